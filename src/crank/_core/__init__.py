@@ -1,0 +1,1 @@
+"""Pure functions on arrays: graph, then model, then metrics, then aggregation."""

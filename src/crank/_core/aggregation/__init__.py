@@ -1,0 +1,1 @@
+"""Ways to combine several metrics into one ranking."""

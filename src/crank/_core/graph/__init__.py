@@ -1,0 +1,1 @@
+"""Graphs read in row blocks, and the communities laid over them."""

@@ -1,0 +1,1 @@
+"""One value per community, one family of metrics per module."""

@@ -1,0 +1,82 @@
+"""The established community scores of Supplementary Note 7.2."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from crank._core.compute import TIE, Array, divide, kernel
+from crank._core.graph.blocks import in_memory
+from crank._core.graph.network import Network
+from crank._core.model.auxiliary import fit_auxiliary
+
+
+def size(network: Network) -> Array:
+    """Count the members."""
+    return network.communities.sizes
+
+
+def conductance(network: Network) -> Array:
+    """Give the share of the community's weight that leaves it."""
+    return divide(_cut(network), network.volume, otherwise=1.0)
+
+
+def modularity(network: Network) -> Array:
+    """Give the community's term of Newman's modularity."""
+    model = fit_auxiliary(network)
+    return (model.share - model.chance) * network.volume / network.total
+
+
+def cut_ratio(network: Network) -> Array:
+    """Give the weight that leaves, per pair of a member and an outsider."""
+    sizes = network.communities.sizes
+    return divide(_cut(network), sizes * (network.communities.n_nodes - sizes))
+
+
+def flake_odf(network: Network) -> Array:
+    """Give the share of members with less weight inside than outside."""
+    degree = network.communities.per_member(network.degree)
+    return _share(network, 2 * network.inside < degree * (1 - TIE))
+
+
+def fomd(network: Network) -> Array:
+    """Give the share of members whose inside weight exceeds the graph's median degree."""
+    return _share(network, network.inside > np.median(network.degree) * (1 + TIE))
+
+
+def tpr(network: Network) -> Array:
+    """Give the share of members that are in a triangle of members."""
+    edges = in_memory(network.members.graph).edges()
+    labels = network.communities.community
+    return _share(network, _in_triangle(edges.indptr, edges.indices, labels))
+
+
+CLASSIC: dict[str, Callable[[Network], Array]] = {
+    metric.__name__: metric
+    for metric in (size, conductance, modularity, cut_ratio, flake_odf, fomd, tpr)
+}
+#: These keep their usual definitions in the table, and are reversed for aggregation.
+LOWER_IS_BETTER = frozenset({"conductance", "cut_ratio", "flake_odf"})
+
+
+def _cut(network: Network) -> Array:
+    return np.maximum(network.volume - network.inside_weight, 0)
+
+
+def _share(network: Network, of_members: Array) -> Array:
+    return divide(network.communities.sum(of_members), network.communities.sizes)
+
+
+@kernel
+def _in_triangle(indptr: Array, indices: Array, labels: Array) -> Array:
+    found = np.zeros(len(labels), dtype=np.bool_)
+    neighbor_of = np.full(len(labels), -1)
+    for u in range(len(labels)):
+        neighbors = indices[indptr[u] : indptr[u + 1]]
+        for v in neighbors:
+            if labels[v] == labels[u]:
+                neighbor_of[v] = u
+        for v in neighbors:
+            if neighbor_of[v] == u and not found[u]:
+                for w in indices[indptr[v] : indptr[v + 1]]:
+                    found[u] |= neighbor_of[w] == u
+    return found

@@ -1,0 +1,90 @@
+"""A label per node, in any dtype, as numbered communities and their names."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from natsort import index_natsorted
+
+from crank._core.compute import Array
+from crank._core.graph.communities import Communities
+from crank._messages import listing
+
+#: Plain numbers with more distinct values than this, and than half the nodes, are a measurement.
+MANY_VALUES = 50
+
+
+class NamedCommunities(NamedTuple):
+    """Communities, and the user's name for each."""
+
+    communities: Communities
+    names: pd.Index
+
+    def as_text(self) -> "NamedCommunities":
+        """Name the communities by strings, as stored results do."""
+        names = text_index(self.names)
+        if names.has_duplicates:
+            raise ValueError(
+                f"Different labels read the same as text: {listing(names[names.duplicated()])}. "
+                "Convert the labels with `.astype(str)`."
+            )
+        return NamedCommunities(self.communities, names)
+
+
+def text_index(labels: Any) -> pd.Index:
+    """Write labels as plain Python strings, which every version of anndata can store."""
+    labels = pd.Index(labels)
+    if labels.inferred_type != "string":
+        labels = [_as_text(label) for label in labels]
+    return pd.Index(labels, dtype=object)
+
+
+def _as_text(label: object) -> str:
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))  # integer labels turn to floats where some are missing
+    return label.decode() if isinstance(label, bytes) else str(label)
+
+
+def is_continuous(values: pd.Series) -> bool:
+    """Tell measurements from labels. A categorical always counts as labels."""
+    if values.dtype.kind not in "iufc":
+        return False
+    distinct = values.dropna().unique()
+    many = len(distinct) > max(MANY_VALUES, len(values) / 2)
+    return many or not all(np.isreal(x) and float(x).is_integer() for x in distinct)
+
+
+def read_labels(labels: Any, what: str = "`communities`") -> NamedCommunities:
+    """Number the labels that occur, in category order or else in natural order."""
+    values = pd.Series(labels, copy=False)
+    if is_continuous(values):
+        raise ValueError(
+            f"{what} looks continuous, not like cluster labels. Pass a clustering, or convert "
+            "it with `.astype('category')` if these are labels."
+        )
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes, names = values.array.codes, values.cat.categories
+        order = np.flatnonzero(np.bincount(codes.astype(np.intp) + 1)[1:])
+    else:
+        codes, names = pd.factorize(values)
+        names = names.astype(np.int64) if names.dtype.kind == "f" else names
+        order = names.argsort() if names.dtype.kind in "iub" else index_natsorted(text_index(names))
+    if len(order) == 0:
+        raise ValueError(f"{what} has no labels: it is empty or all missing. Pass a clustering.")
+    number = np.full(len(names) + 1, -1, dtype=np.int32)  # the last one serves missing labels
+    number[order] = np.arange(len(order))
+    return NamedCommunities(Communities(len(codes), len(order), number[codes]), names[order])
+
+
+def find_labels(wanted: Iterable[Any], names: pd.Index, what: str) -> Array:
+    """Locate labels among names, by value or else as text, so that 3 finds '3'."""
+    wanted = pd.Index(list(wanted), tupleize_cols=False, dtype=object)
+    found = names.to_flat_index().astype(object).get_indexer(wanted)
+    if (found < 0).any() and not (texts := text_index(names)).has_duplicates:
+        found = np.where(found < 0, texts.get_indexer(text_index(wanted)), found)
+    if (found < 0).any():
+        raise ValueError(
+            f"{what} has unknown labels: {listing(wanted[found < 0])}. Use {listing(names)}."
+        )
+    return found

@@ -1,0 +1,1 @@
+"""Run the core, and put what it finds into labelled tables."""

@@ -1,0 +1,99 @@
+"""Measure named communities, and warn about input that makes the result mean little."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from crank._core.compute import Array
+from crank._core.graph.lazy import LazyGraph
+from crank._core.graph.network import Network, build_network
+from crank._core.measure import Measurements, count_passes, measure
+from crank._core.metrics.cohesion import MERGER_BELOW
+from crank._input.graphs import NamedGraph, check_combination
+from crank._input.labels import NamedCommunities
+from crank._input.options import Options
+from crank._messages import listing, progress_bar, warn
+
+SEPARATIONS = ("distinct", "borderline", "diffuse")
+LEAK_LIMITS = (0.05, 0.15)
+#: A smaller graph in memory is only ever slow while its kernels are first compiled.
+NODES_FOR_PROGRESS = 500_000
+DISTANCES = (
+    "The graph looks like a matrix of distances, but larger weights are read as closer. "
+    "Pass the `connectivities` instead, or `use_weights=False`."
+)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Absolute measurements of communities, before any ranking."""
+
+    names: pd.Index
+    network: Network
+    measurements: Measurements
+
+    @property
+    def has_edges(self) -> Array:
+        """Which communities have an inside edge."""
+        return self.network.inside_weight > 0
+
+    def verdicts(self) -> dict[str, object]:
+        """Give the columns that put the measurements into words."""
+        leak = np.where(self.has_edges, self.measurements.leak, np.inf)
+        columns: dict[str, object] = {"separation": separation(leak)}
+        if (cohesion := self.measurements.metrics.get("cohesion")) is not None:
+            columns["suspected_merger"] = self.has_edges & (cohesion < MERGER_BELOW)
+        return columns
+
+
+def separation(leak: Array) -> pd.Categorical:
+    """Grade leaks as distinct, borderline or diffuse."""
+    codes = np.where(np.isnan(leak), -1, np.searchsorted(LEAK_LIMITS, leak.round(12)))
+    return pd.Categorical.from_codes(codes, pd.Index(SEPARATIONS, dtype=object), ordered=True)
+
+
+def survey(graph: NamedGraph, named: NamedCommunities, options: Options) -> Survey:
+    """Check the graph, and measure every community on it."""
+    check_combination(graph, named.communities, options)
+    n_nodes = len(graph.nodes)
+    may_be_slow = isinstance(graph.graph, LazyGraph) or n_nodes >= NODES_FOR_PROGRESS
+    with progress_bar(n_nodes * count_passes(options.metrics), wanted=may_be_slow) as bar:
+        watched = replace(graph.graph, progress=bar.update)
+        network = build_network(watched, named.communities, directed=options.directed)
+        measurements = measure(
+            network,
+            options.metrics,
+            alpha=float(options.alpha),
+            calibrate=options.calibrate,
+            model=options.model,
+            seed=options.random_state,
+            n_jobs=options.n_threads,
+        )
+    return Survey(named.names, network, measurements)
+
+
+def warn_about_graph(network: Network, *, named_distances: bool, unit: str) -> None:
+    """Warn about distances and about nodes without edges."""
+    if network.resembles_distances or named_distances:
+        warn(DISTANCES)
+    if n_isolated := np.count_nonzero(network.n_neighbors == 0):
+        warn(f"{n_isolated} of the {unit} have no edges, and lower the metrics of their clusters.")
+
+
+def warn_about_ranking(found: Survey) -> None:
+    """Warn where the order of the communities carries no information."""
+    sizes = found.network.communities.sizes
+    if not sizes.all():
+        warn(
+            f"These communities have no members, and rank last: {listing(found.names[sizes == 0])}."
+        )
+    if len(sizes) == 1:
+        warn("There is only one cluster, so its rank means nothing. Try a higher resolution.")
+    elif not found.has_edges.any():
+        warn("No cluster has an inside edge, so the ranking means nothing. Check the labels.")
+    elif not found.measurements.leak[found.has_edges].any():
+        warn(
+            "There are no edges between clusters. All are perfectly separated, so their order "
+            "means little. Try a higher resolution, or more neighbours."
+        )

@@ -1,0 +1,65 @@
+"""Find the clusters in `obs` or `obsm`."""
+
+from typing import Any
+
+import pandas as pd
+
+from crank._anndata.lazy import load, obs_column
+from crank._input.communities import read_memberships
+from crank._input.labels import NamedCommunities, is_continuous, read_labels
+from crank._messages import listing
+
+DEFAULT_COLUMNS = ("leiden", "louvain")
+
+
+def check_adata(adata: Any) -> None:
+    """Accept whatever is built like an AnnData, such as a MuData, if it has cells."""
+    if not all(hasattr(adata, part) for part in ("obs", "obsp", "uns")):
+        raise TypeError(
+            f"Expected an AnnData, not {type(adata).__name__}. For other graphs, use "
+            "`crank.prioritize`."
+        )
+    if adata.obs.shape[0] == 0:
+        raise ValueError("The object has no cells. Check the filter or subset that made it.")
+
+
+def find_column(adata: Any, groupby: str | None) -> str:
+    """Name the column of cluster labels, or list the columns that could serve."""
+    if groupby is not None and not isinstance(groupby, str):
+        raise TypeError(f"Name one column of `obs`, rather than a {type(groupby).__name__}.")
+    for name in DEFAULT_COLUMNS if groupby is None else [groupby]:
+        if name in adata.obs.columns:
+            return name
+    usable = listing(c for c in adata.obs.columns if _could_be_labels(obs_column(adata, c)))
+    if groupby is None:
+        raise ValueError(
+            "`obs` has no column 'leiden' or 'louvain'. Run `sc.tl.leiden`, or pass `groupby=`. "
+            f"Columns that could serve: {usable}."
+        )
+    raise KeyError(f"`obs` has no column {groupby!r}. Columns that could serve: {usable}.")
+
+
+def read_column(adata: Any, name: str) -> NamedCommunities:
+    """Read a column of labels, which are named by their text."""
+    return _as_clusters(read_labels(obs_column(adata, name), f"`obs[{name!r}]`"))
+
+
+def read_obsm(adata: Any, key: str, threshold: float | None) -> NamedCommunities:
+    """Read a cells by communities matrix of membership probabilities."""
+    if key not in adata.obsm:
+        raise KeyError(f"`obsm` has no {key!r}. Pass one of its keys: {listing(adata.obsm)}.")
+    matrix = load(adata.obsm[key])
+    if matrix.ndim != 2:
+        raise ValueError(f"`obsm[{key!r}]` must be a matrix of cells by communities.")
+    if isinstance(matrix, pd.DataFrame):
+        matrix = matrix.reset_index(drop=True)
+    return _as_clusters(read_memberships(matrix, pd.RangeIndex(adata.obs.shape[0]), threshold))
+
+
+def _as_clusters(named: NamedCommunities) -> NamedCommunities:
+    communities, names = named.as_text()
+    return NamedCommunities(communities, names.rename("cluster"))
+
+
+def _could_be_labels(values: pd.Series) -> bool:
+    return not is_continuous(values) and 1 < values.nunique() < len(values)

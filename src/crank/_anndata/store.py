@@ -1,0 +1,99 @@
+"""The stored format, which `docs/stored-format.md` describes: writing it and opening it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from crank._anndata.lazy import load
+from crank._messages import listing
+
+FORMAT_VERSION = 1
+OBS_FIELDS = ("rank", "score", "membership", "likelihood")
+#: With `obsm=`, the field that names the community which the other fields speak of.
+COMMUNITY_FIELD = "community"
+
+
+def check_writable(adata: Any, key: str, *, copy: bool) -> None:
+    """Refuse, before any work, a key or an object that cannot take the result."""
+    check_storable(key, "`key_added`")
+    if key in adata.uns and _tool(adata.uns[key]) is None:
+        raise ValueError(
+            f"`uns[{key!r}]` holds something other than a result of crank. "
+            "Choose another `key_added`, or delete that entry."
+        )
+    if getattr(adata, "isbacked", False) and adata.file.is_open and (copy or adata.is_view):
+        raise ValueError(
+            "A backed object cannot be copied, nor a view of one written to, without reading `X`. "
+            "Use the whole object with `copy=False`, or call `.to_memory()` first."
+        )
+
+
+def check_storable(name: object, what: str) -> None:
+    """Refuse a name that h5ad and zarr cannot use as a key."""
+    reserved = ("", ".", "..", "_index", "cluster", "bag")
+    if not isinstance(name, str) or "/" in name or "\\" in name or name in reserved:
+        raise ValueError(
+            f"{what} cannot be {name!r}, which h5ad and zarr could not store. "
+            "Choose another name, without slashes."
+        )
+
+
+def write(
+    adata: Any, key: str, tool: str, entry: dict[str, Any], per_cell: Mapping[str, Any]
+) -> None:
+    """Replace all that an earlier run stored under the key, or else change nothing."""
+    if adata.is_view:
+        adata.uns = dict(adata.uns)  # makes the view an object of its own
+    columns = {f"{key}_{field}": values for field, values in per_cell.items()}
+    stale = [name for name in _own_columns(adata.uns.get(key), key) if name not in columns]
+    uns = {
+        name: value
+        for name, value in adata.uns.items()
+        if name.removesuffix("_colors") not in stale
+    }
+    uns[key] = {"tool": tool, "format_version": FORMAT_VERSION} | entry
+    # A lazy `obs` wraps an xarray Dataset, which can also delete columns.
+    table = adata.obs if isinstance(adata.obs, pd.DataFrame) else adata.obs.ds
+    before = {name: table[name] for name in (*columns, *stale) if name in table}
+    try:
+        for name in before.keys() & stale:
+            del table[name]
+        for name, values in columns.items():
+            adata.obs[name] = values
+        adata.uns = uns
+    except BaseException:
+        for name in columns.keys() - before.keys():
+            if name in table:
+                del table[name]
+        for name, values in before.items():
+            table[name] = values
+        raise
+
+
+def read(adata: Any, key: str, tool: str) -> dict[str, Any]:
+    """Open a stored result."""
+    if _tool(adata.uns.get(key)) != tool:
+        stored = listing(name for name, entry in adata.uns.items() if _tool(entry) == tool)
+        raise KeyError(
+            f"`uns[{key!r}]` holds no result of `crank.tl.{tool}`. Run that first, or pass the "
+            f"`key` of a stored result: {stored}."
+        )
+    entry = load(adata.uns[key])
+    if entry["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"`uns[{key!r}]` has format {entry['format_version']}, from a newer crank. "
+            "Upgrade scanpy-crank to read it."
+        )
+    return entry
+
+
+def _tool(entry: object) -> str | None:
+    return entry.get("tool") if isinstance(entry, Mapping) and "format_version" in entry else None
+
+
+def _own_columns(entry: Any, key: str) -> list[str]:
+    if _tool(entry) != "prioritize":
+        return []
+    fields = (*OBS_FIELDS, COMMUNITY_FIELD) if "obsm" in entry["params"] else OBS_FIELDS
+    return [f"{key}_{field}" for field in fields]

@@ -1,0 +1,6 @@
+"""Tools that compute something and store it in an AnnData."""
+
+from crank.tl._compare import compare
+from crank.tl._prioritize import prioritize
+
+__all__ = ["compare", "prioritize"]

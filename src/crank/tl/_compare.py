@@ -1,0 +1,92 @@
+from collections.abc import Sequence
+from typing import Any
+
+from anndata import AnnData
+
+from crank._anndata import store
+from crank._anndata.clusters import check_adata, find_column, read_column
+from crank._anndata.neighbors import find_neighbors, warn_about_neighbors
+from crank._anndata.stored_comparison import fingerprint, hash_cells
+from crank._input.options import Options
+from crank._messages import info
+from crank._result.comparison import join_levels, level_table, summarize
+from crank._result.survey import survey
+
+
+def compare(
+    adata: AnnData,
+    groupby: Sequence[str],
+    *,
+    neighbors_key: str | None = None,
+    obsp: str | None = None,
+    adjacency: Any = None,
+    use_weights: bool = True,
+    n_jobs: int | None = None,
+    key_added: str = "crank_compare",
+    copy: bool = False,
+) -> AnnData | None:
+    """Measure several clusterings on one absolute scale, to see which splits are real.
+
+    Each cluster is linked to its parent: the cluster of the next coarser clustering that holds
+    most of its cells. No clustering is named best, as different parts of the data often need
+    different resolutions.
+
+    Parameters
+    ----------
+    adata
+        An object with a neighbour graph.
+    groupby
+        Two or more columns of `obs`. They are put in order of their number of clusters.
+    neighbors_key, obsp, adjacency, use_weights, n_jobs, copy
+        As in :func:`crank.tl.prioritize`.
+    key_added
+        The key in `uns`.
+
+    Returns
+    -------
+    AnnData or None
+        The copy if `copy=True`. Sets `uns[key_added]`; read it with
+        :func:`crank.get.comparison`.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> crank.tl.compare(adata, ["louvain", "bulk_labels"])
+    >>> crank.get.comparison(adata, summary=True)["n_clusters"].to_dict()
+    {'bulk_labels': 10, 'louvain': 11}
+    """
+    options = Options(use_weights=use_weights, n_jobs=n_jobs)
+    check_adata(adata)
+    store.check_writable(adata, key_added, copy=copy)
+    if isinstance(groupby, str) or not 2 <= len(set(groupby)) == len(groupby):
+        raise ValueError(
+            "`groupby` must list two or more different columns of `obs`. "
+            "For one clustering, use `crank.tl.prioritize`."
+        )
+    given = {column: read_column(adata, find_column(adata, column)) for column in groupby}
+    clusterings = dict(sorted(given.items(), key=lambda item: len(item[1].names)))
+    neighbors = find_neighbors(
+        adata, options, neighbors_key=neighbors_key, obsp=obsp, adjacency=adjacency
+    )
+
+    levels, coarser = {}, None
+    for column, named in clusterings.items():
+        found = survey(neighbors.graph, named, options)
+        if coarser is None:
+            warn_about_neighbors(neighbors, found.network, options)
+        levels[column], coarser = level_table(found, coarser), named
+
+    cells = hash_cells(adata)
+    params = {"use_weights": bool(use_weights), "symmetrized": found.network.symmetrized}
+    entry = {
+        "params": params | ({"obsp": neighbors.key} if neighbors.key else {}),
+        "table": join_levels(levels),
+        "summary": summarize(levels),
+        "fingerprints": [fingerprint(cells, named) for named in clusterings.values()],
+    }
+    target = adata.copy() if copy else adata
+    store.write(target, key_added, "compare", entry, {})
+    info(f"compared {len(levels)} clusterings; added {key_added!r} to `uns`")
+    return target if copy else None

@@ -1,0 +1,201 @@
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+from anndata import AnnData
+
+from crank._anndata import store
+from crank._anndata.clusters import check_adata, find_column, read_column, read_obsm
+from crank._anndata.expression import choose_source, marker_table
+from crank._anndata.neighbors import find_neighbors, warn_about_neighbors
+from crank._anndata.per_cell import per_cell_fields
+from crank._core.model.statistical import CommunityModel
+from crank._input.graphs import check_combination
+from crank._input.knowledge import read_extra_metrics, read_known_good
+from crank._input.options import Options, read_metrics
+from crank._messages import info, listing, warn
+from crank._result.ranking import check_metrics, rank_survey
+from crank._result.survey import survey, warn_about_ranking
+
+
+def prioritize(
+    adata: AnnData,
+    groupby: str | None = None,
+    *,
+    neighbors_key: str | None = None,
+    obsp: str | None = None,
+    adjacency: Any = None,
+    use_weights: bool = True,
+    directed: bool = False,
+    obsm: str | None = None,
+    threshold: float | None = None,
+    metrics: Iterable[str] | None = None,
+    extra_metrics: Any = None,
+    known_good: Iterable[Any] | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    model: CommunityModel | None = None,
+    calibrate: bool = True,
+    alpha: float = 0.15,
+    prior: float = 0.05,
+    n_bags: int | None = None,
+    max_iter: int = 20,
+    random_state: int = 0,
+    n_jobs: int | None = None,
+    key_added: str = "crank",
+    copy: bool = False,
+) -> AnnData | None:
+    """Rank clusters by how likely they are to be real populations, from the neighbour graph.
+
+    This is CRank (Zitnik, Sosič and Leskovec, 2018), read as :doc:`/method` describes.
+
+    Parameters
+    ----------
+    adata
+        An AnnData or MuData with a neighbour graph. It may be backed or lazily read.
+    groupby
+        The column of `obs` with the clusters; by default `'leiden'`, else `'louvain'`.
+        Cells with a missing label stay in the graph and belong to no cluster.
+    neighbors_key
+        Use the graph that `uns[neighbors_key]` names. The default is that of `sc.pp.neighbors`.
+    obsp
+        Use `obsp[obsp]` as the graph.
+    adjacency
+        Use this cells by cells matrix as the graph. Larger weights mean closer.
+    use_weights
+        If False, every edge has weight 1.
+    directed
+        Use in- and out-degrees. By default an asymmetric graph is averaged with its transpose.
+    obsm
+        Instead of `groupby`, rank the columns of this matrix of membership probabilities,
+        such as topics or fates. They may overlap.
+    threshold
+        The probability from which a cell is a member. By default it is a member wherever it
+        has at least half of its highest probability.
+    metrics
+        What to rank by. The default is `'likelihood'`, `'density'`, `'boundary'`,
+        `'allegiance'`, `'retention'` and `'cohesion'`. There are also `'markers'`, which reads
+        expression, and `'conductance'`, `'modularity'`, `'cut_ratio'`, `'flake_odf'`, `'tpr'`,
+        `'fomd'` and `'size'`.
+    extra_metrics
+        Your own metrics, higher better: a DataFrame indexed by cluster, or a dict of name to
+        values. Values are a Series or dict by cluster, which may leave some out, or a function
+        that takes the positions of one cluster's cells and returns a number.
+    known_good
+        Labels of clusters known to be real. Metrics that favour them gain weight.
+    layer, use_raw
+        Where `'markers'` reads expression. The default is `raw` if there is one, else `X`.
+    model
+        A fitted :class:`crank.CommunityModel`, to use in place of the auxiliary model.
+    calibrate
+        If False, use the paper's Eqs. 1 to 5 as printed, with likelihood, density and boundary
+        as logarithms. That mostly ranks by size.
+    alpha
+        The fraction of edges that is rewired to test robustness.
+    prior
+        The fraction of clusters that aggregation takes as its temporary gold standard.
+    n_bags
+        The number of rank ranges with an importance weight of their own; by default one per
+        50 clusters, and at least 3.
+    max_iter
+        The most rounds of aggregation.
+    random_state
+        The seed for negative sampling with a `model`. Nothing else is random.
+    n_jobs
+        The most threads to use; by default all cores. The result does not depend on it.
+    key_added
+        The key in `uns`, and the prefix in `obs`.
+    copy
+        Write to a copy and return it.
+
+    Returns
+    -------
+    AnnData or None
+        The copy if `copy=True`. These fields are set:
+
+        `uns[key_added]`
+            The ranking and how it was made. Read it with :func:`crank.get.ranking`.
+        `obs[f"{key_added}_rank"]`, `obs[f"{key_added}_score"]`
+            Those of the cell's cluster.
+        `obs[f"{key_added}_membership"]`
+            The probability that the cell belongs to its cluster.
+        `obs[f"{key_added}_likelihood"]`
+            How well the cluster explains the cell's edges.
+        `obs[f"{key_added}_community"]`
+            With `obsm`: the cell's strongest community, which the other columns speak of.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> crank.tl.prioritize(adata, "bulk_labels")
+    >>> crank.get.ranking(adata).index[0]
+    'CD19+ B'
+    """
+    options = Options(
+        metrics=read_metrics(metrics),
+        use_weights=use_weights,
+        directed=directed,
+        calibrate=calibrate,
+        model=model,
+        alpha=alpha,
+        prior=prior,
+        n_bags=n_bags,
+        max_iter=max_iter,
+        random_state=random_state,
+        n_jobs=n_jobs,
+    )
+    check_adata(adata)
+    store.check_writable(adata, key_added, copy=copy)
+    params: dict[str, Any]
+    if obsm is None:
+        params = {"groupby": find_column(adata, groupby)}
+        named = read_column(adata, params["groupby"])
+    elif groupby is None:
+        params = {"obsm": obsm} | ({} if threshold is None else {"threshold": threshold})
+        named = read_obsm(adata, obsm, threshold)
+    else:
+        raise ValueError("Pass either `groupby` or `obsm`, not both.")
+    neighbors = find_neighbors(
+        adata, options, neighbors_key=neighbors_key, obsp=obsp, adjacency=adjacency
+    )
+    check_combination(neighbors.graph, named.communities, options)
+    gold = read_known_good(known_good, named.names)
+    supplied = read_extra_metrics(extra_metrics, named, pd.RangeIndex(adata.obs.shape[0]))
+    for name in supplied:
+        store.check_storable(name, "The name of an extra metric")
+    entry: dict[str, Any] = {}
+    if "markers" in options.metrics:
+        source = choose_source(adata, layer, use_raw)
+        entry["markers"] = markers = marker_table(adata, source, named, options.n_threads)
+        supplied["markers"] = markers["auroc"].to_numpy().reshape(len(named.names), -1).mean(axis=1)
+        params |= source
+    check_metrics(options, supplied)
+
+    found = survey(neighbors.graph, named, options)
+    warn_about_neighbors(neighbors, found.network, options)
+    warn_about_ranking(found)
+    ranking = rank_survey(found, options, supplied, gold)
+    fields, cells = per_cell_fields(found, ranking, name_community=obsm is not None)
+    del found  # its per-cell vectors make room for those in `obs`
+    if n_missing := adata.obs.shape[0] - cells["n_cells"].sum():
+        warn(f"{n_missing} of the cells have no label. They stay in the graph, in no cluster.")
+
+    entry |= {
+        "params": params | ({"obsp": neighbors.key} if neighbors.key else {}) | ranking.params,
+        "table": ranking.table,
+        "features": ranking.features,
+        "weights": ranking.weights,
+        "converged": ranking.converged,
+        "n_iter": ranking.n_iter,
+        "cells": cells,
+        "n_obs": adata.obs.shape[0],
+    }
+    target = adata.copy() if copy else adata
+    store.write(target, key_added, "prioritize", entry, fields)
+    info(
+        f"ranked {len(named.names)} clusters; added {key_added!r} to `uns`, and "
+        f"{listing(f'{key_added}_{field}' for field in fields)} to `obs`"
+    )
+    return target if copy else None

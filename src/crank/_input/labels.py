@@ -56,13 +56,14 @@ def is_continuous(values: pd.Series) -> bool:
 
 
 def read_labels(labels: Any, what: str = "`communities`") -> NamedCommunities:
-    """Number the labels that occur, in category order or else in natural order."""
+    """Index the labels that occur, in category order or else in natural order."""
     values = pd.Series(labels, copy=False)
     if is_continuous(values):
         raise ValueError(
             f"{what} looks continuous, not like cluster labels. Pass a clustering, or convert "
             "it with `.astype('category')` if these are labels."
         )
+    order: Any
     if isinstance(values.dtype, pd.CategoricalDtype):
         codes, names = values.array.codes, values.cat.categories
         order = np.flatnonzero(np.bincount(codes.astype(np.intp) + 1)[1:])
@@ -77,9 +78,9 @@ def read_labels(labels: Any, what: str = "`communities`") -> NamedCommunities:
     return NamedCommunities(Communities(len(codes), len(order), number[codes]), names[order])
 
 
-def find_labels(wanted: Iterable[Any], names: pd.Index, what: str) -> Array:
+def find_labels(labels: Iterable[Any], names: pd.Index, what: str) -> Array:
     """Locate labels among names, by value or else as text, so that 3 finds '3'."""
-    wanted = pd.Index(list(wanted), tupleize_cols=False, dtype=object)
+    wanted = pd.Index(list(labels), tupleize_cols=False, dtype=object)
     found = names.to_flat_index().astype(object).get_indexer(wanted)
     if (found < 0).any() and not (texts := text_index(names)).has_duplicates:
         found = np.where(found < 0, texts.get_indexer(text_index(wanted)), found)

@@ -1,0 +1,5 @@
+"""The `crank` command."""
+
+from crank._cli.main import main
+
+__all__ = ["main"]

@@ -1,0 +1,96 @@
+"""Parse the command line, run a command, and turn problems into short messages."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from crank._cli.demo import demo
+from crank._cli.rank import rank
+
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    args = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            args.run(args)
+        except BrokenPipeError:
+            sys.stdout = None  # the reader has seen enough, so there is nothing left to flush
+        except (
+            ValueError,
+            KeyError,
+            TypeError,
+            OSError,
+            ImportError,
+            NotImplementedError,
+        ) as error:
+            print(f"crank: error: {_message(error)}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            print("crank: interrupted", file=sys.stderr)
+            return INTERRUPTED
+    return 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"crank: warning: {_in_flags(str(message))}", file=sys.stderr)
+
+
+def _message(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}."
+    return _in_flags(str(error.args[0] if isinstance(error, KeyError) and error.args else error))
+
+
+def _in_flags(message: str) -> str:
+    """Name the command's flags where the library names its arguments."""
+    for name in ("groupby", "obsp"):
+        message = message.replace(f"`{name}=`", f"--{name}")
+    for name in ("neighbors_key", "known_good", "metrics", "alpha", "prior", "n_jobs"):
+        message = message.replace(f"`{name}`", f"--{name.replace('_', '-')}")
+    return message.replace("`use_weights=False`", "--unweighted")
+
+
+def _parser() -> argparse.ArgumentParser:
+    # Without abbreviations, a new flag can never break a script.
+    parser = argparse.ArgumentParser(
+        prog="crank", description="Rank clusters and communities by CRank.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=version("scanpy-crank"))
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    commands.add_parser("demo", help="rank the clusters of 700 blood cells").set_defaults(run=demo)
+
+    command = commands.add_parser("rank", help="rank the clusters of a file", allow_abbrev=False)
+    command.set_defaults(run=rank)
+    add = command.add_argument
+    add("input", type=Path, help="an .h5ad file, a .zarr store, or an edge list")
+    add("-o", "--output", type=Path, help="write CSV to this file, instead of printing a table")
+    add("--metrics", nargs="+", metavar="NAME", help="what to rank by")
+    add("--known-good", nargs="+", metavar="LABEL", help="clusters known to be real")
+    add("--directed", action="store_true", help="use in- and out-degrees")
+    add("--unweighted", action="store_true", help="give every edge weight 1")
+    add("--alpha", type=float, default=0.15, help="the fraction of edges rewired (0.15)")
+    add("--prior", type=float, default=0.05, help="the fraction taken as gold standard (0.05)")
+    add("--n-jobs", type=int, help="the most threads to use (all cores)")
+
+    either = argparse.BooleanOptionalAction
+    add = command.add_argument_group("for .h5ad and .zarr").add_argument
+    add("--groupby", help="the column of obs with the clusters (leiden, else louvain)")
+    add("--obsp", help="the key of the graph in obsp")
+    add("--neighbors-key", help="the key in uns that names the graph")
+    add("--stream", action=either, help="read the graph block by block (if it is large)")
+
+    add = command.add_argument_group("for edge lists").add_argument
+    add("--communities", type=Path, help="a community a line, or a node,label table (run Leiden)")
+    add("--resolution", type=float, help="Leiden's resolution (1)")
+    add("--keep-unknown", action="store_true", default=None, help="allow members without edges")
+    add("--encoding", help="the code page of files that are not Unicode, such as cp1252")
+    add("--header", action=either, help="whether the edge list has a header line (detect)")
+    return parser

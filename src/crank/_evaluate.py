@@ -3,13 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy.stats import spearmanr
 
-from crank._core.matching import best_jaccard
 from crank._input.communities import list_nodes, read_communities
-from crank._input.labels import find_labels
+from crank._result.agreement import agreement_table
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,12 +64,5 @@ def evaluate(
         )
     nodes = list_nodes(truth, communities)
     found, known = (read_communities(c, nodes, threshold=threshold) for c in (communities, truth))
-    rows = find_labels(ranking.index, found.names, "`ranking`")
-    match, jaccard = best_jaccard(found.communities, known.communities)
-    table = ranking[["rank"]].assign(
-        match=pd.Categorical.from_codes(match[rows], known.names.to_flat_index()),
-        jaccard=jaccard[rows],
-    )
-    varies = table["rank"].nunique() > 1 and table["jaccard"].nunique() > 1
-    spearman = spearmanr(-table["rank"], table["jaccard"]).statistic if varies else np.nan
-    return Evaluation(table=table, spearman=float(spearman))
+    table, spearman = agreement_table(ranking, found, known)
+    return Evaluation(table=table, spearman=spearman)

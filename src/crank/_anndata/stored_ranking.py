@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from crank._anndata import store
-from crank._anndata.clusters import read_column
+from crank._anndata.clusters import find_column, read_column, read_obsm
 from crank._anndata.lazy import obs_column
 from crank._input.labels import NamedCommunities, text_index
 from crank._messages import warn
@@ -43,6 +43,17 @@ def open_ranking(adata: Any, key: str) -> StoredRanking:
     if markers is not None:
         markers = _renamed(markers, names)
     return StoredRanking(table, entry["weights"], markers, params, column, len(entry["table"]))
+
+
+def read_members(adata: Any, stored: StoredRanking) -> NamedCommunities:
+    """Read which cells the ranked communities hold, from where they were first read."""
+    if "obsm" not in stored.params:
+        return read_column(adata, find_column(adata, stored.column))
+    named = read_obsm(adata, stored.params["obsm"], stored.params.get("threshold"))
+    sizes = pd.Series(named.communities.sizes, named.names).reindex(stored.table.index)
+    if not (sizes == stored.table["size"]).all():
+        raise ValueError(f"`obsm[{stored.params['obsm']!r}]` changed after it was ranked. {RERUN}")
+    return named
 
 
 def _renamed(frame: pd.DataFrame, names: pd.Series) -> pd.DataFrame:

@@ -17,7 +17,7 @@ def level_table(found: Survey, coarser: NamedCommunities | None) -> pd.DataFrame
     parent_names = np.full(communities.count, None)
     if coarser is not None:
         parent, share = largest_overlap(communities, coarser.communities)
-        parent_names = np.append(coarser.names, None)[parent]
+        parent_names = np.array([*coarser.names, None], dtype=object)[parent]
     split_leak = _leak_to_siblings(found, parent)
     return pd.DataFrame(
         {"cluster": found.names, "size": communities.sizes}

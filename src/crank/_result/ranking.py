@@ -10,7 +10,7 @@ from crank._core.aggregation.bayes import Bayes, aggregate_bayes
 from crank._core.aggregation.positions import DECIMALS, mean_position, positions, ranks_by
 from crank._core.compute import Array
 from crank._core.graph.flows import nearest_communities
-from crank._core.metrics.classic import LOWER_IS_BETTER, conductance, modularity
+from crank._core.metrics.classic import conductance, higher_is_better, modularity
 from crank._core.metrics.cohesion import MERGER_BELOW
 from crank._core.metrics.features import FEATURES
 from crank._input.options import Options
@@ -99,8 +99,7 @@ def _aggregate(
     # Cohesion only matters where it is very low; above that it mostly measures smallness.
     # So it casts no vote, and scales down the scores of suspected mergers instead.
     voters = [name for name in metrics if name != "cohesion"] or ["cohesion"]
-    signs = {name: -1.0 if name in LOWER_IS_BETTER else 1.0 for name in metrics}
-    placed = positions(np.array([signs[name] * metrics[name] for name in voters]))
+    placed = positions(np.array([higher_is_better(name, metrics[name]) for name in voters]))
     bayes = aggregate_bayes(
         placed,
         known_good=known_good,

@@ -55,7 +55,7 @@ def _gold_standard(score: Array, tie_breaker: Array, size: int) -> Array:
         values = key[open_items]
         edge = np.partition(values, -size)[-size]
         gold[open_items[values > edge]] = 1
-        size -= np.count_nonzero(values > edge)
+        size -= int(np.count_nonzero(values > edge))
         open_items = open_items[values == edge]
     gold[open_items] = size / len(open_items)
     return gold

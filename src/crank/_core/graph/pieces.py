@@ -56,8 +56,8 @@ def select_edges(block: Block, labels: Array, inside_bits: Array, inside: bool) 
             indices[n_kept], weights[n_kept] = block.indices[e], block.weights[e]
             n_kept += one
             bits &= bits - one
-        for e in range(first + NOTED_ENTRIES, last):
-            v, weight = block.indices[e], block.weights[e]
+        for late in range(first + NOTED_ENTRIES, last):
+            v, weight = block.indices[late], block.weights[late]
             indices[n_kept], weights[n_kept] = v, weight
             n_kept += np.uint64(((labels[v] == labels[u]) & (v != u) & (weight > 0)) == inside)
         indptr[row + 1] = n_kept

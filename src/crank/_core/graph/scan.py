@@ -1,6 +1,7 @@
 """The first pass over a graph: degrees and inside weights, with every check on the way."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -79,7 +80,8 @@ def _scan_block(block: Block, labels: Array) -> tuple[Array, Array, float, float
             total = within = squares = 0.0
             bits, bit = np.uint64(0), np.uint64(1)
             for e in entries(rows, row):
-                v, weight = np.int64(rows.indices[e]), np.float64(rows.weights[e])
+                v: Any = np.int64(rows.indices[e])
+                weight: Any = np.float64(rows.weights[e])
                 ascending &= v > previous
                 previous = v
                 if v == u:

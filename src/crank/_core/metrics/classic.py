@@ -58,6 +58,11 @@ CLASSIC: dict[str, Callable[[Network], Array]] = {
 LOWER_IS_BETTER = frozenset({"conductance", "cut_ratio", "flake_odf"})
 
 
+def higher_is_better(name: str, values: Array) -> Array:
+    """Turn any metric the way that aggregation expects."""
+    return np.asarray(values, dtype=np.float64) * (-1 if name in LOWER_IS_BETTER else 1)
+
+
 def _cut(network: Network) -> Array:
     return np.maximum(network.volume - network.inside_weight, 0)
 

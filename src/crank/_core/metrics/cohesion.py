@@ -68,10 +68,10 @@ def _step(block: Block, labels: Array, inside_bits: Array, values: Array, rest: 
             total += np.float64(weights[e]) * values[indices[e]]
             within += weights[e]
             bits &= bits - np.uint64(1)
-        for e in range(indptr[row] + NOTED_ENTRIES, indptr[row + 1]):
-            if labels[indices[e]] == labels[u] and indices[e] != u:
-                total += np.float64(weights[e]) * values[indices[e]]
-                within += weights[e]
+        for late in range(indptr[row] + NOTED_ENTRIES, indptr[row + 1]):
+            if labels[indices[late]] == labels[u] and indices[late] != u:
+                total += np.float64(weights[late]) * values[indices[late]]
+                within += weights[late]
         if within > 0:
             out[row] = rest * values[u] + (1 - rest) * total / within
     return out

@@ -1,11 +1,14 @@
 """The auxiliary degree-corrected model: each community against the rest of the graph."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from crank._core.compute import Array, divide, kernel
 from crank._core.graph.network import Network
+
+#: One number within a kernel, or an array of them outside.
+Values: TypeAlias = Any
 
 
 class AuxiliaryModel(NamedTuple):
@@ -47,13 +50,13 @@ def fit_auxiliary(network: Network) -> AuxiliaryModel:
 
 
 @kernel
-def rewired(share: Array, chance: Array, alpha: float) -> Array:
+def rewired(share: Values, chance: Values, alpha: float) -> Values:
     """Give the inside share expected once a fraction `alpha` of the edges is rewired."""
     return (1 - alpha) * share + alpha * chance
 
 
 @kernel
-def node_chance(out_degree: Array, in_degree: Array, out_share: float, in_share: float) -> Array:
+def node_chance(out_degree: Values, in_degree: Values, out_share: float, in_share: float) -> Values:
     """Give the share of a node's weight that would fall into its community at random.
 
     The shares are the community's, of all out-degrees and of all in-degrees.
@@ -63,6 +66,6 @@ def node_chance(out_degree: Array, in_degree: Array, out_share: float, in_share:
 
 
 @kernel
-def membership(node_share: Array, n_effective: Array, share: float) -> Array:
+def membership(node_share: Values, n_effective: Values, share: float) -> Values:
     """Give p_C(u): the node's own edges, plus one edge's worth of its community's share."""
     return (n_effective * node_share + share) / (n_effective + 1)

@@ -1,0 +1,113 @@
+"""What every plot does the same way: its axes, its rows of text, and showing."""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any, TypeAlias, TypeVar
+
+import matplotlib.pyplot as plt
+import scanpy as sc
+from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
+from matplotlib.lines import Line2D
+from matplotlib.textpath import TextToPath
+
+from crank.pl._colors import INK
+
+T = TypeVar("T")
+Style: TypeAlias = dict[str, Any]
+
+FONT_SIZE = 8.0
+#: Labels are shown as typed, even with dollar signs or TeX turned on.
+PLAIN: Style = {"parse_math": False, "usetex": False}
+NO_LINE: Style = {"linestyle": "none"}
+
+
+def axes(ax: Axes | None, width: float, height: float) -> Axes:
+    """Use the given axes, or make a figure of this size in inches."""
+    if ax is None:
+        ax = plt.figure(figsize=(width, height), layout="constrained").add_subplot()
+    ax.grid(visible=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=FONT_SIZE)
+    return ax
+
+
+def finish(drawn: T, show: bool | None) -> T | None:
+    """Show the figure, or else return what was drawn, as scanpy does."""
+    if sc.settings.autoshow if show is None else show:
+        plt.show()
+        return None
+    return drawn
+
+
+def check_count(name: str, value: Any) -> int:
+    """Check a number of things to draw."""
+    if not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"`{name}` must be a whole number of at least 1, not {value!r}.")
+    return int(value)
+
+
+def text_width(labels: Iterable[str]) -> float:
+    """Measure the longest label, in inches."""
+    font, ruler = FontProperties(size=FONT_SIZE), TextToPath()
+    longest = sorted((line for label in labels for line in label.splitlines()), key=len)[-5:]
+    widths = [ruler.get_text_width_height_descent(line, font, False)[0] for line in longest]
+    return max(widths, default=0) / 72
+
+
+def short_number(value: float) -> str:
+    """Write a number in about four characters."""
+    if math.isnan(value):
+        return "n/a"
+    if abs(value) < 10:
+        return f"{value:.2f}"
+    return f"{value:.0f}" if abs(value) < 1e5 else f"{value:.0e}"
+
+
+def rows_height(n_rows: int) -> float:
+    """Give a figure's height for rows of text, in inches."""
+    return 0.9 + n_rows * (0.22 if n_rows <= 40 else 0.14)
+
+
+def row_font_size(ax: Axes, n_rows: int) -> float:
+    """Shrink the font where the user's axes are too small for the rows."""
+    points = ax.get_window_extent().height * 72 / ax.figure.dpi
+    return min(FONT_SIZE, 1.05 * points / n_rows)
+
+
+def label_rows(ax: Axes, labels: list[str]) -> float:
+    """Put clusters down the y axis, first on top, and return the font size that fits."""
+    size = row_font_size(ax, len(labels))
+    ax.set_yticks(range(len(labels)), labels, fontsize=size, **PLAIN)
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+    return size
+
+
+def side_column(
+    ax: Axes, title: str, texts: Iterable[str], *, offset: float, size: float, **style: Any
+) -> None:
+    """Write a column of text, `offset` points to the right of the axes."""
+    style = {"textcoords": "offset points", "fontsize": size, "color": INK, **PLAIN, **style}
+    for row, text in enumerate(texts):
+        if text:
+            at = ax.get_yaxis_transform()
+            ax.annotate(text, (1, row), (offset, 0), xycoords=at, va="center", **style)
+    if title:
+        ax.annotate(title, (1, 1), (offset, 3), xycoords=ax.transAxes, weight="bold", **style)
+
+
+def side_legend(ax: Axes, entries: list[tuple[str, Style]]) -> None:
+    """Put a legend to the right. An entry without a style is a heading."""
+    handles = [Line2D([], [], **(NO_LINE | style)) for _, style in entries]
+    legend = ax.legend(
+        handles,
+        ["label"] * len(entries),  # set below, since matplotlib hides some labels as private
+        loc="upper left",
+        bbox_to_anchor=(1.01, 1),
+        frameon=False,
+        fontsize=FONT_SIZE,
+    )
+    for text, (label, style) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=label, weight="normal" if style else "bold", **PLAIN)

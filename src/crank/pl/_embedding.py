@@ -1,0 +1,83 @@
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+
+from crank._anndata.stored_ranking import open_ranking
+from crank.pl import _canvas as canvas
+from crank.pl._colors import INK
+from crank.pl._map import Map, pick_extremes
+
+#: From a cluster to its badge, in points.
+REACH = 22
+
+
+def embedding(
+    adata: AnnData,
+    basis: str | None = None,
+    *,
+    key: str = "crank",
+    n_clusters: int = 3,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Pick out the best and the worst clusters on an embedding, each marked with its rank.
+
+    Parameters
+    ----------
+    adata, key, ax, show
+        As in :func:`crank.pl.ranking`.
+    basis
+        The coordinates in `obsm`, with or without `X_`. The default is the first there is of
+        `'umap'`, `'tsne'`, `'spatial'` and `'pca'`.
+    n_clusters
+        How many clusters to take from each end of the ranking.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or None
+        The axes, unless the figure was shown.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> crank.tl.prioritize(adata, "louvain")
+    >>> ax = crank.pl.embedding(adata, "umap", show=False)
+    """
+    picks = pick_extremes(adata, open_ranking(adata, key), n_clusters)
+    cells = Map.read(adata, basis)
+
+    ax = canvas.axes(ax, 4.9 + canvas.text_width(pick.title for pick in picks), 4)
+    cells.draw_background(ax)
+    entries: list[tuple[str, canvas.Style]] = []
+    for heading, best, marker in (("best", True, "o"), ("worst", False, "X")):
+        group = [pick for pick in picks if pick.best == best]
+        entries += [(heading, {})] * bool(group)
+        for i, pick in enumerate(group):
+            cells.with_dots(1, least=3).draw(
+                ax, pick.cells, color=pick.color, marker=marker, label=pick.label
+            )
+            entries.append((pick.title, {"color": pick.color, "marker": marker}))
+            points = cells.xy[pick.cells]
+            # On a cell, since the median of a cluster in two parts may lie between them.
+            centre = points[np.abs(points - np.median(points, axis=0)).sum(axis=1).argmin()]
+            # Each badge points its own way, so that those of neighbouring clusters stay apart.
+            angle = np.pi * ((i + 0.5) / len(group) + (not best))
+            fill, ink = (INK, "white") if best else ("white", INK)
+            ax.annotate(
+                str(pick.rank),
+                centre,
+                (REACH * np.cos(angle), REACH * np.sin(angle)),
+                textcoords="offset points",
+                ha="center",
+                va="center",
+                color=ink,
+                fontsize=canvas.FONT_SIZE - 1,
+                bbox={"boxstyle": "round,pad=0.25", "facecolor": fill, "edgecolor": INK, "lw": 0.5},
+                arrowprops={"arrowstyle": "-", "color": INK, "lw": 0.5, "shrinkA": 0, "shrinkB": 0},
+            )
+    canvas.side_legend(ax, entries)
+    ax.set_xlabel(f"{cells.name} 1", fontsize=canvas.FONT_SIZE, **canvas.PLAIN)
+    ax.set_ylabel(f"{cells.name} 2", fontsize=canvas.FONT_SIZE, **canvas.PLAIN)
+    return canvas.finish(ax, show)

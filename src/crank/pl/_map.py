@@ -1,0 +1,92 @@
+"""Cells on an embedding, and the clusters to pick out among them."""
+
+from dataclasses import dataclass, replace
+from itertools import cycle
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+
+from crank._anndata.lazy import load
+from crank._anndata.stored_ranking import StoredRanking, read_members
+from crank._messages import listing
+from crank.pl._canvas import check_count
+from crank.pl._colors import FAINT, SAFE, cluster_colors
+
+USUAL_BASES = ("umap", "tsne", "spatial", "pca")
+
+
+@dataclass(frozen=True)
+class Map:
+    """The cells' coordinates, and the area of a cell's dot."""
+
+    name: str
+    xy: np.ndarray
+    area: float
+
+    @classmethod
+    def read(cls, adata: Any, basis: str | None) -> Self:
+        """Find the coordinates in `obsm`."""
+        names = USUAL_BASES if basis is None else [basis]
+        for key in (key for name in names for key in (name, f"X_{name}") if key in adata.obsm):
+            xy = np.asarray(load(adata.obsm[key]))
+            if xy.ndim != 2 or xy.shape[1] < 2:
+                raise ValueError(f"`obsm[{key!r}]` has fewer than two columns. Pass another basis.")
+            area = float(np.clip(30_000 / len(xy), 0.3, 14))
+            return cls(key.removeprefix("X_"), xy[:, :2].astype(float), area)
+        raise KeyError(
+            f"`obsm` has no embedding {listing(names)}. Run `sc.tl.umap`, or pass one of its keys "
+            f"as `basis`: {listing(adata.obsm)}."
+        )
+
+    def with_dots(self, factor: float, *, least: float) -> Self:
+        """Change the area of the dots."""
+        return replace(self, area=max(self.area * factor, least))
+
+    def draw(self, ax: Axes, cells: Any, **style: Any) -> PathCollection:
+        """Draw some cells, rasterised so that vector files stay small."""
+        x, y = self.xy[cells].T
+        return ax.scatter(x, y, s=self.area, linewidths=0, rasterized=True, **style)
+
+    def draw_background(self, ax: Axes) -> None:
+        """Draw all cells in grey, without scales."""
+        self.draw(ax, slice(None), color=FAINT)
+        ax.set(xticks=[], yticks=[])
+        if self.name == "spatial":  # image coordinates
+            ax.set_aspect("equal")
+            ax.yaxis.set_inverted(True)
+
+
+class Pick(NamedTuple):
+    """A cluster from one end of the ranking."""
+
+    label: str
+    rank: int
+    best: bool
+    color: Any
+    cells: np.ndarray
+
+    @property
+    def title(self) -> str:
+        """The cluster's name in a legend."""
+        return f"rank {self.rank}: {self.label}"
+
+
+def pick_extremes(adata: Any, stored: StoredRanking, n_clusters: int) -> list[Pick]:
+    """Take the best and the worst clusters, and none of them twice."""
+    communities, names = read_members(adata, stored)
+    sizes = dict(zip(names, communities.sizes, strict=True))
+    ranks = stored.table["rank"][[sizes.get(label, 0) > 0 for label in stored.table.index]]
+    n_best = min(check_count("n_clusters", n_clusters), (len(ranks) + 1) // 2)
+    n_worst = min(n_clusters, len(ranks) // 2)
+    ranks = ranks.iloc[[*range(n_best), *range(len(ranks) - n_worst, len(ranks))]]
+    colors = cluster_colors(adata, stored)
+    # scanpy gives up on colours beyond about a hundred clusters.
+    uniform = len(colors) > 1 and len(set(map(str, colors))) == 1
+    palette = cycle(SAFE) if uniform else iter(colors[ranks.index])
+    picks = []
+    for place, (label, rank) in enumerate(ranks.items()):
+        cells = communities.nodes[communities.community == names.get_loc(label)]
+        picks.append(Pick(label, rank, place < n_best, next(palette), cells))
+    return picks

@@ -1,0 +1,123 @@
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+from scipy import sparse
+
+from crank._anndata.expression import choose_source, marker_table, read_expression
+from crank._anndata.stored_ranking import open_ranking, read_members
+from crank._core.compute import available_cores
+from crank._core.metrics.markers import N_MARKERS
+from crank._messages import listing
+from crank.pl import _canvas as canvas
+from crank.pl._map import Map, pick_extremes
+
+PANEL_INCHES = 1.45
+
+
+def markers(
+    adata: AnnData,
+    basis: str | None = None,
+    *,
+    key: str = "crank",
+    n_clusters: int = 3,
+    n_genes: int = 3,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> np.ndarray | None:
+    """Show the best and the worst clusters beside the expression of their marker genes.
+
+    A real population has genes that light up there and nowhere else.
+
+    Parameters
+    ----------
+    adata, key, ax, show
+        As in :func:`crank.pl.ranking`.
+    basis
+        The coordinates in `obsm`, with or without `X_`. The default is the first there is of
+        `'umap'`, `'tsne'`, `'spatial'` and `'pca'`.
+    n_clusters
+        How many clusters to take from each end of the ranking.
+    n_genes
+        How many genes to show per cluster, up to 5.
+    layer, use_raw
+        Where to read expression, as in :func:`crank.tl.prioritize`. The stored markers are
+        used if they came from there; otherwise they are found now, and not stored.
+
+    Returns
+    -------
+    numpy.ndarray or None
+        The grid of axes, a row per cluster, unless the figure was shown.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> crank.tl.prioritize(adata, "louvain")
+    >>> crank.pl.markers(adata, show=False).shape
+    (6, 4)
+    """
+    stored = open_ranking(adata, key)
+    picks = pick_extremes(adata, stored, n_clusters)
+    cells = Map.read(adata, basis)
+    if canvas.check_count("n_genes", n_genes) > N_MARKERS:
+        raise ValueError(f"`n_genes` can be at most {N_MARKERS}, not {n_genes}.")
+    used = {name: stored.params[name] for name in ("use_raw", "layer") if name in stored.params}
+    if layer is None and use_raw is None:
+        layer, use_raw = used.get("layer"), used.get("use_raw")
+    source = choose_source(adata, layer, use_raw)
+    matrix, genes = read_expression(adata, source)
+    found = stored.markers
+    if found is None or source != used:
+        found = marker_table(adata, source, read_members(adata, stored), available_cores())
+    shown = found.loc[[pick.label for pick in picks]].groupby(level=0, sort=False).head(n_genes)
+    if len(missing := shown["gene"][~shown["gene"].isin(genes)]):
+        raise KeyError(
+            f"The stored markers {listing(missing)} are no longer among the genes. "
+            "Run `crank.tl.prioritize` again."
+        )
+
+    n_columns = 1 + len(shown) // len(picks)
+    panels = _grid(ax, len(picks), n_columns, canvas.text_width(pick.label for pick in picks))
+    cells = cells.with_dots(1 / 4, least=0.2)
+    for row, pick in zip(panels, picks, strict=True):
+        for panel in row:
+            cells.draw_background(panel)
+            panel.spines[:].set_visible(False)
+        cells.with_dots(1, least=1).draw(row[0], pick.cells, color=pick.color)
+        style = {"rotation": 0, "ha": "right", "va": "center", "fontsize": canvas.FONT_SIZE}
+        row[0].set_ylabel(f"rank {pick.rank}\n{pick.label}", **style, **canvas.PLAIN)
+        for panel, (gene, auroc) in zip(row[1:], shown.loc[[pick.label]].to_numpy(), strict=True):
+            _draw_gene(panel, cells, matrix[:, [np.argmax(genes == gene)]])
+            title = f"{gene}\nAUROC {auroc:.2f}"
+            panel.set_title(title, fontsize=canvas.FONT_SIZE - 1, pad=2, **canvas.PLAIN)
+    return canvas.finish(panels, show)
+
+
+def _grid(ax: Axes | None, n_rows: int, n_columns: int, label_width: float) -> np.ndarray:
+    if ax is None:
+        size = (0.5 + label_width + 1.1 * PANEL_INCHES * n_columns, PANEL_INCHES * n_rows)
+        return plt.subplots(n_rows, n_columns, figsize=size, layout="constrained", squeeze=False)[1]
+    ax.set_axis_off()
+    panels = np.empty((n_rows, n_columns), dtype=object)
+    for row, column in np.ndindex(panels.shape):
+        corner = (column / n_columns, 1 - (row + 1) / n_rows)
+        panels[row, column] = ax.inset_axes((*corner, 0.75 / n_columns, 0.68 / n_rows))
+    return panels
+
+
+def _draw_gene(ax: Axes, cells: Map, column: Any) -> None:
+    values = np.asarray(column.toarray() if sparse.issparse(column) else column, float).ravel()
+    # Highest last, so that they stay visible; cells at the minimum stay background.
+    order = np.argsort(values)[np.count_nonzero(values == values.min()) :]
+    top = np.quantile(values[order], 0.99) if len(order) else values.min() + 1
+    points = cells.draw(ax, order, c=values[order], cmap="YlGnBu", vmin=values.min(), vmax=top)
+    bar = ax.figure.colorbar(points, cax=ax.inset_axes((1.0, 0.05, 0.04, 0.35)))
+    ends = [values.min(), top]
+    bar.set_ticks(ends, labels=list(map(canvas.short_number, ends)))
+    bar.ax.tick_params(labelsize=canvas.FONT_SIZE - 2, length=0, pad=1)

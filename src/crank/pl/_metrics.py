@@ -1,0 +1,81 @@
+import numpy as np
+from anndata import AnnData
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+
+from crank._anndata.stored_ranking import open_ranking
+from crank._core.aggregation.positions import positions
+from crank._core.metrics.classic import higher_is_better
+from crank.pl import _canvas as canvas
+from crank.pl._colors import ALERT, cluster_colors
+
+#: Black numbers stay legible on all of these.
+PALE_BLUES = ListedColormap(colormaps["Blues"](np.linspace(0, 0.65, 128)))
+
+
+def metrics(
+    adata: AnnData,
+    *,
+    key: str = "crank",
+    n_clusters: int | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot each cluster's metrics, in rank order, to see why it is where it is.
+
+    The numbers are the metrics, and the shade is the cluster's position among all clusters,
+    which is what aggregation sees. Cohesion casts no vote, so it is only marked where it
+    suggests a merger.
+
+    Parameters
+    ----------
+    adata, key, n_clusters, ax, show
+        As in :func:`crank.pl.ranking`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or None
+        The axes, unless the figure was shown.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> crank.tl.prioritize(adata, "louvain")
+    >>> ax = crank.pl.metrics(adata, show=False)
+    """
+    stored = open_ranking(adata, key)
+    table, names = stored.table, list(map(str, stored.params["metrics"]))
+    values = table[names].to_numpy(dtype=float)
+    placed = positions(np.array([higher_is_better(name, table[name]) for name in names])).T
+    placed[np.isnan(values) | ~np.isin(names, stored.weights.columns)] = np.nan
+    if n_clusters is not None:
+        table = table.head(canvas.check_count("n_clusters", n_clusters))
+    labels, placed, values = list(table.index), placed[: len(table)], values[: len(table)]
+
+    width = 1.5 + 0.55 * len(names) + canvas.text_width(labels)
+    height = canvas.rows_height(len(table)) + 0.5 * canvas.text_width(names)
+    ax = canvas.axes(ax, width, max(height, 2.2))
+    size = canvas.label_rows(ax, labels)
+    image = ax.imshow(placed, cmap=PALE_BLUES, vmin=0, vmax=1, aspect="auto", interpolation="none")
+    for (row, column), value in np.ndenumerate(values):
+        merger = names[column] == "cohesion" and table["suspected_merger"].iloc[row]
+        style: canvas.Style = {"color": ALERT, "weight": "bold"} if merger else {"color": "black"}
+        style |= {"ha": "center", "va": "center_baseline", "fontsize": size - 1}
+        ax.text(column, row, canvas.short_number(value), **style)
+    colors = cluster_colors(adata, stored)[labels].tolist()
+    ax.barh(range(len(table)), 0.25, left=-0.85, height=0.8, color=colors)
+    ax.set_xlim(-0.9, len(names) - 0.5)
+    ax.xaxis.tick_top()
+    slanted: canvas.Style = {"rotation": 35, "ha": "left", "rotation_mode": "anchor"}
+    ax.set_xticks(range(len(names)), names, **slanted, **canvas.PLAIN)
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+
+    share = min(1, 8 / len(table))
+    bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 1 - share, 0.03, share)))
+    bar.set_ticks([0, 1], labels=["worst", "best"], fontsize=canvas.FONT_SIZE)
+    bar.set_label("position", fontsize=canvas.FONT_SIZE, labelpad=-12)
+    return canvas.finish(ax, show)

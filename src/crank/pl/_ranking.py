@@ -1,0 +1,73 @@
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.transforms import ScaledTranslation
+
+from crank._anndata.stored_ranking import open_ranking
+from crank.pl import _canvas as canvas
+from crank.pl._colors import ALERT, GRADES, INK, cluster_colors
+
+
+def ranking(
+    adata: AnnData,
+    *,
+    key: str = "crank",
+    n_clusters: int | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot the clusters' scores, best first, beside their size and separation.
+
+    Parameters
+    ----------
+    adata
+        An object that :func:`crank.tl.prioritize` has ranked.
+    key
+        The `key_added` of that call.
+    n_clusters
+        Show only this many of the best.
+    ax
+        The axes to draw on; by default a new figure that fits the labels.
+    show
+        Show the figure; by default as `sc.settings.autoshow` says.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or None
+        The axes, unless the figure was shown.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> crank.tl.prioritize(adata, "louvain")
+    >>> ax = crank.pl.ranking(adata, show=False)
+    """
+    stored = open_ranking(adata, key)
+    table = stored.table
+    if n_clusters is not None:
+        table = table.head(canvas.check_count("n_clusters", n_clusters))
+    labels, rows = list(table.index), np.arange(len(table))
+    colors = cluster_colors(adata, stored)[labels].tolist()
+
+    ax = canvas.axes(ax, 5 + canvas.text_width(labels), canvas.rows_height(len(table)))
+    size = canvas.label_rows(ax, labels)
+    ax.barh(rows, table["score"], height=0.72, color=colors, edgecolor=INK, linewidth=0.3)
+    ax.set_xlim(0, 1)
+    ax.set_xlabel("score", fontsize=canvas.FONT_SIZE)
+
+    counts = [f"{n:,}" for n in table["size"]]
+    offset = size * (1 + 0.65 * max(5, *map(len, counts)))
+    canvas.side_column(ax, "cells", counts, offset=offset, size=size, ha="right")
+    shift = ScaledTranslation((offset + 1.6 * size) / 72, 0, ax.figure.dpi_scale_trans)
+    for grade, (color, marker) in GRADES.items():
+        graded = rows[table["separation"] == grade]
+        at = ax.get_yaxis_transform() + shift
+        style: canvas.Style = {"color": color, "markersize": 0.7 * size, "label": grade}
+        if len(graded):
+            ax.plot(np.ones(len(graded)), graded, marker, transform=at, clip_on=False, **style)
+    canvas.side_column(ax, "separation", table["separation"], offset=offset + 2.5 * size, size=size)
+    flags = ["merger?" * flag for flag in table.get("suspected_merger", [])]
+    canvas.side_column(ax, "", flags, offset=offset + 8.5 * size, size=size, color=ALERT)
+    return canvas.finish(ax, show)

@@ -106,7 +106,8 @@ def _check_matrix(matrix: Any) -> None:
 def _as_csr(matrix: Any, *, directed: bool) -> Any:
     if not sparse.issparse(matrix):
         dense = np.asarray(matrix)
-        return sparse.csr_array(dense.astype(np.float32) if dense.dtype == np.float16 else dense)
+        supported = dense.dtype.isnative and dense.dtype != np.float16
+        return sparse.csr_array(dense if supported else dense.astype(np.float64))
     if matrix.format == "csc" and not directed:
         return matrix.T  # the same undirected graph, and CSR without a copy
     if matrix.format == "coo":

@@ -1,5 +1,6 @@
 """Colours: the user's for clusters, and Okabe and Ito's colour-blind safe ones for the rest."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -39,5 +40,6 @@ def _ask_scanpy(n_categories: int, given: Any) -> list[Any]:
         obsm={"X_umap": np.zeros((n_categories, 2))},
         uns={} if given is None else {"label_colors": list(given)},
     )
-    sc.pl.umap(stand_in, color="label", legend_loc=None, ax=Figure().add_subplot(), show=False)
+    with warnings.catch_warnings(action="ignore"):  # none of them is about the user's data
+        sc.pl.umap(stand_in, color="label", legend_loc=None, ax=Figure().add_subplot(), show=False)
     return list(stand_in.uns["label_colors"][:n_categories])

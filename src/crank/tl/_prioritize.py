@@ -131,7 +131,7 @@ def prioritize(
     >>> adata = sc.datasets.pbmc68k_reduced()
     >>> crank.tl.prioritize(adata, "bulk_labels")
     >>> crank.get.ranking(adata).index[0]
-    'CD19+ B'
+    'CD34+'
     """
     options = Options(
         metrics=read_metrics(metrics),

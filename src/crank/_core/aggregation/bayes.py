@@ -80,11 +80,17 @@ def _running_median(values: Array) -> Array:
     if values.shape[1] < 3:
         return values
     for _ in range(values.shape[1]):
-        before = 3 * values[:, [1]] - 2 * values[:, [2]]
-        after = 3 * values[:, [-2]] - 2 * values[:, [-3]]
-        left, right = np.hstack([before, values[:, :-1]]), np.hstack([values[:, 1:], after])
-        smooth = np.clip(values, np.minimum(left, right), np.maximum(left, right))
+        smooth = values.copy()
+        smooth[:, 1:-1] = _median(values[:, :-2], values[:, 1:-1], values[:, 2:])
+        # The ends follow the smoothed middle; from the raw one, three values can swap forever.
+        for end, near, far in ((0, 1, 2), (-1, -2, -3)):
+            extrapolated = 3 * smooth[:, near] - 2 * smooth[:, far]
+            smooth[:, end] = _median(values[:, end], smooth[:, near], extrapolated)
         if np.array_equal(smooth, values):
             break
         values = smooth
     return values
+
+
+def _median(a: Array, b: Array, c: Array) -> Array:
+    return np.clip(a, np.minimum(b, c), np.maximum(b, c))

@@ -1,0 +1,201 @@
+"""Graphs that stay on disk."""
+
+import gc
+import os
+import tracemalloc
+
+import anndata as ad
+import dask
+import dask.array as da
+import h5py
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from helpers import FOUR, assert_same, clustered, make_adata, quietly, ranked, snapshot
+from scipy import sparse
+
+import crank
+from crank import _messages
+from crank._core.graph import lazy
+from crank._core.graph.blocks import cut_block
+
+
+@pytest.fixture(autouse=True)
+def _small_tasks(monkeypatch):
+    monkeypatch.setattr(lazy, "TASK_ROWS", 15)
+
+
+def in_blocks(matrix, rows=8, visit=None):
+    def read(first):
+        if visit is not None:
+            visit(first)
+        return matrix[first : first + rows]
+
+    n, meta = matrix.shape[0], sparse.csr_matrix((0, 0))
+    return da.concatenate(
+        [
+            da.from_delayed(dask.delayed(read)(first), (min(rows, n - first), n), float, meta=meta)
+            for first in range(0, n, rows)
+        ]
+    )
+
+
+@pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.csc_matrix, sparse.csr_matrix.toarray])
+@pytest.mark.parametrize("suffix", [".h5ad", ".zarr"])
+def test_read_lazy(tmp_path, suffix, form):
+    adata = clustered(sizes=(400, 300, 250, 150))
+    adata.obsp["connectivities"] = form(adata.obsp["connectivities"])
+    adata.obs["halves"] = np.arange(adata.n_obs) // 700
+    adata.uns["neighbors"] = {"connectivities_key": "connectivities", "params": {"n_neighbors": 5}}
+    adata.uns["leiden_colors"] = np.array(["red", "blue", "green", "black"], dtype=object)
+    stored = ranked(adata, key_added="before", metrics=[*FOUR, "markers"])
+    path = tmp_path / f"data{suffix}"
+    quietly(adata.write_h5ad if suffix == ".h5ad" else adata.write_zarr, path)
+
+    on_disk = quietly(ad.experimental.read_lazy, path)
+    assert_same(crank.get.ranking(on_disk, "before"), stored)
+    assert len(crank.pl.metrics(on_disk, key="before", show=False).patches) == 4
+    assert_same(ranked(on_disk), ranked(adata))
+    assert_same(ranked(on_disk, key_added="before"), ranked(adata))
+    np.testing.assert_allclose(on_disk.obs["crank_likelihood"], adata.obs["crank_likelihood"])
+    assert isinstance(on_disk.obsp["connectivities"], da.Array)
+    for data in (on_disk, adata):
+        crank.tl.compare(data, ["halves", "leiden"])
+    assert_same(crank.get.comparison(on_disk), crank.get.comparison(adata))
+    with pytest.raises(NotImplementedError, match="out of core"):
+        crank.tl.prioritize(on_disk, metrics=["markers"])
+    on_disk.file.close()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"use_weights": False, "n_jobs": 1}, {"metrics": ["fomd"]}]
+)
+def test_any_array_of_row_blocks(adata, options):
+    graph = adata.obsp["connectivities"]
+    halves = (np.repeat(graph.data / 2, 2), np.repeat(graph.indices, 2), graph.indptr * 2)
+    expected = ranked(adata, **options)
+    for matrix in (graph, sparse.csr_matrix(halves, graph.shape)):
+        assert_same(ranked(adata, adjacency=in_blocks(matrix), **options), expected)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"directed": True},
+        {"calibrate": False},
+        {"metrics": ["tpr"]},
+        {"model": crank.AffiliationModel(np.ones((93, 5)))},
+        {"obsm": "soft"},
+    ],
+)
+def test_what_needs_memory_says_so_before_reading(adata, options):
+    adata.obsm["soft"], reads = np.full((93, 2), 0.5), []
+    graph = in_blocks(adata.obsp["connectivities"], visit=reads.append)
+    with pytest.raises(NotImplementedError, match="cannot run out of core"):
+        crank.tl.prioritize(adata, adjacency=graph, **options)
+    assert reads == []
+
+
+def test_an_asymmetric_graph_is_never_loaded(adata):
+    with pytest.raises(ValueError, match=r"A \+ A\.T"):
+        ranked(adata, adjacency=in_blocks(sparse.triu(adata.obsp["connectivities"], format="csr")))
+
+
+def test_an_interrupt_leaves_the_object_as_it_was(adata):
+    before, reads = snapshot(adata), []
+
+    def interrupt(first):
+        reads.append(first)
+        if len(reads) == 50:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        ranked(adata, adjacency=in_blocks(adata.obsp["connectivities"], visit=interrupt))
+    assert snapshot(adata) == before
+
+
+def test_progress_runs_to_the_end(adata, monkeypatch, capsys):
+    bars, make = [], _messages.tqdm
+    monkeypatch.setattr(_messages, "SECONDS_BEFORE_PROGRESS", 0)
+    monkeypatch.setattr(_messages, "tqdm", lambda **kw: bars.append(make(**kw)) or bars[-1])
+    ranked(adata, adjacency=in_blocks(adata.obsp["connectivities"]))
+    assert "crank:" in capsys.readouterr().err
+    assert bars[0].n == bars[0].total
+
+
+def test_memory_is_a_few_blocks(monkeypatch):
+    monkeypatch.setattr(lazy, "TASK_ROWS", 200)
+    n, offsets = 20_000, np.r_[-150:0, 1:151]
+
+    def band(block_info=None):
+        first, last = block_info[None]["array-location"][0]
+        columns = np.sort((np.arange(first, last)[:, None] + offsets) % n).ravel()
+        indptr = np.arange(last - first + 1) * len(offsets)
+        return sparse.csr_matrix((np.ones(len(columns)), columns, indptr), (last - first, n))
+
+    graph = da.map_blocks(band, chunks=((200,) * 100, (n,)), meta=sparse.csr_matrix((0, 0)))
+    adata = make_adata(graph, np.arange(n) // 2000)
+    ranked(clustered())
+    tracemalloc.start()
+    table = ranked(adata, metrics=FOUR, n_jobs=2)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_allclose(table["conductance"], 150 * 151 / (2000 * 300))
+    assert peak < n * len(offsets) * 12 / 4
+
+
+def test_offsets_past_two_to_the_31(adata, tmp_path):
+    """The rows lie at the far end of datasets whose earlier chunks were never written."""
+    graph, skipped = adata.obsp["connectivities"], 2**31 + 5
+    with h5py.File(tmp_path / "huge.h5", "w") as file:
+        ad.io.write_elem(file, "graph", graph)
+        group = file["graph"]
+        for name in ("data", "indices", "indptr"):
+            del group[name]
+        group["indptr"] = graph.indptr.astype(np.int64) + skipped
+        for name, values in (("data", graph.data), ("indices", graph.indices)):
+            shape = (skipped + graph.nnz,)
+            group.create_dataset(name, shape, values.dtype, chunks=(4096,))[skipped:] = values
+    with h5py.File(tmp_path / "huge.h5") as file:
+        blocks = ad.experimental.read_elem_lazy(file["graph"], chunks=(20, 93))
+        assert_same(ranked(adata, adjacency=blocks), ranked(adata))
+
+        class Stored:
+            data, indices, indptr = (file["graph"][part] for part in ("data", "indices", "indptr"))
+
+        block = cut_block(Stored, slice(3, 9), start=3, weighted=True)
+    np.testing.assert_array_equal(block.indptr, graph[3:9].indptr)
+    np.testing.assert_array_equal(block.weights, graph[3:9].data)
+
+
+@pytest.fixture
+def client():
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        yield client
+    gc.collect()
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_on_a_cluster_that_then_loses_a_worker(adata, client, tmp_path, monkeypatch):
+    monkeypatch.setattr(lazy, "TASK_ROWS", 24)
+    expected, graph = ranked(adata), adata.obsp["connectivities"]
+    sent, scatter = [], client.scatter
+    monkeypatch.setattr(client, "scatter", lambda x, **kw: sent.append(x) or scatter(x, **kw))
+
+    def sign(first):
+        (tmp_path / f"worker {os.getpid()}").touch()
+
+    assert_same(ranked(adata, adjacency=in_blocks(graph, visit=sign)), expected)
+    assert len(list(tmp_path.glob("worker*"))) == 2
+    assert 0 < len(sent) == len(set(map(id, sent)))
+
+    def die_once(first):
+        with (tmp_path / "reads").open("a") as reads:
+            reads.write(".")
+        if (tmp_path / "reads").stat().st_size > 60 and not (tmp_path / "died").exists():
+            (tmp_path / "died").mkdir()
+            os._exit(1)
+
+    assert_same(ranked(adata, adjacency=in_blocks(graph, visit=die_once)), expected)
+    assert (tmp_path / "died").exists()

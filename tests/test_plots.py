@@ -1,0 +1,178 @@
+from itertools import pairwise
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import scanpy as sc
+from helpers import DEFAULT, clustered, quietly, ranked, snapshot
+from matplotlib.colors import to_hex
+from matplotlib.text import Text
+
+import crank
+
+LONG = "CD4+/CD25 regulatory T cells of the lamina propria, activated"
+ODD = ["T/NK", "$x$ & $\\bad", "Zellen ä β", "_hidden", LONG]
+
+
+def prepared(adata):
+    adata.obs["halves"] = np.arange(adata.n_obs) >= 54
+    quietly(crank.tl.prioritize, adata)
+    quietly(crank.tl.compare, adata, ["halves", "leiden"])
+    return adata
+
+
+def draw(name, adata, **kwargs):
+    return getattr(crank.pl, name)(adata, *(["halves"] * (name == "agreement")), **kwargs)
+
+
+def texts(figure):
+    figure.canvas.draw()
+    return [text for text in figure.findobj(Text) if text.get_visible() and text.get_text()]
+
+
+def row_labels(ax):
+    return [label.get_text() for label in ax.get_yticklabels()]
+
+
+@pytest.mark.parametrize("name", crank.pl.__all__)
+def test_ax_and_show(adata, name, monkeypatch, scanpy_settings):
+    before, shown = snapshot(prepared(adata)), []
+    monkeypatch.setattr(plt, "show", lambda: shown.append(name))
+    figure, ax = plt.subplots()
+    drawn = draw(name, adata, ax=ax, show=False)
+    assert drawn is ax or list(drawn.ravel()) == ax.child_axes
+    assert (plt.get_fignums(), shown) == ([figure.number], [])
+    scanpy_settings.autoshow = False
+    assert draw(name, adata) is not None
+    assert draw(name, adata, show=True) is None
+    assert shown == [name]
+    assert snapshot(adata) == before
+
+
+@pytest.mark.parametrize("name", sorted({*crank.pl.__all__} - {"weights"}))
+def test_labels_print_as_typed_and_uncut(adata, name):
+    adata.rename_categories("leiden", ODD)
+    figure = np.ravel(draw(name, prepared(adata), show=False))[0].figure
+    for label in ODD:
+        (text,) = {text for text in texts(figure) if text.get_text().endswith(label)}
+        assert not text.get_parse_math()
+        assert all(figure.bbox.contains(*corner) for corner in text.get_window_extent().corners())
+
+
+@pytest.mark.parametrize("name", ["ranking", "metrics", "agreement"])
+def test_150_rows_stay_legible(name):
+    ax = draw(name, prepared(clustered(sizes=(6,) * 150, p_out=0.002)), show=False)
+    ax.figure.canvas.draw()
+    labels = ax.get_yticklabels()
+    assert len(labels) == 150
+    assert min(label.get_fontsize() for label in labels) >= 7
+    assert not any(
+        a.get_window_extent().overlaps(b.get_window_extent()) for a, b in pairwise(labels)
+    )
+
+
+def test_ranking(adata):
+    table = ranked(adata)
+    ax = crank.pl.ranking(adata, show=False)
+    assert row_labels(ax) == list(table.index)
+    assert ax.yaxis_inverted()
+    assert [bar.get_width() for bar in ax.patches] == list(table["score"])
+    written = [text.get_text() for text in ax.texts]
+    assert written == [*map(str, table["size"]), "cells", *table["separation"], "separation"]
+    assert row_labels(crank.pl.ranking(adata, n_clusters=2, show=False)) == list(table.index[:2])
+
+
+@pytest.mark.parametrize(
+    "colors",
+    [None, ["red", "blue"], list("rgbcmy"), list("rgbcmyk"), ["gold2", *"rgbcm"]],
+    ids=["missing", "short", "exact", "long", "from R"],
+)
+@pytest.mark.filterwarnings("ignore:The set_bad function")  # in scanpy 1.11
+def test_colours_are_those_that_scanpy_draws(adata, colors):
+    adata.obs["leiden"] = adata.obs["leiden"].cat.set_categories(["3", "unused", *"0124"])
+    if colors is not None:
+        adata.uns["leiden_colors"] = colors
+    crank.tl.prioritize(adata)
+    ax = crank.pl.ranking(adata, show=False)
+    ours = dict(zip(row_labels(ax), (to_hex(b.get_facecolor()) for b in ax.patches), strict=True))
+    assert adata.uns.get("leiden_colors") is colors
+    sc.pl.umap(adata, color="leiden", show=False)
+    theirs = dict(zip(adata.obs["leiden"].cat.categories, adata.uns["leiden_colors"], strict=False))
+    assert ours == {label: to_hex(theirs[label]) for label in ours}
+
+
+def test_metrics(adata):
+    table = ranked(adata, metrics=[*DEFAULT, "conductance"])
+    ax = crank.pl.metrics(adata, show=False)
+    assert row_labels(ax) == list(table.index)
+    values = table[[*DEFAULT, "conductance"]].to_numpy()
+    assert [text.get_text() for text in ax.texts] == [f"{value:.2f}" for value in values.ravel()]
+    shades = ax.images[0].get_array()
+    assert shades[:, 0].argmax() == table["likelihood"].argmax()
+    assert shades[:, -1].argmax() == table["conductance"].argmin()
+
+
+def test_weights(adata):
+    crank.tl.prioritize(adata, n_bags=4)
+    lines = {
+        line.get_label(): line.get_ydata() for line in crank.pl.weights(adata, show=False).lines
+    }
+    np.testing.assert_equal(lines, np.log(adata.uns["crank"]["weights"]).to_dict("list"))
+
+
+def test_embedding(adata):
+    table = ranked(adata)
+    adata.obsm["spatial"] = adata.obsm["X_umap"] + 100
+    ax = crank.pl.embedding(adata, "spatial", n_clusters=1, show=False)
+    background, *picked = ax.collections
+    assert len(background.get_offsets()) == adata.n_obs
+    for points, label in zip(picked, table.index[[0, -1]], strict=True):
+        expected = adata.obsm["spatial"][adata.obs["leiden"] == label]
+        np.testing.assert_array_equal(points.get_offsets(), expected)
+    assert all(points.get_rasterized() for points in ax.collections)
+    assert ax.yaxis_inverted()
+    with pytest.raises(KeyError, match="X_umap"):
+        crank.pl.embedding(adata, "tsne")
+
+
+@pytest.mark.parametrize("metrics", [None, ["density", "markers"]])
+def test_markers(adata, metrics):
+    table = ranked(adata, metrics=metrics)
+    panels = crank.pl.markers(adata, n_clusters=1, n_genes=2, show=False)
+    assert panels.shape == (2, 3)
+    for row, label in zip(panels, table.index[[0, -1]], strict=True):
+        genes = [panel.get_title().split()[0] for panel in row[1:]]
+        assert set(genes) == {f"gene{label}", f"gene{int(label) + 6}"}
+        shades = row[1].collections[-1].get_array()
+        np.testing.assert_array_equal(shades, np.sort(adata[:, genes[0]].X.data))
+
+
+def test_agreement(adata):
+    ax = crank.pl.agreement(prepared(adata), "halves", show=False)
+    result = crank.evaluate(crank.get.ranking(adata), adata.obs["leiden"], adata.obs["halves"])
+    assert [bar.get_width() for bar in ax.patches] == list(result.table["jaccard"])
+    assert f"{result.spearman:.2f}" in ax.get_title()
+
+
+def test_resolutions(adata):
+    ax = crank.pl.resolutions(prepared(adata), show=False)
+    table = crank.get.comparison(adata)
+    at = {text.get_text(): tuple(text.xy) for text in ax.texts}
+    drawn = {collection.get_label(): collection for collection in ax.collections}
+    for node in table.itertuples():
+        assert at[node.cluster] in map(tuple, drawn[node.separation].get_offsets())
+        if node.groupby == "leiden":
+            ends = [
+                (path[0][1], tuple(path[-1]))
+                for path in drawn[f"split: {node.split}"].get_segments()
+            ]
+            assert (at[node.parent][1], at[node.cluster]) in ends
+    assert len(set(at.values())) == len(table)
+
+
+@pytest.mark.parametrize("name", sorted({*crank.pl.__all__} - {"resolutions"}))
+def test_overlapping_communities(adata, name):
+    adata.obs["halves"] = np.arange(93) >= 54
+    adata.obsm["soft"] = 0.6 * np.eye(6)[adata.obs["leiden"].cat.codes] + [0, 0, 0, 0, 0, 0.35]
+    crank.tl.prioritize(adata, obsm="soft")
+    assert np.ravel(draw(name, adata, show=False))[0].has_data()

@@ -1,0 +1,137 @@
+"""Stored results: on disk, and after the object has changed."""
+
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FOUR, assert_same, clustered, quietly, ranked
+
+import crank
+
+ODD = ["T/NK", "$x$ & $\\bad", "Zellen ä β", "_hidden", "=A1"]
+READERS = [crank.get.ranking, lambda adata: crank.pl.ranking(adata, show=False)]
+
+
+def round_trip(adata, path):
+    if path.suffix == ".h5ad":
+        adata.write_h5ad(path)
+        return ad.read_h5ad(path)
+    quietly(adata.write_zarr, path)
+    return ad.read_zarr(path)
+
+
+@pytest.mark.parametrize("suffix", [".h5ad", ".zarr"])
+@pytest.mark.parametrize("p_out", [0.03, 0])
+def test_everything_survives_writing(tmp_path, suffix, p_out):
+    adata = clustered(p_out=p_out)
+    adata.obs["odd"] = adata.obs["leiden"].cat.rename_categories(ODD).where(np.arange(93) > 0)
+    adata.obs["halves"] = np.arange(93) // 54
+    adata.obsm["soft"] = 0.6 * np.eye(5)[adata.obs["leiden"].cat.codes] + [0.35, 0, 0, 0, 0]
+    options = {"extra_metrics": {"ä b": {"T/NK": 1}}, "known_good": ["T/NK"]}
+    table = quietly(ranked, adata, "odd", metrics=[*FOUR, "cohesion", "markers"], **options)
+    soft = quietly(ranked, adata, obsm="soft", threshold=0.3, key_added="soft")
+    crank.tl.compare(adata, ["odd", "halves"])
+
+    back = round_trip(adata, tmp_path / f"saved{suffix}")
+    assert set(table.index) == set(ODD)
+    assert_same(crank.get.ranking(back), table)
+    assert_same(crank.get.ranking(back, "soft"), soft)
+    assert_same(crank.get.markers(back).astype(object), crank.get.markers(adata).astype(object))
+    for summary in (False, True):
+        assert_same(*(crank.get.comparison(a, summary=summary) for a in (back, adata)))
+    for part in ("features", "weights"):
+        assert_same(back.uns["crank"][part], adata.uns["crank"][part])
+    np.testing.assert_equal(back.uns["crank"]["params"], adata.uns["crank"]["params"])
+    assert_same(back.obs, adata.obs)
+    assert len(crank.pl.metrics(back, show=False).texts) == 5 * 7
+
+
+def test_format_1_opens():
+    """The file was written once by the release that introduced the format. Never rewrite it."""
+    adata = ad.read_h5ad(Path(__file__).parent / "data" / "format_1.h5ad")
+    table = crank.get.ranking(adata)
+    assert table["size"].to_dict() == {"T/NK": 30, "B": 24, "Mono": 18, "DC": 12, "ä": 9}
+    assert list(table.loc[adata.obs["leiden"], "score"]) == list(adata.obs["crank_score"])
+    assert len(crank.get.markers(adata)) == 25
+    assert len(crank.get.ranking(adata, "topics")) == 5
+    assert crank.get.comparison(adata, summary=True)["n_clusters"].tolist() == [2, 5]
+    for plot in ("ranking", "metrics", "weights", "embedding", "resolutions"):
+        assert getattr(crank.pl, plot)(adata, show=False).has_data()
+
+
+def test_nothing_stored_or_a_newer_format(adata):
+    crank.tl.prioritize(adata, key_added="mine")
+    with pytest.raises(KeyError, match=r"crank\.tl\.prioritize.*'mine'"):
+        crank.get.ranking(adata)
+    adata.uns["mine"]["format_version"] = 99
+    with pytest.raises(ValueError, match="Upgrade"):
+        crank.get.ranking(adata, "mine")
+
+
+@pytest.mark.parametrize("names", [list("abcde"), list("10234")], ids=["new", "swapped"])
+def test_renaming_is_followed(adata, names):
+    crank.tl.prioritize(adata, metrics=[*FOUR, "markers"])
+    adata.rename_categories("leiden", names)
+    with pytest.warns(UserWarning, match="renamed"):
+        table = crank.get.ranking(adata)
+    genes = quietly(crank.get.markers, adata)
+    with pytest.warns(UserWarning, match="renamed"):
+        ax = crank.pl.ranking(adata, show=False)
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(table.index)
+    assert_same(table, ranked(adata, metrics=[*FOUR, "markers"]))
+    assert_same(genes, crank.get.markers(adata))
+
+
+def test_clusters_that_share_a_rank_are_never_confused():
+    adata = clustered(sizes=(20, 20, 12))
+    before = ranked(adata, metrics=["size"])
+    assert before["rank"].tolist() == [1, 1, 3]
+    adata.rename_categories("leiden", list("abc"))
+    assert quietly(crank.get.ranking, adata).loc["b", "leak"] == before.loc["1", "leak"]
+    adata.rename_categories("leiden", list("102"))
+    with pytest.raises(ValueError, match="changed"):
+        crank.get.ranking(adata)
+
+
+def test_reordering_cells_or_categories_changes_nothing(adata):
+    expected = ranked(adata)
+    adata = adata[::-1].copy()
+    adata.obs["leiden"] = adata.obs["leiden"].cat.reorder_categories(list("43210"))
+    assert_same(crank.get.ranking(adata), expected)
+
+
+def test_subsetting_is_noticed(adata):
+    full = ranked(adata)
+    subset = adata[(adata.obs["leiden"] != "1") & (np.arange(93) % 2 == 0)]
+    for read in READERS:
+        with pytest.warns(UserWarning, match="subset"):
+            read(subset)
+    table = quietly(crank.get.ranking, subset)
+    assert_same(table.drop(columns="nearest"), full.drop("1").drop(columns="nearest"))
+
+
+@pytest.mark.parametrize("read", READERS)
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda labels: np.roll(labels, 1),
+        lambda labels: np.minimum(labels, 3),
+        lambda labels: np.where(np.arange(93) < 10, 5, labels),
+        lambda labels: np.where(labels == 4, np.nan, labels),
+    ],
+    ids=["same sizes", "merged", "split", "unlabelled"],
+)
+def test_reclustering_is_refused(adata, read, change):
+    crank.tl.prioritize(adata)
+    adata.obs["leiden"] = pd.Categorical(change(adata.obs["leiden"].cat.codes.to_numpy()))
+    with pytest.raises(ValueError, match="changed after they were ranked"):
+        read(adata)
+
+
+def test_without_its_column_a_result_opens_unchecked(adata):
+    expected = ranked(adata)
+    del adata.obs["leiden"]
+    with pytest.warns(UserWarning, match="cannot be checked"):
+        assert_same(crank.get.ranking(adata), expected)

@@ -53,7 +53,7 @@ def second_type_share(case):
 
 
 def planted_mergers(cases):
-    """Join every pair of known types that have 30 cells each and exchange under 1% of their weight."""
+    """Join each pair of known types with 30 cells each that exchange under 1% of their weight."""
     rows = []
     for case in {case.name: case for case in cases}.values():
         types = case.types.cat.remove_unused_categories().cat.codes.to_numpy()

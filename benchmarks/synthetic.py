@@ -1,6 +1,7 @@
 """A neighbour graph of any size, for measuring speed and memory."""
 
 import anndata as ad
+import h5py
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -28,3 +29,25 @@ def synthetic(n_cells, n_clusters, seed=0):
     clusters = pd.Categorical.from_codes(labels, np.arange(n_clusters).astype(str))
     obs = pd.DataFrame({"leiden": clusters}, index=np.arange(n_cells).astype(str))
     return ad.AnnData(obs=obs, obsp={"connectivities": half + half.T})
+
+
+def write_wide_store(path, n_cells, n_entries, n_clusters=100, rows_at_once=20_000):
+    """Write a graph with many entries a cell block by block, so that it can exceed memory."""
+    labels = pd.Categorical(np.arange(n_cells) * n_clusters // n_cells)
+    ad.AnnData(obs=pd.DataFrame({"leiden": labels}, np.arange(n_cells).astype(str))).write_h5ad(
+        path
+    )
+    steps = 1 + np.random.default_rng(0).permutation(n_cells // n_clusters // 5)[: n_entries // 2]
+    offsets = np.sort(np.r_[-steps, steps])
+    with h5py.File(path, "r+") as file:
+        group = file["obsp"].create_group("connectivities")
+        group.attrs["encoding-type"], group.attrs["encoding-version"] = "csr_matrix", "0.1.0"
+        group.attrs["shape"] = (n_cells, n_cells)
+        group["indptr"] = np.arange(n_cells + 1) * len(offsets)
+        data = group.create_dataset("data", (n_cells * len(offsets),), np.float32)
+        indices = group.create_dataset("indices", data.shape, np.int32)
+        for first in range(0, n_cells, rows_at_once):
+            rows = np.arange(first, min(first + rows_at_once, n_cells))[:, None]
+            columns = np.sort((rows + offsets) % n_cells)
+            entries = slice(first * len(offsets), (first + len(rows)) * len(offsets))
+            indices[entries], data[entries] = columns.ravel(), (1 + (rows + columns) % 7).ravel()

@@ -3,6 +3,7 @@
 import gc
 import os
 import tracemalloc
+from types import SimpleNamespace
 
 import anndata as ad
 import dask
@@ -22,7 +23,7 @@ from crank._core.graph.blocks import cut_block
 
 @pytest.fixture(autouse=True)
 def _small_tasks(monkeypatch):
-    monkeypatch.setattr(lazy, "TASK_ROWS", 15)
+    monkeypatch.setattr(lazy, "BLOCK_ENTRIES", 300)
 
 
 def in_blocks(matrix, rows=8, visit=None):
@@ -114,6 +115,21 @@ def test_an_interrupt_leaves_the_object_as_it_was(adata):
     assert snapshot(adata) == before
 
 
+@pytest.mark.parametrize("file_system", ["ext4", "tmpfs"])
+def test_small_chunks_are_read_once_through_a_copy_on_disk(
+    adata, tmp_path, monkeypatch, file_system
+):
+    mount = SimpleNamespace(mountpoint=tmp_path.anchor, fstype=file_system)
+    monkeypatch.setattr("psutil.disk_partitions", lambda all: [mount])
+    monkeypatch.setattr(lazy, "BLOCK_ENTRIES", 600)
+    reads = []
+    graph = in_blocks(adata.obsp["connectivities"], rows=2, visit=lambda first: reads.append(first))
+    with dask.config.set(temporary_directory=str(tmp_path)):
+        assert_same(ranked(adata, adjacency=graph), ranked(adata))
+    assert reads.count(50) == (1 if file_system == "ext4" else 18)
+    assert list(tmp_path.iterdir()) == []
+
+
 def test_progress_runs_to_the_end(adata, monkeypatch, capsys):
     bars, make = [], _messages.tqdm
     monkeypatch.setattr(_messages, "SECONDS_BEFORE_PROGRESS", 0)
@@ -124,7 +140,7 @@ def test_progress_runs_to_the_end(adata, monkeypatch, capsys):
 
 
 def test_memory_is_a_few_blocks(monkeypatch):
-    monkeypatch.setattr(lazy, "TASK_ROWS", 200)
+    monkeypatch.setattr(lazy, "BLOCK_ENTRIES", 60_000)
     n, offsets = 20_000, np.r_[-150:0, 1:151]
 
     def band(block_info=None):
@@ -178,7 +194,7 @@ def client():
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_on_a_cluster_that_then_loses_a_worker(adata, client, tmp_path, monkeypatch):
-    monkeypatch.setattr(lazy, "TASK_ROWS", 24)
+    monkeypatch.setattr(lazy, "BLOCK_ENTRIES", 450)
     expected, graph = ranked(adata), adata.obsp["connectivities"]
     sent, scatter = [], client.scatter
     monkeypatch.setattr(client, "scatter", lambda x, **kw: sent.append(x) or scatter(x, **kw))

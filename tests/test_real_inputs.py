@@ -82,7 +82,8 @@ def test_clusters_without_an_inside_edge_rank_last(metrics):
     labels[[1, 30 + np.flatnonzero(GRAPH[1, 30:] == 0)[0]]] = "apart"
     table = ranked(make_adata(GRAPH, labels), metrics=metrics)
     assert set(table.index[-2:]) == {"single", "apart"}
-    assert (table.tail(2)[["score", *([] if metrics else DEFAULT)]] == 0).all(axis=None)
+    assert (table.tail(2)[["score", *([] if metrics else DEFAULT[:-1])]] == 0).all(axis=None)
+    assert metrics or not table["suspected_merger"].any()
     assert set(table.tail(2)["separation"]) == {"diffuse"}
     assert_finite(table)
 

@@ -43,7 +43,7 @@ class Survey:
         leak = np.where(self.has_edges, self.measurements.leak, np.inf)
         columns: dict[str, object] = {"separation": separation(leak)}
         if (cohesion := self.measurements.metrics.get("cohesion")) is not None:
-            columns["suspected_merger"] = self.has_edges & (cohesion < MERGER_BELOW)
+            columns["suspected_merger"] = cohesion < MERGER_BELOW
         return columns
 
 

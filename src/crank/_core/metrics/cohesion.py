@@ -33,7 +33,7 @@ def cohesion(network: Network) -> Array:
     """Spread a walk from each community's centre, and cut where its density drops.
 
     The value is the normalised cut: 0 if no edge joins the parts, 1 if they are as connected
-    as any two random parts.
+    as any two random parts, or if there is too little inside to have parts.
     """
     communities, graph, inside = network.communities, network.members, network.inside
     labels = communities.community
@@ -123,7 +123,7 @@ def _weakest_cuts(
     labels: Array, level: Array, uphill: Array, inside: Array, allowance: Array
 ) -> Array:
     """Sweep the levels upwards: edges within the lower part cancel, which leaves the cut."""
-    out = np.zeros(len(allowance))
+    out = np.ones(len(allowance))
     for first in range(0, len(out), COMMUNITIES_AT_ONCE):
         sums = np.zeros((min(len(out) - first, COMMUNITIES_AT_ONCE), len(LEVELS) + 1, 2))
         for u in range(len(labels)):
@@ -132,7 +132,6 @@ def _weakest_cuts(
                 sums[labels[u] - first, level[u], 1] += inside[u]
         for c in range(first, first + len(sums)):
             volume, cut, lower = sums[c - first, :, 1].sum(), allowance[c], 0.0
-            out[c] = volume > 0
             for j in range(len(LEVELS)):
                 cut += sums[c - first, j, 0]
                 lower += sums[c - first, j, 1]

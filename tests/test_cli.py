@@ -69,6 +69,7 @@ SAVED_AS = {
     "UTF-16": lambda rows: text(rows).encode("utf-16"),
     "UTF-16 unmarked": lambda rows: text(rows).encode("utf-16-be"),
     "decomposed": lambda rows: text(rows).replace("é", "e\u0301"),
+    "non-breaking space": lambda rows: text(rows).replace(" ", "\xa0", 1),
     "gzip": lambda rows: gzip.compress(text(rows).encode()),
 }
 
@@ -87,6 +88,11 @@ def test_however_the_files_were_saved(run, saved):
 def test_tables(run, communities):
     both_ways = EDGES + [[v, u, w] for u, v, w in EDGES[::2]]
     assert_ranks_like(run(text(both_ways), text(communities, ",")), dict(TABLE))
+
+
+def test_columns_are_found_by_their_names(run):
+    rows = [["Weight", "To", "Type", "From"], *([w, v, "x", u] for u, v, w in EDGES)]
+    assert_ranks_like(run(text(rows, ","), text(TABLE), "--directed"), dict(TABLE), directed=True)
 
 
 def test_tab_after_the_name_and_spaces_between_members(run):
@@ -139,6 +145,8 @@ def test_without_communities_it_runs_leiden(run):
         ([*EDGES, [*EDGES[0][:2], "9"]], None, "lines 1 and 79"),
         ([["left", "right"], *EDGES], None, "line 1: ['left', 'right'] could be a header"),
         ([], None, "no data"),
+        ([*EDGES, ["a\0", "b"]], None, "line 79: a NUL byte"),
+        (EDGES, [row[:1] for row in TABLE], "gives no community a member"),
     ],
 )
 def test_problems_name_their_line_and_leave_no_output(run, edges, communities, message):

@@ -39,6 +39,10 @@ def read_community_file(
             f"{listing(unknown)}. Correct them, start a header with #, or pass --keep-unknown to "
             "count them as nodes without edges."
         )
+    if not any(communities.values()):
+        raise ValueError(
+            f"{path} gives no community a member. Check that it has two columns or more."
+        )
     if unknown:
         warn(f"These nodes are not in the edge list: {listing(unknown)}.")
     ordered = {name: communities[name] for name in natsorted(communities)}

@@ -11,6 +11,8 @@ from scipy import sparse
 from crank._core.compute import Array
 from crank._input.text import Row, is_header, read_rows
 
+COLUMNS = ("source", "target", "weight")
+SYNONYMS = {"from": "source", "to": "target"}
 DECIMAL_COMMA = re.compile(r"\d*,\d+([eE][+-]?\d+)?")
 MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 
@@ -20,6 +22,8 @@ def read_edge_list(
 ) -> tuple[sparse.csr_array, pd.Index]:
     """Read the adjacency matrix, with its nodes in natural order whatever that of the lines."""
     rows = read_rows(path, encoding)
+    if header is not False:
+        rows = _named_columns(rows)
     for line, fields in rows[1:] if header else rows:
         if len(fields) not in (2, 3) or not all(fields):
             raise ValueError(
@@ -47,6 +51,21 @@ def read_edge_list(
         )
     matrix = sparse.csr_array((weights[first], tuple(ends[first].T)), shape=(len(nodes),) * 2)
     return matrix if directed else matrix + matrix.T, nodes
+
+
+def _named_columns(rows: list[Row]) -> list[Row]:
+    """Pick the source, target and weight out of a table whose header names all three."""
+    names = [SYNONYMS.get(field.lower(), field.lower()) for field in rows[0].fields]
+    if not set(COLUMNS) <= set(names):
+        return rows
+    picked = []
+    for line, fields in rows:
+        if len(fields) <= len(names):  # a longer line is left for the check that follows
+            padded = fields + [""] * len(names)
+            source, target, weight = (padded[names.index(column)] for column in COLUMNS)
+            fields = [source, target, weight or "1"]
+        picked.append(Row(line, fields))
+    return picked
 
 
 def _starts_with_header(path: Path, rows: list[Row]) -> bool:

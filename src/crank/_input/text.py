@@ -40,6 +40,7 @@ class Row(NamedTuple):
 def read_rows(path: Path, encoding: str | None) -> list[Row]:
     """Read the lines that hold data, without comments, blank lines or trailing empty fields."""
     text = unicodedata.normalize("NFC", _decode(path, encoding)).replace("\ufeff", "")
+    text = text.replace("\xa0", " ")  # spreadsheets and web pages leave non-breaking spaces
     lines = []
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text.rstrip("\x1a")), start=1):
         if "#" in line:
@@ -72,7 +73,10 @@ def _decode(path: Path, encoding: str | None) -> str:
     if content.startswith(b"PK\x03\x04"):
         raise ValueError(f"{path} is a zip archive or a workbook. Unpack it, or save it as CSV.")
     marked = next((name for bom, name in BYTE_ORDER_MARKS.items() if content.startswith(bom)), None)
-    if marked is None and b"\0" in content[:4096]:
+    if marked is None and b"\0" in content:
+        if content.count(0) < content.count(b"\n") * 2:  # too few for UTF-16
+            line = len(content[: content.index(0) + 1].splitlines())
+            raise ValueError(f"{path}, line {line}: a NUL byte, so this is not text. Remove it.")
         marked = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
     try:
         return content.decode(marked or "utf-8")

@@ -211,6 +211,20 @@ def test_stores_are_ranked_without_reading_x(run, adata, name, flags):
     assert "as --obsp" in run(path, None, "--obsp", "typo")
 
 
+@pytest.mark.filterwarnings("ignore::anndata.OldFormatWarning")
+def test_labels_in_the_format_of_anndata_0_7(run, adata):
+    adata.write_h5ad(path := Path("old.h5ad"))
+    with h5py.File(path, "r+") as file:
+        obs = file["obs"]
+        obs.attrs["encoding-version"] = "0.1.0"
+        del obs["leiden"]
+        obs["leiden"] = adata.obs["leiden"].cat.codes.to_numpy()
+        obs["__categories/leiden"] = np.array(list("abcde"), dtype=h5py.string_dtype())
+        obs["__categories/leiden"].attrs["ordered"] = False
+        obs["leiden"].attrs["categories"] = obs["__categories/leiden"].ref
+    assert run(path)["size"].to_dict() == {"a": 30, "b": 24, "c": 18, "d": 12, "e": 9}
+
+
 def test_large_graphs_stream_and_say_what_to_install(run, adata, monkeypatch):
     adata.write_h5ad(path := Path("data.h5ad"))
     monkeypatch.setattr(on_disk, "STREAM_ABOVE_BYTES", 100)

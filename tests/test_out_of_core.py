@@ -63,8 +63,9 @@ def test_read_lazy(tmp_path, suffix, form):
     for data in (on_disk, adata):
         crank.tl.compare(data, ["halves", "leiden"])
     assert_same(crank.get.comparison(on_disk), crank.get.comparison(adata))
-    with pytest.raises(NotImplementedError, match="out of core"):
-        crank.tl.prioritize(on_disk, metrics=["markers"])
+    for options in ({"metrics": ["markers"]}, {"copy": True}):
+        with pytest.raises(NotImplementedError, match="out of core"):
+            crank.tl.prioritize(on_disk, **options)
     on_disk.file.close()
 
 

@@ -98,6 +98,14 @@ def test_memberships_from_obsm(adata):
     assert adata.obs.iloc[1, 1:].isna().all()
 
 
+def test_a_run_never_replaces_the_labels_that_it_ranks(adata):
+    adata.obsm["topics"] = np.eye(5)[adata.obs["leiden"].cat.codes]
+    crank.tl.prioritize(adata, obsm="topics")
+    with pytest.raises(ValueError, match="another `key_added`"):
+        crank.tl.prioritize(adata, "crank_community")
+    assert len(ranked(adata, "crank_community", key_added="hard")) == 5
+
+
 def test_a_second_run_replaces_its_own_fields_only(adata):
     adata.obsm["topics"] = np.eye(5)[adata.obs["leiden"].cat.codes]
     other = ranked(adata, key_added="crank_2", metrics=["size"])
@@ -112,15 +120,16 @@ def test_a_second_run_replaces_its_own_fields_only(adata):
     assert_same(crank.get.ranking(adata, "crank_2"), other)
 
 
-def test_an_interrupt_while_writing_leaves_the_object_as_it_was(adata, monkeypatch):
+def test_an_interrupt_while_writing_leaves_the_object_as_it_was(adata):
     crank.tl.prioritize(adata, metrics=["size"])
     del adata.obs["crank_score"]
     before = snapshot(adata)
 
-    def interrupt(self, value):
-        raise KeyboardInterrupt
+    class Interrupting(dict):
+        def __setitem__(self, key, value):
+            raise KeyboardInterrupt
 
-    monkeypatch.setattr(type(adata), "uns", property(type(adata).uns.fget, interrupt))
+    adata.uns = Interrupting(adata.uns)
     with pytest.raises(KeyboardInterrupt):
         crank.tl.prioritize(adata)
     assert snapshot(adata) == before

@@ -58,6 +58,10 @@ def test_labels_of_any_dtype(labels, clean):
     pd.testing.assert_series_equal(adata.obs["leiden"], before)
 
 
+def test_many_numbered_clusters_are_not_a_measurement():
+    assert len(ranked(make_adata(GRAPH, np.maximum(np.arange(93) - 20, 0)))) == 73
+
+
 def test_as_many_categories_as_their_codes_can_hold():
     graph, labels = block_graph((4,) * 126, p_out=0.005)
     adata = make_adata(graph, pd.Categorical(labels))

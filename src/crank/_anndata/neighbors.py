@@ -58,7 +58,7 @@ def warn_about_neighbors(neighbors: Neighbors, network: Network, options: Option
     warn_about_graph(network, named_distances=named_distances and options.use_weights, unit="cells")
     built_with = neighbors.built_with
     # squidpy's `n_neighbors` is no minimum: spots at the edge of a grid have fewer.
-    if "n_neighbors" in built_with and "coord_type" not in built_with:
+    if built_with.get("n_neighbors") is not None and "coord_type" not in built_with:
         n_cells = len(network.n_neighbors)
         least = min(int(np.ravel(load(built_with["n_neighbors"]))[0]), n_cells) - 1
         share = np.count_nonzero(network.n_neighbors < least) / n_cells
@@ -87,5 +87,5 @@ def _recorded_params(uns: Mapping[str, Any], key: str | None) -> Mapping[str, An
     for name, entry in uns.items():
         implied = "connectivities" if name == "neighbors" else ""
         if isinstance(entry, Mapping) and entry.get("connectivities_key", implied) == key:
-            return entry.get("params", {})
+            return entry.get("params") or {}
     return {}

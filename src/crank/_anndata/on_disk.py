@@ -62,9 +62,10 @@ def _open_group(path: Path) -> Any:
 
 def _read_labels(obs: Any, groupby: str | None) -> pd.DataFrame:
     for name in DEFAULT_COLUMNS if groupby is None else [groupby]:
-        if name in list(obs.attrs["column-order"]):
+        # Before anndata 0.8, a column's categories were stored apart from it.
+        if name in list(obs.attrs["column-order"]) and "encoding-type" in obs[name].attrs:
             return pd.DataFrame({name: ad.io.read_elem(obs[name])}, copy=False)
-    return ad.io.read_elem(obs)  # for the error that lists the columns
+    return ad.io.read_elem(obs)  # also for the error that lists the columns
 
 
 def _read_neighbors(uns: Any) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The stored format, which `docs/stored-format.md` describes: writing it and opening it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import pandas as pd
@@ -14,13 +14,22 @@ OBS_FIELDS = ("rank", "score", "membership", "likelihood")
 COMMUNITY_FIELD = "community"
 
 
-def check_writable(adata: Any, key: str, *, copy: bool) -> None:
-    """Refuse, before any work, a key or an object that cannot take the result."""
+def check_writable(adata: Any, key: str, columns: Collection[str | None], *, copy: bool) -> None:
+    """Refuse a key or an object that cannot take a result about these `columns`."""
     check_storable(key, "`key_added`")
     if key in adata.uns and _tool(adata.uns[key]) is None:
         raise ValueError(
             f"`uns[{key!r}]` holds something other than a result of crank. "
             "Choose another `key_added`, or delete that entry."
+        )
+    for field in (*OBS_FIELDS, COMMUNITY_FIELD):
+        if f"{key}_{field}" in list(columns):
+            raise ValueError(
+                f"This would replace `obs['{key}_{field}']`. Choose another `key_added`."
+            )
+    if copy and not isinstance(adata.obs, pd.DataFrame):
+        raise NotImplementedError(
+            "`copy=True` cannot run out of core. Leave it out: the store on disk is never changed."
         )
     if getattr(adata, "isbacked", False) and adata.file.is_open and (copy or adata.is_view):
         raise ValueError(
@@ -47,12 +56,6 @@ def write(
         adata.uns = dict(adata.uns)  # makes the view an object of its own
     columns = {f"{key}_{field}": values for field, values in per_cell.items()}
     stale = [name for name in _own_columns(adata.uns.get(key), key) if name not in columns]
-    uns = {
-        name: value
-        for name, value in adata.uns.items()
-        if name.removesuffix("_colors") not in stale
-    }
-    uns[key] = {"tool": tool, "format_version": FORMAT_VERSION} | entry
     # A lazy `obs` wraps an xarray Dataset, which can also delete columns.
     table = adata.obs if isinstance(adata.obs, pd.DataFrame) else adata.obs.ds
     before = {name: table[name] for name in (*columns, *stale) if name in table}
@@ -61,7 +64,7 @@ def write(
             del table[name]
         for name, values in columns.items():
             adata.obs[name] = values
-        adata.uns = uns
+        adata.uns[key] = {"tool": tool, "format_version": FORMAT_VERSION} | entry
     except BaseException:
         for name in columns.keys() - before.keys():
             if name in table:
@@ -69,6 +72,8 @@ def write(
         for name, values in before.items():
             table[name] = values
         raise
+    for name in stale:
+        adata.uns.pop(f"{name}_colors", None)
 
 
 def read(adata: Any, key: str, tool: str) -> dict[str, Any]:

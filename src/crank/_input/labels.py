@@ -50,9 +50,15 @@ def is_continuous(values: pd.Series) -> bool:
     """Tell measurements from labels. A categorical always counts as labels."""
     if values.dtype.kind not in "iufc":
         return False
-    distinct = values.dropna().unique()
+    distinct = np.asarray(values.dropna().unique())
+    if (
+        values.dtype.kind == "c"
+        or not (np.isfinite(distinct) & (distinct == distinct.round())).all()
+    ):
+        return True
     many = len(distinct) > max(MANY_VALUES, len(values) / 2)
-    return many or not all(np.isreal(x) and float(x).is_integer() for x in distinct)
+    # Clusters are numbered from 0 or 1 without gaps, however many of them there are.
+    return many and not 0 <= distinct.min() <= distinct.max() <= len(distinct)
 
 
 def read_labels(labels: Any, what: str = "`communities`") -> NamedCommunities:

@@ -59,7 +59,7 @@ def compare(
     """
     options = Options(use_weights=use_weights, n_jobs=n_jobs)
     check_adata(adata)
-    store.check_writable(adata, key_added, copy=copy)
+    store.check_writable(adata, key_added, groupby, copy=copy)
     if isinstance(groupby, str) or not 2 <= len(set(groupby)) == len(groupby):
         raise ValueError(
             "`groupby` must list two or more different columns of `obs`. "

@@ -147,7 +147,7 @@ def prioritize(
         n_jobs=n_jobs,
     )
     check_adata(adata)
-    store.check_writable(adata, key_added, copy=copy)
+    store.check_writable(adata, key_added, [groupby], copy=copy)
     params: dict[str, Any]
     if obsm is None:
         params = {"groupby": find_column(adata, groupby)}

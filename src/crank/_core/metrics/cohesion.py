@@ -57,23 +57,25 @@ def cohesion(network: Network) -> Array:
 @kernel
 def _step(block: Block, labels: Array, inside_bits: Array, values: Array, rest: float) -> Array:
     """Average each node's neighbours within its community."""
-    start, indptr, indices, weights = block
-    out = np.zeros(len(indptr) - 1, dtype=np.float32)
-    # `select_edges` written out: this runs so often that copying the edges would double its time.
-    for row in range(len(out)):
-        u, total, within = start + row, 0.0, 0.0
-        bits = inside_bits[u]
-        while bits:
-            e = np.uint64(indptr[row]) + lowest_bit(bits)
-            total += np.float64(weights[e]) * values[indices[e]]
-            within += weights[e]
-            bits &= bits - np.uint64(1)
-        for late in range(indptr[row] + NOTED_ENTRIES, indptr[row + 1]):
-            if labels[indices[late]] == labels[u] and indices[late] != u:
-                total += np.float64(weights[late]) * values[indices[late]]
-                within += weights[late]
-        if within > 0:
-            out[row] = rest * values[u] + (1 - rest) * total / within
+    out = np.zeros(len(block.indptr) - 1, dtype=np.float32)
+    for first in range(0, len(out), PIECE_ROWS):
+        start, indptr, indices, weights = piece(block, first)
+        neighbor_values = gather(values, indices)
+        # `select_edges` written out: this runs too often to copy the edges each time.
+        for row in range(len(indptr) - 1):
+            u, total, within = start + row, 0.0, 0.0
+            bits = inside_bits[u]
+            while bits:
+                e = np.uint64(indptr[row]) + lowest_bit(bits)
+                total += np.float64(weights[e]) * neighbor_values[e]
+                within += weights[e]
+                bits &= bits - np.uint64(1)
+            for late in range(indptr[row] + NOTED_ENTRIES, indptr[row + 1]):
+                if labels[indices[late]] == labels[u] and indices[late] != u:
+                    total += np.float64(weights[late]) * neighbor_values[late]
+                    within += weights[late]
+            if within > 0:
+                out[first + row] = rest * values[u] + (1 - rest) * total / within
     return out
 
 

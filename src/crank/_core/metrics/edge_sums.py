@@ -9,12 +9,12 @@ import math
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from crank._core.compute import Array, kernel, vector_kernel
+from crank._core.compute import Array, vector_kernel
 from crank._core.graph.blocks import Block
 from crank._core.graph.pieces import entries, gather
 
-#: Up to here three terms of the Taylor series will do, as in any cluster of some thousand cells.
-SERIES_LIMIT = 0.15
+#: Up to here the Taylor series will do, as in most clusters of a hundred cells or more.
+SERIES_LIMIT = 0.7
 POLYNOMIAL_LIMIT = 4.0
 COEFFICIENTS = tuple(
     Chebyshev.interpolate(
@@ -27,7 +27,7 @@ COEFFICIENTS = tuple(
 )
 
 
-@kernel
+@vector_kernel
 def edge_sums(
     rows: Block, in_degree: Array, scale: Array, shares: Array, log_shares: Array
 ) -> tuple[Array, Array, Array]:
@@ -40,20 +40,25 @@ def edge_sums(
     rates, log_p, log_ratio = np.zeros(len(scale)), np.zeros(shares.shape), np.zeros(shares.shape)
     for row in range(len(scale)):
         unit, log_rates, product = scale[row], 0.0, 1.0
-        p1 = p2 = p4 = weight = w1 = w2 = w4 = 0.0  # plain and weighted sums of powers
+        # Plain and weighted sums of the rates' powers.
+        p1 = p2 = p4 = p6 = p8 = weight = w1 = w2 = w4 = w6 = w8 = 0.0
         for e in entries(rows, row):
             rate, w = unit * degrees[e], np.float64(rows.weights[e])
             product *= rate + 1e-150
             if not 1e-150 < product < 1e150:
                 log_rates, product = log_rates + math.log(product), 1.0
-            square = rate * rate
-            p1, p2, p4 = p1 + rate, p2 + square, p4 + square * square
-            weight, w1, w2, w4 = weight + w, w1 + w * rate, w2 + w * square, w4 + w * square**2
+            r2 = rate * rate
+            r4 = r2 * r2
+            r6, r8 = r4 * r2, r4 * r4
+            p1, p2, p4, p6, p8 = p1 + rate, p2 + r2, p4 + r4, p6 + r6, p8 + r8
+            w1, w2, w4, w6, w8 = w1 + w * rate, w2 + w * r2, w4 + w * r4, w6 + w * r6, w8 + w * r8
+            weight += w
         before, after = shares[row, 0], shares[row, 1]
-        if p4 < SERIES_LIMIT**4:
-            plain = _series(before, p1, p2, p4), _series(after, p1, p2, p4)
-            weighted = _series(before, w1, w2, w4), _series(after, w1, w2, w4)
-            weighted_most = _series(1.0, w1, w2, w4)
+        if p8 < SERIES_LIMIT**8:
+            powers, weighted_powers = (p1, p2, p4, p6, p8), (w1, w2, w4, w6, w8)
+            plain = _series(before, powers), _series(after, powers)
+            weighted = _series(before, weighted_powers), _series(after, weighted_powers)
+            weighted_most = _series(1.0, weighted_powers)
         else:
             plain, weighted, weighted_most = _edge_by_edge(rows, row, degrees, unit, before, after)
         n_edges = rows.indptr[row + 1] - rows.indptr[row]
@@ -65,10 +70,13 @@ def edge_sums(
     return rates, log_p, log_ratio
 
 
-@kernel
-def _series(share: float, first: float, second: float, fourth: float) -> float:
+@vector_kernel
+def _series(share: float, powers: tuple[float, float, float, float, float]) -> float:
     """Sum the remainders of small rates, from the sums of their powers."""
-    return share * (share * (second * (1 / 24) - share**2 * fourth * (1 / 2880)) - first / 2)
+    p1, p2, p4, p6, p8 = powers
+    square = share * share
+    tail = p6 * (1 / 181440) - square * p8 * (1 / 9676800)
+    return square * (p2 * (1 / 24) - square * (p4 * (1 / 2880) - square * tail)) - share * p1 / 2
 
 
 @vector_kernel

@@ -63,9 +63,13 @@ def test_read_lazy(tmp_path, suffix, form):
     for data in (on_disk, adata):
         crank.tl.compare(data, ["halves", "leiden"])
     assert_same(crank.get.comparison(on_disk), crank.get.comparison(adata))
-    for options in ({"metrics": ["markers"]}, {"copy": True}):
+    for data, options in (
+        (on_disk, {"metrics": ["markers"]}),
+        (on_disk, {"copy": True}),
+        (on_disk[:9], {}),
+    ):
         with pytest.raises(NotImplementedError, match="out of core"):
-            crank.tl.prioritize(on_disk, **options)
+            crank.tl.prioritize(data, **options)
     on_disk.file.close()
 
 

@@ -27,9 +27,10 @@ def check_writable(adata: Any, key: str, columns: Collection[str | None], *, cop
             raise ValueError(
                 f"This would replace `obs['{key}_{field}']`. Choose another `key_added`."
             )
-    if copy and not isinstance(adata.obs, pd.DataFrame):
+    if (copy or adata.is_view) and not isinstance(adata.obs, pd.DataFrame):
         raise NotImplementedError(
-            "`copy=True` cannot run out of core. Leave it out: the store on disk is never changed."
+            "Copies and views cannot take a result out of core. Use the whole lazy object with "
+            "`copy=False`, which never changes the store, or call `.to_memory()` first."
         )
     if getattr(adata, "isbacked", False) and adata.file.is_open and (copy or adata.is_view):
         raise ValueError(

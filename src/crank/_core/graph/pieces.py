@@ -10,6 +10,7 @@ from crank._core.compute import Array, kernel
 from crank._core.graph.blocks import Block
 
 PIECE_ROWS = 128
+#: The bits in a node's word of `inside_bits`.
 NOTED_ENTRIES = 64
 
 
@@ -71,4 +72,4 @@ def lowest_bit(bits: np.uint64) -> np.uint64:
     while bits:
         bits <<= np.uint64(1)
         count += np.uint64(1)
-    return np.uint64(NOTED_ENTRIES) - count
+    return np.uint64(64) - count

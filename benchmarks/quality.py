@@ -54,9 +54,10 @@ def second_type_share(case):
 
 def planted_mergers(cases):
     """Join each pair of known types with 30 cells each that exchange under 1% of their weight."""
-    rows = []
+    rows, unmerged = [], []
     for case in {case.name: case for case in cases}.values():
         types = case.types.cat.remove_unused_categories().cat.codes.to_numpy()
+        unmerged.extend(replace(case, communities=types).table()["suspected_merger"])
         members = np.eye(types.max() + 1)[types]
         flows = members.T @ (case.graph @ members)
         for a, b in combinations(np.flatnonzero(members.sum(axis=0) >= 30), 2):
@@ -70,6 +71,7 @@ def planted_mergers(cases):
     rows = pd.DataFrame(rows, columns=["set", *names])
     title = f"{len(rows)} planted mergers (place: 0 is first, 1 last)"
     show(title, rows.groupby("set").mean().agg(with_error).to_frame("mean over sets"))
+    print(f"\nKnown types flagged as they are: {sum(unmerged)} of {len(unmerged)}")
 
 
 def flags_and_grades(suites):

@@ -66,7 +66,7 @@ def embedding(
             angle = np.pi * ((i + 0.5) / len(group) + (not best))
             fill, ink = (INK, "white") if best else ("white", INK)
             ax.annotate(
-                str(pick.rank),
+                f"#{pick.rank}",
                 centre,
                 (REACH * np.cos(angle), REACH * np.sin(angle)),
                 textcoords="offset points",

@@ -69,8 +69,8 @@ class Pick(NamedTuple):
 
     @property
     def title(self) -> str:
-        """The cluster's name in a legend."""
-        return f"rank {self.rank}: {self.label}"
+        """The cluster's rank and name, which must not be mistaken for each other."""
+        return f"#{self.rank}  {'cluster ' * self.label.isdigit()}{self.label}"
 
 
 def pick_extremes(adata: Any, stored: StoredRanking, n_clusters: int) -> list[Pick]:

@@ -83,7 +83,7 @@ def markers(
         )
 
     n_columns = 1 + len(shown) // len(picks)
-    panels = _grid(ax, len(picks), n_columns, canvas.text_width(pick.label for pick in picks))
+    panels = _grid(ax, len(picks), n_columns, canvas.text_width(pick.title for pick in picks))
     cells = cells.with_dots(1 / 4, least=0.2)
     for row, pick in zip(panels, picks, strict=True):
         for panel in row:
@@ -91,7 +91,7 @@ def markers(
             panel.spines[:].set_visible(False)
         cells.with_dots(1, least=1).draw(row[0], pick.cells, color=pick.color)
         style = {"rotation": 0, "ha": "right", "va": "center", "fontsize": canvas.FONT_SIZE}
-        row[0].set_ylabel(f"rank {pick.rank}\n{pick.label}", **style, **canvas.PLAIN)
+        row[0].set_ylabel(pick.title, **style, **canvas.PLAIN)
         for panel, (gene, auroc) in zip(row[1:], shown.loc[[pick.label]].to_numpy(), strict=True):
             _draw_gene(panel, cells, matrix[:, [np.argmax(genes == gene)]])
             title = f"{gene}\nAUROC {auroc:.2f}"

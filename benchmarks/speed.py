@@ -38,9 +38,9 @@ def seconds(function, repeats=1):
     return min(times)
 
 
-def product_seconds(adata):
+def product_seconds(adata, repeats=9):
     graph, x = adata.obsp["connectivities"], np.ones(adata.n_obs, np.float32)
-    return seconds(lambda: graph @ x, 9)
+    return seconds(lambda: graph @ x, repeats)
 
 
 def cost(adata, **options):
@@ -50,7 +50,9 @@ def cost(adata, **options):
     graph = adata.obsp["connectivities"]
     size = graph.data.nbytes + graph.indices.nbytes + graph.indptr.nbytes
     call()
-    took, product = seconds(call, 5 if adata.n_obs <= N_CELLS else 2), product_seconds(adata)
+    # In turns, so that both see the same load on the machine.
+    turns = range(7 if adata.n_obs <= N_CELLS else 2)
+    took, product = np.median([(seconds(call), product_seconds(adata, 2)) for _ in turns], axis=0)
     tracemalloc.start()  # it also sees the arrays that numba makes
     call()
     peak = tracemalloc.get_traced_memory()[1]

@@ -129,9 +129,9 @@ def _antisymmetric_noise(u: int, v: int) -> float:
     Weighted by a matrix and summed, this is a random projection of A - A.T,
     which tests symmetry without a transpose.
     """
-    mixed = np.uint64(u + v) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(abs(u - v))
-    mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
-    return float(np.int64(mixed) ^ ((u - v) >> 63)) * 2.0**-63
+    odd, offset = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD6E8FEB86659FD93)
+    product = (np.uint64(u) * odd + offset) * (np.uint64(v) * odd + offset)
+    return float(np.int64(product) ^ ((u - v) >> 63)) * 2.0**-63
 
 
 @kernel

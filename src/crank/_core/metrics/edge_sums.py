@@ -13,7 +13,9 @@ from crank._core.compute import Array, vector_kernel
 from crank._core.graph.blocks import Block
 from crank._core.graph.pieces import entries, gather
 
-#: Up to here the Taylor series will do, as in most clusters of a hundred cells or more.
+# The rates up to which three terms of the Taylor series will do, five terms, and a Chebyshev fit.
+# Rates are about degree / size, so large clusters take the cheapest.
+SHORT_SERIES_LIMIT = 0.15
 SERIES_LIMIT = 0.7
 POLYNOMIAL_LIMIT = 4.0
 COEFFICIENTS = tuple(
@@ -49,10 +51,12 @@ def edge_sums(
                 log_rates, product = log_rates + math.log(product), 1.0
             r2 = rate * rate
             r4 = r2 * r2
-            r6, r8 = r4 * r2, r4 * r4
-            p1, p2, p4, p6, p8 = p1 + rate, p2 + r2, p4 + r4, p6 + r6, p8 + r8
-            w1, w2, w4, w6, w8 = w1 + w * rate, w2 + w * r2, w4 + w * r4, w6 + w * r6, w8 + w * r8
-            weight += w
+            p1, p2, p4 = p1 + rate, p2 + r2, p4 + r4
+            weight, w1, w2, w4 = weight + w, w1 + w * rate, w2 + w * r2, w4 + w * r4
+        if p4 >= SHORT_SERIES_LIMIT**4:
+            for e in entries(rows, row):
+                r2, w = (unit * degrees[e]) ** 2, np.float64(rows.weights[e])
+                p6, p8, w6, w8 = p6 + r2**3, p8 + r2**4, w6 + w * r2**3, w8 + w * r2**4
         before, after = shares[row, 0], shares[row, 1]
         if p8 < SERIES_LIMIT**8:
             powers, weighted_powers = (p1, p2, p4, p6, p8), (w1, w2, w4, w6, w8)

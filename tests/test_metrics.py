@@ -9,7 +9,10 @@ from scipy import sparse
 from sklearn.metrics import roc_auc_score
 
 import crank
-from crank._core.metrics import markers
+from crank._core.graph.blocks import MemoryGraph
+from crank._core.graph.network import MemberGraph
+from crank._core.graph.scan import scan
+from crank._core.metrics import cohesion, markers
 from crank._core.metrics.retention import STOP_RATE
 
 
@@ -72,6 +75,18 @@ def test_cohesion_is_the_normalised_cut_of_two_joined_cliques():
     table = quietly(crank.prioritize, graph, [list(graph)]).table
     volume = 25 * 24 + 1
     assert table.loc[0, "cohesion"] == pytest.approx((1 + volume / 25) * 2 / volume)
+
+
+def test_a_step_of_the_walk_is_the_same_in_a_graph_beyond_the_cache():
+    graph, labels = block_graph()
+    values = np.random.default_rng(0).random(len(labels), dtype=np.float32)
+    inside = graph * (labels[:, None] == labels)
+    expected = 0.2 * values + 0.8 * inside @ values / inside.sum(axis=1)
+    rows, labels = MemoryGraph(sparse.csr_array(graph)), labels.astype(np.int32)
+    members = MemberGraph(rows, labels, scan(rows, labels).inside_bits)
+    for padding in (0, cohesion.VALUES_IN_CACHE):
+        actual = members.map_rows(cohesion._step, np.pad(values, (0, padding)), 0.2, dtype=float)
+        np.testing.assert_allclose(actual, expected, rtol=1e-6)
 
 
 def test_cohesion_reads_rows_of_any_length():

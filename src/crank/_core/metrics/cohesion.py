@@ -27,6 +27,8 @@ REST = 0.2
 LEVELS = np.exp(np.sinh(np.arange(-16, 13) / 2 + 0.25) / 100)
 #: Bounds the memory of the table of communities by levels.
 COMMUNITIES_AT_ONCE = 2**15
+#: Up to this many nodes, looking up neighbours on the spot is faster than gathering them first.
+VALUES_IN_CACHE = 2**21
 
 
 def cohesion(network: Network) -> Array:
@@ -58,21 +60,24 @@ def cohesion(network: Network) -> Array:
 def _step(block: Block, labels: Array, inside_bits: Array, values: Array, rest: float) -> Array:
     """Average each node's neighbours within its community."""
     out = np.zeros(len(block.indptr) - 1, dtype=np.float32)
+    in_cache = len(values) <= VALUES_IN_CACHE
     for first in range(0, len(out), PIECE_ROWS):
         start, indptr, indices, weights = piece(block, first)
-        neighbor_values = gather(values, indices)
+        looked_up = values if in_cache else gather(values, indices)
         # `select_edges` written out: this runs too often to copy the edges each time.
         for row in range(len(indptr) - 1):
             u, total, within = start + row, 0.0, 0.0
             bits = inside_bits[u]
             while bits:
                 e = np.uint64(indptr[row]) + lowest_bit(bits)
-                total += np.float64(weights[e]) * neighbor_values[e]
+                total += (
+                    np.float64(weights[e]) * looked_up[np.uint64(indices[e]) if in_cache else e]
+                )
                 within += weights[e]
                 bits &= bits - np.uint64(1)
             for late in range(indptr[row] + NOTED_ENTRIES, indptr[row + 1]):
                 if labels[indices[late]] == labels[u] and indices[late] != u:
-                    total += np.float64(weights[late]) * neighbor_values[late]
+                    total += np.float64(weights[late]) * values[indices[late]]
                     within += weights[late]
             if within > 0:
                 out[first + row] = rest * values[u] + (1 - rest) * total / within

@@ -11,6 +11,7 @@ from crank._core.aggregation.bayes import aggregate_bayes
 from crank._core.aggregation.positions import mean_position, positions, ranks_by
 from crank._core.aggregation.rivals import footrule, pick_a_perm, quadratic_mean
 from crank._input.knowledge import read_known_good, read_scores
+from crank._input.labels import check_unique
 from crank._input.options import Options
 from crank._messages import listing
 from crank._result.ranking import weights_frame
@@ -90,9 +91,7 @@ def aggregate(
         raise TypeError(f"`frame` must be a DataFrame of scores, not {type(frame).__name__}.")
     if frame.empty:
         raise ValueError("`frame` is empty. Give it a row per item and a column per score.")
-    if frame.index.has_duplicates:
-        repeated = listing(frame.index[frame.index.duplicated()].unique())
-        raise ValueError(f"Several rows share a label: {repeated}. Make the index unique.")
+    check_unique(frame.index, "rows share a label", "index")
     values = np.array([read_scores(column, f"Column {name!r}") for name, column in frame.items()])
 
     placed, bayes = positions(values), None

@@ -13,7 +13,7 @@ from crank._cli.output import check_output, print_table, write_csv
 from crank._input.communities import read_communities
 from crank._input.community_file import read_community_file
 from crank._input.edge_list import read_edge_list
-from crank._input.graphs import NamedGraph, read_graph
+from crank._input.graphs import read_graph
 from crank._input.knowledge import read_known_good
 from crank._input.labels import NamedCommunities
 from crank._input.options import Options, read_metrics
@@ -85,7 +85,7 @@ def _rank_edge_list(args: Namespace, options: Options) -> pd.DataFrame:
     members, names = read_communities(communities, nodes)
     named = NamedCommunities(members, names.rename("community"))
     gold = read_known_good(args.known_good, names)
-    found = survey(NamedGraph(read_graph(matrix, options).graph, nodes), named, options)
+    found = survey(read_graph(matrix, options), named, options)
     warn_about_graph(found.network, named_distances=False, unit="nodes")
     warn_about_ranking(found)
     table = rank_survey(found, options, {}, gold).table

@@ -13,7 +13,7 @@ from crank._core.compute import Array
 from crank._core.graph.blocks import entry_rows, summed_copy
 from crank._core.graph.communities import Communities
 from crank._input.graphs import is_a, plain_index
-from crank._input.labels import NamedCommunities, read_labels
+from crank._input.labels import NamedCommunities, check_unique, read_labels
 from crank._messages import listing
 
 
@@ -106,9 +106,7 @@ def _from_lists(lists: list[Any], names: pd.Index, nodes: pd.Index) -> NamedComm
 def _named(matrix: sparse.csc_array, names: pd.Index) -> NamedCommunities:
     if matrix.nnz == 0:
         raise ValueError("No community has a member. Check the communities, or lower `threshold`.")
-    if names.has_duplicates:
-        repeated = listing(names[names.duplicated()].unique())
-        raise ValueError(f"Several communities share a name: {repeated}. Make the names unique.")
+    check_unique(names, "communities share a name")
     return NamedCommunities(Communities.from_matrix(matrix), names)
 
 

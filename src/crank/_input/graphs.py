@@ -11,8 +11,8 @@ from crank._core.graph.blocks import MemoryGraph
 from crank._core.graph.communities import Communities
 from crank._core.graph.lazy import LazyGraph
 from crank._core.model.affiliation import AffiliationModel
+from crank._input.labels import check_unique
 from crank._input.options import Options
-from crank._messages import listing
 
 
 class NamedGraph(NamedTuple):
@@ -58,9 +58,7 @@ def read_graph(source: Any, options: Options) -> NamedGraph:
     _check_matrix(source)
     if nodes is None:
         nodes = pd.RangeIndex(source.shape[0])
-    elif nodes.has_duplicates:
-        repeated = listing(nodes[nodes.duplicated()].unique())
-        raise ValueError(f"Several nodes share a name: {repeated}. Make the names unique.")
+    check_unique(nodes, "nodes share a name")
     settings = (bool(options.use_weights), options.n_threads)
     if lazy:
         return NamedGraph(LazyGraph(_row_chunked(source), *settings), nodes)

@@ -32,6 +32,13 @@ class NamedCommunities(NamedTuple):
         return NamedCommunities(self.communities, names)
 
 
+def check_unique(names: pd.Index, clash: str, what: str = "names") -> None:
+    """Refuse names that repeat, and list them."""
+    if names.has_duplicates:
+        repeated = listing(names[names.duplicated()].unique())
+        raise ValueError(f"Several {clash}: {repeated}. Make the {what} unique.")
+
+
 def text_index(labels: Any) -> pd.Index:
     """Write labels as plain Python strings, which every version of anndata can store."""
     labels = pd.Index(labels)

@@ -63,5 +63,5 @@ def _leak_to_siblings(found: Survey, parent: Array) -> Array:
     cut = to_siblings[:count]
     volume = network.inside_weight + cut
     chance = divide(volume, np.bincount(parent + 1, volume)[parent + 1])
-    leak = np.where(found.has_edges, divide(divide(cut, volume), 1 - chance), 1.0)
+    leak = np.where(network.has_edges, divide(divide(cut, volume), 1 - chance), 1.0)
     return np.where((parent >= 0) & (np.bincount(parent + 1)[parent + 1] > 1), leak, np.nan)

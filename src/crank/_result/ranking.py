@@ -45,7 +45,7 @@ def rank_survey(
     """Rank by the measured metrics together with those `supplied` from outside the graph."""
     available = found.measurements.metrics | supplied
     metrics = {name: available[name] for name in (*options.metrics, *supplied)}
-    rank, score, voters, bayes = _aggregate(metrics, found.has_edges, options, known_good)
+    rank, score, voters, bayes = _aggregate(metrics, found.network.has_edges, options, known_good)
 
     network, names, order = found.network, found.names, np.argsort(rank, kind="stable")
     nearest = nearest_communities(found.measurements.flows, rank)

@@ -33,14 +33,9 @@ class Survey:
     network: Network
     measurements: Measurements
 
-    @property
-    def has_edges(self) -> Array:
-        """Which communities have an inside edge."""
-        return self.network.inside_weight > 0
-
     def verdicts(self) -> dict[str, object]:
         """Give the columns that put the measurements into words."""
-        leak = np.where(self.has_edges, self.measurements.leak, np.inf)
+        leak = np.where(self.network.has_edges, self.measurements.leak, np.inf)
         columns: dict[str, object] = {"separation": separation(leak)}
         if (cohesion := self.measurements.metrics.get("cohesion")) is not None:
             columns["suspected_merger"] = cohesion < MERGER_BELOW
@@ -90,9 +85,9 @@ def warn_about_ranking(found: Survey) -> None:
         )
     if len(sizes) == 1:
         warn("There is only one cluster, so its rank means nothing. Try a higher resolution.")
-    elif not found.has_edges.any():
+    elif not found.network.has_edges.any():
         warn("No cluster has an inside edge, so the ranking means nothing. Check the labels.")
-    elif not found.measurements.leak[found.has_edges].any():
+    elif not found.measurements.leak[found.network.has_edges].any():
         warn(
             "There are no edges between clusters. All are perfectly separated, so their order "
             "means little. Try a higher resolution, or more neighbours."

@@ -83,6 +83,11 @@ class Network:
         """The weight within each community, over ordered pairs."""
         return self.communities.sum(self.inside)
 
+    @property
+    def has_edges(self) -> Array:
+        """Which communities have an inside edge."""
+        return self.inside_weight > 0
+
     def volume_of(self, degree: Array) -> Array:
         """Sum a kind of degree over each community."""
         return self.communities.sum(self.communities.per_member(degree))

@@ -46,22 +46,19 @@ def calibrated_features(network: Network, model: AuxiliaryModel, alpha: float) -
         _add_terms(sums, owners, terms)
         probability[rows], likelihood[rows] = per_node
 
+    # A random set has leak 1. (1 - r) / (1 - x) would be rounding noise for the whole graph.
+    rewired_leak = rewired(model.leak, np.ones(communities.count), alpha)
     means = divide(sums.T, communities.sizes)
     features = np.array(
         [
             np.exp(means[LOG_MEMBERSHIP] + means[LOG_PAIRS]),
             np.exp(divide(sums.T[LOG_DENSITY], network.inside_weight)),
-            np.exp(-np.array([model.leak, _rewired_leak(model, alpha)])),
+            np.exp(-np.array([model.leak, rewired_leak])),
             means[ALLEGIANCE],
         ]
     )
-    features = np.minimum(features, 1) * (network.inside_weight > 0)
+    features = np.minimum(features, 1) * network.has_edges
     return Features(features[:, 0], features[:, 1], probability, likelihood)
-
-
-def _rewired_leak(model: AuxiliaryModel, alpha: float) -> Array:
-    # Not (1 - r) / (1 - x), which is rounding noise for a community that is the whole graph.
-    return (1 - alpha) * model.leak + alpha
 
 
 @kernel

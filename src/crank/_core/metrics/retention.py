@@ -45,7 +45,7 @@ def retention(network: Network, flows: sparse.csr_array, n_jobs: int) -> Array:
     beyond_chance = divide(stays - chance, 1 - chance, otherwise=1.0)
     # What one unseen edge to an equal community would leave: a tiny component proves little.
     evidence = 1 - 1 / (1 + STOP_RATE * network.volume**2)
-    return np.clip(beyond_chance, 0, 1) * evidence * (network.inside_weight > 0)
+    return np.clip(beyond_chance, 0, 1) * evidence * network.has_edges
 
 
 @kernel

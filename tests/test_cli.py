@@ -225,6 +225,14 @@ def test_labels_in_the_format_of_anndata_0_7(run, adata):
     assert run(path)["size"].to_dict() == {"a": 30, "b": 24, "c": 18, "d": 12, "e": 9}
 
 
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_missing_labels_in_a_store_are_counted(run, adata, capsys):
+    adata.obs["leiden"] = adata.obs["leiden"].cat.remove_categories("2")
+    adata.write_h5ad(path := Path("data.h5ad"))
+    assert run(path)["size"].sum() == 75
+    assert "warning: 18 of the cells have no label" in capsys.readouterr().err
+
+
 def test_large_graphs_stream_and_say_what_to_install(run, adata, monkeypatch):
     adata.write_h5ad(path := Path("data.h5ad"))
     monkeypatch.setattr(on_disk, "STREAM_ABOVE_BYTES", 100)

@@ -7,7 +7,7 @@ import pandas as pd
 from crank._anndata.lazy import load, obs_column
 from crank._input.communities import read_memberships
 from crank._input.labels import NamedCommunities, is_continuous, read_labels
-from crank._messages import listing
+from crank._messages import listing, warn
 
 DEFAULT_COLUMNS = ("leiden", "louvain")
 
@@ -54,6 +54,12 @@ def read_obsm(adata: Any, key: str, threshold: float | None) -> NamedCommunities
     if isinstance(matrix, pd.DataFrame):
         matrix = matrix.reset_index(drop=True)
     return _as_clusters(read_memberships(matrix, pd.RangeIndex(adata.obs.shape[0]), threshold))
+
+
+def warn_about_unlabelled(n_cells: int) -> None:
+    """Count the cells that are in no cluster, if there are any."""
+    if n_cells:
+        warn(f"{n_cells} of the cells have no label. They stay in the graph, in no cluster.")
 
 
 def _as_clusters(named: NamedCommunities) -> NamedCommunities:

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from crank._anndata.clusters import check_adata, find_column, read_column
+from crank._anndata.clusters import check_adata, find_column, read_column, warn_about_unlabelled
 from crank._anndata.neighbors import find_neighbors, warn_about_neighbors
 from crank._anndata.on_disk import is_store, open_store
 from crank._cli.leiden import leiden
@@ -64,6 +64,7 @@ def _rank_store(args: Namespace, options: Options) -> pd.DataFrame:
         found = survey(neighbors.graph, named, options)
         warn_about_neighbors(neighbors, found.network, options)
     warn_about_ranking(found)
+    warn_about_unlabelled(named.communities.n_nodes - named.communities.sizes.sum())
     return rank_survey(found, options, {}, gold).table
 
 

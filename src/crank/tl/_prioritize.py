@@ -5,7 +5,13 @@ import pandas as pd
 from anndata import AnnData
 
 from crank._anndata import store
-from crank._anndata.clusters import check_adata, find_column, read_column, read_obsm
+from crank._anndata.clusters import (
+    check_adata,
+    find_column,
+    read_column,
+    read_obsm,
+    warn_about_unlabelled,
+)
 from crank._anndata.expression import choose_source, marker_table
 from crank._anndata.neighbors import find_neighbors, warn_about_neighbors
 from crank._anndata.per_cell import per_cell_fields
@@ -13,7 +19,7 @@ from crank._core.model.statistical import CommunityModel
 from crank._input.graphs import check_combination
 from crank._input.knowledge import read_extra_metrics, read_known_good
 from crank._input.options import Options, read_metrics
-from crank._messages import info, listing, warn
+from crank._messages import info, listing
 from crank._result.ranking import check_metrics, rank_survey
 from crank._result.survey import survey, warn_about_ranking
 
@@ -179,8 +185,7 @@ def prioritize(
     ranking = rank_survey(found, options, supplied, gold)
     fields, cells = per_cell_fields(found, ranking, name_community=obsm is not None)
     del found  # its per-cell vectors make room for those in `obs`
-    if n_missing := adata.obs.shape[0] - cells["n_cells"].sum():
-        warn(f"{n_missing} of the cells have no label. They stay in the graph, in no cluster.")
+    warn_about_unlabelled(adata.obs.shape[0] - cells["n_cells"].sum())
 
     entry |= {
         "params": params | ({"obsp": neighbors.key} if neighbors.key else {}) | ranking.params,

@@ -1,11 +1,15 @@
 import warnings
+from pathlib import Path
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 import scanpy as sc
 from helpers import clustered
 from hypothesis import settings
+
+from crank._cli import main
 
 mpl.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -20,7 +24,10 @@ def _close_figures():
 
 @pytest.fixture
 def scanpy_settings():
-    before = {name: getattr(sc.settings, name) for name in ("autoshow", "verbosity", "logfile")}
+    before = {
+        name: getattr(sc.settings, name)
+        for name in ("autoshow", "autosave", "figdir", "verbosity", "logfile")
+    }
     yield sc.settings
     for name, value in before.items():
         setattr(sc.settings, name, value)
@@ -29,6 +36,26 @@ def scanpy_settings():
 @pytest.fixture
 def adata():
     return clustered()
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Rank files with this content. Gives the table, or the message if the command fails."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(edges, communities=None, *flags):
+        for name, content in (("edges", edges), ("communities", communities)):
+            if isinstance(content, str | bytes):
+                Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
+        source = str(edges) if isinstance(edges, Path) else "edges"
+        given = [] if communities is None else ["--communities", "communities"]
+        if main(["rank", source, *given, "-o", "out.csv", *flags]):
+            return capsys.readouterr().err
+        return pd.read_csv("out.csv", dtype={"community": str, "cluster": str}).set_index(
+            "cluster" if isinstance(edges, Path) else "community"
+        )
+
+    return run
 
 
 @pytest.fixture(scope="session")

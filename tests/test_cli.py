@@ -11,8 +11,7 @@ import pytest
 from helpers import DEFAULT, quietly, ranked
 
 import crank
-from crank._anndata import on_disk
-from crank._cli import main
+from crank._cli.readers import store as on_disk
 
 GRAPH, GROUPS, FACTIONS = crank.datasets.karate()
 EDGES = [[f"n{u}é", f"n{v}é", str(1 + (u + v) % 3 / 2)] for u, v in GRAPH.edges]
@@ -22,26 +21,6 @@ TABLE = [[f"n{u}é", faction] for u, faction in FACTIONS.items()]
 
 def text(rows, delimiter="\t", end="\n"):
     return "".join(delimiter.join(row) + end for row in rows)
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Rank files with this content. Gives the table, or the message if the command fails."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(edges, communities=None, *flags):
-        for name, content in (("edges", edges), ("communities", communities)):
-            if isinstance(content, str | bytes):
-                Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
-        source = str(edges) if isinstance(edges, Path) else "edges"
-        given = [] if communities is None else ["--communities", "communities"]
-        if main(["rank", source, *given, "-o", "out.csv", *flags]):
-            return capsys.readouterr().err
-        return pd.read_csv("out.csv", dtype={"community": str, "cluster": str}).set_index(
-            "cluster" if isinstance(edges, Path) else "community"
-        )
-
-    return run
 
 
 def assert_ranks_like(table, communities, **kwargs):

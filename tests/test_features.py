@@ -7,8 +7,7 @@ from reference import BlockModel
 from scipy import sparse
 
 import crank
-from crank._core.graph import blocks
-from crank._core.metrics import calibrated
+from crank._core.graph import batches, blocks, network
 
 REWIRED = [f"{name}_rewired" for name in FOUR]
 OVERLAPPING = [range(0, 35), range(25, 60), range(50, 75), [0, 1, 2, 3, 80, 81, 82, 83]]
@@ -67,8 +66,9 @@ def test_small_rates_of_a_large_sparse_community():
 def test_the_paths_for_large_graphs_give_the_same_values(monkeypatch):
     graph, labels = block_graph((9,) * 30, p_out=0.01)
     expected = crank.prioritize(graph, labels).table
-    monkeypatch.setattr(blocks, "BLOCK_ENTRIES", 100)
-    monkeypatch.setattr(calibrated, "NODES_IN_CACHE", 0)
+    monkeypatch.setattr(blocks, "BLOCK_ENTRIES", (100, 100))
+    monkeypatch.setattr(batches, "MEMBERS_AT_ONCE", 40)
+    monkeypatch.setattr(network, "SINGLE_PRECISION_FROM", 0)
     one, many = (crank.prioritize(graph, labels, n_jobs=n).table for n in (1, 3))
     assert one.equals(many)
     assert list(one["nearest"]) == list(expected["nearest"])
@@ -94,7 +94,7 @@ def test_really_rewiring_agrees_with_the_analytic_model():
     """Draw graphs from the fitted model, move each edge with probability alpha, and count."""
     from crank._core.graph.communities import Communities
     from crank._core.graph.network import build_network
-    from crank._core.model.auxiliary import fit_auxiliary, node_chance, rewired
+    from crank._core.model.auxiliary import fit_auxiliary, members_of
 
     alpha, n_rounds, rng = 0.3, 1500, np.random.default_rng(0)
     graph, labels = crank.datasets.planted(3, size=20, p_in=(0.5, 0.3), p_out=0.05)
@@ -109,9 +109,9 @@ def test_really_rewiring_agrees_with_the_analytic_model():
 
     same = labels[:, None] == labels
     inside = np.mean([(rewire(graph.toarray()) * same).sum(axis=1) for _ in range(n_rounds)], 0)
-    chance = node_chance(k, k, model.chance[labels], model.chance[labels])
-    np.testing.assert_allclose(inside / k, rewired(network.inside / k, chance, alpha), atol=0.03)
-    share = rewired(model.share, model.chance, alpha)
+    node_shares, _ = model.memberships(members_of(network), alpha)
+    np.testing.assert_allclose(inside / k, node_shares, atol=0.03)
+    share = model.share_after(alpha, slice(None))
     np.testing.assert_allclose(np.bincount(labels, inside) / network.volume, share, atol=0.006)
     assert (model.share - share).min() > 0.05  # so the tolerances above can tell
 

@@ -9,10 +9,8 @@ from scipy import sparse
 from sklearn.metrics import roc_auc_score
 
 import crank
-from crank._core.graph.blocks import MemoryGraph
-from crank._core.graph.network import MemberGraph
-from crank._core.graph.scan import scan
-from crank._core.metrics import cohesion, markers
+from crank._core.graph import batches
+from crank._core.metrics import markers, retention
 from crank._core.metrics.retention import STOP_RATE
 
 
@@ -22,22 +20,24 @@ def test_retention_is_exact_for_few_clusters():
     np.testing.assert_allclose(table["retention"], reference.retention(graph, labels, STOP_RATE))
 
 
-def test_retention_is_close_from_below_for_many():
+@pytest.mark.parametrize(("exact_up_to", "tolerance"), [(3000, 1e-9), (0, 0.02)])
+def test_retention_is_exact_or_close_from_below_for_many(exact_up_to, tolerance, monkeypatch):
+    monkeypatch.setattr(retention, "EXACT_UP_TO", exact_up_to)
     graph, types, points = blobs([600] * 6, spread=5)
     labels = np.unique(np.c_[types, points[:, 6:] > 0], axis=0, return_inverse=True)[1].ravel()
     actual = crank.prioritize(graph, labels).table["retention"].sort_index()
     exact = reference.retention(graph.toarray(), labels, STOP_RATE)
     assert len(exact) == 96
     assert (actual <= exact + 1e-12).all()
-    np.testing.assert_allclose(actual, exact, rtol=0.02)
+    np.testing.assert_allclose(actual, exact, rtol=tolerance)
 
 
 def test_retention_estimates_a_fragments_share():
     graph, types, points = blobs([1200, 1200, 1200, 60], spread=8)
     labels = np.where((types == 0) & (points[:, 9] > 0.67), 4, types)
-    retention = crank.prioritize(graph, labels).table["retention"]
-    assert retention[[1, 2, 3]].min() > 0.9
-    assert retention[4] == pytest.approx((1 / 4 - 1 / 12) / (1 - 1 / 12), abs=0.05)
+    shares = crank.prioritize(graph, labels).table["retention"]
+    assert shares[[1, 2, 3]].min() > 0.9
+    assert shares[4] == pytest.approx((1 / 4 - 1 / 12) / (1 - 1 / 12), abs=0.05)
 
 
 def test_forty_thousand_clusters():
@@ -77,16 +77,15 @@ def test_cohesion_is_the_normalised_cut_of_two_joined_cliques():
     assert table.loc[0, "cohesion"] == pytest.approx((1 + volume / 25) * 2 / volume)
 
 
-def test_a_step_of_the_walk_is_the_same_in_a_graph_beyond_the_cache():
-    graph, labels = block_graph()
-    values = np.random.default_rng(0).random(len(labels), dtype=np.float32)
-    inside = graph * (labels[:, None] == labels)
-    expected = 0.2 * values + 0.8 * inside @ values / inside.sum(axis=1)
-    rows, labels = MemoryGraph(sparse.csr_array(graph)), labels.astype(np.int32)
-    members = MemberGraph(rows, labels, scan(rows, labels).inside_bits)
-    for padding in (0, cohesion.VALUES_IN_CACHE):
-        actual = members.map_rows(cohesion._step, np.pad(values, (0, padding)), 0.2, dtype=float)
-        np.testing.assert_allclose(actual, expected, rtol=1e-6)
+@pytest.mark.parametrize("use_weights", [True, False])
+def test_cohesion_is_the_same_a_few_communities_at_a_time(monkeypatch, use_weights):
+    graph, labels = block_graph((20, 35, 9, 30, 25, 1, 28, 33), p_out=0.02)
+    order = np.random.default_rng(0).permutation(len(labels))
+    graph, labels = (graph + np.eye(len(graph)))[order][:, order], labels[order].astype(float)
+    labels[:7] = np.nan
+    whole = crank.prioritize(graph, labels, use_weights=use_weights).table
+    monkeypatch.setattr(batches, "MEMBERS_AT_ONCE", 40)
+    assert_same(crank.prioritize(graph, labels, use_weights=use_weights).table, whole)
 
 
 def test_cohesion_reads_rows_of_any_length():

@@ -11,19 +11,14 @@ import dask.array as da
 import h5py
 import numpy as np
 import pytest
+import tqdm
 from distributed import Client, LocalCluster
 from helpers import FOUR, assert_same, clustered, make_adata, quietly, ranked, snapshot
 from scipy import sparse
 
 import crank
 from crank import _messages
-from crank._core.graph import lazy
-from crank._core.graph.blocks import cut_block
-
-
-@pytest.fixture(autouse=True)
-def _small_tasks(monkeypatch):
-    monkeypatch.setattr(lazy, "BLOCK_ENTRIES", 300)
+from crank._core.graph.lazy import LazyGraph
 
 
 def in_blocks(matrix, rows=8, visit=None):
@@ -102,6 +97,12 @@ def test_what_needs_memory_says_so_before_reading(adata, options):
     assert reads == []
 
 
+def test_a_nearly_empty_first_chunk_leaves_the_blocks_small(adata):
+    graph = sparse.csr_matrix(np.pad(adata.obsp["connectivities"].toarray(), (8, 0)))
+    blocks = LazyGraph(in_blocks(graph)).map(lambda block: None)
+    assert max(rows.stop - rows.start for rows, _ in blocks) == 8
+
+
 def test_an_asymmetric_graph_is_never_loaded(adata):
     with pytest.raises(ValueError, match=r"A \+ A\.T"):
         ranked(adata, adjacency=in_blocks(sparse.triu(adata.obsp["connectivities"], format="csr")))
@@ -112,7 +113,7 @@ def test_an_interrupt_leaves_the_object_as_it_was(adata):
 
     def interrupt(first):
         reads.append(first)
-        if len(reads) == 50:
+        if len(reads) == 5:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
@@ -126,26 +127,24 @@ def test_small_chunks_are_read_once_through_a_copy_on_disk(
 ):
     mount = SimpleNamespace(mountpoint=tmp_path.anchor, fstype=file_system)
     monkeypatch.setattr("psutil.disk_partitions", lambda all: [mount])
-    monkeypatch.setattr(lazy, "BLOCK_ENTRIES", 600)
     reads = []
     graph = in_blocks(adata.obsp["connectivities"], rows=2, visit=lambda first: reads.append(first))
     with dask.config.set(temporary_directory=str(tmp_path)):
         assert_same(ranked(adata, adjacency=graph), ranked(adata))
-    assert reads.count(50) == (1 if file_system == "ext4" else 18)
+    assert reads.count(50) == (1 if file_system == "ext4" else 17)
     assert list(tmp_path.iterdir()) == []
 
 
 def test_progress_runs_to_the_end(adata, monkeypatch, capsys):
-    bars, make = [], _messages.tqdm
+    bars, make = [], tqdm.tqdm
     monkeypatch.setattr(_messages, "SECONDS_BEFORE_PROGRESS", 0)
-    monkeypatch.setattr(_messages, "tqdm", lambda **kw: bars.append(make(**kw)) or bars[-1])
+    monkeypatch.setattr(tqdm, "tqdm", lambda **kw: bars.append(make(**kw)) or bars[-1])
     ranked(adata, adjacency=in_blocks(adata.obsp["connectivities"]))
     assert "crank:" in capsys.readouterr().err
     assert bars[0].n == bars[0].total
 
 
-def test_memory_is_a_few_blocks(monkeypatch):
-    monkeypatch.setattr(lazy, "BLOCK_ENTRIES", 60_000)
+def test_memory_is_a_few_blocks():
     n, offsets = 20_000, np.r_[-150:0, 1:151]
 
     def band(block_info=None):
@@ -181,13 +180,6 @@ def test_offsets_past_two_to_the_31(adata, tmp_path):
         blocks = ad.experimental.read_elem_lazy(file["graph"], chunks=(20, 93))
         assert_same(ranked(adata, adjacency=blocks), ranked(adata))
 
-        class Stored:
-            data, indices, indptr = (file["graph"][part] for part in ("data", "indices", "indptr"))
-
-        block = cut_block(Stored, slice(3, 9), start=3, weighted=True)
-    np.testing.assert_array_equal(block.indptr, graph[3:9].indptr)
-    np.testing.assert_array_equal(block.weights, graph[3:9].data)
-
 
 @pytest.fixture
 def client():
@@ -198,18 +190,14 @@ def client():
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
-def test_on_a_cluster_that_then_loses_a_worker(adata, client, tmp_path, monkeypatch):
-    monkeypatch.setattr(lazy, "BLOCK_ENTRIES", 450)
+def test_on_a_cluster_that_then_loses_a_worker(adata, client, tmp_path):
     expected, graph = ranked(adata), adata.obsp["connectivities"]
-    sent, scatter = [], client.scatter
-    monkeypatch.setattr(client, "scatter", lambda x, **kw: sent.append(x) or scatter(x, **kw))
 
     def sign(first):
         (tmp_path / f"worker {os.getpid()}").touch()
 
     assert_same(ranked(adata, adjacency=in_blocks(graph, visit=sign)), expected)
     assert len(list(tmp_path.glob("worker*"))) == 2
-    assert 0 < len(sent) == len(set(map(id, sent)))
 
     def die_once(first):
         with (tmp_path / "reads").open("a") as reads:

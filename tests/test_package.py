@@ -3,13 +3,13 @@
 import ast
 import doctest
 import inspect
+import subprocess
+import sys
 from pathlib import Path
 
-import numba
 import pytest
 
 import crank
-from crank._core.compute import kernel
 
 MODULES = (crank, crank.tl, crank.pl, crank.get, crank.datasets)
 PUBLIC = {
@@ -19,7 +19,20 @@ PUBLIC = {
     if not inspect.ismodule(getattr(module, name))
 }
 RESULTS = {"crank.Aggregation", "crank.Evaluation", "crank.Prioritization"}
-LAYERS = ["_core", "_input", "_result", "_anndata", "tl", "pl", "_cli"]
+PACKAGE = Path(crank.__file__).parent
+SOURCES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py", PACKAGE / "__main__.py"})
+LAYERS = [
+    ["_core"],
+    ["_messages"],
+    ["_input"],
+    ["_pipeline"],
+    ["_anndata"],
+    ["tl", "get", "datasets", "_prioritize", "_aggregate", "_evaluate"],
+    ["pl"],
+    ["_cli"],
+]
+ARRAYS_ONLY = ["_core"]
+ONLY_IN = {"matplotlib": ["pl"]}
 
 
 @pytest.mark.filterwarnings("ignore:::(scanpy|anndata)")
@@ -31,27 +44,71 @@ def test_docstring_examples_run(name):
     assert result.failed == 0
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_go_one_way(layer):
-    later = tuple(f"crank.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-    if layer == "_core":
-        later += ("anndata", "scanpy", "matplotlib", "pandas", "crank._messages")
-    paths = list((Path(crank.__file__).parent / layer).rglob("*.py"))
-    imported = {
-        node.module if isinstance(node, ast.ImportFrom) else node.names[0].name
-        for path in paths
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.Import | ast.ImportFrom)
-    }
-    assert imported
-    assert [name for name in imported if name.startswith(later)] == []
+def imports(source):
+    """List every module or name that some code imports, by its full name."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "relative imports would escape this check"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_kernels_compile_where_no_cache_can_be_written():
-    def double(x):
-        return 2 * x
+def violations(part, source):
+    """List what a part of the package imports from later layers, or from forbidden libraries."""
+    level = {name: i for i, layer in enumerate(LAYERS) for name in layer}
+    wrong = []
+    for name in imports(source):
+        library, first, *_ = [*name.split("."), None]
+        if library == "crank":
+            # `import crank`, and its public names, reach everything but the command.
+            allowed = level.get(first, len(LAYERS) - 1) < level[part] or first == part
+            allowed |= part == "_cli"
+        else:
+            allowed = part in ONLY_IN.get(library, [part]) and not (
+                part in ARRAYS_ONLY and library in ("pandas", "anndata", "scanpy")
+            )
+        wrong += [name] * (not allowed)
+    return wrong
 
-    double.__code__ = double.__code__.replace(co_filename="<nowhere>")
-    with pytest.raises(RuntimeError, match="no locator"):
-        numba.njit(cache=True)(double)
-    assert kernel(double)(21) == 42
+
+@pytest.mark.parametrize("path", SOURCES, ids=lambda path: str(path.relative_to(PACKAGE)))
+def test_imports_go_one_way(path):
+    part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+    source = path.read_text(encoding="utf-8")
+    assert violations(part, source) == []
+    # The command ranks through the public functions.
+    assert part != "_cli" or not [name for name in imports(source) if "._pipeline" in name]
+
+
+@pytest.mark.parametrize(
+    ("part", "line"),
+    [
+        ("tl", "from crank import pl"),
+        ("_core", "import os, crank._input.labels"),
+        ("_core", "from pandas import Series"),
+        ("_input", "from crank import prioritize"),
+        ("_anndata", "import crank"),
+        ("pl", "from crank._cli.output import write_csv"),
+        ("_cli", "import matplotlib.pyplot"),
+    ],
+)
+def test_the_check_of_imports_can_fail(part, line):
+    assert len(violations(part, line)) == 1
+
+
+@pytest.mark.parametrize(
+    ("code", "unwanted"),
+    [
+        ("from crank._cli import main; main(['rank', 'x', '--alpha', '7'])", ["numpy", "pandas"]),
+        (
+            "import crank; crank.tl, crank.get; crank.prioritize(*crank.datasets.planted())",
+            ["anndata", "dask", "igraph", "matplotlib", "networkx", "numba", "scanpy"],
+        ),
+    ],
+)
+def test_libraries_are_imported_only_when_used(code, unwanted):
+    command = [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"]
+    loaded = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+    assert "crank" in loaded
+    assert set(unwanted).isdisjoint(loaded)

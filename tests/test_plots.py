@@ -9,6 +9,7 @@ from matplotlib.colors import to_hex
 from matplotlib.text import Text
 
 import crank
+from crank.pl._colors import cluster_colors
 
 LONG = "CD4+/CD25 regulatory T cells of the lamina propria, activated"
 ODD = ["T/NK", "$x$ & $\\bad", "Zellen ä β", "_hidden", LONG]
@@ -176,3 +177,53 @@ def test_overlapping_communities(adata, name):
     adata.obsm["soft"] = 0.6 * np.eye(6)[adata.obs["leiden"].cat.codes] + [0, 0, 0, 0, 0, 0.35]
     crank.tl.prioritize(adata, obsm="soft")
     assert np.ravel(draw(name, adata, show=False))[0].has_data()
+
+
+@pytest.mark.parametrize("name", crank.pl.__all__)
+def test_no_other_file_figure_or_setting_is_touched(adata, name, tmp_path, scanpy_settings):
+    scanpy_settings.figdir, scanpy_settings.autosave = tmp_path, True
+    own, style = plt.figure(), dict(plt.rcParams)
+    draw(name, prepared(adata), show=False)
+    assert list(tmp_path.iterdir()) == []
+    assert plt.fignum_exists(own.number)
+    assert not own.axes
+    assert dict(plt.rcParams) == style
+
+
+@pytest.mark.parametrize("n_clusters", [10, 11, 21, 29, 103])
+@pytest.mark.filterwarnings("ignore:The set_bad function")
+def test_default_colours_for_any_number_of_clusters(n_clusters):
+    adata = clustered(sizes=(4,) * n_clusters)
+    ours = cluster_colors(adata, "leiden", adata.obs["leiden"].cat.categories)
+    sc.pl.umap(adata, color="leiden", show=False)
+    assert list(map(to_hex, ours)) == list(map(to_hex, adata.uns["leiden_colors"]))
+
+
+@pytest.mark.parametrize("name", ["embedding", "markers"])
+@pytest.mark.parametrize(("key", "basis"), [("X_UMAP", None), ("UMAP", "umap"), ("x_Pca", "X_PCA")])
+def test_any_letter_case_and_missing_coordinates(adata, name, key, basis):
+    adata.obsm[key] = adata.obsm.pop("X_umap")
+    adata.obsm[key][20:60] = np.nan  # all of one cluster, and parts of two
+    adata.obsm[key][0, 0] = np.inf
+    ax = np.ravel(draw(name, prepared(adata), basis=basis, show=False))[0]
+    ax.figure.canvas.draw()
+    assert np.ma.compress_rows(np.ma.masked_invalid(ax.collections[0].get_offsets())).shape[0] == 52
+
+
+def test_a_tie_for_last_is_never_best(adata):
+    adata.obs["leiden"] = [*["big"] * 30, *(f"lone{i}" for i in range(4)), *[None] * 59]
+    quietly(crank.tl.prioritize, adata)
+    legend = [t.get_text() for t in crank.pl.embedding(adata, show=False).get_legend().get_texts()]
+    assert legend.index("worst") == 2
+
+
+@pytest.mark.parametrize("metrics", [None, ["markers"]])
+def test_genes_with_one_name_are_kept_apart(adata, metrics):
+    values = adata.X.toarray()
+    adata.var_names = ["twice"] * 12
+    crank.tl.prioritize(adata, metrics=metrics)
+    for reordered in (adata, quietly(adata[:, ::-1].copy)):
+        panels = crank.pl.markers(reordered, n_clusters=1, n_genes=1, show=False)
+        for row, label in zip(panels, crank.get.ranking(adata).index[[0, -1]], strict=True):
+            own = values[:, [int(label), int(label) + 6]].sum(axis=0)
+            assert row[1].collections[-1].get_array().sum() in own

@@ -1,15 +1,18 @@
-"""Rank clusters and network communities by how real they are, from the graph alone."""
+"""Rank, diagnose and join clusters and network communities."""
 
-from importlib.metadata import version as _version
+from importlib import import_module as _import
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from crank import datasets, get, pl, tl
-from crank._aggregate import Aggregation, aggregate
-from crank._core.model.affiliation import AffiliationModel
-from crank._core.model.statistical import CommunityModel
-from crank._evaluate import Evaluation, evaluate
-from crank._prioritize import Prioritization, prioritize
+if _TYPE_CHECKING:
+    from crank import datasets, get, pl, tl
+    from crank._aggregate import Aggregation, aggregate
+    from crank._core.model.affiliation import AffiliationModel
+    from crank._core.model.statistical import CommunityModel
+    from crank._evaluate import Evaluation, evaluate
+    from crank._prioritize import Prioritization, prioritize
 
-__version__ = _version("scanpy-crank")
+    __version__: str
+
 __all__ = [
     "AffiliationModel",
     "Aggregation",
@@ -24,3 +27,28 @@ __all__ = [
     "prioritize",
     "tl",
 ]
+_HOMES = {
+    "AffiliationModel": "_core.model.affiliation",
+    "Aggregation": "_aggregate",
+    "CommunityModel": "_core.model.statistical",
+    "Evaluation": "_evaluate",
+    "Prioritization": "_prioritize",
+    "aggregate": "_aggregate",
+    "evaluate": "_evaluate",
+    "prioritize": "_prioritize",
+}
+
+
+def __getattr__(name: str) -> object:
+    """Import on first use, so that nobody waits for a library that their call does not need."""
+    if name == "__version__":
+        return _import("importlib.metadata").version("scanpy-crank")
+    if name in _HOMES:
+        return getattr(_import(f"crank.{_HOMES[name]}"), name)
+    if name in __all__:
+        return _import(f"crank.{name}")
+    raise AttributeError(f"module 'crank' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

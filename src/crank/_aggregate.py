@@ -13,8 +13,8 @@ from crank._core.aggregation.rivals import footrule, pick_a_perm, quadratic_mean
 from crank._input.knowledge import read_known_good, read_scores
 from crank._input.labels import check_unique
 from crank._input.options import Options
-from crank._messages import listing
-from crank._result.ranking import weights_frame
+from crank._messages import listing, warn_unused
+from crank._pipeline.ranking import weights_frame
 
 Method: TypeAlias = Literal["bayes", "borda", "footrule", "pick_a_perm", "quadratic_mean"]
 
@@ -82,11 +82,16 @@ def aggregate(
     >>> crank.aggregate(scores).table["rank"].to_dict()
     {'b': 1, 'c': 2, 'a': 3}
     """
-    Options(prior=prior, n_bags=n_bags, max_iter=max_iter, random_state=random_state)
+    options = Options(prior=prior, n_bags=n_bags, max_iter=max_iter, random_state=random_state)
     if method not in get_args(Method):
         raise ValueError(f"Unknown `method` {method!r}. Choose from {listing(get_args(Method))}.")
     if known_good is not None and method != "bayes":
         raise ValueError("Only `method='bayes'` can use `known_good`. Drop one of the two.")
+    unused = {"bayes": ["random_state"], "pick_a_perm": ["prior", "n_bags", "max_iter"]}
+    names = unused.get(method, [*unused["bayes"], *unused["pick_a_perm"]])
+    warn_unused(f"with `method={method!r}`", **options.changed(*names))
+    if known_good is not None:
+        warn_unused("with `known_good`", **options.changed("prior", "max_iter"))
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"`frame` must be a DataFrame of scores, not {type(frame).__name__}.")
     if frame.empty:

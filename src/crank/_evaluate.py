@@ -5,8 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from crank._input.communities import list_nodes, read_communities
-from crank._result.agreement import agreement_table
+from crank._input.communities import Written, is_matrix, read_communities
+from crank._input.nodes import Nodes, is_default, plain_index
+from crank._messages import listing, warn, warn_unused
+from crank._pipeline.agreement import agreement_table
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,8 +41,8 @@ def evaluate(
     communities
         The communities that were ranked, in any form that :func:`crank.prioritize` takes.
     truth
-        The known communities over the same nodes, in any of those forms. Nodes are named by
-        the index of a Series or DataFrame, and numbered from 0 in other vectors and matrices.
+        The known communities over the same nodes, in any of those forms. Nodes are matched
+        as in :func:`crank.prioritize`; those of plain vectors and matrices are numbered from 0.
     threshold
         For matrices of probabilities, as in :func:`crank.tl.prioritize`.
 
@@ -62,7 +64,38 @@ def evaluate(
             "`ranking` must be a table with a column 'rank'. "
             "Pass a result's `.table`, or `crank.get.ranking(adata)`."
         )
-    nodes = list_nodes(truth, communities)
-    found, known = (read_communities(c, nodes, threshold=threshold) for c in (communities, truth))
-    table, spearman = agreement_table(ranking, found, known)
+    if not (is_matrix(communities) or is_matrix(truth)):
+        warn_unused("without a matrix of memberships", threshold=threshold is not None)
+    found, known = (read_communities(source, None, threshold) for source in (communities, truth))
+    nodes = _shared_nodes(found, known)
+    table, spearman = agreement_table(ranking, found.on(nodes), known.on(nodes, "`truth`"))
     return Evaluation(table=table, spearman=spearman)
+
+
+def _shared_nodes(*both: Written) -> Nodes:
+    """Choose the nodes that stand in for the graph, which is not at hand."""
+    for own in both:
+        if own.nodes.nameless:
+            return own.nodes
+    for own, other in (both, both[::-1]):
+        names, others = own.nodes.names, other.nodes.names
+        by_position = own.in_rows and other.in_rows and is_default(others)
+        if names.equals(others) or (by_position and len(names) == len(others)):
+            return own.nodes
+    for own, other in (both, both[::-1]):
+        # Default labels are positions, which digits in text say nothing about.
+        exactly = any(side.in_rows and is_default(side.nodes.names) for side in both)
+        if own.nodes.find(other.nodes.names, exactly=exactly) is not None:
+            return own.nodes
+
+    first, second = (own.nodes.names.to_flat_index() for own in both)
+    n_shared, n_in_rows = first.isin(second).sum(), sum(own.in_rows for own in both)
+    unrelated = n_shared == 0 and (n_in_rows or first.inferred_type != second.inferred_type)
+    if unrelated or any(own.in_rows and is_default(own.nodes.names) for own in both):
+        raise ValueError(
+            f"The nodes of `communities` ({listing(first, 3)}) do not fit those of `truth` "
+            f"({listing(second, 3)}). Give both the same names."
+        )
+    if n_in_rows == 2:
+        warn(f"`communities` and `truth` share only {n_shared:,} nodes. Check their names.")
+    return Nodes(plain_index(dict.fromkeys([*first, *second])))

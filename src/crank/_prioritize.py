@@ -1,18 +1,21 @@
 """Rank the communities of any network."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
 from crank._core.model.statistical import CommunityModel
-from crank._input.communities import read_communities
+from crank._input.communities import is_matrix, read_communities
 from crank._input.graphs import read_graph
 from crank._input.knowledge import read_extra_metrics, read_known_good
+from crank._input.labels import check_unique
+from crank._input.models import align_model
 from crank._input.options import Options, read_metrics
-from crank._result.ranking import check_metrics, rank_survey
-from crank._result.survey import survey, warn_about_graph, warn_about_ranking
+from crank._messages import warn_unused
+from crank._pipeline.ranking import check_metrics, rank_survey
+from crank._pipeline.survey import survey, warn_about_graph, warn_about_ranking
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,11 +77,13 @@ def prioritize(
     ----------
     graph
         A square scipy, numpy or dask matrix, whose nodes are its row numbers; or a networkx
-        or igraph graph with its own node names and an optional edge attribute `weight`.
+        or igraph graph with its own node names and an optional edge attribute `weight`; or a
+        square DataFrame.
     communities
         A label per node (a sequence in the graph's order, or a Series or dict by node),
         a list of node lists, a dict of name to nodes, or a nodes by communities matrix of
-        membership probabilities. Communities may overlap and need not cover the graph.
+        membership probabilities; or an igraph partition. Communities may overlap and need not
+        cover the graph. Whatever names its nodes is matched by name: see :doc:`/inputs`.
     extra_metrics
         As in :func:`crank.tl.prioritize`, except that a function is given node names.
 
@@ -112,10 +117,15 @@ def prioritize(
         n_jobs=n_jobs,
     )
     source = read_graph(graph, options)
-    named = read_communities(communities, source.nodes, threshold=threshold)
-    supplied = read_extra_metrics(extra_metrics, named, source.nodes)
+    check_unique(source.nodes.names, "nodes share a name")
+    named = read_communities(communities, source.nodes, threshold).on(source.nodes)
+    options = replace(options, model=align_model(model, source.nodes, named.names))
+    supplied = read_extra_metrics(extra_metrics, named, source.nodes.names)
     gold = read_known_good(known_good, named.names)
     check_metrics(options, supplied)
+    options.warn_about_unused(known_good=gold is not None)
+    if not is_matrix(communities):
+        warn_unused("unless `communities` is a matrix", threshold=threshold is not None)
     found = survey(source, named, options)
     warn_about_graph(found.network, named_distances=False, unit="nodes")
     warn_about_ranking(found)
@@ -127,7 +137,7 @@ def prioritize(
         "membership": features.membership,
         "likelihood": features.node_likelihood,
     }
-    index = source.nodes[members.nodes].rename("node")
+    index = source.nodes.names.to_flat_index()[members.nodes].rename("node")
     return Prioritization(
         table=ranking.table,
         nodes=pd.DataFrame(per_member, index=index)[members.community >= 0],

@@ -1,10 +1,16 @@
 """Read stored results as tables."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import pandas as pd
-from anndata import AnnData
 
 from crank._anndata.stored_comparison import open_comparison
 from crank._anndata.stored_ranking import open_ranking
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 __all__ = ["comparison", "markers", "ranking"]
 
@@ -71,7 +77,7 @@ def markers(adata: AnnData, key: str = "crank") -> pd.DataFrame:
         raise KeyError(
             f"`uns[{key!r}]` has no markers. Run `crank.tl.prioritize` with 'markers' in `metrics`."
         )
-    return stored.markers.loc[stored.table.index]
+    return stored.markers.loc[stored.table.index].drop(columns="position")
 
 
 def comparison(

@@ -7,7 +7,8 @@ import pandas as pd
 from crank._anndata.lazy import load, obs_column
 from crank._input.communities import read_memberships
 from crank._input.labels import NamedCommunities, is_continuous, read_labels
-from crank._messages import listing, warn
+from crank._input.nodes import Nodes
+from crank._messages import argument, listing, warn
 
 DEFAULT_COLUMNS = ("leiden", "louvain")
 
@@ -23,6 +24,13 @@ def check_adata(adata: Any) -> None:
         raise ValueError("The object has no cells. Check the filter or subset that made it.")
 
 
+def cell_nodes(adata: Any) -> Nodes:
+    """Give the cells as nodes. anndata names nameless cells by their row numbers, as text."""
+    names = pd.Index(adata.obs_names)
+    nameless = all(name == str(row) for row, name in enumerate(names))
+    return Nodes(names, nameless=nameless, numbered=True)
+
+
 def find_column(adata: Any, groupby: str | None) -> str:
     """Name the column of cluster labels, or list the columns that could serve."""
     if groupby is not None and not isinstance(groupby, str):
@@ -33,8 +41,8 @@ def find_column(adata: Any, groupby: str | None) -> str:
     usable = listing(c for c in adata.obs.columns if _could_be_labels(obs_column(adata, c)))
     if groupby is None:
         raise ValueError(
-            "`obs` has no column 'leiden' or 'louvain'. Run `sc.tl.leiden`, or pass `groupby=`. "
-            f"Columns that could serve: {usable}."
+            "`obs` has no column 'leiden' or 'louvain'. Run `sc.tl.leiden`, or pass "
+            f"{argument('groupby', python='groupby=')}. Columns that could serve: {usable}."
         )
     raise KeyError(f"`obs` has no column {groupby!r}. Columns that could serve: {usable}.")
 
@@ -51,9 +59,7 @@ def read_obsm(adata: Any, key: str, threshold: float | None) -> NamedCommunities
     matrix = load(adata.obsm[key])
     if matrix.ndim != 2:
         raise ValueError(f"`obsm[{key!r}]` must be a matrix of cells by communities.")
-    if isinstance(matrix, pd.DataFrame):
-        matrix = matrix.reset_index(drop=True)
-    return _as_clusters(read_memberships(matrix, pd.RangeIndex(adata.obs.shape[0]), threshold))
+    return _as_clusters(read_memberships(matrix, threshold))
 
 
 def warn_about_unlabelled(n_cells: int) -> None:

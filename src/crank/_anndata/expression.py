@@ -47,9 +47,14 @@ def read_expression(adata: Any, source: dict[str, Any]) -> tuple[Any, pd.Index]:
 def marker_table(
     adata: Any, source: dict[str, Any], named: NamedCommunities, n_jobs: int
 ) -> pd.DataFrame:
-    """List each cluster's best genes, in the clusters' own order and best first within each."""
+    """List each cluster's best genes, in the clusters' own order and best first within each.
+
+    Names can repeat, so each gene also has its `position`.
+    """
     matrix, genes = read_expression(adata, source)
     markers = find_markers(matrix, named.communities, n_jobs)
     index = named.names.repeat(markers.genes.shape[1])
     names = pd.Series(genes[markers.genes.ravel()], index=index, dtype=object)
-    return names.to_frame("gene").assign(auroc=markers.auroc.ravel())
+    return names.to_frame("gene").assign(
+        auroc=markers.auroc.ravel(), position=markers.genes.ravel()
+    )

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from crank._anndata.store import COMMUNITY_FIELD, OBS_FIELDS
-from crank._result.ranking import Ranking
-from crank._result.survey import Survey
+from crank._pipeline.ranking import Ranking
+from crank._pipeline.survey import Survey
 
 
 def per_cell_fields(

@@ -8,7 +8,9 @@ import pandas as pd
 from crank._anndata.lazy import load
 from crank._messages import listing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+#: An entry carries the oldest format that describes it, so that older releases can open it.
+FORMAT_OF = {"prioritize": 1, "compare": 2}
 OBS_FIELDS = ("rank", "score", "membership", "likelihood")
 #: With `obsm=`, the field that names the community which the other fields speak of.
 COMMUNITY_FIELD = "community"
@@ -65,7 +67,7 @@ def write(
             del table[name]
         for name, values in columns.items():
             adata.obs[name] = values
-        adata.uns[key] = {"tool": tool, "format_version": FORMAT_VERSION} | entry
+        adata.uns[key] = {"tool": tool, "format_version": FORMAT_OF[tool]} | entry
     except BaseException:
         for name in columns.keys() - before.keys():
             if name in table:

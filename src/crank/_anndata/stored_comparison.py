@@ -7,31 +7,36 @@ import pandas as pd
 
 from crank._anndata import store
 from crank._anndata.clusters import read_column
+from crank._anndata.fingerprint import fingerprints, follow, hash_names
 from crank._input.labels import NamedCommunities, text_index
 from crank._messages import warn
-
-
-def hash_cells(adata: Any) -> np.ndarray:
-    """Give each cell a number that stands for its name."""
-    return pd.util.hash_array(text_index(adata.obs_names).to_numpy(), categorize=False)
-
-
-def fingerprint(cells: np.ndarray, named: NamedCommunities) -> str:
-    """Hash which cell has which label, in a way that ignores the order of both."""
-    labels = np.append(pd.util.hash_array(named.names.to_numpy()), np.uint64(0))
-    return f"{pd.util.hash_array(cells ^ labels[named.communities.community]).sum():016x}"
 
 
 def open_comparison(adata: Any, key: str) -> dict[str, Any]:
     """Refuse a comparison whose cells, clusters or labels have changed."""
     entry = store.read(adata, key, "compare")
-    cells = hash_cells(adata)
-    for column, stored in zip(entry["summary"].index, entry["fingerprints"], strict=True):
+    hashes = hash_names(adata)
+    for level, column in enumerate(entry["summary"].index):
         if column not in adata.obs.columns:
             warn(f"`obs[{column!r}]` is gone, so the stored comparison cannot be checked.")
-        elif fingerprint(cells, read_column(adata, column)) != stored:
+            continue
+        named = read_column(adata, column)
+        if entry["format_version"] == 1:
+            stands = _format_1_fingerprint(adata, named) == entry["fingerprints"][level]
+        else:
+            then = entry["cells"][(entry["table"]["groupby"] == column).to_numpy()]
+            names = follow(then, fingerprints(hashes, named), subset=False)
+            stands = names is not None and (names == names.index).all()
+        if not stands:
             raise ValueError(
                 f"The cells, clusters or labels in `obs[{column!r}]` changed after they were "
                 "compared. Run `crank.tl.compare` again."
             )
     return entry
+
+
+def _format_1_fingerprint(adata: Any, named: NamedCommunities) -> str:
+    """Format 1 has one hash for a whole clustering, of which cell name has which label."""
+    cells = pd.util.hash_array(text_index(adata.obs_names).to_numpy(), categorize=False)
+    labels = np.append(pd.util.hash_array(named.names.to_numpy()), np.uint64(0))
+    return f"{pd.util.hash_array(cells ^ labels[named.communities.community]).sum():016x}"

@@ -8,6 +8,7 @@ import pandas as pd
 
 from crank._anndata import store
 from crank._anndata.clusters import find_column, read_column, read_obsm
+from crank._anndata.fingerprint import fingerprints, follow, hash_marks, renamed
 from crank._anndata.lazy import obs_column
 from crank._input.labels import NamedCommunities, text_index
 from crank._messages import warn
@@ -27,93 +28,107 @@ class StoredRanking:
     column: str
     #: How many clusters were ranked, including any that subsetting has removed since.
     n_ranked: int
+    #: Each stored name's current one.
+    names: pd.Series
 
 
 def open_ranking(adata: Any, key: str) -> StoredRanking:
     """Follow renaming and subsetting with a warning; refuse clusters that have changed."""
     entry = store.read(adata, key, "prioritize")
-    params = entry["params"]
+    params, table, markers = entry["params"], entry["table"], entry.get("markers")
     column = params.get("groupby", f"{key}_{store.COMMUNITY_FIELD}")
-    table = entry["table"].set_axis(text_index(entry["table"].index))
-    names = _current_names(adata, key, column, entry, table["rank"])
-    table, markers = _renamed(table, names), entry.get("markers")
-    table["nearest"] = pd.Categorical(
-        table["nearest"].astype(object).map(names), categories=pd.Index(names, dtype=object)
-    )
+    everyone = text_index(table.index)
+    names = _current_names(adata, key, column, entry)
+    remaining = everyone[:0]
+    if names is None:
+        names = pd.Series(everyone, index=everyone, dtype=object)
+    elif "obsm" in params:
+        remaining = _check_obsm(adata, key, entry, names)
+    # Overlapping communities that are no cell's first choice are absent from the column.
+    if len(absent := remaining[~remaining.isin(names.index) & ~remaining.isin(names)]):
+        names = pd.concat([names, pd.Series(absent, index=absent, dtype=object)])
     if markers is not None:
-        markers = _renamed(markers, names)
-    return StoredRanking(table, entry["weights"], markers, params, column, len(entry["table"]))
+        markers = renamed(markers.assign(position=entry.get("marker_positions", -1)), names)
+    table = renamed(table, names, "nearest")
+    return StoredRanking(table, entry["weights"], markers, params, column, len(everyone), names)
 
 
 def read_members(adata: Any, stored: StoredRanking) -> NamedCommunities:
     """Read which cells the ranked communities hold, from where they were first read."""
     if "obsm" not in stored.params:
         return read_column(adata, find_column(adata, stored.column))
-    named = read_obsm(adata, stored.params["obsm"], stored.params.get("threshold"))
-    sizes = pd.Series(named.communities.sizes, named.names).reindex(stored.table.index)
-    if not (sizes == stored.table["size"]).all():
-        raise ValueError(f"`obsm[{stored.params['obsm']!r}]` changed after it was ranked. {RERUN}")
-    return named
+    communities, names = read_obsm(adata, stored.params["obsm"], stored.params.get("threshold"))
+    current = [stored.names.get(name, f"{name} (gone)") for name in names]
+    return NamedCommunities(communities, text_index(current).rename("cluster"))
 
 
-def _renamed(frame: pd.DataFrame, names: pd.Series) -> pd.DataFrame:
-    old = text_index(frame.index)
-    kept = old.isin(names.index)
-    return frame[kept].set_axis(text_index(names[old[kept]]).rename("cluster")).copy()
+def membership_fingerprints(named: NamedCommunities) -> pd.DataFrame:
+    """Fingerprint communities from `obsm` by their members' probabilities."""
+    communities = named.communities
+    given = communities.probability
+    marks = np.ones(len(communities.community)) if given is None else given
+    return fingerprints(hash_marks(marks.astype(np.float32)), named)
 
 
-def _current_names(
-    adata: Any, key: str, column: str, entry: dict[str, Any], ranks: pd.Series
-) -> pd.Series:
-    """Map stored names to current ones. Each cell's stored rank tells which cluster it was in."""
-    unchanged = pd.Series(ranks.index, index=ranks.index, dtype=object)
+def _current_names(adata: Any, key: str, column: str, entry: dict[str, Any]) -> pd.Series | None:
+    """Map stored names to current ones, or give None if that cannot be checked."""
     for needed in (column, f"{key}_rank"):
         if needed not in adata.obs.columns:
             warn(f"`obs[{needed!r}]` is gone, so the stored ranking cannot be checked. {RERUN}")
-            return unchanged
-    then = entry["cells"]["n_cells"].set_axis(text_index(entry["cells"].index))
-    now = read_column(adata, column)
-    cell_ranks = obs_column(adata, f"{key}_rank").to_numpy(dtype=float, na_value=np.nan)
-    origin = _origins(now, cell_ranks, ranks[then.index])
+            return None
+    ranks = entry["table"]["rank"].loc[entry["cells"].index].to_numpy(dtype=float)
+    then = entry["cells"].assign(fingerprint=hash_marks(ranks).astype(np.int64))
+    marks = obs_column(adata, f"{key}_rank").to_numpy(dtype=float, na_value=np.nan)
     subset = adata.obs.shape[0] < entry["n_obs"]
-    if origin is None or not (
-        (now.communities.sizes <= then.iloc[origin]).all()
-        if subset
-        else len(origin) == len(then) and np.array_equal(now.communities.sizes, then.iloc[origin])
-    ):
+    names = follow(then, fingerprints(hash_marks(marks), read_column(adata, column)), subset=subset)
+    if names is None:
         raise ValueError(
             f"The clusters in `obs[{column!r}]` changed after they were ranked. {RERUN}"
         )
-
-    names = pd.Series(now.names, index=then.index[origin], dtype=object)
     if subset:
         warn(
             f"The ranking is of {entry['n_obs']} cells, but the object was subset since. Its "
             f"numbers describe the clusters as they were. Recompute the neighbours. {RERUN}"
         )
-        return names
-    if (names != names.index).any():
+    elif (names != names.index).any():
         warn(f"The clusters were renamed after they were ranked; showing the new names. {RERUN}")
-    # Overlapping communities that are no cell's first choice are absent from the column.
-    absent = unchanged[~unchanged.index.isin(names.index) & ~unchanged.index.isin(names)]
-    return pd.concat([names, absent]) if len(absent) else names
+    return names
 
 
-def _origins(now: NamedCommunities, cell_ranks: np.ndarray, ranks: pd.Series) -> np.ndarray | None:
-    """Find each current cluster's position among the stored ones, if that is beyond doubt."""
-    labels = now.communities.community
-    labelled = labels >= 0
-    rank_now = np.empty(now.communities.count)
-    rank_now[labels[labelled]] = cell_ranks[labelled]
-    if not np.array_equal(rank_now[labels[labelled]], cell_ranks[labelled]):
-        return None
-    alone = np.flatnonzero(~ranks.duplicated(keep=False))
-    origin = np.append(alone, -1)[pd.Index(ranks.iloc[alone]).get_indexer(rank_now)]
-    # Clusters that share a rank are told apart by their name, and by their place among the
-    # categories, which renaming keeps. If the two disagree, it is unknown which has changed.
-    by_name, place = ranks.index.get_indexer(now.names), np.arange(len(origin))
-    if len(origin) == len(ranks):
-        by_name = np.where((by_name < 0) | (by_name == place), place, -1)
-    origin = np.where(origin >= 0, origin, by_name)
-    found = (origin >= 0).all() and np.array_equal(ranks.iloc[origin], rank_now)
-    return origin if found and len(np.unique(origin)) == len(origin) else None
+def _check_obsm(adata: Any, key: str, entry: dict[str, Any], names: pd.Series) -> pd.Index:
+    """Refuse memberships that have changed, and name the communities that subsetting has left."""
+    params, then = entry["params"], entry["table"]["size"]
+    if params["obsm"] not in adata.obsm:
+        warn(f"`obsm[{params['obsm']!r}]` is gone, so the ranking cannot be checked. {RERUN}")
+        return text_index(then.index)
+    changed = ValueError(f"`obsm[{params['obsm']!r}]` changed after it was ranked. {RERUN}")
+    try:
+        named = read_obsm(adata, params["obsm"], params.get("threshold"))
+    except ValueError as error:
+        raise changed from error
+    if set(named.names) != set(then.index) or not _fits_the_cells(adata, key, entry, named, names):
+        raise changed
+    now, subset = membership_fingerprints(named), adata.obs.shape[0] < entry["n_obs"]
+    lost = then.loc[now.index].to_numpy() - now["n_cells"].to_numpy()
+    stored = entry.get("memberships", now)["fingerprint"].loc[now.index]
+    if (lost < 0).any() or (not subset and (lost.any() or (stored != now["fingerprint"]).any())):
+        raise changed
+    return named.names[now["n_cells"] > 0] if subset else named.names
+
+
+def _fits_the_cells(
+    adata: Any, key: str, entry: dict[str, Any], named: NamedCommunities, names: pd.Series
+) -> bool:
+    """Check that each cell is still in its stored community, with its stored probability."""
+    first, current = read_column(adata, f"{key}_{store.COMMUNITY_FIELD}")
+    stored = pd.Series(names.index, index=names.to_numpy()).loc[current]
+    chosen = np.append(named.names.get_indexer(stored), -1)[first.community]
+    members = named.communities
+    is_first = (members.community == members.per_member(chosen)) & (members.community >= 0)
+    if is_first.sum() != (chosen >= 0).sum():
+        return False
+    column = f"{key}_membership"
+    if members.probability is None or "model" in entry["params"] or column not in adata.obs.columns:
+        return True
+    probability = members.per_member(obs_column(adata, column).to_numpy(dtype=float))
+    return np.allclose(members.probability[is_first], probability[is_first], rtol=0, atol=1e-6)

@@ -4,12 +4,12 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from crank._cli.demo import demo
-from crank._cli.rank import rank
+import crank
+from crank._messages import ON_COMMAND_LINE
 
 INTERRUPTED = 130
 
@@ -17,10 +17,12 @@ INTERRUPTED = 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = _parser().parse_args(argv)
+    token = ON_COMMAND_LINE.set(True)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            args.run(args)
+            # Each command imports what it needs, so that --help waits for nothing.
+            getattr(import_module(f"crank._cli.{args.command}"), args.command)(args)
         except BrokenPipeError:
             sys.stdout = None  # the reader has seen enough, so there is nothing left to flush
         except (
@@ -36,26 +38,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("crank: interrupted", file=sys.stderr)
             return INTERRUPTED
+        finally:
+            ON_COMMAND_LINE.reset(token)
     return 0
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"crank: warning: {_in_flags(str(message))}", file=sys.stderr)
+    print(f"crank: warning: {message}", file=sys.stderr)
 
 
 def _message(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}."
-    return _in_flags(str(error.args[0] if isinstance(error, KeyError) and error.args else error))
-
-
-def _in_flags(message: str) -> str:
-    """Name the command's flags where the library names its arguments."""
-    for name in ("groupby", "obsp"):
-        message = message.replace(f"`{name}=`", f"--{name}")
-    for name in ("neighbors_key", "known_good", "metrics", "alpha", "prior", "n_jobs"):
-        message = message.replace(f"`{name}`", f"--{name.replace('_', '-')}")
-    return message.replace("`use_weights=False`", "--unweighted")
+    return str(error.args[0] if isinstance(error, KeyError) and error.args else error)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -63,12 +58,11 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="crank", description="Rank clusters and communities by CRank.", allow_abbrev=False
     )
-    parser.add_argument("--version", action="version", version=version("scanpy-crank"))
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    commands.add_parser("demo", help="rank the clusters of 700 blood cells").set_defaults(run=demo)
+    parser.add_argument("--version", action="version", version=crank.__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands.add_parser("demo", help="rank the clusters of 700 blood cells")
 
     command = commands.add_parser("rank", help="rank the clusters of a file", allow_abbrev=False)
-    command.set_defaults(run=rank)
     add = command.add_argument
     add("input", type=Path, help="an .h5ad file, a .zarr store, or an edge list")
     add("-o", "--output", type=Path, help="write CSV to this file, instead of printing a table")
@@ -89,6 +83,9 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command.add_argument_group("for edge lists").add_argument
     add("--communities", type=Path, help="a community a line, or a node,label table (run Leiden)")
+    forms = ["named", "unnamed", "node-label", "label-node"]
+    add("--communities-format", choices=forms, help="the form of that file (detect)")
+    add("--columns", metavar="A,B[,W]", help="the columns of source, target and weight (detect)")
     add("--resolution", type=float, help="Leiden's resolution (1)")
     add("--keep-unknown", action="store_true", default=None, help="allow members without edges")
     add("--encoding", help="the code page of files that are not Unicode, such as cp1252")

@@ -21,14 +21,6 @@ def print_table(table: pd.DataFrame) -> None:
         print(table.reset_index().to_string(index=False, float_format="%.3f", na_rep="-"))
 
 
-def check_output(path: Path, inputs: list[Path]) -> None:
-    """Refuse, before any work, a path that cannot or should not be written."""
-    if path.is_dir() or not path.parent.is_dir():
-        raise ValueError(f"Cannot write {path}. Give -o a file name in a folder that exists.")
-    if path.exists() and any(map(path.samefile, inputs)):
-        raise ValueError(f"{path} is an input, and would be overwritten. Give -o another name.")
-
-
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write the whole file, or leave the path as it was."""
     table = table.reset_index()

@@ -1,31 +1,35 @@
 """Match each community with one of another set over the same nodes."""
 
-import numpy as np
-from scipy import sparse
+from collections.abc import Callable
 
-from crank._core.compute import Array
-from crank._core.graph.blocks import entry_rows
+import numpy as np
+
+from crank._core.compute import Array, entry_rows, row_maxima
 from crank._core.graph.communities import Communities
+
+#: Communities that share a hub all meet each other, so only so many pairs are held at a time.
+PAIRS_AT_ONCE = 2**20
 
 
 def best_jaccard(found: Communities, known: Communities) -> tuple[Array, Array]:
     """Give each community's most similar known one (-1 for none), and their Jaccard index."""
-    shared = _shared_nodes(found, known)
-    shared.data /= found.sizes[entry_rows(shared)] + known.sizes[shared.indices] - shared.data
-    return _row_maxima(shared)
+    return _best_match(found, known, lambda both, own, other: both / (own + other - both))
 
 
 def largest_overlap(found: Communities, other: Communities) -> tuple[Array, Array]:
     """Give the other community that holds most of each one (-1 for none), and the share held."""
-    shared = _shared_nodes(found, other)
-    shared.data /= found.sizes[entry_rows(shared)]
-    return _row_maxima(shared)
+    return _best_match(found, other, lambda both, own, _: both / own)
 
 
-def _shared_nodes(first: Communities, second: Communities) -> sparse.csr_array:
-    return (first.indicator().T @ second.indicator()).tocsr()
-
-
-def _row_maxima(matrix: sparse.csr_array) -> tuple[Array, Array]:
-    most = matrix.max(axis=1).toarray().ravel()
-    return np.where(most > 0, np.ravel(matrix.argmax(axis=1)), -1), most
+def _best_match(
+    found: Communities, other: Communities, similarity: Callable[[Array, Array, Array], Array]
+) -> tuple[Array, Array]:
+    members, others = found.indicator().T.tocsr(), other.indicator()
+    batch = np.cumsum(members @ np.diff(others.indptr)) // PAIRS_AT_ONCE
+    match, best = np.empty(found.count, dtype=np.int64), np.empty(found.count)
+    for rows in np.split(np.arange(found.count), np.flatnonzero(np.diff(batch)) + 1):
+        shared = members[rows] @ others
+        sizes = found.sizes[rows][entry_rows(shared)], other.sizes[shared.indices]
+        shared.data = similarity(shared.data, *sizes)
+        match[rows], best[rows] = np.ravel(shared.argmax(axis=1)), row_maxima(shared)
+    return np.where(best > 0, match, -1), best

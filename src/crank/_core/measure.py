@@ -3,23 +3,17 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from scipy import sparse
-
 from crank._core.compute import Array
-from crank._core.graph.flows import community_flows
 from crank._core.graph.network import Network
 from crank._core.metrics import cohesion
 from crank._core.metrics.calibrated import calibrated_features
 from crank._core.metrics.classic import CLASSIC
-from crank._core.metrics.features import FEATURES, Features
+from crank._core.metrics.features import Features
 from crank._core.metrics.from_model import model_features
 from crank._core.metrics.printed import printed_features
 from crank._core.metrics.retention import retention
 from crank._core.model.auxiliary import fit_auxiliary
 from crank._core.model.statistical import CommunityModel
-
-DEFAULT_METRICS = (*FEATURES, "retention", "cohesion")
-GRAPH_METRICS = (*DEFAULT_METRICS, *CLASSIC)
 
 
 @dataclass(frozen=True)
@@ -29,12 +23,11 @@ class Measurements:
     metrics: dict[str, Array]
     features: Features
     leak: Array
-    flows: sparse.csr_array
 
 
 def count_passes(metrics: Collection[str]) -> int:
-    """Count the passes over a symmetric graph: the scan, the features, the flows, and cohesion."""
-    return 3 + cohesion.N_PASSES * ("cohesion" in metrics)
+    """Count the passes over a symmetric graph: the scan, the features, and cohesion."""
+    return 2 + cohesion.N_PASSES * ("cohesion" in metrics)
 
 
 def measure(
@@ -52,9 +45,8 @@ def measure(
     # First, so that its working vectors are gone before the results take up memory.
     if "cohesion" in metrics:
         values["cohesion"] = cohesion.cohesion(network)
-    flows = community_flows(network)
     if "retention" in metrics:
-        values["retention"] = retention(network, flows, n_jobs)
+        values["retention"] = retention(network, n_jobs)
     auxiliary = fit_auxiliary(network)
     if model is not None:
         features = model_features(network, model, alpha, calibrate=calibrate, seed=seed)
@@ -62,4 +54,4 @@ def measure(
         features = calibrated_features(network, auxiliary, alpha)
     else:
         features = printed_features(network, auxiliary, alpha)
-    return Measurements(features.metrics() | values, features, auxiliary.leak, flows)
+    return Measurements(features.metrics() | values, features, auxiliary.leak)

@@ -1,81 +1,82 @@
 """Every way to write down communities."""
 
 from collections.abc import Iterable, Mapping
-from itertools import chain, islice
+from itertools import chain
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._core.compute import Array
-from crank._core.graph.blocks import entry_rows, summed_copy
+from crank._core.compute import entry_rows, row_maxima, summed_copy
 from crank._core.graph.communities import Communities
-from crank._input.graphs import is_a, plain_index
-from crank._input.labels import NamedCommunities, check_unique, read_labels
-from crank._messages import listing
+from crank._input.graphs import igraph_nodes, is_a
+from crank._input.labels import NamedCommunities, check_unique, read_labels, warn_about_unassigned
+from crank._input.nodes import Nodes, plain_index
+from crank._messages import warn
 
 
-def read_communities(
-    source: Any, nodes: pd.Index, *, threshold: float | None = None
-) -> NamedCommunities:
-    """Read labels, node lists, a mapping or a matrix, against the graph's nodes."""
+class Written(NamedTuple):
+    """Communities over the nodes that they mention themselves."""
+
+    named: NamedCommunities
+    nodes: Nodes
+    #: Whether those nodes come as rows, which have an order. In lists and dicts they have none.
+    in_rows: bool
+
+    def on(self, nodes: Nodes, what: str = "`communities`") -> NamedCommunities:
+        """Give the same communities over the nodes of a graph."""
+        rows = (
+            nodes.match(self.nodes, what) if self.in_rows else nodes.locate(self.nodes.names, what)
+        )
+        if rows is None:
+            return self.named
+        if np.bincount(rows).max() > 1:
+            raise ValueError("A node has several labels. For overlap, pass lists of nodes instead.")
+        own = self.named.communities
+        kept = own.community >= 0
+        values = np.ones(kept.sum()) if own.probability is None else own.probability[kept]
+        entries = (values, (rows[own.nodes[kept]], own.community[kept]))
+        return _named(sparse.csc_array(entries, (len(nodes), own.count)), self.named.names)
+
+
+def read_communities(source: Any, graph: Nodes | None, threshold: float | None) -> Written:
+    """Read labels, node lists, a mapping, a partition or a matrix, going through it only once."""
     if is_a(source, "igraph", "VertexClustering") or is_a(source, "igraph", "VertexCover"):
-        return _from_lists(list(source), pd.RangeIndex(len(source)), pd.RangeIndex(len(nodes)))
-    if _is_matrix(source):
-        return read_memberships(source, nodes, threshold)
+        nodes, lists = igraph_nodes(source.graph), list(source)
+        matrix = _incidence(np.fromiter(chain.from_iterable(lists), int), lists, len(nodes))
+        return Written(_named(matrix, pd.RangeIndex(len(lists))), nodes, in_rows=True)
+    if is_matrix(source):
+        return Written(read_memberships(source, threshold), _rows_of(source), in_rows=True)
     if isinstance(source, str | bytes) or not isinstance(source, Iterable):
         raise TypeError(
             f"Cannot read communities from {type(source).__name__}. Pass a label per node, lists "
             "of nodes, a dict of name to nodes, or a nodes by communities matrix."
         )
-    if isinstance(source, Mapping):
-        if any(map(_is_collection, source.values())):
-            return _from_lists(list(source.values()), plain_index(source), nodes)
-        by_node = pd.Series(list(source.values()), index=plain_index(source))
-        return read_labels(_aligned(by_node, nodes))
-    if not isinstance(source, np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        source = list(source)
-    if len(source) and _is_collection(next(iter(source))):
-        names = source.index if isinstance(source, pd.Series) else pd.RangeIndex(len(source))
-        return _from_lists(list(source), names, nodes)
-    return read_labels(_one_per_node(source, nodes))
+    values: Any = source.values() if isinstance(source, Mapping) else source
+    if not isinstance(values, np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        values = list(values)
+    keys = Nodes(plain_index(source)) if isinstance(source, Mapping) else _rows_of(values)
+    if any(map(_is_collection, values if isinstance(source, Mapping) else list(values[:1]))):
+        return _from_lists(values, keys, graph)
+    named = read_labels(values)
+    warn_about_unassigned(named.names)
+    return Written(named, keys, in_rows=not isinstance(source, Mapping))
 
 
-def list_nodes(*sources: Any) -> pd.Index:
-    """Find the nodes that sets of communities speak of, where no graph lists them."""
-    indexed = [s.index for s in sources if isinstance(s, pd.Series | pd.DataFrame)]
-    named: list[Any] = []
-    length = None
-    for source in sources:
-        values = source.values() if isinstance(source, Mapping) else source
-        if not _is_matrix(source) and any(map(_is_collection, islice(values, 1))):
-            named.extend(chain.from_iterable(values))
-            indexed = [index for index in indexed if index is not getattr(source, "index", None)]
-        elif isinstance(source, Mapping):
-            named.extend(source)
-        elif not isinstance(source, pd.Series | pd.DataFrame):
-            length = np.shape(source)[0]
-    if length is not None:
-        return indexed[0] if indexed and len(indexed[0]) == length else pd.RangeIndex(length)
-    if indexed and not named and all(index.equals(indexed[0]) for index in indexed):
-        return indexed[0]  # as they are, since cell names may repeat
-    return plain_index(dict.fromkeys(chain(*indexed, named)))
-
-
-def _is_matrix(source: Any) -> bool:
+def is_matrix(source: Any) -> bool:
+    """Tell a matrix of memberships from the other forms."""
     return getattr(source, "ndim", 1) == 2
 
 
-def read_memberships(source: Any, nodes: pd.Index, threshold: float | None) -> NamedCommunities:
+def read_memberships(source: Any, threshold: float | None) -> NamedCommunities:
     """Read a matrix of membership probabilities, in which 0 and 1 mean hard membership."""
     if threshold is not None and not (isinstance(threshold, Real) and 0 < threshold <= 1):
         raise ValueError(f"`threshold` must be above 0 and at most 1, not {threshold!r}.")
-    names = source.columns if isinstance(source, pd.DataFrame) else pd.RangeIndex(source.shape[1])
-    source = _one_per_node(source, nodes)
+    names = pd.RangeIndex(source.shape[1])
     if isinstance(source, pd.DataFrame):
-        source = source.fillna(0)  # nodes that the frame leaves out
+        names, source = source.columns, source.fillna(0)
     if not sparse.issparse(source):
         source = np.asarray(source, dtype=np.float64)
     matrix = summed_copy(sparse.csr_array(source))
@@ -85,67 +86,69 @@ def read_memberships(source: Any, nodes: pd.Index, threshold: float | None) -> N
             "BigCLAM's affiliation strengths go into `crank.AffiliationModel`."
         )
     if matrix.nnz:
-        strongest = matrix.max(axis=1).toarray().ravel()[entry_rows(matrix)]
-        matrix.data[matrix.data < (threshold or strongest / 2)] = 0
+        matrix.data[matrix.data < (threshold or row_maxima(matrix)[entry_rows(matrix)] / 2)] = 0
     matrix.data = np.minimum(matrix.data, 1)
     matrix.eliminate_zeros()
     return _named(matrix.tocsc(), names)
 
 
-def _from_lists(lists: list[Any], names: pd.Index, nodes: pd.Index) -> NamedCommunities:
+def _rows_of(source: Any) -> Nodes:
+    if isinstance(source, pd.Series | pd.DataFrame):
+        return Nodes(source.index)
+    return Nodes.counted(source.shape[0] if is_matrix(source) else len(source))
+
+
+def _from_lists(lists: Any, keys: Nodes, graph: Nodes | None) -> Written:
     if not all(map(_is_collection, lists)):
         raise TypeError("`communities` mixes lists of nodes with single values. Use one form.")
-    lists = [list(members) for members in lists]
-    rows = _locate(plain_index(chain.from_iterable(lists)), nodes)
+    lists = [
+        members.tolist() if isinstance(members, np.ndarray) else list(members) for members in lists
+    ]
+    codes, listed = pd.factorize(plain_index(chain.from_iterable(lists)), use_na_sentinel=False)
+    matrix = _incidence(codes, lists, len(listed))
+    if _lists_labels(keys, listed, graph):
+        return Written(_named(matrix.T.tocsc(), listed), keys, in_rows=False)
+    return Written(_named(matrix, keys.names), Nodes(listed), in_rows=False)
+
+
+def _lists_labels(keys: Nodes, listed: pd.Index, graph: Nodes | None) -> bool:
+    """Tell each node's list of communities from each community's list of nodes."""
+    few = 0 < 2 * len(listed) <= len(keys)
+    if keys.nameless:
+        if few and graph is not None and len(keys) == len(graph):
+            raise ValueError(
+                "`communities` has a list for each node, but lists are read as the members of "
+                "one community each. Pass a dict of node to labels, or an array of memberships."
+            )
+        return False
+    if graph is not None:
+        if 2 * len(keys) <= len(graph) or graph.find(keys.names) is None:
+            return False
+        if graph.find(listed) is None:
+            return few or not listed.isin(graph.names).any()
+    if few:
+        warn(
+            f"{len(keys):,} keys share only {len(listed):,} values, so the keys are read as nodes "
+            "and the values as their communities. To be explicit, pass lists of nodes."
+        )
+    return few
+
+
+def _incidence(rows: np.ndarray, lists: list[list[Any]], n_rows: int) -> sparse.csc_array:
     columns = np.repeat(np.arange(len(lists)), [len(members) for members in lists])
-    matrix = sparse.csc_array((np.ones(len(rows)), (rows, columns)), (len(nodes), len(lists)))
+    matrix = sparse.csc_array((np.ones(len(rows)), (rows, columns)), (n_rows, len(lists)))
+    matrix.sum_duplicates()
     matrix.data[:] = 1  # a node that is listed twice is a member once
-    return _named(matrix, names)
+    return matrix
 
 
 def _named(matrix: sparse.csc_array, names: pd.Index) -> NamedCommunities:
     if matrix.nnz == 0:
         raise ValueError("No community has a member. Check the communities, or lower `threshold`.")
     check_unique(names, "communities share a name")
+    matrix.sort_indices()
     return NamedCommunities(Communities.from_matrix(matrix), names)
 
 
 def _is_collection(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes)
-
-
-def _one_per_node(values: Any, nodes: pd.Index) -> Any:
-    """Match rows to nodes: by the index if both have names, else by position."""
-    length = values.shape[0] if hasattr(values, "shape") else len(values)
-    if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(nodes):
-        numbered = values.index.dtype.kind in "iu"
-        if isinstance(nodes, pd.RangeIndex):
-            by_name = numbered and values.index.isin(nodes).all()
-        else:
-            by_name = not isinstance(values.index, pd.RangeIndex) or values.index.isin(nodes).all()
-        if by_name:
-            return _aligned(values, nodes)
-    if length != len(nodes):
-        raise ValueError(
-            f"The communities cover {length:,} rows, but the graph has {len(nodes):,} nodes. "
-            "Give one row per node, in the graph's order, with missing values where needed."
-        )
-    return values
-
-
-def _aligned(values: Any, nodes: pd.Index) -> Any:
-    if values.index.has_duplicates:
-        raise ValueError("A node has several labels. For overlap, pass lists of nodes instead.")
-    rows = _locate(values.index.to_flat_index(), nodes)
-    return values.set_axis(rows).reindex(range(len(nodes)))
-
-
-def _locate(wanted: pd.Index, nodes: pd.Index) -> Array:
-    rows = nodes.get_indexer(wanted)
-    if (rows < 0).any():
-        raise ValueError(
-            f"The communities name nodes that the graph lacks: "
-            f"{listing(wanted[rows < 0].unique())}. Add them to the graph, or remove them; "
-            f"the graph's nodes look like {nodes[:3].tolist()}."
-        )
-    return rows

@@ -9,6 +9,7 @@ import pandas as pd
 from crank._core.compute import Array
 from crank._input.labels import NamedCommunities, find_labels
 from crank._input.options import ALL_METRICS
+from crank._messages import argument
 
 RESERVED = {*ALL_METRICS, "rank", "score", "leak", "nearest", "separation", "suspected_merger"}
 
@@ -20,9 +21,9 @@ def read_known_good(known_good: Any, names: pd.Index) -> Array | None:
     if isinstance(known_good, str) or not isinstance(known_good, Iterable):
         known_good = [known_good]
     mask = np.zeros(len(names), dtype=bool)
-    mask[find_labels(known_good, names, "`known_good`")] = True
+    mask[find_labels(known_good, names, argument("known_good"))] = True
     if mask.all() or not mask.any():
-        raise ValueError("`known_good` must name some but not all of those ranked, or be None.")
+        raise ValueError(f"{argument('known_good')} must name some but not all of those ranked.")
     return mask
 
 

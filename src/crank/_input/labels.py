@@ -9,10 +9,12 @@ from natsort import index_natsorted
 
 from crank._core.compute import Array
 from crank._core.graph.communities import Communities
-from crank._messages import listing
+from crank._messages import listing, warn
 
 #: Plain numbers with more distinct values than this, and than half the nodes, are a measurement.
 MANY_VALUES = 50
+#: What HDBSCAN and PhenoGraph call their outliers, and R's missing integer.
+UNASSIGNED = ("-1", "-1.0", str(-(2**31)))
 
 
 class NamedCommunities(NamedTuple):
@@ -89,6 +91,15 @@ def read_labels(labels: Any, what: str = "`communities`") -> NamedCommunities:
     number = np.full(len(names) + 1, -1, dtype=np.int32)  # the last one serves missing labels
     number[order] = np.arange(len(order))
     return NamedCommunities(Communities(len(codes), len(order), number[codes]), names[order])
+
+
+def warn_about_unassigned(names: pd.Index) -> None:
+    """Warn about labels that usually mean "in no cluster"."""
+    if codes := [name for name in text_index(names) if name in UNASSIGNED]:
+        warn(
+            f"The label {listing(codes)} usually means 'unassigned', but is taken as a cluster. "
+            "If it is none, make those labels missing."
+        )
 
 
 def find_labels(labels: Iterable[Any], names: pd.Index, what: str) -> Array:

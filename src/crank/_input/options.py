@@ -1,16 +1,20 @@
 """The settings of a ranking, checked before any work."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from crank._core.compute import available_cores
-from crank._core.measure import DEFAULT_METRICS, GRAPH_METRICS
-from crank._core.model.statistical import CommunityModel
-from crank._messages import listing
+from crank._messages import argument, listing, warn_unused
 
-ALL_METRICS = (*GRAPH_METRICS, "markers")
+# The command checks its flags here, before it imports NumPy.
+if TYPE_CHECKING:
+    from crank._core.model.statistical import CommunityModel
+
+DEFAULT_METRICS = ("likelihood", "density", "boundary", "allegiance", "retention", "cohesion")
+CLASSIC_METRICS = ("size", "conductance", "modularity", "cut_ratio", "flake_odf", "fomd", "tpr")
+ALL_METRICS = (*DEFAULT_METRICS, *CLASSIC_METRICS, "markers")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +25,7 @@ class Options:
     use_weights: bool = True
     directed: bool = False
     calibrate: bool = True
-    model: CommunityModel | None = None
+    model: "CommunityModel | None" = None
     alpha: float = 0.15
     prior: float = 0.05
     n_bags: int | None = None
@@ -31,25 +35,45 @@ class Options:
 
     def __post_init__(self) -> None:
         if not (isinstance(self.alpha, Real) and 0 <= self.alpha <= 1):
-            raise ValueError(f"`alpha` must be a number from 0 to 1, not {self.alpha!r}.")
+            raise ValueError(
+                f"{argument('alpha')} must be a number from 0 to 1, not {self.alpha!r}."
+            )
         if not (isinstance(self.prior, Real) and 0 < self.prior < 1):
-            raise ValueError(f"`prior` must be a number between 0 and 1, not {self.prior!r}.")
+            raise ValueError(
+                f"{argument('prior')} must be a number between 0 and 1, not {self.prior!r}."
+            )
         _check_whole("max_iter", self.max_iter, least=1)
         _check_whole("random_state", self.random_state, least=0)
         if self.n_bags is not None:
             _check_whole("n_bags", self.n_bags, least=1)
         if self.n_jobs not in (None, -1):
             _check_whole("n_jobs", self.n_jobs, least=1)
-        if self.model is not None and not isinstance(self.model, CommunityModel):
+        methods = ("membership", "edge_probability", "community_edge_probability")
+        if self.model is not None and not all(hasattr(self.model, name) for name in methods):
             raise TypeError(
                 "`model` needs the methods `membership`, `edge_probability` and "
                 "`community_edge_probability`. See `crank.CommunityModel`."
             )
 
+    def changed(self, *names: str) -> dict[str, bool]:
+        """Tell which of these settings differ from their defaults."""
+        return {name: getattr(self, name) != getattr(Options, name) for name in names}
+
+    def warn_about_unused(self, *, known_good: bool) -> None:
+        """Warn about settings that the others make pointless."""
+        if self.model is None:
+            warn_unused("without a `model`", **self.changed("random_state"))
+        if known_good:
+            warn_unused(f"with {argument('known_good')}", **self.changed("prior", "max_iter"))
+
     @property
     def n_threads(self) -> int:
         """The number of threads to use."""
-        return available_cores() if self.n_jobs is None or self.n_jobs == -1 else int(self.n_jobs)
+        if self.n_jobs is not None and self.n_jobs != -1:
+            return int(self.n_jobs)
+        if hasattr(os, "sched_getaffinity"):
+            return len(os.sched_getaffinity(0))
+        return os.cpu_count() or 1
 
 
 def read_metrics(metrics: Iterable[str] | None) -> tuple[str, ...]:
@@ -59,12 +83,14 @@ def read_metrics(metrics: Iterable[str] | None) -> tuple[str, ...]:
     names = tuple(dict.fromkeys([metrics] if isinstance(metrics, str) else map(str, metrics)))
     if unknown := [name for name in names if name not in ALL_METRICS]:
         raise ValueError(
-            f"Unknown `metrics`: {listing(unknown)}. Choose from {', '.join(ALL_METRICS)}, "
-            "or pass your own as `extra_metrics`."
+            f"Unknown {argument('metrics')}: {listing(unknown)}. "
+            f"Choose from {', '.join(ALL_METRICS)}, or pass your own as `extra_metrics`."
         )
     return names
 
 
 def _check_whole(name: str, value: Any, *, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+        raise ValueError(
+            f"{argument(name)} must be a whole number of at least {least}, not {value!r}."
+        )

@@ -3,7 +3,7 @@ from matplotlib.axes import Axes
 
 from crank._anndata.clusters import find_column, read_column
 from crank._anndata.stored_ranking import open_ranking, read_members
-from crank._result.agreement import agreement_table
+from crank._pipeline.agreement import agreement_table
 from crank.pl import _canvas as canvas
 from crank.pl._colors import INK, cluster_colors
 
@@ -45,7 +45,7 @@ def agreement(
     known = read_column(adata, find_column(adata, annotation))
     table, spearman = agreement_table(stored.table, read_members(adata, stored), known)
     labels, matches = list(table.index), table["match"].astype(object).fillna("").tolist()
-    colors = cluster_colors(adata, stored)[labels].tolist()
+    colors = cluster_colors(adata, stored.column, stored.table.index)[labels].tolist()
 
     width = 3.8 + canvas.text_width(labels) + canvas.text_width([*matches, "best match"])
     ax = canvas.axes(ax, width, canvas.rows_height(len(table)) + 0.2)

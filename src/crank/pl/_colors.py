@@ -1,45 +1,78 @@
 """Colours: the user's for clusters, and Okabe and Ito's colour-blind safe ones for the rest."""
 
-import warnings
+import re
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import scanpy as sc
-from anndata import AnnData
-from matplotlib.figure import Figure
+from matplotlib import rcParams
+from matplotlib.colors import is_color_like, to_hex, to_rgb
 
 from crank._anndata.clusters import read_column
 from crank._anndata.lazy import load, obs_column
-from crank._anndata.stored_ranking import StoredRanking
 from crank._input.labels import text_index
 
 SAFE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
 INK, FAINT, ALERT = "#333333", "#DDDDDD", "#D55E00"
 #: A colour and a shape for each grade, so that neither has to be seen alone.
 GRADES = {"distinct": ("#0072B2", "o"), "borderline": ("#E69F00", "s"), "diffuse": ("#999999", "v")}
+#: R shades a colour by a digit: "gold2" is "gold1" at 93%.
+R_SHADES = {"1": 1.0, "2": 0.933, "3": 0.804, "4": 0.546}
+#: The first shades that differ from the plain colour of that name.
+R_BRIGHT = {
+    "antiquewhite": "#ffefdb",
+    "darkolivegreen": "#caff70",
+    "firebrick": "#ff3030",
+    "khaki": "#fff68f",
+    "lightblue": "#bfefff",
+    "mediumorchid": "#e066ff",
+    "mediumpurple": "#ab82ff",
+    "olivedrab": "#c0ff3e",
+    "orchid": "#ff83fa",
+    "palegreen": "#9aff9a",
+    "palevioletred": "#ff82ab",
+    "plum": "#ffbbff",
+    "purple": "#9b30ff",
+    "seagreen": "#54ff9f",
+    "slategray": "#c6e2ff",
+    "wheat": "#ffe7ba",
+}
 
 
-def cluster_colors(adata: Any, stored: StoredRanking) -> pd.Series:
-    """Give each ranked cluster the colour that scanpy would draw it in."""
-    colors = pd.Series("grey", index=stored.table.index, dtype=object)
-    if stored.column in adata.obs.columns:
-        labels = obs_column(adata, stored.column)
+def cluster_colors(adata: Any, column: str, clusters: pd.Index) -> pd.Series:
+    """Give each cluster the colour that scanpy would draw it in."""
+    colors = pd.Series("grey", index=clusters, dtype=object)
+    if column in adata.obs.columns:
+        labels = obs_column(adata, column)
         categorical = isinstance(labels.dtype, pd.CategoricalDtype)
-        names = labels.cat.categories if categorical else read_column(adata, stored.column).names
-        palette = _ask_scanpy(len(names), load(adata.uns.get(f"{stored.column}_colors")))
-        colors.update(pd.Series(palette, index=text_index(names), dtype=object))
+        names = labels.cat.categories if categorical else read_column(adata, column).names
+        given = [_as_color(color) for color in load(adata.uns.get(f"{column}_colors", []))]
+        usable = len(given) >= len(names) and None not in given
+        palette = given if usable else default_palette(len(names))
+        colors.update(pd.Series(palette[: len(names)], index=text_index(names), dtype=object))
     return colors
 
 
-def _ask_scanpy(n_categories: int, given: Any) -> list[Any]:
-    """Let scanpy colour a stand-in: its rules for missing, short and R-named lists are private."""
-    numbers = list(map(str, range(n_categories)))
-    stand_in = AnnData(
-        obs=pd.DataFrame({"label": pd.Categorical(numbers, numbers)}, index=numbers),
-        obsm={"X_umap": np.zeros((n_categories, 2))},
-        uns={} if given is None else {"label_colors": list(given)},
-    )
-    with warnings.catch_warnings(action="ignore"):  # none of them is about the user's data
-        sc.pl.umap(stand_in, color="label", legend_loc=None, ax=Figure().add_subplot(), show=False)
-    return list(stand_in.uns["label_colors"][:n_categories])
+def default_palette(n_colors: int) -> list[str]:
+    """Choose as scanpy does: the first palette that is long enough."""
+    own = sc.pl.palettes
+    cycle = rcParams["axes.prop_cycle"].by_key().get("color", [])
+    for palette in (cycle, own.default_20, own.default_28, own.default_102):
+        if len(palette) >= n_colors:
+            return [to_hex(color) for color in palette[:n_colors]]
+    return ["grey"] * n_colors
+
+
+def _as_color(color: Any) -> str | None:
+    """Read a colour of matplotlib's, or a numbered one of R's."""
+    if is_color_like(color):
+        return to_hex(color, keep_alpha=True).removesuffix("ff")
+    if grey := re.fullmatch(r"gr[ae]y(\d\d?|100)", str(color)):
+        return to_hex(str(int(grey[1]) / 100))
+    name, shade = str(color)[:-1], str(color)[-1:]
+    if shade in R_SHADES and is_color_like(name):
+        red, green, blue = (
+            round(255 * x * R_SHADES[shade]) for x in to_rgb(R_BRIGHT.get(name, name))
+        )
+        return f"#{red:02x}{green:02x}{blue:02x}"
+    return None

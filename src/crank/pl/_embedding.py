@@ -59,15 +59,14 @@ def embedding(
                 ax, pick.cells, color=pick.color, marker=marker, label=pick.label
             )
             entries.append((pick.title, {"color": pick.color, "marker": marker}))
-            points = cells.xy[pick.cells]
-            # On a cell, since the median of a cluster in two parts may lie between them.
-            centre = points[np.abs(points - np.median(points, axis=0)).sum(axis=1).argmin()]
+            if (centre := cells.centre(pick.cells)) is None:
+                continue
             # Each badge points its own way, so that those of neighbouring clusters stay apart.
             angle = np.pi * ((i + 0.5) / len(group) + (not best))
             fill, ink = (INK, "white") if best else ("white", INK)
             ax.annotate(
                 f"#{pick.rank}",
-                centre,
+                tuple(centre),
                 (REACH * np.cos(angle), REACH * np.sin(angle)),
                 textcoords="offset points",
                 ha="center",

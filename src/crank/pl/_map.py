@@ -1,5 +1,6 @@
 """Cells on an embedding, and the clusters to pick out among them."""
 
+import re
 from dataclasses import dataclass, replace
 from itertools import cycle
 from typing import Any, NamedTuple, Self
@@ -8,13 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 
-from crank._anndata.lazy import load
+from crank._anndata.basis import read_basis
 from crank._anndata.stored_ranking import StoredRanking, read_members
-from crank._messages import listing
 from crank.pl._canvas import check_count
 from crank.pl._colors import FAINT, SAFE, cluster_colors
-
-USUAL_BASES = ("umap", "tsne", "spatial", "pca")
 
 
 @dataclass(frozen=True)
@@ -28,17 +26,8 @@ class Map:
     @classmethod
     def read(cls, adata: Any, basis: str | None) -> Self:
         """Find the coordinates in `obsm`."""
-        names = USUAL_BASES if basis is None else [basis]
-        for key in (key for name in names for key in (name, f"X_{name}") if key in adata.obsm):
-            xy = np.asarray(load(adata.obsm[key]))
-            if xy.ndim != 2 or xy.shape[1] < 2:
-                raise ValueError(f"`obsm[{key!r}]` has fewer than two columns. Pass another basis.")
-            area = float(np.clip(30_000 / len(xy), 0.3, 14))
-            return cls(key.removeprefix("X_"), xy[:, :2].astype(float), area)
-        raise KeyError(
-            f"`obsm` has no embedding {listing(names)}. Run `sc.tl.umap`, or pass one of its keys "
-            f"as `basis`: {listing(adata.obsm)}."
-        )
+        key, xy = read_basis(adata, basis)
+        return cls(re.sub("(?i)^x_", "", key), xy, float(np.clip(30_000 / len(xy), 0.3, 14)))
 
     def with_dots(self, factor: float, *, least: float) -> Self:
         """Change the area of the dots."""
@@ -49,11 +38,19 @@ class Map:
         x, y = self.xy[cells].T
         return ax.scatter(x, y, s=self.area, linewidths=0, rasterized=True, **style)
 
+    def centre(self, cells: Any) -> np.ndarray | None:
+        """Find a central cell, since the median of a cluster in two parts may lie between them."""
+        points = self.xy[cells]
+        points = points[~np.isnan(points[:, 0])]
+        if len(points) == 0:
+            return None
+        return points[np.abs(points - np.median(points, axis=0)).sum(axis=1).argmin()]
+
     def draw_background(self, ax: Axes) -> None:
         """Draw all cells in grey, without scales."""
         self.draw(ax, slice(None), color=FAINT)
         ax.set(xticks=[], yticks=[])
-        if self.name == "spatial":  # image coordinates
+        if self.name.lower() == "spatial":  # image coordinates
             ax.set_aspect("equal")
             ax.yaxis.set_inverted(True)
 
@@ -79,9 +76,12 @@ def pick_extremes(adata: Any, stored: StoredRanking, n_clusters: int) -> list[Pi
     sizes = dict(zip(names, communities.sizes, strict=True))
     ranks = stored.table["rank"][[sizes.get(label, 0) > 0 for label in stored.table.index]]
     n_best = min(check_count("n_clusters", n_clusters), (len(ranks) + 1) // 2)
-    n_worst = min(n_clusters, len(ranks) // 2)
+    # A cluster that ties for last is not among the best, however few lie above it.
+    if len(ranks) > 1:
+        n_best = min(n_best, int((ranks < ranks.max()).sum()))
+    n_worst = min(n_clusters, len(ranks) - n_best)
     ranks = ranks.iloc[[*range(n_best), *range(len(ranks) - n_worst, len(ranks))]]
-    colors = cluster_colors(adata, stored)
+    colors = cluster_colors(adata, stored.column, stored.table.index)
     # scanpy gives up on colours beyond about a hundred clusters.
     uniform = len(colors) > 1 and len(set(map(str, colors))) == 1
     palette = cycle(SAFE) if uniform else iter(colors[ranks.index])

@@ -2,14 +2,15 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 from scipy import sparse
 
 from crank._anndata.expression import choose_source, marker_table, read_expression
 from crank._anndata.stored_ranking import open_ranking, read_members
-from crank._core.compute import available_cores
 from crank._core.metrics.markers import N_MARKERS
+from crank._input.options import Options
 from crank._messages import listing
 from crank.pl import _canvas as canvas
 from crank.pl._map import Map, pick_extremes
@@ -72,15 +73,18 @@ def markers(
         layer, use_raw = used.get("layer"), used.get("use_raw")
     source = choose_source(adata, layer, use_raw)
     matrix, genes = read_expression(adata, source)
-    found = stored.markers
-    if found is None or source != used:
-        found = marker_table(adata, source, read_members(adata, stored), available_cores())
-    shown = found.loc[[pick.label for pick in picks]].groupby(level=0, sort=False).head(n_genes)
-    if len(missing := shown["gene"][~shown["gene"].isin(genes)]):
-        raise KeyError(
-            f"The stored markers {listing(missing)} are no longer among the genes. "
-            "Run `crank.tl.prioritize` again."
-        )
+    found = stored.markers if source == used else None
+    labels = [pick.label for pick in picks]
+    if found is not None:
+        found = found.loc[labels].groupby(level=0, sort=False).head(n_genes)
+        if len(missing := found["gene"][~found["gene"].isin(genes)]):
+            raise KeyError(
+                f"The stored markers {listing(missing)} are no longer among the genes. "
+                "Run `crank.tl.prioritize` again."
+            )
+    if found is None or not _still_in_place(found, genes):
+        found = marker_table(adata, source, read_members(adata, stored), Options().n_threads)
+    shown = found.loc[labels].groupby(level=0, sort=False).head(n_genes)
 
     n_columns = 1 + len(shown) // len(picks)
     panels = _grid(ax, len(picks), n_columns, canvas.text_width(pick.title for pick in picks))
@@ -92,11 +96,20 @@ def markers(
         cells.with_dots(1, least=1).draw(row[0], pick.cells, color=pick.color)
         style = {"rotation": 0, "ha": "right", "va": "center", "fontsize": canvas.FONT_SIZE}
         row[0].set_ylabel(pick.title, **style, **canvas.PLAIN)
-        for panel, (gene, auroc) in zip(row[1:], shown.loc[[pick.label]].to_numpy(), strict=True):
-            _draw_gene(panel, cells, matrix[:, [np.argmax(genes == gene)]])
+        for panel, (gene, auroc, at) in zip(
+            row[1:], shown.loc[[pick.label]].to_numpy(), strict=True
+        ):
+            _draw_gene(panel, cells, matrix[:, [at]])
             title = f"{gene}\nAUROC {auroc:.2f}"
             panel.set_title(title, fontsize=canvas.FONT_SIZE - 1, pad=2, **canvas.PLAIN)
     return canvas.finish(panels, show)
+
+
+def _still_in_place(markers: pd.DataFrame, genes: pd.Index) -> bool:
+    """Trust stored genes only where they were, and under names that no other gene has."""
+    known = markers["position"].between(0, len(genes) - 1).all()
+    known &= not markers["gene"].isin(genes[genes.duplicated()]).any()
+    return bool(known and (genes[markers["position"]] == markers["gene"].to_numpy()).all())
 
 
 def _grid(ax: Axes | None, n_rows: int, n_columns: int, label_width: float) -> np.ndarray:

@@ -65,7 +65,7 @@ def metrics(
         style: canvas.Style = {"color": ALERT, "weight": "bold"} if merger else {"color": "black"}
         style |= {"ha": "center", "va": "center_baseline", "fontsize": size - 1}
         ax.text(column, row, canvas.short_number(value), **style)
-    colors = cluster_colors(adata, stored)[labels].tolist()
+    colors = cluster_colors(adata, stored.column, stored.table.index)[labels].tolist()
     ax.barh(range(len(table)), 0.25, left=-0.85, height=0.8, color=colors)
     ax.set_xlim(-0.9, len(names) - 0.5)
     ax.xaxis.tick_top()

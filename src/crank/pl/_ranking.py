@@ -49,7 +49,7 @@ def ranking(
     if n_clusters is not None:
         table = table.head(canvas.check_count("n_clusters", n_clusters))
     labels, rows = list(table.index), np.arange(len(table))
-    colors = cluster_colors(adata, stored)[labels].tolist()
+    colors = cluster_colors(adata, stored.column, stored.table.index)[labels].tolist()
 
     ax = canvas.axes(ax, 5 + canvas.text_width(labels), canvas.rows_height(len(table)))
     size = canvas.label_rows(ax, labels)

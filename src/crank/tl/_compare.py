@@ -1,21 +1,28 @@
-from collections.abc import Sequence
-from typing import Any
+from __future__ import annotations
 
-from anndata import AnnData
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
 
 from crank._anndata import store
 from crank._anndata.clusters import check_adata, find_column, read_column
-from crank._anndata.neighbors import find_neighbors, warn_about_neighbors
-from crank._anndata.stored_comparison import fingerprint, hash_cells
+from crank._anndata.fingerprint import fingerprints, hash_names
+from crank._anndata.neighbors import check_modalities, find_neighbors, warn_about_neighbors
+from crank._anndata.provenance import warn_about_other_graph
+from crank._input.labels import warn_about_unassigned
 from crank._input.options import Options
 from crank._messages import info
-from crank._result.comparison import join_levels, level_table, summarize
-from crank._result.survey import survey
+from crank._pipeline.comparison import join_levels, level_table, summarize
+from crank._pipeline.survey import survey
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 
 def compare(
     adata: AnnData,
-    groupby: Sequence[str],
+    groupby: Iterable[str],
     *,
     neighbors_key: str | None = None,
     obsp: str | None = None,
@@ -58,9 +65,11 @@ def compare(
     {'bulk_labels': 10, 'louvain': 11}
     """
     options = Options(use_weights=use_weights, n_jobs=n_jobs)
+    groupby = [groupby] if isinstance(groupby, str) else list(groupby)
     check_adata(adata)
+    check_modalities(adata, adjacency)
     store.check_writable(adata, key_added, groupby, copy=copy)
-    if isinstance(groupby, str) or not 2 <= len(set(groupby)) == len(groupby):
+    if not 2 <= len(set(groupby)) == len(groupby):
         raise ValueError(
             "`groupby` must list two or more different columns of `obs`. "
             "For one clustering, use `crank.tl.prioritize`."
@@ -76,15 +85,17 @@ def compare(
         found = survey(neighbors.graph, named, options)
         if coarser is None:
             warn_about_neighbors(neighbors, found.network, options)
+        warn_about_other_graph(adata, column, neighbors, found)
+        warn_about_unassigned(named.names)
         levels[column], coarser = level_table(found, coarser), named
 
-    cells = hash_cells(adata)
+    hashes = hash_names(adata)
     params = {"use_weights": bool(use_weights), "symmetrized": found.network.symmetrized}
     entry = {
         "params": params | ({"obsp": neighbors.key} if neighbors.key else {}),
         "table": join_levels(levels),
         "summary": summarize(levels),
-        "fingerprints": [fingerprint(cells, named) for named in clusterings.values()],
+        "cells": pd.concat([fingerprints(hashes, named) for named in clusterings.values()]),
     }
     target = adata.copy() if copy else adata
     store.write(target, key_added, "compare", entry, {})

@@ -1,11 +1,14 @@
+from __future__ import annotations
+
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from anndata import AnnData
 
 from crank._anndata import store
 from crank._anndata.clusters import (
+    cell_nodes,
     check_adata,
     find_column,
     read_column,
@@ -13,15 +16,22 @@ from crank._anndata.clusters import (
     warn_about_unlabelled,
 )
 from crank._anndata.expression import choose_source, marker_table
-from crank._anndata.neighbors import find_neighbors, warn_about_neighbors
+from crank._anndata.neighbors import check_modalities, find_neighbors, warn_about_neighbors
 from crank._anndata.per_cell import per_cell_fields
+from crank._anndata.provenance import warn_about_other_graph
+from crank._anndata.stored_ranking import membership_fingerprints
 from crank._core.model.statistical import CommunityModel
 from crank._input.graphs import check_combination
 from crank._input.knowledge import read_extra_metrics, read_known_good
+from crank._input.labels import warn_about_unassigned
+from crank._input.models import align_model
 from crank._input.options import Options, read_metrics
-from crank._messages import info, listing
-from crank._result.ranking import check_metrics, rank_survey
-from crank._result.survey import survey, warn_about_ranking
+from crank._messages import info, listing, warn_unused
+from crank._pipeline.ranking import check_metrics, rank_survey
+from crank._pipeline.survey import survey, warn_about_ranking
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 
 def prioritize(
@@ -67,9 +77,10 @@ def prioritize(
     obsp
         Use `obsp[obsp]` as the graph.
     adjacency
-        Use this cells by cells matrix as the graph. Larger weights mean closer.
+        Use this cells by cells matrix as the graph. Larger weights mean closer. A DataFrame,
+        networkx or igraph graph is matched to the cells by name.
     use_weights
-        If False, every edge has weight 1.
+        If False, every edge has weight 1, also where its weight is missing.
     directed
         Use in- and out-degrees. By default an asymmetric graph is averaged with its transpose.
     obsm
@@ -102,7 +113,7 @@ def prioritize(
         The fraction of clusters that aggregation takes as its temporary gold standard.
     n_bags
         The number of rank ranges with an importance weight of their own; by default one per
-        50 clusters, and at least 3.
+        50 clusters, and at least 3. Beyond 1,000, there are no more bags than clusters.
     max_iter
         The most rounds of aggregation.
     random_state
@@ -153,34 +164,47 @@ def prioritize(
         n_jobs=n_jobs,
     )
     check_adata(adata)
+    check_modalities(adata, adjacency)
     store.check_writable(adata, key_added, [groupby], copy=copy)
     params: dict[str, Any]
+    entry: dict[str, Any] = {}
     if obsm is None:
         params = {"groupby": find_column(adata, groupby)}
         named = read_column(adata, params["groupby"])
+        warn_about_unassigned(named.names)
+        warn_unused("without `obsm`", threshold=threshold is not None)
     elif groupby is None:
         params = {"obsm": obsm} | ({} if threshold is None else {"threshold": threshold})
         named = read_obsm(adata, obsm, threshold)
+        entry["memberships"] = membership_fingerprints(named)
     else:
         raise ValueError("Pass either `groupby` or `obsm`, not both.")
     neighbors = find_neighbors(
         adata, options, neighbors_key=neighbors_key, obsp=obsp, adjacency=adjacency
     )
     check_combination(neighbors.graph, named.communities, options)
+    if model is not None:
+        options = replace(options, model=align_model(model, cell_nodes(adata), named.names))
     gold = read_known_good(known_good, named.names)
     supplied = read_extra_metrics(extra_metrics, named, pd.RangeIndex(adata.obs.shape[0]))
     for name in supplied:
         store.check_storable(name, "The name of an extra metric")
-    entry: dict[str, Any] = {}
     if "markers" in options.metrics:
         source = choose_source(adata, layer, use_raw)
         entry["markers"] = markers = marker_table(adata, source, named, options.n_threads)
+        entry["marker_positions"] = markers.pop("position").to_numpy()
         supplied["markers"] = markers["auroc"].to_numpy().reshape(len(named.names), -1).mean(axis=1)
         params |= source
+    else:
+        given = {"layer": layer is not None, "use_raw": use_raw is not None}
+        warn_unused("without the metric 'markers'", **given)
+    options.warn_about_unused(known_good=gold is not None)
     check_metrics(options, supplied)
 
     found = survey(neighbors.graph, named, options)
     warn_about_neighbors(neighbors, found.network, options)
+    if obsm is None:
+        warn_about_other_graph(adata, params["groupby"], neighbors, found)
     warn_about_ranking(found)
     ranking = rank_survey(found, options, supplied, gold)
     fields, cells = per_cell_fields(found, ranking, name_community=obsm is not None)

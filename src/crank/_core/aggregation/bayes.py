@@ -8,6 +8,8 @@ from crank._core.aggregation.positions import DECIMALS, mean_position
 from crank._core.compute import Array
 
 BAG_SIZE = 50
+#: Bags beyond the number of items stay empty, and are allowed only while they cost nothing.
+MOST_BAGS = 1000
 
 
 class Bayes(NamedTuple):
@@ -24,7 +26,7 @@ def aggregate_bayes(
 ) -> Bayes:
     """Alternate between weighing the metrics against the best items and re-ranking the items."""
     n_metrics, n = placed.shape
-    n_bags = n_bags or max(3, n // BAG_SIZE)
+    n_bags = min(n_bags or max(3, n // BAG_SIZE), max(n, MOST_BAGS))
     mean = mean_position(placed)
     if n == 1:
         return Bayes(mean, np.ones((n_metrics, n_bags)), converged=True, n_iter=0)

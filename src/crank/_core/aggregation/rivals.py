@@ -1,7 +1,6 @@
 """The aggregators that the paper compares with (Supplementary Note 8.5), besides Borda's mean."""
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from crank._core.aggregation.positions import DECIMALS, mean_position
 from crank._core.compute import Array, divide
@@ -11,6 +10,8 @@ FOOTRULE_LIMIT = 5000
 
 def footrule(placed: Array) -> Array:
     """Find the order with the least total displacement from the metrics' orders."""
+    from scipy.optimize import linear_sum_assignment
+
     n = placed.shape[1]
     if n > FOOTRULE_LIMIT:
         raise ValueError(

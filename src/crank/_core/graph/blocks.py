@@ -1,4 +1,4 @@
-"""A graph as a sequence of CSR row blocks, which is all that a kernel ever sees."""
+"""A graph as a sequence of row blocks, which is all that a formula ever sees."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -8,72 +8,83 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 from scipy import sparse
 
-from crank._core.compute import Array, kernel, thread_map
+from crank._core.compute import Array, entry_rows, summed_copy, thread_map
 
 R = TypeVar("R")
 
-#: Independent of the number of threads, so that sums are too.
-BLOCK_ENTRIES = 2**20
+#: A block is a 64th of the graph, within these numbers of entries. That keeps its working
+#: arrays small beside the graph. The threads play no part, so sums do not depend on them.
+BLOCK_ENTRIES = (2**16, 2**19)
 
 
 class Block(NamedTuple):
-    """Consecutive rows, which may still hold self loops and explicit zeros."""
+    """Consecutive rows of a CSR matrix: entry i is an edge from a row u to v = `indices[i]`."""
 
-    start: int
+    rows: slice
+    n_nodes: int
     indptr: Array
     indices: Array
     weights: Array
+    #: Which entries join two members of one community, once scanned; True if all others are 0.
+    inside: Any = None
+
+    def sources(self) -> Array:
+        """Give each entry its u."""
+        return self.at_u(np.arange(self.rows.start, self.rows.stop, dtype=self.indices.dtype))
+
+    def at_u(self, per_row: Array) -> Array:
+        """Give each entry the value of its row."""
+        return np.repeat(per_row, np.diff(self.indptr))
+
+    def at_v(self, per_node: Array) -> Array:
+        """Give each entry the value of its column."""
+        return per_node.take(self.indices)
+
+    def sum(self, per_entry: Array) -> Array:
+        """Add up each row's entries."""
+        sums, filled = np.zeros(len(self.indptr) - 1), np.diff(self.indptr) > 0
+        sums[filled] = np.add.reduceat(per_entry, self.indptr[:-1][filled], dtype=np.float64)
+        return sums
+
+    def inside_weights(self, precision: Any) -> Array:
+        """Give the inside edges their weight, and all other entries 0."""
+        weights = self.weights if self.inside is True else self.weights * self.inside
+        return weights.astype(precision, copy=False)
+
+    def matrix(self, per_entry: Array) -> sparse.csr_array:
+        """View values as a sparse matrix. SciPy's constructor would copy the indices."""
+        matrix = sparse.csr_array((len(self.indptr) - 1, self.n_nodes))
+        matrix.data, matrix.indices, matrix.indptr = per_entry, self.indices, self.indptr
+        return matrix
+
+
+def cut_blocks(matrix: Any, start: int = 0) -> list[Block]:
+    """View a CSR matrix, whose first row is node `start`, as blocks."""
+    indptr, (n_rows, n_nodes) = matrix.indptr, matrix.shape
+    if (np.diff(indptr) < 0).any() or indptr[-1] > min(len(matrix.indices), len(matrix.data)):
+        raise ValueError("The graph's `indptr` does not fit its entries. Rebuild the matrix.")
+    step = np.clip(indptr[-1] // 64, *BLOCK_ENTRIES)
+    marks = np.arange(indptr[0], indptr[-1], step).astype(indptr.dtype)
+    blocks = []
+    for first, last in pairwise(np.unique([0, *np.searchsorted(indptr, marks), n_rows]).tolist()):
+        entries, rows = slice(indptr[first], indptr[last]), slice(start + first, start + last)
+        offsets = (indptr[first : last + 1] - indptr[first]).astype(matrix.indices.dtype)
+        blocks.append(Block(rows, n_nodes, offsets, matrix.indices[entries], matrix.data[entries]))
+    return blocks
 
 
 class Graph(Protocol):
-    """A square matrix that can be read one row block at a time."""
+    """A square matrix that can be read one block at a time."""
 
     @property
-    def n_nodes(self) -> int:
-        """The number of rows."""
+    def weighted(self) -> bool:
+        """Whether its weights count."""
 
     def map(self, function: Callable[..., R], *shared: Any) -> Iterator[tuple[slice, R]]:
         """Yield each block's rows and `function(block, *shared)`, in order."""
 
-    def deduplicated(self) -> Self:
-        """Return the graph with repeated entries summed."""
-
-
-def cut_block(matrix: Any, rows: slice, *, start: int, weighted: bool) -> Block:
-    """View rows of a CSR matrix in the few dtypes that the kernels are compiled for."""
-    bounds = matrix.indptr[rows.start : rows.stop + 1]
-    entries = slice(int(bounds[0]), int(bounds[-1]))
-    indptr = np.subtract(bounds, entries.start, dtype=np.int64, casting="unsafe")
-    indices = np.ascontiguousarray(matrix.indices[entries])
-    weights = np.ascontiguousarray(matrix.data[entries])
-    if (bounds[1:] < bounds[:-1]).any() or not indptr[-1] == len(indices) == len(weights):
-        raise ValueError("The graph's `indptr` does not fit its entries. Rebuild the matrix.")
-    # Unsigned indices spare every look-up a test for negative positions.
-    indices = indices.view(np.uint32) if indices.dtype == np.int32 else indices.astype(np.uint32)
-    if weights.dtype != np.float32:
-        weights = weights.astype(np.float64, copy=False)
-    return Block(start, indptr, indices, weights if weighted else _unit_weights(weights))
-
-
-@kernel
-def _unit_weights(weights: Array) -> Array:
-    out = np.empty_like(weights)
-    for i in range(len(weights)):
-        # Invalid weights pass through, to be reported by the scan.
-        out[i] = 1 if 0 < weights[i] < np.inf else weights[i]
-    return out
-
-
-def summed_copy(matrix: Any) -> sparse.csr_array:
-    """Copy a CSR matrix into canonical form, widening first so that sums cannot overflow."""
-    parts = (matrix.data.astype(np.float64), matrix.indices.copy(), matrix.indptr.copy())
-    copy = sparse.csr_array(parts, shape=matrix.shape)
-    copy.sum_duplicates()
-    return copy
-
-
-def ignore_progress(n_rows: int) -> None:
-    """Stand in for a progress bar."""
+    def transform(self, function: Callable[..., Block], *shared: Any) -> Self:
+        """Give the graph whose blocks are `function(block, *shared)`."""
 
 
 @dataclass(frozen=True)
@@ -83,30 +94,21 @@ class MemoryGraph:
     matrix: Any
     weighted: bool = True
     n_jobs: int = 1
-    progress: Callable[[int], Any] = ignore_progress
-
-    @property
-    def n_nodes(self) -> int:
-        """The number of rows."""
-        return self.matrix.shape[0]
+    progress: Callable[[int], Any] = int
+    transformed: list[Block] | None = None
 
     def map(self, function: Callable[..., R], *shared: Any) -> Iterator[tuple[slice, R]]:
         """Yield each block's rows and `function(block, *shared)`, in order."""
+        blocks = self.transformed or cut_blocks(self.matrix)
+        results = thread_map(lambda block: function(block, *shared), blocks, self.n_jobs)
+        for block, result in zip(blocks, results, strict=True):
+            self.progress(block.rows.stop - block.rows.start)
+            yield block.rows, result
 
-        def run(rows: slice) -> tuple[slice, R]:
-            block = cut_block(self.matrix, rows, start=rows.start, weighted=self.weighted)
-            return rows, function(block, *shared)
-
-        indptr = self.matrix.indptr
-        marks = np.arange(BLOCK_ENTRIES, indptr[-1], BLOCK_ENTRIES).astype(indptr.dtype)
-        bounds = np.unique([0, *np.searchsorted(indptr, marks), self.n_nodes]).tolist()
-        for rows, result in thread_map(run, [slice(*b) for b in pairwise(bounds)], self.n_jobs):
-            self.progress(rows.stop - rows.start)
-            yield rows, result
-
-    def deduplicated(self) -> Self:
-        """Return the graph with repeated entries summed."""
-        return replace(self, matrix=summed_copy(self.matrix))
+    def transform(self, function: Callable[..., Block], *shared: Any) -> Self:
+        """Give the graph whose blocks are `function(block, *shared)`, computed once."""
+        blocks = replace(self, progress=int).map(function, *shared)
+        return replace(self, transformed=[block for _, block in blocks])
 
     def edges(self) -> sparse.csr_array:
         """Copy the edges proper: canonical, without self loops or explicit zeros."""
@@ -118,9 +120,9 @@ class MemoryGraph:
         return edges
 
 
-def entry_rows(matrix: sparse.csr_array) -> Array:
-    """Give the row of each stored entry."""
-    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+def map_rows(graph: Graph, function: Callable[..., Array], *shared: Any) -> Array:
+    """Collect one value per node."""
+    return np.concatenate([values for _, values in graph.map(function, *shared)])
 
 
 def in_memory(graph: Graph) -> MemoryGraph:

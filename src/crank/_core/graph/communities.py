@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from crank._core.compute import Array, kernel
+from crank._core.compute import Array
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Communities:
     @cached_property
     def sizes(self) -> Array:
         """The number of members of each community."""
-        return self.sum(np.ones(len(self.community), dtype=np.bool_)).astype(np.int64)
+        return np.bincount(self.community + 1, minlength=self.count + 1)[1:]
 
     @property
     def nodes(self) -> Array:
@@ -55,24 +55,19 @@ class Communities:
 
     def sum(self, per_member: Array) -> Array:
         """Add up the members' values within each community."""
-        return _sum_by(self.community, per_member, self.count)
+        return np.bincount(self.community + 1, per_member, self.count + 1)[1:]
+
+    def by_community(self) -> Array:
+        """List the members in the order of their communities."""
+        narrow = (self.community + 1).astype(np.min_scalar_type(self.count))  # sorts by radix
+        return np.argsort(narrow, kind="stable")[len(narrow) - self.sizes.sum() :]
 
     def groups(self) -> list[Array]:
         """List the members of each community."""
-        order = np.argsort(self.community, kind="stable")
-        return np.split(order[len(order) - self.sizes.sum() :], np.cumsum(self.sizes)[:-1])
+        return np.split(self.by_community(), np.cumsum(self.sizes)[:-1])
 
     def indicator(self) -> sparse.csr_array:
         """Build the nodes by communities matrix of ones."""
         kept = self.community >= 0
         entries = (np.ones(kept.sum()), (self.nodes[kept], self.community[kept]))
         return sparse.csr_array(entries, shape=(self.n_nodes, self.count))
-
-
-@kernel
-def _sum_by(community: Array, values: Array, count: int) -> Array:
-    totals = np.zeros(count)
-    for i in range(len(community)):
-        if community[i] >= 0:
-            totals[community[i]] += values[i]
-    return totals

@@ -1,42 +1,37 @@
-"""Turn overlapping communities into disjoint ones, so that the same kernels serve both."""
-
-from dataclasses import replace
+"""Turn overlapping communities into disjoint ones, so that the same formulas serve both."""
 
 import numpy as np
 from scipy import sparse
 
-from crank._core.compute import Array, kernel
-from crank._core.graph.blocks import Graph, ignore_progress, in_memory
-from crank._core.graph.communities import Communities
+from crank._core.compute import Array, entry_rows
 
 
-def lift(graph: Graph, communities: Communities) -> Graph:
-    """Give the graph whose nodes are the members, where each community has its inside edges."""
-    graph = in_memory(graph)
-    edges = graph.edges()
-    bounds = np.concatenate([[0], np.cumsum(communities.sizes)])
-    indptr, indices, entries = _inside_entries(
-        edges.indptr.astype(np.int64), edges.indices.astype(np.int64), communities.nodes, bounds
-    )
-    matrix = sparse.csr_array((edges.data[entries], indices, indptr), shape=(bounds[-1],) * 2)
-    return replace(graph, matrix=matrix, progress=ignore_progress)
+def lift(edges: sparse.csr_array, communities: sparse.csr_array) -> sparse.csr_array:
+    """Give the graph whose nodes are the members, where each community has its inside edges.
+
+    A member is a stored entry of the communities by nodes matrix. Both matrices are canonical.
+    """
+    community, node, n = entry_rows(communities), communities.indices, communities.nnz
+    numbers = communities.copy()
+    numbers.data = np.arange(1, n + 1)
+    # Each member goes through its neighbours or its fellows, whichever are fewer.
+    # So a hub costs each of its communities only that community's size.
+    is_hub = np.diff(edges.indptr)[node] > np.diff(communities.indptr)[community]
+    hubs, others = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
+
+    neighbors, fellows = edges[node[others]], numbers[community[hubs]]
+    others, hubs = others[entry_rows(neighbors)], hubs[entry_rows(fellows)]
+    source = np.r_[others, hubs]
+    target = np.r_[_look_up(numbers, community[others], neighbors.indices), fellows.data] - 1
+    weight = np.r_[neighbors.data, _look_up(edges, node[hubs], fellows.indices)]
+    found = (target >= 0) & (weight != 0)
+    return sparse.csr_array((weight[found], (source[found], target[found])), shape=(n, n))
 
 
-@kernel
-def _inside_entries(
-    indptr: Array, indices: Array, node: Array, bounds: Array
-) -> tuple[Array, Array, Array]:
-    member_of = np.full(len(indptr) - 1, -1)
-    new_indptr = np.zeros(len(node) + 1, dtype=np.int64)
-    columns, entries = [], []
-    for c in range(len(bounds) - 1):
-        for member in range(bounds[c], bounds[c + 1]):
-            member_of[node[member]] = member
-        for member in range(bounds[c], bounds[c + 1]):
-            for e in range(indptr[node[member]], indptr[node[member] + 1]):
-                # Members of earlier communities have smaller numbers.
-                if member_of[indices[e]] >= bounds[c]:
-                    columns.append(member_of[indices[e]])
-                    entries.append(e)
-            new_indptr[member + 1] = len(columns)
-    return new_indptr, np.array(columns), np.array(entries)
+def _look_up(matrix: sparse.csr_array, rows: Array, columns: Array) -> Array:
+    """Index a matrix by bisection. SciPy scans whole rows where there are few look-ups."""
+    width = np.int64(matrix.shape[1])
+    keys = np.append(entry_rows(matrix) * width + matrix.indices, np.iinfo(np.int64).max)
+    wanted = rows * width.reshape(1) + columns
+    at = np.searchsorted(keys, wanted)
+    return np.append(matrix.data, 0)[at] * (keys[at] == wanted)

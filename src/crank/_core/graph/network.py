@@ -1,9 +1,7 @@
 """A checked graph joined with its communities: what every model and metric starts from."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -11,30 +9,12 @@ from scipy import sparse
 from crank._core.compute import Array, divide
 from crank._core.graph.blocks import Graph, MemoryGraph, in_memory
 from crank._core.graph.communities import Communities
+from crank._core.graph.flows import overlapping_flows
 from crank._core.graph.lift import lift
 from crank._core.graph.scan import Scan, scan
 
-R = TypeVar("R")
-
-
-@dataclass(frozen=True)
-class MemberGraph:
-    """A graph with one community per row, and what `select_edges` needs to split its edges."""
-
-    graph: Graph
-    labels: Array
-    inside_bits: Array
-
-    def map(self, function: Callable[..., R], *shared: Any) -> Iterator[tuple[slice, R]]:
-        """Yield each block's rows and `function(block, labels, inside_bits, *shared)`."""
-        return self.graph.map(function, self.labels, self.inside_bits, *shared)
-
-    def map_rows(self, function: Callable[..., Array], *shared: Any, dtype: type) -> Array:
-        """Collect one value per row."""
-        out: Array = np.empty(len(self.labels), dtype)
-        for rows, values in self.map(function, *shared):
-            out[rows] = values
-        return out
+#: From here on, values per edge are in single precision, which halves the time. Sums never are.
+SINGLE_PRECISION_FROM = 2**19
 
 
 @dataclass(frozen=True)
@@ -42,13 +22,11 @@ class Network:
     """Degrees are in units of the mean edge weight; the graphs keep their own unit."""
 
     communities: Communities
-    #: The symmetric graph.
-    graph: Graph
-    #: The graph with its directions. It is `graph` unless directions were asked for.
+    #: The graph with its directions if they were asked for, else the symmetric one.
     arcs: Graph
-    #: The same two, with a row per member.
-    members: MemberGraph
-    member_arcs: MemberGraph
+    #: The symmetric graph and `arcs`, with a row per member and their inside edges marked.
+    members: Graph
+    member_arcs: Graph
     mean_weight: float
     # Per node.
     degree: Array
@@ -58,15 +36,19 @@ class Network:
     n_neighbors: Array
     #: Per member: its weight into its community.
     inside: Array
+    #: The weight from each community to each other one. The last stands for unlabelled nodes.
+    flows: sparse.csr_array
     # What the input was like.
+    directed: bool
     symmetrized: bool
     has_self_loops: bool
     resembles_distances: bool
 
     @property
-    def directed(self) -> bool:
-        """Whether in- and out-degrees differ."""
-        return self.arcs is not self.graph
+    def precision(self) -> type:
+        """The type for values per edge."""
+        large = len(self.inside) >= SINGLE_PRECISION_FROM
+        return np.float32 if large and 1e-15 < self.mean_weight < 1e15 else np.float64
 
     @cached_property
     def total(self) -> float:
@@ -92,16 +74,12 @@ class Network:
         """Sum a kind of degree over each community."""
         return self.communities.sum(self.communities.per_member(degree))
 
-    def scaled_arcs(self) -> sparse.csr_array:
-        """Copy the directed edges, with mean weight 1."""
-        return in_memory(self.arcs).edges() / self.mean_weight
-
 
 def build_network(graph: Graph, communities: Communities, *, directed: bool = False) -> Network:
     """Check the graph, symmetrise it if need be, and sum each node's edges."""
     overlapping = communities.node is not None
-    labels = np.full(graph.n_nodes, -1, np.int32) if overlapping else communities.community
-    given = sums = scan(graph, labels)
+    labels = np.full(communities.n_nodes, -1, np.int32) if overlapping else communities.community
+    given = sums = scan(graph, labels, communities.count)
     if not given.n_neighbors.any():
         raise ValueError(
             "The graph has no edges between different nodes. "
@@ -110,24 +88,22 @@ def build_network(graph: Graph, communities: Communities, *, directed: bool = Fa
     resembles_distances = False
     if not given.symmetric:
         symmetric, resembles_distances = _symmetrize(given.graph, directed=directed)
-        sums = scan(symmetric, labels)
+        sums = scan(symmetric, labels, communities.count)
     directed = directed and not given.symmetric
-
-    def over_members(nodes: Scan) -> Scan:
-        return scan(lift(nodes.graph, communities), communities.community) if overlapping else nodes
-
-    members = over_members(sums)
-    member_arcs = over_members(given) if directed else members
     counted = given if directed else sums
+    members, member_arcs, flows = sums, counted, sums.flows
+    if overlapping:
+        members = _scan_members(sums.graph, communities)
+        member_arcs = _scan_members(given.graph, communities) if directed else members
+        flows = overlapping_flows(in_memory(sums.graph).edges(), communities)
     mean_weight = float(counted.degree.sum() / counted.n_neighbors.sum(dtype=np.int64))
     degree = np.divide(sums.degree, mean_weight, out=sums.degree)
     out_degree = given.degree / mean_weight if directed else degree
     return Network(
         communities=communities,
-        graph=sums.graph,
-        arcs=given.graph if directed else sums.graph,
-        members=MemberGraph(members.graph, communities.community, members.inside_bits),
-        member_arcs=MemberGraph(member_arcs.graph, communities.community, member_arcs.inside_bits),
+        arcs=counted.graph,
+        members=members.graph,
+        member_arcs=member_arcs.graph,
         mean_weight=mean_weight,
         degree=degree,
         out_degree=out_degree,
@@ -135,10 +111,18 @@ def build_network(graph: Graph, communities: Communities, *, directed: bool = Fa
         n_effective=sums.n_effective,
         n_neighbors=sums.n_neighbors,
         inside=np.divide(members.inside, mean_weight, out=members.inside),
+        flows=flows / mean_weight,
+        directed=directed,
         symmetrized=not (given.symmetric or directed),
         has_self_loops=given.has_self_loops,
         resembles_distances=resembles_distances,
     )
+
+
+def _scan_members(graph: Graph, communities: Communities) -> Scan:
+    graph = in_memory(graph)
+    lifted = lift(graph.edges(), communities.indicator().T.tocsr())
+    return scan(MemoryGraph(lifted, n_jobs=graph.n_jobs), communities.community, communities.count)
 
 
 def _symmetrize(graph: Graph, *, directed: bool) -> tuple[MemoryGraph, bool]:
@@ -150,7 +134,7 @@ def _symmetrize(graph: Graph, *, directed: bool) -> tuple[MemoryGraph, bool]:
     edges = graph.edges()
     reverse = edges.T.tocsr()
     # Without weights, an undirected edge counts once whether or not it is mutual.
-    mean = replace(graph, matrix=(edges + reverse) / 2, weighted=graph.weighted or directed)
+    mean = MemoryGraph((edges + reverse) / 2, graph.weighted or directed, graph.n_jobs)
     return mean, _resembles_distances(edges, reverse)
 
 

@@ -3,11 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
-from crank._core.compute import TIE, Array, divide, kernel
+from crank._core.compute import TIE, Array, divide, entry_rows
 from crank._core.graph.blocks import in_memory
 from crank._core.graph.network import Network
 from crank._core.model.auxiliary import fit_auxiliary
+
+ROWS_AT_ONCE = 2**16
 
 
 def size(network: Network) -> Array:
@@ -45,9 +48,19 @@ def fomd(network: Network) -> Array:
 
 def tpr(network: Network) -> Array:
     """Give the share of members that are in a triangle of members."""
-    edges = in_memory(network.members.graph).edges()
-    labels = network.communities.community
-    return _share(network, _in_triangle(edges.indptr, edges.indices, labels))
+    edges, labels = in_memory(network.members).edges(), network.communities.community
+    u, v = entry_rows(edges), edges.indices
+    # Edges point to the end with more neighbours, so that no path fans out from a hub.
+    place = np.argsort(np.argsort(np.diff(edges.indptr)))
+    kept = (labels[u] == labels[v]) & (place[u] < place[v])
+    up = sparse.csr_array((kept[kept], (u[kept], v[kept])), shape=edges.shape)
+    down, found = up.T.tocsr(), np.zeros(len(labels), dtype=bool)
+    for first in range(0, len(labels), ROWS_AT_ONCE):
+        rows = slice(first, first + ROWS_AT_ONCE)
+        # A triangle's two lower corners each reach the highest, directly and through the other.
+        corners, highest = ((up[rows] + down[rows]) @ up).multiply(up[rows]).nonzero()
+        found[first + corners] = found[highest] = True
+    return _share(network, found)
 
 
 CLASSIC: dict[str, Callable[[Network], Array]] = {
@@ -69,19 +82,3 @@ def _cut(network: Network) -> Array:
 
 def _share(network: Network, of_members: Array) -> Array:
     return divide(network.communities.sum(of_members), network.communities.sizes)
-
-
-@kernel
-def _in_triangle(indptr: Array, indices: Array, labels: Array) -> Array:
-    found = np.zeros(len(labels), dtype=np.bool_)
-    neighbor_of = np.full(len(labels), -1)
-    for u in range(len(labels)):
-        neighbors = indices[indptr[u] : indptr[u + 1]]
-        for v in neighbors:
-            if labels[v] == labels[u]:
-                neighbor_of[v] = u
-        for v in neighbors:
-            if neighbor_of[v] == u and not found[u]:
-                for w in indices[indptr[v] : indptr[v + 1]]:
-                    found[u] |= neighbor_of[w] == u
-    return found

@@ -1,19 +1,14 @@
 """Cohesion: the weakest cut through a community, found for all communities together."""
 
+from functools import partial
+
 import numpy as np
 
-from crank._core.compute import Array, divide, kernel
-from crank._core.graph.blocks import Block
+from crank._core.compute import Array, divide
+from crank._core.graph.batches import map_batches
+from crank._core.graph.blocks import Block, Graph, map_rows
+from crank._core.graph.communities import Communities
 from crank._core.graph.network import Network
-from crank._core.graph.pieces import (
-    NOTED_ENTRIES,
-    PIECE_ROWS,
-    entries,
-    gather,
-    lowest_bit,
-    piece,
-    select_edges,
-)
 
 #: Below this, a community's two parts would count as distinct from each other.
 MERGER_BELOW = 0.05
@@ -25,10 +20,6 @@ N_PASSES = N_SEED_STEPS + N_STEPS + 1
 REST = 0.2
 #: Where to cut the walk's density. The levels crowd around 1, the density once it has mixed.
 LEVELS = np.exp(np.sinh(np.arange(-16, 13) / 2 + 0.25) / 100)
-#: Bounds the memory of the table of communities by levels.
-COMMUNITIES_AT_ONCE = 2**15
-#: Up to this many nodes, looking up neighbours on the spot is faster than gathering them first.
-VALUES_IN_CACHE = 2**21
 
 
 def cohesion(network: Network) -> Array:
@@ -37,111 +28,62 @@ def cohesion(network: Network) -> Array:
     The value is the normalised cut: 0 if no edge joins the parts, 1 if they are as connected
     as any two random parts, or if there is too little inside to have parts.
     """
-    communities, graph, inside = network.communities, network.members, network.inside
-    labels = communities.community
+    of_batch = partial(_cohesion, unit=network.mean_weight, precision=network.precision)
+    return map_batches(of_batch, network.members, network.communities, network.inside)
+
+
+def _cohesion(
+    graph: Graph, communities: Communities, inside: Array, *, unit: float, precision: type
+) -> Array:
+    per_weight = divide(1 / unit, inside)
+
+    def step(values: Array, rest: float) -> Array:
+        return map_rows(graph, _step, values.astype(precision, copy=False), per_weight, rest)
 
     # The centre is chosen by structure alone, so that the order of the nodes does not matter.
     centrality = inside.astype(np.float32)
     for _ in range(N_SEED_STEPS):
-        centrality = graph.map_rows(_step, np.sqrt(centrality), 0.0, dtype=np.float32)
-        centrality *= inside
-    density = _seed(labels, centrality, inside, network.inside_weight)
+        centrality = (step(np.sqrt(centrality), rest=0) * inside).astype(np.float32)
+    density = _start(communities, centrality, inside)
     for _ in range(N_STEPS):
-        density = graph.map_rows(_step, density, REST, dtype=np.float32)
-
-    level = _levels(density)
-    uphill = graph.map_rows(_uphill_weight, level, network.mean_weight, dtype=np.float64)
-    # One member's worth of weight is added to every cut, so a few strays are never a part.
-    allowance = divide(network.inside_weight, communities.sizes)
-    return _weakest_cuts(labels, level, uphill, inside, allowance)
+        density = step(density, REST)
+    level = np.searchsorted(LEVELS, density).astype(np.int8)
+    return _weakest_cut(communities, level, map_rows(graph, _uphill, level) / unit, inside)
 
 
-@kernel
-def _step(block: Block, labels: Array, inside_bits: Array, values: Array, rest: float) -> Array:
-    """Average each node's neighbours within its community."""
-    out = np.zeros(len(block.indptr) - 1, dtype=np.float32)
-    in_cache = len(values) <= VALUES_IN_CACHE
-    for first in range(0, len(out), PIECE_ROWS):
-        start, indptr, indices, weights = piece(block, first)
-        looked_up = values if in_cache else gather(values, indices)
-        # `select_edges` written out: this runs too often to copy the edges each time.
-        for row in range(len(indptr) - 1):
-            u, total, within = start + row, 0.0, 0.0
-            bits = inside_bits[u]
-            while bits:
-                e = np.uint64(indptr[row]) + lowest_bit(bits)
-                total += (
-                    np.float64(weights[e]) * looked_up[np.uint64(indices[e]) if in_cache else e]
-                )
-                within += weights[e]
-                bits &= bits - np.uint64(1)
-            for late in range(indptr[row] + NOTED_ENTRIES, indptr[row + 1]):
-                if labels[indices[late]] == labels[u] and indices[late] != u:
-                    total += np.float64(weights[late]) * values[indices[late]]
-                    within += weights[late]
-            if within > 0:
-                out[first + row] = rest * values[u] + (1 - rest) * total / within
-    return out
-
-
-@kernel
-def _seed(labels: Array, centrality: Array, inside: Array, inside_weight: Array) -> Array:
-    best, highest = np.full(len(inside_weight), -1), np.zeros(len(inside_weight))
-    for u in range(len(labels)):
-        if labels[u] >= 0 and centrality[u] > highest[labels[u]]:
-            best[labels[u]], highest[labels[u]] = u, centrality[u]
+def _start(communities: Communities, centrality: Array, inside: Array) -> Array:
+    """Put all of each community's walk on its most central member."""
+    labels, highest = communities.community, np.zeros(communities.count + 1, dtype=np.float32)
+    np.maximum.at(highest, labels, centrality)
+    central = np.flatnonzero((centrality == highest[labels]) & (centrality > 0))
+    started, first = np.unique(labels[central], return_index=True)
     density = np.zeros(len(labels), dtype=np.float32)
-    for c, u in enumerate(best):
-        if u >= 0:
-            density[u] = inside_weight[c] / inside[u]
+    density[central[first]] = communities.sum(inside)[started] / inside[central[first]]
     return density
 
 
-@kernel
-def _levels(density: Array) -> Array:
-    level = np.zeros(len(density), dtype=np.int8)
-    for u in range(len(density)):
-        value, count = np.float64(density[u]), 0
-        for j in range(len(LEVELS)):
-            count += value > LEVELS[j]
-        level[u] = count
-    return level
+def _step(block: Block, values: Array, per_weight: Array, rest: float) -> Array:
+    """Move each node's value towards the mean of its neighbours within its community."""
+    mean = block.matrix(block.inside_weights(values.dtype)) @ values * per_weight[block.rows]
+    # Rounding to single precision lets equally central nodes tie exactly.
+    return (rest * values[block.rows] + (1 - rest) * mean).astype(np.float32)
 
 
-@kernel
-def _uphill_weight(
-    block: Block, labels: Array, inside_bits: Array, level: Array, mean_weight: float
-) -> Array:
+def _uphill(block: Block, level: Array) -> Array:
     """Sum each node's inside weight to higher levels, less that to lower ones."""
-    out = np.zeros(len(block.indptr) - 1)
-    for first in range(0, len(out), PIECE_ROWS):
-        rows = select_edges(piece(block, first), labels, inside_bits, True)
-        neighbor_level = gather(level, rows.indices)
-        for row in range(len(rows.indptr) - 1):
-            own, net = level[rows.start + row], 0.0
-            for e in entries(rows, row):
-                net += np.float64(rows.weights[e]) * min(max(neighbor_level[e] - own, -1), 1)
-            out[first + row] = net / mean_weight
-    return out
+    slope = np.sign(block.at_v(level) - block.at_u(level[block.rows]))
+    return block.sum(block.weights * (slope * block.inside))
 
 
-@kernel
-def _weakest_cuts(
-    labels: Array, level: Array, uphill: Array, inside: Array, allowance: Array
-) -> Array:
-    """Sweep the levels upwards: edges within the lower part cancel, which leaves the cut."""
-    out = np.ones(len(allowance))
-    for first in range(0, len(out), COMMUNITIES_AT_ONCE):
-        sums = np.zeros((min(len(out) - first, COMMUNITIES_AT_ONCE), len(LEVELS) + 1, 2))
-        for u in range(len(labels)):
-            if 0 <= labels[u] - first < len(sums):
-                sums[labels[u] - first, level[u], 0] += uphill[u]
-                sums[labels[u] - first, level[u], 1] += inside[u]
-        for c in range(first, first + len(sums)):
-            volume, cut, lower = sums[c - first, :, 1].sum(), allowance[c], 0.0
-            for j in range(len(LEVELS)):
-                cut += sums[c - first, j, 0]
-                lower += sums[c - first, j, 1]
-                if 0 < lower < volume:
-                    out[c] = min(out[c], cut / lower + cut / (volume - lower))
-    return out
+def _weakest_cut(communities: Communities, level: Array, uphill: Array, inside: Array) -> Array:
+    """Sweep the levels upwards. Edges within the lower part cancel, which leaves the cut."""
+    shape = (communities.count + 1, len(LEVELS) + 1)
+    slot = np.ravel_multi_index((communities.community + 1, level), shape)
+    cut, lower = (
+        np.bincount(slot, values, np.prod(shape)).reshape(shape)[1:].cumsum(axis=1)
+        for values in (uphill, inside)
+    )
+    volume = lower[:, -1:]
+    # One member's worth of weight is added to every cut, so a few strays are never a part.
+    cut += divide(volume, communities.sizes[:, None])
+    return divide(cut * volume, lower * (volume - lower), otherwise=1.0).min(axis=1)

@@ -47,7 +47,7 @@ def model_features(
             log_density = np.average(safe_log(p[:, inside]), axis=1, weights=edges.weight[inside])
             random_cut = network.volume[c] * (1 - network.volume[c] / network.total)
             logs = np.c_[log_node.mean(axis=1), log_density, divide(log_boundary, random_cut)]
-            loyal = np.vectorize(majority_probability)(
+            loyal = majority_probability(
                 divide(within, within + without), network.n_effective[nodes]
             )
             features[:, :, c] = np.c_[np.exp(logs), loyal.mean(axis=1)]

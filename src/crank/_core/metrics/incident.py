@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crank._core.compute import Array
-from crank._core.graph.blocks import entry_rows
+from crank._core.compute import Array, entry_rows
+from crank._core.graph.blocks import in_memory
 from crank._core.graph.network import Network
 
 
@@ -30,7 +30,10 @@ class Incident(NamedTuple):
 
 def incident_edges(network: Network) -> Iterator[Incident]:
     """Yield the edges of each community that has members."""
-    arcs, all_nodes = network.scaled_arcs(), network.communities.nodes
+    arcs, all_nodes = (
+        in_memory(network.arcs).edges() / network.mean_weight,
+        network.communities.nodes,
+    )
     for community, members in enumerate(network.communities.groups()):
         if len(members):
             nodes = all_nodes[members]

@@ -1,11 +1,12 @@
 """Marker strength: how well a community's best genes tell it from all other cells."""
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from crank._core.compute import Array, kernel, thread_map
+from crank._core.compute import Array, divide, thread_map
 from crank._core.graph.communities import Communities
 
 N_MARKERS = 5
@@ -20,22 +21,15 @@ class Markers(NamedTuple):
 
 
 def find_markers(expression: Any, communities: Communities, n_jobs: int) -> Markers:
-    """Rank each gene's stored values only: all zeros share one rank."""
-    members = communities.indicator()
+    """Find the genes with the highest AUROC, which is a community's mean rank, rescaled."""
+    members, n = communities.indicator().T, communities.sizes[:, None]
     if sparse.issparse(expression):
         expression = expression.tocsc()
 
     def score(first: int) -> Array:
-        genes = expression[:, first : first + GENES_AT_ONCE]
-        genes = sparse.csc_array(genes.astype(np.float64))
-        genes.sum_duplicates()
-        if not np.isfinite(genes.data).all():
-            raise ValueError(
-                "The expression matrix has NaN or infinite values. "
-                "Choose another with `layer` or `use_raw`."
-            )
-        stored = (genes.indptr, genes.indices, genes.data)
-        return _aurocs(*stored, members.indptr, members.indices, communities.sizes)
+        ranks = _ranks_above_zero(expression[:, first : first + GENES_AT_ONCE])
+        excess = (members @ ranks).toarray() - n * ranks.sum(axis=0) / communities.n_nodes
+        return 0.5 + divide(excess, n * (communities.n_nodes - n))
 
     best = Markers(np.empty((communities.count, 0), int), np.empty((communities.count, 0)))
     firsts = range(0, expression.shape[1], GENES_AT_ONCE)
@@ -47,30 +41,19 @@ def find_markers(expression: Any, communities: Communities, n_jobs: int) -> Mark
     return best
 
 
-@kernel
-def _aurocs(
-    indptr: Array, cells: Array, values: Array, member_ptr: Array, member_of: Array, sizes: Array
-) -> Array:
-    n_cells = len(member_ptr) - 1
-    out = np.full((len(sizes), len(indptr) - 1), 0.5)
-    for gene in range(len(indptr) - 1):
-        own = values[indptr[gene] : indptr[gene + 1]]
-        order = np.argsort(own)
-        n_unstored = n_cells - len(own)
-        zero_rank = (own < 0).sum() + (n_unstored + (own == 0).sum() + 1) / 2
-        rank_sums = sizes * zero_rank
-        first = 0
-        while first < len(own):
-            value, last = own[order[first]], first
-            while last < len(own) and own[order[last]] == value:
-                last += 1
-            rank = (first + last + 1) / 2 + (n_unstored if value > 0 else 0)
-            for entry in order[first:last]:
-                cell = cells[indptr[gene] + entry]
-                for m in range(member_ptr[cell], member_ptr[cell + 1]):
-                    rank_sums[member_of[m]] += (rank - zero_rank) * (value != 0)
-            first = last
-        for c, size in enumerate(sizes):
-            if 0 < size < n_cells:
-                out[c, gene] = (rank_sums[c] - size * (size + 1) / 2) / (size * (n_cells - size))
-    return out
+def _ranks_above_zero(expression: Any) -> sparse.csc_array:
+    """Rank each gene's cells, less the rank that all zeros share, so that it stays sparse."""
+    genes = sparse.csc_array(expression.astype(np.float64))
+    genes.sum_duplicates()
+    if not np.isfinite(genes.data).all():
+        raise ValueError(
+            "The expression matrix has NaN or infinite values. "
+            "Choose another with `layer` or `use_raw`."
+        )
+    for first, last in pairwise(genes.indptr):
+        values = np.append(genes.data[first:last], 0)
+        _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+        counts[which[-1]] += genes.shape[0] - len(values)
+        rank = np.cumsum(counts) - counts / 2
+        genes.data[first:last] = rank[which[:-1]] - rank[which[-1]]
+    return genes

@@ -1,161 +1,83 @@
 """Retention: a community's share of the population that a long walk from it explores."""
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
-from crank._core.compute import TIE, Array, divide, kernel, thread_map
+from crank._core.compute import TIE, Array, divide, entry_rows, thread_map
+from crank._core.graph.lift import lift
 from crank._core.graph.network import Network
 
 #: The walk's rate of stopping. It is of the order of the squared coupling between two
 #: communities that exchange 1% of their weight; weaker links do not join populations.
 STOP_RATE = 2e-4
-BATCH = 2048
+#: Up to this many communities, one dense solve takes under a second.
+EXACT_UP_TO = 3000
+#: Beyond, each walk is solved on this many communities, and all others are pooled.
+REACH = 16
+WALKS_AT_ONCE = 2048
 
 
-def retention(network: Network, flows: sparse.csr_array, n_jobs: int) -> Array:
-    """Give the probability that a walk between communities ends where it began, beyond chance.
-
-    A fragment's walk spreads over its whole population, so this estimates its share of it.
-    """
-    communities = network.communities
-    homeless = np.ones(communities.n_nodes, dtype=bool)
-    homeless[communities.nodes[communities.community >= 0]] = False
-    volume = np.append(network.volume, network.degree[homeless].sum())
+def retention(network: Network, n_jobs: int) -> Array:
+    """Give the probability that a walk between communities ends where it began, beyond chance."""
+    communities, flows = network.communities, network.flows
+    unlabelled = np.ones(communities.n_nodes, dtype=bool)
+    unlabelled[communities.nodes[communities.community >= 0]] = False
+    volume = np.append(network.volume, network.degree[unlabelled].sum())
     # Only flow in both directions joins two communities. A rare type leaks into its large
     # neighbour too, but takes next to nothing of that neighbour's weight.
-    if communities.node is None:
-        links = sparse.csr_array((flows.data**2, flows.indices, flows.indptr), shape=flows.shape)
+    per_root_volume = sparse.diags_array(divide(1, np.sqrt(volume)))
+    links = (per_root_volume @ flows.multiply(flows.T) @ per_root_volume).tocsr()
+    stop = STOP_RATE * np.where(volume > 0, volume, 1e-12)
+    system = (sparse.diags_array(stop + links.sum(axis=1)) - links).tocsr()  # a D + L
+    if communities.count <= EXACT_UP_TO:
+        home = stop * _inverse_diagonal(system)
     else:
-        links = flows.multiply(flows.T).tocsr()
-    _scale_by_ends(links.indptr, links.indices, links.data, divide(1, np.sqrt(volume)))
-    leaving = STOP_RATE * volume + links.sum(axis=1)
-
-    # Each walk is solved exactly on the communities that it reaches most, with all others
-    # pooled. More communities get smaller neighbourhoods, which keeps the total cost level.
-    reach = int(np.clip(np.sqrt(1e7 / communities.count), 8, 64))
-    least = 0.0 if communities.count < reach else 1e-7 * communities.count
-    batches = np.split(np.arange(communities.count), range(BATCH, communities.count, BATCH))
-
-    def solve(batch: Array) -> Array:
-        stored = (links.indptr, links.indices, links.data)
-        return _return_probabilities(*stored, volume, leaving, batch, reach, least)
-
-    stays = np.concatenate(list(thread_map(solve, batches, n_jobs)))
+        home = stop * _local_inverse_diagonal(system, stop, n_jobs)
     chance = network.volume / volume.sum()
-    beyond_chance = divide(stays - chance, 1 - chance, otherwise=1.0)
+    beyond_chance = divide(home[:-1] - chance, 1 - chance, otherwise=1.0)
     # What one unseen edge to an equal community would leave: a tiny component proves little.
     evidence = 1 - 1 / (1 + STOP_RATE * network.volume**2)
     return np.clip(beyond_chance, 0, 1) * evidence * network.has_edges
 
 
-@kernel
-def _scale_by_ends(indptr: Array, indices: Array, weights: Array, factor: Array) -> None:
-    for c in range(len(indptr) - 1):
-        for e in range(indptr[c], indptr[c + 1]):
-            weights[e] *= factor[c] * factor[indices[e]]
+def _inverse_diagonal(system: sparse.csr_array) -> Array:
+    factor = linalg.cholesky(system.toarray(order="F"), overwrite_a=True)
+    inverse = linalg.lapack.dtrtri(factor, overwrite_c=True)[0]
+    return np.einsum("ij,ij->i", inverse, inverse)
 
 
-@kernel
-def _return_probabilities(
-    indptr: Array,
-    indices: Array,
-    links: Array,
-    volume: Array,
-    leaving: Array,
-    sources: Array,
-    reach: int,
-    least: float,
-) -> Array:
-    out = np.zeros(len(sources))
-    total = volume.sum()
-    slot = np.full(len(volume), -1, dtype=np.int32)
-    chosen, frontier = np.empty(reach, dtype=np.int64), np.empty(len(volume), dtype=np.int64)
-    visits = np.zeros(len(volume))
-    system, stop = np.empty((reach + 1, reach + 1)), np.empty(reach + 1)
-    for i, source in enumerate(sources):
-        if volume[source] == 0:
-            continue
-        n = _neighborhood(
-            indptr, indices, links, leaving, source, least, slot, chosen, frontier, visits
-        )
-        system[:] = 0
-        pooled = total
-        for j in range(n):
-            c = chosen[j]
-            pooled -= volume[c]
-            stop[j] = STOP_RATE * volume[c]
-            for e in range(indptr[c], indptr[c + 1]):
-                other = slot[indices[e]]
-                system[other if other >= 0 else n, j] += links[e]
-        stop[n] = STOP_RATE * max(pooled, 0.0)
-        out[i] = STOP_RATE * volume[source] / _eliminate(system, stop, n)
-        for j in range(n):
-            slot[chosen[j]] = -1
-    return out
+def _local_inverse_diagonal(system: sparse.csr_array, stop: Array, n_jobs: int) -> Array:
+    """Bound the diagonal from below, by solving each walk on the communities that it reaches."""
+    from scipy.sparse.linalg import splu
+
+    n = len(stop)
+    steps = _likeliest(abs(sparse.diags_array(1 / system.diagonal()) @ system))
+    reached = steps
+    for _ in range(REACH // 2 - 1):
+        reached = _likeliest(reached @ steps)
+    reached = reached + sparse.eye_array(n)
+    reached.sort_indices()
+    system.sort_indices()
+
+    def solve(first: int) -> Array:
+        own = reached[first : first + WALKS_AT_ONCE]
+        walk, stops = entry_rows(own), stop[own.indices]
+        is_home = own.indices == first + walk
+        local = splu(lift(system, own).tocsc(), permc_spec="NATURAL")
+        visits, stopped = local.solve(np.c_[is_home, stops]).T
+        # The pool of all other communities is one more unknown, eliminated by hand.
+        pool = stop.sum() - np.bincount(walk, stops * stopped)
+        return visits[is_home] + divide((1 - stopped[is_home]) ** 2, pool)
+
+    return np.concatenate(list(thread_map(solve, range(0, n, WALKS_AT_ONCE), n_jobs)))
 
 
-@kernel
-def _neighborhood(
-    indptr: Array,
-    indices: Array,
-    links: Array,
-    leaving: Array,
-    source: int,
-    least: float,
-    slot: Array,
-    chosen: Array,
-    frontier: Array,
-    visits: Array,
-) -> int:
-    """Fill `chosen` and `slot` with the most visited communities, best first, and count them.
-
-    Steps of probability `least` or less are not followed. Ties enter together or not at all,
-    so that the order of the communities does not matter.
-    """
-    frontier[0], visits[source] = source, 1.0
-    n_frontier, n_chosen = 1, 0
-    while n_frontier and n_chosen < len(chosen):
-        most = 0.0
-        for f in range(n_frontier):
-            most = max(most, visits[frontier[f]])
-        n_waiting = n_frontier
-        for f in range(n_frontier - 1, -1, -1):
-            if visits[frontier[f]] >= most * (1 - TIE):
-                n_waiting -= 1
-                frontier[f], frontier[n_waiting] = frontier[n_waiting], frontier[f]
-        first, last = n_chosen, n_chosen + n_frontier - n_waiting
-        if last > len(chosen):
-            break
-        for j in range(first, last):
-            chosen[j] = frontier[n_waiting + j - first]
-            slot[chosen[j]], visits[chosen[j]] = j, 0.0
-        n_frontier, n_chosen = n_waiting, last
-        for c in chosen[first:last]:
-            unit = most / leaving[c]
-            for e in range(indptr[c], indptr[c + 1]):
-                other, step = indices[e], unit * links[e]
-                if step > least and slot[other] < 0:
-                    if visits[other] == 0:
-                        frontier[n_frontier] = other
-                        n_frontier += 1
-                    visits[other] += step
-    for f in range(n_frontier):
-        visits[frontier[f]] = 0.0
-    return n_chosen
-
-
-@kernel
-def _eliminate(system: Array, stop: Array, last: int) -> float:
-    """Fold states into the first, and give the rate at which walks from it stop anywhere.
-
-    This is Gaussian elimination on the lower triangle, in a form that never subtracts.
-    """
-    for j in range(last, 0, -1):
-        leaving = stop[j] + system[j, :j].sum()
-        for i in range(j):
-            if system[j, i] > 0:
-                share = system[j, i] / leaving
-                stop[i] += share * stop[j]
-                for k in range(i):
-                    system[i, k] += share * system[j, k]
-    return stop[0]
+def _likeliest(walks: sparse.csr_array) -> sparse.csr_array:
+    """Keep `REACH` entries a row. Ties stay or go together, so that order does not matter."""
+    rows, crowded = entry_rows(walks), np.flatnonzero(np.diff(walks.indptr) > REACH)
+    descending = walks.data[np.lexsort((-walks.data, rows))]
+    too_low = np.zeros(walks.shape[0])
+    too_low[crowded] = descending[walks.indptr[crowded] + REACH] * (1 + TIE)
+    walks.data[walks.data <= too_low[rows]] = 0
+    walks.eliminate_zeros()
+    return walks

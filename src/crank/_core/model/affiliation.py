@@ -18,7 +18,8 @@ class AffiliationModel:
     Parameters
     ----------
     affiliations
-        The non-negative nodes by communities matrix `F`, dense or sparse.
+        The non-negative nodes by communities matrix `F`, dense or sparse. The index and
+        columns of a DataFrame are matched to the nodes and communities by name.
     background
         The probability of an edge between nodes that share no community.
 
@@ -44,6 +45,7 @@ class AffiliationModel:
         if not 0 <= background < 1:
             raise ValueError(f"`background` must be at least 0 and below 1, not {background!r}.")
         self._background = background
+        self._labels = getattr(affiliations, "axes", ())  # those of a DataFrame
         self._totals = self._rows.sum(axis=0)
 
     @property

@@ -14,7 +14,7 @@ from crank._core.metrics.classic import conductance, higher_is_better, modularit
 from crank._core.metrics.cohesion import MERGER_BELOW
 from crank._core.metrics.features import FEATURES
 from crank._input.options import Options
-from crank._result.survey import Survey
+from crank._pipeline.survey import Survey
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def rank_survey(
     rank, score, voters, bayes = _aggregate(metrics, found.network.has_edges, options, known_good)
 
     network, names, order = found.network, found.names, np.argsort(rank, kind="stable")
-    nearest = nearest_communities(found.measurements.flows, rank)
+    nearest = nearest_communities(network.flows, rank)
     columns = {"rank": rank, "score": score, "size": network.communities.sizes} | metrics
     columns |= {
         "conductance": conductance(network),

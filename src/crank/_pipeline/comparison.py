@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from crank._core.compute import Array, divide
-from crank._core.graph.blocks import entry_rows
+from crank._core.compute import Array, divide, entry_rows
 from crank._core.matching import largest_overlap
 from crank._input.labels import NamedCommunities
-from crank._result.survey import SEPARATIONS, Survey, separation
+from crank._pipeline.survey import SEPARATIONS, Survey, separation
 
 
 def level_table(found: Survey, coarser: NamedCommunities | None) -> pd.DataFrame:
@@ -56,7 +55,7 @@ def summarize(levels: dict[str, pd.DataFrame]) -> pd.DataFrame:
 
 def _leak_to_siblings(found: Survey, parent: Array) -> Array:
     """Give the leak as if the graph held only the parent's children; NaN for an only child."""
-    flows, network, count = found.measurements.flows, found.network, len(parent)
+    flows, network, count = found.network.flows, found.network, len(parent)
     family = np.append(parent, -1)
     rows = entry_rows(flows)
     to_siblings = np.bincount(rows, flows.data * (family[rows] == family[flows.indices]), count + 1)

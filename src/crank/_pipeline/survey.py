@@ -13,16 +13,13 @@ from crank._core.metrics.cohesion import MERGER_BELOW
 from crank._input.graphs import NamedGraph, check_combination
 from crank._input.labels import NamedCommunities
 from crank._input.options import Options
-from crank._messages import listing, progress_bar, warn
+from crank._messages import argument, listing, progress, warn
+from crank._pipeline.scratch import with_scratch
 
 SEPARATIONS = ("distinct", "borderline", "diffuse")
 LEAK_LIMITS = (0.05, 0.15)
-#: A smaller graph in memory is only ever slow while its kernels are first compiled.
+#: A smaller graph in memory is never slow.
 NODES_FOR_PROGRESS = 500_000
-DISTANCES = (
-    "The graph looks like a matrix of distances, but larger weights are read as closer. "
-    "Pass the `connectivities` instead, or `use_weights=False`."
-)
 
 
 @dataclass(frozen=True)
@@ -53,8 +50,9 @@ def survey(graph: NamedGraph, named: NamedCommunities, options: Options) -> Surv
     check_combination(graph, named.communities, options)
     n_nodes = len(graph.nodes)
     may_be_slow = isinstance(graph.graph, LazyGraph) or n_nodes >= NODES_FOR_PROGRESS
-    with progress_bar(n_nodes * count_passes(options.metrics), wanted=may_be_slow) as bar:
-        watched = replace(graph.graph, progress=bar.update)
+    total = n_nodes * count_passes(options.metrics)
+    with progress(total, wanted=may_be_slow) as advance, with_scratch(graph.graph) as source:
+        watched = replace(source, progress=advance)
         network = build_network(watched, named.communities, directed=options.directed)
         measurements = measure(
             network,
@@ -71,7 +69,11 @@ def survey(graph: NamedGraph, named: NamedCommunities, options: Options) -> Surv
 def warn_about_graph(network: Network, *, named_distances: bool, unit: str) -> None:
     """Warn about distances and about nodes without edges."""
     if network.resembles_distances or named_distances:
-        warn(DISTANCES)
+        warn(
+            "The graph looks like a matrix of distances, but larger weights are read as closer. "
+            "Pass the `connectivities` instead, or "
+            f"{argument('unweighted', python='use_weights=False')}."
+        )
     if n_isolated := np.count_nonzero(network.n_neighbors == 0):
         warn(f"{n_isolated} of the {unit} have no edges, and lower the metrics of their clusters.")
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy.stats import spearmanr
 
 from crank._core.matching import best_jaccard
 from crank._input.labels import NamedCommunities, find_labels
@@ -19,4 +18,4 @@ def agreement_table(
         jaccard=jaccard[rows],
     )
     varies = table["rank"].nunique() > 1 and table["jaccard"].nunique() > 1
-    return table, float(spearmanr(-table["rank"], table["jaccard"]).statistic if varies else np.nan)
+    return table, -float(table["rank"].rank().corr(table["jaccard"].rank())) if varies else np.nan

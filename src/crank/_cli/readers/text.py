@@ -1,0 +1,215 @@
+"""Split text into fields: a sample shows the dialect, and pandas parses the rest."""
+
+import csv
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from io import BytesIO
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from crank._cli.readers.decoding import read_utf8
+from crank._cli.readers.names import factorize_names
+
+#: The less likely a character is within a name, the earlier it is tried.
+DELIMITERS = "\t;,"
+LINES_SAMPLED = 1000
+PREAMBLE = re.compile(rb'(?:[ \t]*(?:(?:[#%]|"# )[^\n]*)?(?:\n|\Z))*+')
+COMMENT_STARTS = (b"\n#", b" #", b"\t#", b'\n"# ', b"\n% ", b"\n%%")
+COMMENT = re.compile(rb'(?m)^[ \t]*(?:#|"# |%[ %]).*|("[^"\n]*")|[ \t]#(?:[ \t].*|$)')
+QUOTED = re.compile(r'"[^"]*"')
+SPACED_WITH_DECIMAL_COMMA = re.compile(r"[^\s,]+ +[^\s,]+ +\d+(,\d+)?")
+ENDS_IN_A_DICT = re.compile(rb"\{(?:'[^\n]*)?\}[ \t]*(?:\n|\Z)")
+DICT = re.compile(rb"(?m)\{(?:.*?'weight': (?:np\.\w+\()?'?([^,})']*))?.*\}[ \t]*$")
+
+#: The numbers of some lines, and their fields by column.
+Columns: TypeAlias = tuple[pd.Index, dict[int, np.ndarray]]
+
+
+class Row(NamedTuple):
+    """A line's number in its file, and its fields, without trailing empty ones."""
+
+    line: int
+    fields: list[str]
+
+
+@dataclass(frozen=True)
+class Text:
+    """A file's data, in which comments are blank so that the lines keep their numbers."""
+
+    path: Path
+    #: The comments above the data.
+    preamble: list[str]
+    content: bytes
+    first_line: int
+    delimiter: str
+
+    def error(self, line: int, problem: str) -> ValueError:
+        """Make an error that names a line."""
+        return ValueError(f"{self.path}, line {line}: {problem}")
+
+    def rows(self) -> Iterator[Row]:
+        """Split the lines one by one."""
+        for number, line in _data_lines(self.content, self.first_line):
+            if fields := self._split(line, number):
+                yield Row(number, fields)
+
+    def sample(self) -> list[Row]:
+        """Split the first lines."""
+        if not (rows := list(islice(self.rows(), LINES_SAMPLED))):
+            raise ValueError(f"{self.path} holds no data. Check that it is the right file.")
+        return rows
+
+    def recurs(self, name: str) -> bool:
+        """Tell whether a name stands as a field more than once."""
+        edge = b'\\s"' + re.escape(self.delimiter.encode())
+        word = re.escape(name.encode())
+        pattern = b"%s(?<![^%s]%s)(?![^%s])" % (word, edge, word, edge)
+        return bool(name) and len(list(islice(re.finditer(pattern, self.content), 2))) == 2
+
+    def table(
+        self, rows: list[Row], *groups: list[int], weight: int | None = None
+    ) -> tuple[pd.DataFrame, list[pd.Index]]:
+        """Parse from the first of these sampled rows on, into a table indexed by line.
+
+        Each group of columns shares one list of names, and holds places in it. The column of
+        `weight` is float if it can be. All else is text, with "" for an empty field.
+        """
+        named = [column for group in groups for column in group]
+        width = max(max(named) + 1, *(len(row.fields) for row in rows))
+        as_text: dict[int, Any] = dict.fromkeys(range(width), object)
+        # Bytes of one width parse many times faster than strings.
+        longest = max(len("".join(row.fields[c : c + 1]).encode()) for row in rows for c in named)
+        as_bytes = as_text | dict.fromkeys(named, f"S{(longest // 8 + 2) * 8}")
+        attempts = [as_bytes | {weight: float}] if weight in as_text else []
+        for types in (*attempts, as_bytes, as_text):
+            with suppress(ValueError, pd.errors.ParserWarning):
+                lines, columns = self._parse(rows[0].line, types, named)
+                break
+        else:
+            lines, columns = self._parse_by_line(rows[0].line, max(width, (weight or 0) + 1))
+        lists = []
+        for group in groups:
+            codes, names = factorize_names(np.concatenate([columns.pop(c) for c in group]))
+            columns |= dict(zip(group, np.split(codes, len(group)), strict=True))
+            lists.append(names)
+        series = {
+            c: pd.Series(columns[c], lines, columns[c].dtype, copy=False) for c in sorted(columns)
+        }
+        return pd.DataFrame(series, copy=False), lists
+
+    def _parse(self, line: int, types: dict[int, Any], named: list[int]) -> Columns:
+        """Let pandas parse. A `ValueError` says that these types or this dialect do not fit."""
+        source = BytesIO(self.content)
+        for _ in range(line - self.first_line):
+            source.readline()
+        n_lines = self.content.count(b"\n", source.tell()) + 1
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            table = pd.read_csv(
+                source,
+                sep=r"\s+" if self.delimiter == " " else self.delimiter,
+                header=None,
+                names=list(types),
+                dtype=types,
+                index_col=False,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+        columns = {c: np.ascontiguousarray(table.pop(c), dtype) for c, dtype in types.items()}
+        fixed = [values for values in columns.values() if values.dtype.kind == "S"]
+        if any(
+            values.view(np.uint8)[values.itemsize - 1 :: values.itemsize].any() for values in fixed
+        ):
+            raise ValueError("A name was cut short.")
+        if len(table) != n_lines:
+            raise ValueError("A quote is left open.")
+        short = np.flatnonzero(columns[max(named)] == (b"" if fixed else ""))
+        texts = [[_as_text(values[row]) for values in columns.values()] for row in short]
+        if self.delimiter == "\t" and any(" " in fields[0] for fields in texts):
+            raise ValueError("Some lines have spaces for tabs.")
+        lines = pd.RangeIndex(line, line + n_lines)
+        if blank := [row for row, fields in zip(short, texts, strict=True) if not any(fields)]:
+            return lines.delete(blank), {c: np.delete(own, blank) for c, own in columns.items()}
+        return lines, columns
+
+    def _parse_by_line(self, line: int, width: int) -> Columns:
+        """Parse lines that differ in their form, as those of a hand-typed file do."""
+        rows = [row for row in self.rows() if row.line >= line]
+        # All that lies beyond the sample's width goes into one more column.
+        cells = np.full((len(rows), width + 1), "", dtype=object)
+        for cell, (_, fields) in zip(cells, rows, strict=True):
+            cell[: len(fields)] = [*fields[:width], " ".join(fields[width:])][: len(fields)]
+        return pd.Index([row.line for row in rows]), dict(enumerate(cells.T))
+
+    def _split(self, line: str, number: int) -> list[str]:
+        delimiter = self.delimiter
+        # Hand-typed files mix tabs and spaces.
+        if delimiter == " " or (delimiter == "\t" and "\t" not in line.rstrip()):
+            if '"' not in line:
+                return line.split()
+            line, delimiter = line.strip().replace("\t", " "), " "
+        fields = line.split(delimiter)
+        if '"' in line:
+            dialect: dict[str, Any] = {"delimiter": delimiter, "skipinitialspace": True}
+            try:
+                fields = next(csv.reader([line.strip(" ")], strict=True, **dialect))
+            except csv.Error as error:
+                raise self.error(number, f"stray quotes ({error}). Fix them.") from error
+        fields = [field.strip() for field in fields]
+        while fields and not fields[-1]:
+            fields.pop()
+        return fields
+
+
+def read_text(path: Path, encoding: str | None) -> Text:
+    """Read a file, set its comments aside, and find its delimiter."""
+    content = read_utf8(path, encoding)
+    preamble = next(PREAMBLE.finditer(content))[0]
+    content, first_line = content[len(preamble) :], preamble.count(b"\n") + 1
+    if (b"#" in content or b"%" in content) and any(start in content for start in COMMENT_STARTS):
+        content = COMMENT.sub(rb"\1", content)
+    if ENDS_IN_A_DICT.match(content, max(0, content.find(b"{", 0, 1000))):
+        content = _weights_for_dicts(content)
+    lines = [line for _, line in islice(_data_lines(content, 1), LINES_SAMPLED)]
+    declared = re.fullmatch(r"sep=(.)", lines[0].strip('"')) if lines else None
+    if declared:
+        content = content.replace(lines[0].encode(), b"", 1)
+    delimiter = declared[1] if declared else _delimiter(lines)
+    return Text(path, preamble.decode().splitlines(), content, first_line, delimiter)
+
+
+def _as_text(value: object) -> str:
+    return (value.decode() if isinstance(value, bytes) else str(value)).strip()
+
+
+def _data_lines(content: bytes, first_line: int) -> Iterator[tuple[int, str]]:
+    for number, line in enumerate(BytesIO(content), start=first_line):
+        if line.strip().strip(b'"; ,\t'):
+            yield number, line.decode().rstrip("\n")
+
+
+def _weights_for_dicts(content: bytes) -> bytes:
+    """Replace the attributes that networkx writes, as in `{'weight': 2}`, by the weight alone."""
+    content = content.replace(b"{}", b"")
+    if content.count(b"{'weight': ") == content.count(b"'") // 2 and b"(" not in content:
+        return content.replace(b"{'weight': ", b"").replace(b"}", b"")  # many times faster
+    return DICT.sub(rb"\1", content)
+
+
+def _delimiter(lines: list[str]) -> str:
+    bare = [QUOTED.sub("x", line).strip(" ") for line in lines]
+    if all(SPACED_WITH_DECIMAL_COMMA.fullmatch(line) for line in bare[1:] or bare):
+        return " "
+    n_split = sum(bool(re.search(r"[\s;,]", line.strip())) for line in bare)
+    for delimiter in DELIMITERS:
+        # A tab at the end of a line is padding, and a line may be a lone name.
+        if sum(delimiter in line.rstrip() for line in bare) > n_split / 2:
+            return delimiter
+    return " "

@@ -1,1 +1,0 @@
-"""Run the core, and put what it finds into labelled tables."""

@@ -23,6 +23,7 @@ PACKAGE = Path(crank.__file__).parent
 SOURCES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py", PACKAGE / "__main__.py"})
 LAYERS = [
     ["_core"],
+    ["_populations"],
     ["_messages"],
     ["_input"],
     ["_pipeline"],
@@ -31,7 +32,7 @@ LAYERS = [
     ["pl"],
     ["_cli"],
 ]
-ARRAYS_ONLY = ["_core"]
+ARRAYS_ONLY = ["_core", "_populations"]
 ONLY_IN = {"matplotlib": ["pl"]}
 
 

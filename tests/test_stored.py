@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import FOUR, assert_same, clustered, quietly, ranked
+from simulation import two_donors
 
 import crank
 
@@ -135,3 +136,26 @@ def test_without_its_column_a_result_opens_unchecked(adata):
     del adata.obs["leiden"]
     with pytest.warns(UserWarning, match="cannot be checked"):
         assert_same(crank.get.ranking(adata), expected)
+
+
+@pytest.mark.parametrize("suffix", [".h5ad", ".zarr"])
+@pytest.mark.parametrize("bare", [False, True])
+def test_diagnoses_and_merges_survive_writing(tmp_path, suffix, bare):
+    adata = two_donors()
+    adata.obs["leiden"] = adata.obs["leiden"].cat.rename_categories([*ODD, *"xyz"])
+    options = {"batch_key": "donor", "gene_symbols": "symbol"}
+    if bare:  # no evidence but the graph, and no joins
+        adata, options = ad.AnnData(obs=adata.obs[["leiden"]], obsp=dict(adata.obsp)), {}
+    quietly(crank.tl.diagnose, adata, **options)
+    quietly(crank.tl.merge, adata, **options)
+    back = round_trip(adata, tmp_path / f"saved{suffix}")
+    for read in (crank.get.diagnosis, crank.get.merges, *[crank.get.markers] * (not bare)):
+        assert_same(read(back), read(adata))
+    assert crank.get.diagnosis(back).attrs == crank.get.diagnosis(adata).attrs
+    assert_same(back.obs, adata.obs)
+
+
+def test_format_1_comparisons_still_notice_changes():
+    adata = ad.read_h5ad(Path(__file__).parent / "data" / "format_1.h5ad")
+    with pytest.raises(ValueError, match="changed"):
+        crank.get.comparison(adata[1:])

@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from crank._anndata import store
+from crank._anndata.clusters import check_adata, find_column, read_column
+from crank._anndata.expression import choose_source, open_expression, with_symbols
 from crank._anndata.stored_comparison import open_comparison
+from crank._anndata.stored_diagnosis import DEFAULT_KEY, open_diagnosis
+from crank._anndata.stored_merge import open_merge
 from crank._anndata.stored_ranking import open_ranking
+from crank._input.labels import find_labels
+from crank._input.options import Options, check_whole
+from crank._pipeline.genes import difference_table
+from crank._pipeline.merging import list_genes
+from crank._populations.genes import sum_genes
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-__all__ = ["comparison", "markers", "ranking"]
+__all__ = ["comparison", "diagnosis", "differences", "markers", "merges", "ranking"]
 
 
 def ranking(adata: AnnData, key: str = "crank") -> pd.DataFrame:
@@ -47,37 +57,185 @@ def ranking(adata: AnnData, key: str = "crank") -> pd.DataFrame:
     return open_ranking(adata, key).table
 
 
-def markers(adata: AnnData, key: str = "crank") -> pd.DataFrame:
-    """Get the genes behind the metric `'markers'`.
+def diagnosis(adata: AnnData, key: str = "crank_diagnosis") -> pd.DataFrame:
+    """Get the verdicts that :func:`crank.tl.diagnose` stored.
+
+    If the clusters were renamed since, or some were dropped whole, this follows them and warns.
+    If their cells have changed, it raises a `ValueError`.
 
     Parameters
     ----------
     adata
-        An object that was ranked with `'markers'` among the `metrics`.
+        The object that was diagnosed.
     key
         The `key_added` of that call.
 
     Returns
     -------
     pandas.DataFrame
-        Five rows per cluster, indexed by label, with clusters and genes best first: the `gene`
-        and its `auroc` against all other cells.
+        One row per cluster, in the order of the informed ranking, indexed by label: `rank`,
+        `verdict`, `partner`, `reason`, and the numbers behind them. :doc:`/diagnosis` explains
+        each. Its `attrs["unchecked"]` says what could not be checked.
 
     Examples
     --------
     >>> import scanpy as sc
     >>> import crank
     >>> adata = sc.datasets.pbmc68k_reduced()
-    >>> crank.tl.prioritize(adata, "bulk_labels", metrics=["boundary", "markers"])
+    >>> crank.tl.diagnose(adata, "bulk_labels")
+    >>> crank.get.diagnosis(adata).loc["CD34+", "verdict"]
+    'population'
+    """
+    stored = open_diagnosis(adata, key)
+    stored.table.attrs["unchecked"] = stored.unchecked
+    return stored.table
+
+
+def merges(
+    adata: AnnData, key: str | None = None, *, gene_symbols: str | None = None
+) -> pd.DataFrame:
+    """Get the joins that :func:`crank.tl.merge` made.
+
+    Parameters
+    ----------
+    adata
+        The object whose clusters were joined.
+    key
+        The column that the call wrote, such as `'leiden_merged'`. It is needed only if there
+        are several.
+    gene_symbols
+        A column of `var` with the names to show. The default is that of the stored call.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per join, in order: the sides `first` and `second`, their `first_size` and
+        `second_size`, what they end up `in_cluster`, the `probability` that they are one
+        population with its `coupling`, `similarity` and `across_batches`, and the genes that
+        are highest on each side, `first_genes` and `second_genes`.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> crank.tl.merge(adata, "bulk_labels")
+    >>> crank.get.merges(adata).loc[1, ["first", "second"]].tolist()
+    ['CD4+/CD25 T Reg', 'CD4+/CD45RO+ Memory']
+    """
+    stored = open_merge(adata, key)
+    genes = with_symbols(adata, stored.genes, stored.params, gene_symbols)
+    return stored.table.assign(**list_genes(genes, stored.table.index))
+
+
+def markers(adata: AnnData, key: str = "crank", *, gene_symbols: str | None = None) -> pd.DataFrame:
+    """Get each cluster's marker genes.
+
+    Those of a diagnosis are chosen to be specific. Those of a ranking are the genes behind its
+    metric `'markers'`, which have the highest AUROC.
+
+    Parameters
+    ----------
+    adata
+        An object that was diagnosed, or ranked with `'markers'` among the `metrics`.
+    key
+        The `key_added` of that call. The default takes the ranking's markers if it has any, and
+        else those of the diagnosis.
+    gene_symbols
+        A column of `var` with the names to show. The default is that of the stored call.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per marker, indexed by cluster, with clusters and genes best first: the `gene` and
+        its `auroc` against all other cells. A diagnosis adds the shares of cells that have the
+        gene, `detected` in the cluster and `detected_elsewhere`.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> crank.tl.diagnose(adata, "bulk_labels")
     >>> "CD79A" in crank.get.markers(adata).loc["CD19+ B", "gene"].tolist()
     True
     """
-    stored = open_ranking(adata, key)
+    diagnosed = store.stored_keys(adata, "diagnose")
+    if key == "crank" and DEFAULT_KEY in diagnosed and "markers" not in adata.uns.get(key, {}):
+        key = DEFAULT_KEY
+    stored = open_diagnosis(adata, key) if key in diagnosed else open_ranking(adata, key)
     if stored.markers is None:
         raise KeyError(
-            f"`uns[{key!r}]` has no markers. Run `crank.tl.prioritize` with 'markers' in `metrics`."
+            f"`uns[{key!r}]` has no markers. Run `crank.tl.diagnose` on an object with genes, or "
+            "`crank.tl.prioritize` with 'markers' in `metrics`."
         )
-    return stored.markers.loc[stored.table.index].drop(columns="position")
+    table = stored.markers.loc[stored.table.index[stored.table.index.isin(stored.markers.index)]]
+    return with_symbols(adata, table, stored.params, gene_symbols)
+
+
+def differences(
+    adata: AnnData,
+    first: Any,
+    second: Any,
+    *,
+    groupby: str | None = None,
+    n_genes: int = 10,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    gene_symbols: str | None = None,
+) -> pd.DataFrame:
+    """Find the genes that separate two clusters. It needs no earlier call, and stores nothing.
+
+    Parameters
+    ----------
+    adata
+        An object with log-normalised expression, which may be backed or lazy.
+    first, second
+        The labels of the two clusters. Either may be a list of labels.
+    groupby
+        The column of `obs`. The default is that of the stored diagnosis, or else `'leiden'` or
+        `'louvain'`.
+    n_genes
+        The most genes to give for each side.
+    layer, use_raw, gene_symbols
+        As in :func:`crank.tl.diagnose`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per gene, the first side's best first and then the second's: the `gene`, the side
+        that it is `higher_in` (`'first'` or `'second'`), the `effect` as Cohen's d, `first_mean`
+        and `second_mean`, and the shares of cells `first_detected` and `second_detected`.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> genes = crank.get.differences(adata, "CD19+ B", "CD56+ NK", groupby="bulk_labels")
+    >>> genes.set_index("gene").loc["NKG7", "higher_in"]
+    'second'
+    """
+    check_adata(adata)
+    check_whole("n_genes", n_genes, least=1)
+    if groupby is None and DEFAULT_KEY in store.stored_keys(adata, "diagnose"):
+        groupby = str(adata.uns[DEFAULT_KEY]["params"]["groupby"])
+    named = read_column(adata, find_column(adata, groupby))
+    sides = [
+        sorted(
+            set(find_labels(side if pd.api.types.is_list_like(side) else [side], named.names, name))
+        )
+        for side, name in ((first, "`first`"), (second, "`second`"))
+    ]
+    if not all(sides) or set(sides[0]) & set(sides[1]):
+        raise ValueError(
+            "`first` and `second` must name different clusters, and at least one each."
+        )
+    source = choose_source(adata, layer, use_raw)
+    expression = open_expression(adata, source, gene_symbols, Options().n_threads)
+    sums = sum_genes(expression.tiles, named.communities)
+    table = difference_table(expression, sums, sides[0], sides[1], n_genes)
+    return with_symbols(adata, table, source, None)
 
 
 def comparison(

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crank._anndata.clusters import read_column
 from crank._core.compute import Array
 from crank._input.labels import NamedCommunities, text_index
+from crank._messages import warn
 
 #: The hashes of 268 million cells can then be summed exactly.
 HASH_BITS = 36
@@ -58,6 +60,29 @@ def follow(then: pd.DataFrame, now: pd.DataFrame, *, subset: bool) -> pd.Series 
     if not same or (lost < 0).any() or (lost.any() and not subset):
         return None
     return pd.Series(now.index, index=stored[origin], dtype=object)
+
+
+def follow_by_names(adata: Any, entry: dict[str, Any], tool: str) -> pd.Series:
+    """Map a stored result's clusters to the current ones, with a warning if any are different."""
+    column, stored, rerun = (
+        entry["params"]["groupby"],
+        text_index(entry["cells"].index),
+        f"Run `crank.tl.{tool}` again.",
+    )
+    if column not in adata.obs.columns:
+        warn(f"`obs[{column!r}]` is gone, so the stored result cannot be checked. {rerun}")
+        return pd.Series(stored, index=stored, dtype=object)
+    subset = adata.obs.shape[0] < entry["n_obs"]
+    now = fingerprints(hash_names(adata), read_column(adata, column))
+    if (names := follow(entry["cells"], now, subset=subset)) is None:
+        raise ValueError(
+            f"The cells or clusters in `obs[{column!r}]` changed after `crank.tl.{tool}`. {rerun}"
+        )
+    if subset:
+        warn(f"The object was subset since, and the result describes it as it was. {rerun}")
+    elif (names != names.index).any():
+        warn(f"The clusters were renamed since; showing the new names. {rerun}")
+    return names
 
 
 def renamed(frame: pd.DataFrame, names: pd.Series, *columns: str) -> pd.DataFrame:

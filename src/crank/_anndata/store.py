@@ -10,25 +10,35 @@ from crank._messages import listing
 
 FORMAT_VERSION = 2
 #: An entry carries the oldest format that describes it, so that older releases can open it.
-FORMAT_OF = {"prioritize": 1, "compare": 2}
+FORMAT_OF = {"prioritize": 1, "compare": 2, "diagnose": 2, "merge": 2}
 OBS_FIELDS = ("rank", "score", "membership", "likelihood")
 #: With `obsm=`, the field that names the community which the other fields speak of.
 COMMUNITY_FIELD = "community"
 
 
-def check_writable(adata: Any, key: str, columns: Collection[str | None], *, copy: bool) -> None:
-    """Refuse a key or an object that cannot take a result about these `columns`."""
+def ranking_columns(key: str) -> list[str]:
+    """Name the columns of `obs` that a ranking may write."""
+    return [f"{key}_{field}" for field in (*OBS_FIELDS, COMMUNITY_FIELD)]
+
+
+def verdict_column(key: str) -> str:
+    """Name the column of `obs` that a diagnosis writes."""
+    return f"{key.removesuffix('_diagnosis')}_verdict"
+
+
+def check_writable(
+    adata: Any, key: str, *, reads: Collection[str | None], writes: Collection[str], copy: bool
+) -> None:
+    """Refuse a key or an object that cannot take a result, given its columns of `obs`."""
     check_storable(key, "`key_added`")
     if key in adata.uns and _tool(adata.uns[key]) is None:
         raise ValueError(
             f"`uns[{key!r}]` holds something other than a result of crank. "
             "Choose another `key_added`, or delete that entry."
         )
-    for field in (*OBS_FIELDS, COMMUNITY_FIELD):
-        if f"{key}_{field}" in list(columns):
-            raise ValueError(
-                f"This would replace `obs['{key}_{field}']`. Choose another `key_added`."
-            )
+    for name in [*writes, *_own_columns(adata.uns.get(key), key)]:
+        if name in list(reads):
+            raise ValueError(f"This would replace `obs[{name!r}]`. Choose another `key_added`.")
     if (copy or adata.is_view) and not isinstance(adata.obs, pd.DataFrame):
         raise NotImplementedError(
             "Copies and views cannot take a result out of core. Use the whole lazy object with "
@@ -51,13 +61,17 @@ def check_storable(name: object, what: str) -> None:
         )
 
 
+def given_only(**params: Any) -> dict[str, Any]:
+    """Drop the parameters that are None, which not every anndata can store."""
+    return {name: value for name, value in params.items() if value is not None}
+
+
 def write(
-    adata: Any, key: str, tool: str, entry: dict[str, Any], per_cell: Mapping[str, Any]
+    adata: Any, key: str, tool: str, entry: dict[str, Any], columns: Mapping[str, Any]
 ) -> None:
     """Replace all that an earlier run stored under the key, or else change nothing."""
     if adata.is_view:
         adata.uns = dict(adata.uns)  # makes the view an object of its own
-    columns = {f"{key}_{field}": values for field, values in per_cell.items()}
     stale = [name for name in _own_columns(adata.uns.get(key), key) if name not in columns]
     # A lazy `obs` wraps an xarray Dataset, which can also delete columns.
     table = adata.obs if isinstance(adata.obs, pd.DataFrame) else adata.obs.ds
@@ -75,14 +89,15 @@ def write(
         for name, values in before.items():
             table[name] = values
         raise
-    for name in stale:
+    # The colours of a merged column would fit its old categories only.
+    for name in [*stale, *columns.keys() & {key}]:
         adata.uns.pop(f"{name}_colors", None)
 
 
 def read(adata: Any, key: str, tool: str) -> dict[str, Any]:
     """Open a stored result."""
     if _tool(adata.uns.get(key)) != tool:
-        stored = listing(name for name, entry in adata.uns.items() if _tool(entry) == tool)
+        stored = listing(stored_keys(adata, tool))
         raise KeyError(
             f"`uns[{key!r}]` holds no result of `crank.tl.{tool}`. Run that first, or pass the "
             f"`key` of a stored result: {stored}."
@@ -96,11 +111,18 @@ def read(adata: Any, key: str, tool: str) -> dict[str, Any]:
     return entry
 
 
+def stored_keys(adata: Any, tool: str) -> list[str]:
+    """List the keys in `uns` that hold a tool's results."""
+    return [name for name, entry in adata.uns.items() if _tool(entry) == tool]
+
+
 def _tool(entry: object) -> str | None:
     return entry.get("tool") if isinstance(entry, Mapping) and "format_version" in entry else None
 
 
 def _own_columns(entry: Any, key: str) -> list[str]:
+    if _tool(entry) == "diagnose":
+        return [verdict_column(key)]
     if _tool(entry) != "prioritize":
         return []
     fields = (*OBS_FIELDS, COMMUNITY_FIELD) if "obsm" in entry["params"] else OBS_FIELDS

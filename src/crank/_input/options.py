@@ -42,12 +42,12 @@ class Options:
             raise ValueError(
                 f"{argument('prior')} must be a number between 0 and 1, not {self.prior!r}."
             )
-        _check_whole("max_iter", self.max_iter, least=1)
-        _check_whole("random_state", self.random_state, least=0)
+        check_whole("max_iter", self.max_iter, least=1)
+        check_whole("random_state", self.random_state, least=0)
         if self.n_bags is not None:
-            _check_whole("n_bags", self.n_bags, least=1)
+            check_whole("n_bags", self.n_bags, least=1)
         if self.n_jobs not in (None, -1):
-            _check_whole("n_jobs", self.n_jobs, least=1)
+            check_whole("n_jobs", self.n_jobs, least=1)
         methods = ("membership", "edge_probability", "community_edge_probability")
         if self.model is not None and not all(hasattr(self.model, name) for name in methods):
             raise TypeError(
@@ -89,7 +89,7 @@ def read_metrics(metrics: Iterable[str] | None) -> tuple[str, ...]:
     return names
 
 
-def _check_whole(name: str, value: Any, *, least: int) -> None:
+def check_whole(name: str, value: Any, *, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(
             f"{argument(name)} must be a whole number of at least {least}, not {value!r}."

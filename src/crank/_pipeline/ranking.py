@@ -6,15 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._core.aggregation.bayes import Bayes, aggregate_bayes
+from crank._core.aggregation.bayes import Bayes, aggregate_bayes, aggregate_fixed
 from crank._core.aggregation.positions import DECIMALS, mean_position, positions, ranks_by
 from crank._core.compute import Array
 from crank._core.graph.flows import nearest_communities
 from crank._core.metrics.classic import conductance, higher_is_better, modularity
 from crank._core.metrics.cohesion import MERGER_BELOW
 from crank._core.metrics.features import FEATURES
-from crank._input.options import Options
+from crank._input.options import ALL_METRICS, Options
+from crank._messages import argument, warn_unused
 from crank._pipeline.survey import Survey
+from crank._populations.batches import LOPSIDED
+
+#: These matter only where they are low: above that, cohesion mostly measures smallness, and the
+#: mixing of batches is noise. So they cast no vote, and scale the score down below these limits.
+GATES = {"cohesion": MERGER_BELOW, "batch_mixing": 1 - LOPSIDED}
+#: Beside an embedding, the graph has one vote in all, and each other metric has one.
+WHOLENESS_VOTES = 2.5
 
 
 @dataclass(frozen=True)
@@ -40,12 +48,26 @@ def check_metrics(options: Options, supplied: dict[str, Array]) -> None:
 
 
 def rank_survey(
-    found: Survey, options: Options, supplied: dict[str, Array], known_good: Array | None
+    found: Survey,
+    options: Options,
+    supplied: dict[str, Array],
+    known_good: Array | None,
+    informed: dict[str, Array] | None = None,
 ) -> Ranking:
-    """Rank by the measured metrics together with those `supplied` from outside the graph."""
-    available = found.measurements.metrics | supplied
-    metrics = {name: available[name] for name in (*options.metrics, *supplied)}
-    rank, score, voters, bayes = _aggregate(metrics, found.network.has_edges, options, known_good)
+    """Rank by the measured metrics together with those `supplied` from outside the graph.
+
+    The `informed` ones come from an embedding or from batches.
+    """
+    informed = informed or {}
+    if taken := informed.keys() & supplied.keys():
+        raise ValueError(
+            f"The table already has a column {min(taken)!r}. Rename that extra metric."
+        )
+    available = found.measurements.metrics | informed | supplied
+    metrics = {name: available[name] for name in (*options.metrics, *informed, *supplied)}
+    rank, score, voters, bayes = _aggregate(
+        metrics, informed, found.network.has_edges, options, known_good
+    )
 
     network, names, order = found.network, found.names, np.argsort(rank, kind="stable")
     nearest = nearest_communities(network.flows, rank)
@@ -94,22 +116,43 @@ def weights_frame(bayes: Bayes, metrics: Any) -> pd.DataFrame:
 
 
 def _aggregate(
-    metrics: dict[str, Array], has_edges: Array, options: Options, known_good: Array | None
+    metrics: dict[str, Array],
+    informed: dict[str, Array],
+    has_edges: Array,
+    options: Options,
+    known_good: Array | None,
 ) -> tuple[Array, Array, list[str], Bayes]:
-    # Cohesion only matters where it is very low; above that it mostly measures smallness.
-    # So it casts no vote, and scales down the scores of suspected mergers instead.
-    voters = [name for name in metrics if name != "cohesion"] or ["cohesion"]
+    gates = {name: GATES[name] for name in GATES if name in (*options.metrics, *informed)}
+    voters = [name for name in metrics if name not in gates] or list(metrics)
     placed = positions(np.array([higher_is_better(name, metrics[name]) for name in voters]))
-    bayes = aggregate_bayes(
-        placed,
-        known_good=known_good,
-        prior=options.prior,
-        n_bags=options.n_bags,
-        max_iter=options.max_iter,
-    )
+    votes = _votes(voters, informed)
+    # Bayes factors reward agreement, so they would drown the embedding's one dissenting view.
+    if votes is not None and known_good is None:
+        warn_unused(f"with {argument('use_rep')}", **options.changed("prior", "n_bags", "max_iter"))
+        bayes = aggregate_fixed(placed, votes)
+    else:
+        settings: dict[str, Any] = {
+            "prior": options.prior,
+            "n_bags": options.n_bags,
+            "max_iter": options.max_iter,
+        }
+        bayes = aggregate_bayes(placed, known_good=known_good, votes=votes, **settings)
     score = bayes.score * has_edges
-    tie_breakers = [has_edges, mean_position(placed) * has_edges, *placed[np.argsort(voters)]]
-    if "cohesion" in metrics:
-        score = (score * np.minimum(metrics["cohesion"] / MERGER_BELOW, 1)).round(DECIMALS)
-        tie_breakers.append(positions(metrics["cohesion"][None])[0])
+    tie_breakers = [
+        has_edges,
+        mean_position(placed, votes) * has_edges,
+        *placed[np.argsort(voters)],
+    ]
+    for name, limit in gates.items():
+        score = (score * np.minimum(metrics[name] / limit, 1)).round(DECIMALS)
+        tie_breakers.append(positions(metrics[name][None])[0])
     return ranks_by(score, tie_breakers), score, voters, bayes
+
+
+def _votes(voters: list[str], informed: dict[str, Array]) -> Array | None:
+    """Beside an embedding, the graph's metrics are one view, and share one vote."""
+    if "wholeness" not in informed:
+        return None
+    from_graph = [name for name in voters if name in ALL_METRICS and name != "markers"]
+    votes = {"wholeness": WHOLENESS_VOTES} | {name: 1 / len(from_graph) for name in from_graph}
+    return np.array([votes.get(name, 1.0) for name in voters])

@@ -68,7 +68,7 @@ def compare(
     groupby = [groupby] if isinstance(groupby, str) else list(groupby)
     check_adata(adata)
     check_modalities(adata, adjacency)
-    store.check_writable(adata, key_added, groupby, copy=copy)
+    store.check_writable(adata, key_added, reads=groupby, writes=[], copy=copy)
     if not 2 <= len(set(groupby)) == len(groupby):
         raise ValueError(
             "`groupby` must list two or more different columns of `obs`. "
@@ -92,7 +92,7 @@ def compare(
     hashes = hash_names(adata)
     params = {"use_weights": bool(use_weights), "symmetrized": found.network.symmetrized}
     entry = {
-        "params": params | ({"obsp": neighbors.key} if neighbors.key else {}),
+        "params": params | store.given_only(obsp=neighbors.key),
         "table": join_levels(levels),
         "summary": summarize(levels),
         "cells": pd.concat([fingerprints(hashes, named) for named in clusterings.values()]),

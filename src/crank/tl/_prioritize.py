@@ -15,6 +15,7 @@ from crank._anndata.clusters import (
     read_obsm,
     warn_about_unlabelled,
 )
+from crank._anndata.evidence import read_context
 from crank._anndata.expression import choose_source, marker_table
 from crank._anndata.neighbors import check_modalities, find_neighbors, warn_about_neighbors
 from crank._anndata.per_cell import per_cell_fields
@@ -27,6 +28,7 @@ from crank._input.labels import warn_about_unassigned
 from crank._input.models import align_model
 from crank._input.options import Options, read_metrics
 from crank._messages import info, listing, warn_unused
+from crank._pipeline.populations import check_cluster_count, gather
 from crank._pipeline.ranking import check_metrics, rank_survey
 from crank._pipeline.survey import survey, warn_about_ranking
 
@@ -43,6 +45,8 @@ def prioritize(
     adjacency: Any = None,
     use_weights: bool = True,
     directed: bool = False,
+    use_rep: str | None = None,
+    batch_key: str | None = None,
     obsm: str | None = None,
     threshold: float | None = None,
     metrics: Iterable[str] | None = None,
@@ -61,9 +65,10 @@ def prioritize(
     key_added: str = "crank",
     copy: bool = False,
 ) -> AnnData | None:
-    """Rank clusters by how likely they are to be real populations, from the neighbour graph.
+    """Rank clusters by how likely they are to be real populations.
 
-    This is CRank (Zitnik, Sosič and Leskovec, 2018), read as :doc:`/method` describes.
+    By default this is CRank (Zitnik, Sosič and Leskovec, 2018) on the neighbour graph alone, read
+    as :doc:`/method` describes. With `use_rep` and `batch_key` it knows more, and ranks better.
 
     Parameters
     ----------
@@ -83,6 +88,12 @@ def prioritize(
         If False, every edge has weight 1, also where its weight is missing.
     directed
         Use in- and out-degrees. By default an asymmetric graph is averaged with its transpose.
+    use_rep
+        An embedding in `obsm`, such as `'X_pca'`, or `'X'`. It adds the metrics `wholeness`,
+        `isolation` and `contrast`, which rank real populations better than the graph alone.
+    batch_key
+        The column of `obs` with samples or donors. It adds `batch_mixing`, which lowers the
+        score of lopsided clusters, and lets the embedding's metrics see twins across batches.
     obsm
         Instead of `groupby`, rank the columns of this matrix of membership probabilities,
         such as topics or fates. They may overlap.
@@ -165,7 +176,13 @@ def prioritize(
     )
     check_adata(adata)
     check_modalities(adata, adjacency)
-    store.check_writable(adata, key_added, [groupby], copy=copy)
+    store.check_writable(
+        adata,
+        key_added,
+        reads=[groupby, batch_key],
+        writes=store.ranking_columns(key_added),
+        copy=copy,
+    )
     params: dict[str, Any]
     entry: dict[str, Any] = {}
     if obsm is None:
@@ -174,7 +191,7 @@ def prioritize(
         warn_about_unassigned(named.names)
         warn_unused("without `obsm`", threshold=threshold is not None)
     elif groupby is None:
-        params = {"obsm": obsm} | ({} if threshold is None else {"threshold": threshold})
+        params = {"obsm": obsm} | store.given_only(threshold=threshold)
         named = read_obsm(adata, obsm, threshold)
         entry["memberships"] = membership_fingerprints(named)
     else:
@@ -183,6 +200,10 @@ def prioritize(
         adata, options, neighbors_key=neighbors_key, obsp=obsp, adjacency=adjacency
     )
     check_combination(neighbors.graph, named.communities, options)
+    context = read_context(adata, neighbors, use_rep, batch_key, options.n_threads)
+    if is_informed := use_rep is not None or batch_key is not None:
+        check_cluster_count(named)
+        params |= store.given_only(use_rep=use_rep, batch_key=batch_key)
     if model is not None:
         options = replace(options, model=align_model(model, cell_nodes(adata), named.names))
     gold = read_known_good(known_good, named.names)
@@ -199,20 +220,22 @@ def prioritize(
         given = {"layer": layer is not None, "use_raw": use_raw is not None}
         warn_unused("without the metric 'markers'", **given)
     options.warn_about_unused(known_good=gold is not None)
-    check_metrics(options, supplied)
+    if not is_informed:
+        check_metrics(options, supplied)
 
     found = survey(neighbors.graph, named, options)
     warn_about_neighbors(neighbors, found.network, options)
     if obsm is None:
         warn_about_other_graph(adata, params["groupby"], neighbors, found)
     warn_about_ranking(found)
-    ranking = rank_survey(found, options, supplied, gold)
+    informed = gather(found.network, context).metrics() if is_informed else {}
+    ranking = rank_survey(found, options, supplied, gold, informed)
     fields, cells = per_cell_fields(found, ranking, name_community=obsm is not None)
     del found  # its per-cell vectors make room for those in `obs`
     warn_about_unlabelled(adata.obs.shape[0] - cells["n_cells"].sum())
 
     entry |= {
-        "params": params | ({"obsp": neighbors.key} if neighbors.key else {}) | ranking.params,
+        "params": params | store.given_only(obsp=neighbors.key) | ranking.params,
         "table": ranking.table,
         "features": ranking.features,
         "weights": ranking.weights,
@@ -222,9 +245,10 @@ def prioritize(
         "n_obs": adata.obs.shape[0],
     }
     target = adata.copy() if copy else adata
-    store.write(target, key_added, "prioritize", entry, fields)
+    columns = {f"{key_added}_{field}": values for field, values in fields.items()}
+    store.write(target, key_added, "prioritize", entry, columns)
     info(
         f"ranked {len(named.names)} clusters; added {key_added!r} to `uns`, and "
-        f"{listing(f'{key_added}_{field}' for field in fields)} to `obs`"
+        f"{listing(columns)} to `obs`"
     )
     return target if copy else None

@@ -22,12 +22,19 @@ class Bayes(NamedTuple):
 
 
 def aggregate_bayes(
-    placed: Array, *, known_good: Array | None, prior: float, n_bags: int | None, max_iter: int
+    placed: Array,
+    *,
+    known_good: Array | None,
+    prior: float,
+    n_bags: int | None,
+    max_iter: int,
+    votes: Array | None = None,
 ) -> Bayes:
     """Alternate between weighing the metrics against the best items and re-ranking the items."""
     n_metrics, n = placed.shape
     n_bags = min(n_bags or max(3, n // BAG_SIZE), max(n, MOST_BAGS))
-    mean = mean_position(placed)
+    votes = np.ones(n_metrics) if votes is None else votes
+    mean = mean_position(placed, votes)
     if n == 1:
         return Bayes(mean, np.ones((n_metrics, n_bags)), converged=True, n_iter=0)
     rank = (1 - placed) * n + 0.5
@@ -40,13 +47,18 @@ def aggregate_bayes(
     while not converged and n_iter < max_iter:
         n_iter += 1
         weights = _importance_weights(bag, bag_sizes, gold)
-        evidence = np.array([row[bags] for row, bags in zip(np.log(weights), bag, strict=True)])
+        evidence = votes[:, None] * np.take_along_axis(np.log(weights), bag, axis=1)
         most = evidence.max(axis=1).sum()
         score = ((evidence * placed).sum(axis=0) / most).round(DECIMALS) if most > 1e-9 else mean
         # The order depends on the gold standard alone, so it stands once that does.
         previous, gold = gold, _gold_standard(score, mean, n_gold) if known_good is None else gold
         converged = np.array_equal(gold, previous)
     return Bayes(score, weights, converged, n_iter)
+
+
+def aggregate_fixed(placed: Array, votes: Array) -> Bayes:
+    """Score as above, with each metric's log weight given rather than learnt."""
+    return Bayes(mean_position(placed, votes), np.exp(votes)[:, None], converged=True, n_iter=0)
 
 
 def _gold_standard(score: Array, tie_breaker: Array, size: int) -> Array:

@@ -37,9 +37,9 @@ def _ascending_ranks(values: Array) -> Array:
     return ranks
 
 
-def mean_position(placed: Array) -> Array:
+def mean_position(placed: Array, votes: Array | None = None) -> Array:
     """Average the positions over the metrics."""
-    return placed.mean(axis=0).round(DECIMALS)
+    return np.average(placed, axis=0, weights=votes).round(DECIMALS)
 
 
 def ranks_by(score: Array, tie_breakers: Sequence[Array]) -> Array:

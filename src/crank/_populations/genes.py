@@ -1,0 +1,143 @@
+"""Per-cluster sums of expression, and the genes that set groups of clusters apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from crank._core.compute import Array, divide
+from crank._core.graph.communities import Communities
+from crank._populations.tiles import Tile, Tiles, dense, sum_by, take_rows, thinned
+
+#: A gene is a cluster's own if it lies this many standard deviations above the next cluster's
+#: level, this many standard errors, and at least at twice that level.
+OWN_EFFECT, OWN_ERRORS = 1.0, 4.0
+#: A smaller cluster's level is too noisy to deny another cluster a gene.
+LEAST_CELLS = 10
+AUROC_VALUES = 2**25
+
+
+class Profile(NamedTuple):
+    """The mean and variance of each gene in some cells, and the share of cells that have it."""
+
+    mean: Array
+    variance: Array
+    detected: Array
+
+
+class GeneSums(NamedTuple):
+    """Clusters by genes: the sums of the values, of their squares, and of those above 0."""
+
+    sums: Array
+    sizes: Array
+
+    def profile(self, clusters: Array | list[int]) -> Profile:
+        """Describe the union of some clusters."""
+        return _profile(self.sums[:, clusters].sum(axis=1), self.sizes[clusters].sum())
+
+    @property
+    def each(self) -> Profile:
+        """Every cluster's profile, one a row."""
+        return _profile(self.sums, self.sizes[:, None])
+
+    @property
+    def zero(self) -> Array:
+        """The level that stands for no expression, which is below 0 for scaled genes."""
+        return np.minimum(divide(self.sums[0], self.sizes[:, None]).min(axis=0), 0)
+
+
+def sum_genes(tiles: Tiles, clusters: Communities) -> GeneSums:
+    """Sum the expression by cluster, in one pass."""
+    groups = clusters.indicator()
+
+    def of_tile(tile: Tile) -> Array:
+        values = tile.values.astype(np.float64)
+        squares = values.power(2) if sparse.issparse(values) else values**2
+        return np.array([sum_by(groups, tile.rows, x) for x in (values, squares, values > 0)])
+
+    sums = np.zeros((3, clusters.count, tiles.shape[1]))
+    for columns, part in tiles.map(of_tile):
+        sums[:, :, columns] += part
+    return GeneSums(sums, clusters.sizes)
+
+
+def effect(first: Profile, second: Profile) -> Array:
+    """Give Cohen's d. A gene that is constant on both sides gets at most 10."""
+    difference = first.mean - second.mean
+    spread = np.sqrt((first.variance + second.variance) / 2)
+    return divide(difference, np.maximum(spread, np.abs(difference) / 10))
+
+
+def specificity(own: Array, other: Array, zero: Array) -> Array:
+    """Give the share of a level that another lacks: 0 for genes that are high everywhere."""
+    return np.clip(divide(own - other, own - zero), 0, 1)
+
+
+def best_genes(score: Array, count: int) -> Array:
+    """Give the genes with the highest scores, best first, and none that scores 0."""
+    best = np.argsort(-score.round(9), kind="stable")[:count]
+    return best[score[best] > 0]
+
+
+def higher_genes(first: Profile, second: Profile, zero: Array, count: int) -> Array:
+    """Find the genes that are most clearly on in the first group and off in the second."""
+    return best_genes(effect(first, second) * specificity(first.mean, second.mean, zero), count)
+
+
+def marker_genes(genes: GeneSums, population: Array, count: int) -> list[Array]:
+    """Find each cluster's markers: high against all other cells, and low in other populations."""
+    each, zero, total = genes.each, genes.zero, genes.sums.sum(axis=1)
+    markers = []
+    for c, own in enumerate(map(Profile._make, zip(*each, strict=True))):
+        rest = _profile(total - genes.sums[:, c], genes.sizes.sum() - genes.sizes[c])
+        rivals = (population != population[c]) & (genes.sizes >= LEAST_CELLS)
+        rival = each.mean[rivals].max(axis=0) if rivals.any() else rest.mean
+        elsewhere = (rest.mean + np.minimum(rival, own.mean)) / 2
+        score = np.maximum(effect(own, rest), 0) * specificity(own.mean, elsewhere, zero)
+        markers.append(best_genes(score * (len(genes.sizes) > 1), count))
+    return markers
+
+
+def count_own_genes(genes: GeneSums, kin: Array, eligible: Array) -> Array:
+    """Count the eligible genes that each cluster has well above all others but its `kin`."""
+    each, zero, counts = genes.each, genes.zero, np.zeros(len(genes.sizes), dtype=np.int64)
+    for c, own in enumerate(map(Profile._make, zip(*each, strict=True))):
+        rivals = np.flatnonzero((kin != kin[c]) & (genes.sizes >= LEAST_CELLS))
+        if len(rivals):
+            highest = rivals[each.mean[rivals].argmax(axis=0)], np.arange(len(zero))
+            rival = Profile(*(values[highest] for values in each))
+            clear = own.mean - rival.mean > OWN_ERRORS * np.sqrt(own.variance / genes.sizes[c])
+            clear &= effect(own, rival) >= OWN_EFFECT
+            counts[c] = (clear & eligible & (specificity(own.mean, rival.mean, zero) >= 0.5)).sum()
+    return counts
+
+
+def marker_aurocs(tiles: Tiles, clusters: Communities, markers: list[Array]) -> Array:
+    """Give each marker's AUROC against the other clusters. Large data is thinned for this."""
+    wanted = np.unique(np.concatenate(markers))
+    most = max(100, AUROC_VALUES // (max(len(wanted), 1) * clusters.count))
+    cells = thinned(clusters, most)
+    labels = clusters.community[cells]
+    weight = (clusters.sizes / np.bincount(labels))[labels]
+
+    def of_tile(tile: Tile) -> tuple[slice, slice, Array]:
+        rows, own = take_rows(tile, cells)
+        columns = slice(*np.searchsorted(wanted, [tile.columns.start, tile.columns.stop]))
+        return rows, columns, dense(own[:, wanted[columns] - tile.columns.start])
+
+    values = np.empty((len(cells), len(wanted)), dtype=np.float32, order="F")
+    for _, (rows, columns, part) in tiles.map(of_tile):
+        values[rows, columns] = part
+    aurocs = []
+    for c, genes in enumerate(markers):
+        inside = labels == c
+        for column in np.searchsorted(wanted, genes):
+            level = np.unique(values[:, column], return_inverse=True)[1]
+            others = np.bincount(level, weight * ~inside)
+            aurocs.append(((np.cumsum(others) - others / 2) / others.sum())[level[inside]].mean())
+    return np.array(aurocs)
+
+
+def _profile(sums: Array, size: Array) -> Profile:
+    mean, square, detected = divide(sums, size)
+    return Profile(mean, np.maximum(square - mean**2, 0), detected)

@@ -1,0 +1,74 @@
+"""Cells of known types, with the faults that a diagnosis should find."""
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.decomposition import PCA
+from sklearn.neighbors import kneighbors_graph
+
+N_GENES, OWN = 240, 20
+
+
+def profile(number):
+    """Forty genes that all cells have, and twenty of the type's own."""
+    rates = np.r_[np.full(40, 8.0), np.full(N_GENES - 40, 0.1)]
+    rates[40 + OWN * number : 40 + OWN * (number + 1)] = 5
+    return rates
+
+
+def in_other_batch(rates):
+    return rates + 4.0 * (np.arange(N_GENES) >= N_GENES - OWN)
+
+
+def simulate(groups, seed=0):
+    """Draw (label, rates, number of cells[, batch]) groups, and process them as usual."""
+    rng = np.random.default_rng(seed)
+    counts = np.vstack([rng.poisson(rates, (n, N_GENES)) for _, rates, n, *_ in groups])
+    sizes, depth = [group[2] for group in groups], counts.sum(axis=1)
+    values = np.log1p(counts / depth[:, None] * 400).astype(np.float32)
+    points = PCA(15, random_state=0).fit_transform(values)
+    graph = sparse.csr_matrix(kneighbors_graph(points, 15))
+    obs = pd.DataFrame(
+        {
+            "leiden": pd.Categorical(np.repeat([group[0] for group in groups], sizes)),
+            "donor": pd.Categorical(np.repeat([(*group, "1")[3] for group in groups], sizes)),
+            "total_counts": depth,
+        },
+        index=[f"cell{i}" for i in range(len(depth))],
+    )
+    var = pd.DataFrame(
+        {"symbol": [f"S{i}" for i in range(N_GENES)]}, [f"g{i}" for i in range(N_GENES)]
+    )
+    obsm, obsp = {"X_pca": points, "X_umap": points[:, :2]}, {"connectivities": graph + graph.T}
+    return ad.AnnData(sparse.csr_matrix(values), obs, var, obsm=obsm, obsp=obsp)
+
+
+def faulty():
+    """One cluster for each verdict but `batch` and `unclear`."""
+    ambient = (profile(0) + profile(1) + profile(2)) / 3
+    return simulate(
+        [
+            ("whole", profile(0), 200),
+            ("rare", profile(5), 25),
+            ("left", profile(1), 120),
+            ("right", profile(1), 120),
+            ("two", profile(2), 100),
+            ("two", profile(3), 100),
+            ("platelets", profile(4) * np.where(np.arange(N_GENES) < 40, 0.05, 0.6), 40),
+            ("damaged", ambient * 0.12, 50),
+            ("doublets", profile(0) + profile(1), 40),
+        ]
+    )
+
+
+def two_donors():
+    """Three types that the batches split, and one more in each batch alone."""
+    return simulate(
+        [
+            *((f"{t}a", profile(t), 100, "1") for t in range(3)),
+            *((f"{t}b", in_other_batch(profile(t)), 90, "2") for t in range(3)),
+            ("only a", profile(3), 150, "1"),
+            ("only b", in_other_batch(profile(4)), 150, "2"),
+        ]
+    )

@@ -1,0 +1,252 @@
+"""Informed ranks and verdicts, on simulated cells whose truth is known."""
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import DEFAULT, assert_same, quietly, ranked, snapshot
+from scipy import sparse
+from simulation import faulty, in_other_batch, profile, simulate, two_donors
+from sklearn.metrics import roc_auc_score
+
+import crank
+from crank._anndata import matrices
+
+EXPECTED = {
+    "whole": "population",
+    "rare": "population",
+    "platelets": "population",
+    "left": "fragment",
+    "right": "fragment",
+    "two": "mixed",
+    "damaged": "low quality",
+    "doublets": "doublets",
+}
+FAULTY, DONORS = faulty(), two_donors()
+
+
+@pytest.fixture
+def cells():
+    return FAULTY.copy()
+
+
+def diagnosed(adata, *args, **kwargs):
+    crank.tl.diagnose(adata, *args, **kwargs)
+    return crank.get.diagnosis(adata)
+
+
+def test_each_fault_gets_its_verdict(cells):
+    table = diagnosed(cells)
+    assert table["verdict"].to_dict() == EXPECTED
+    assert list(table.columns[:4]) == ["rank", "verdict", "partner", "reason"]
+    assert table["partner"].dropna().to_dict() == {"left": "right", "right": "left"}
+    assert "cluster right" in table.loc["left", "reason"]
+    assert "total_counts" in table.loc["damaged", "reason"]
+    assert "whole" in table.loc["doublets", ["first_parent", "second_parent"]].tolist()
+    assert list(cells.obs["crank_verdict"]) == [EXPECTED[label] for label in cells.obs["leiden"]]
+    assert list(table.attrs["unchecked"]) == ["batches"]
+
+
+def test_the_order_is_the_informed_ranking_whatever_the_genes(cells):
+    ranking = ranked(cells, use_rep="X_pca")
+    assert list(ranking.columns[3:12]) == [*DEFAULT, "wholeness", "isolation", "contrast"]
+    assert ranking.loc[["left", "right"], "wholeness"].tolist() == pytest.approx([0.5] * 2, abs=0.1)
+    assert ranking.loc["whole", "rank"] < ranking.loc[["left", "right"], "rank"].min()
+    assert_same(ranking[DEFAULT].sort_index(), ranked(cells)[DEFAULT].sort_index())
+    for options in ({}, {"n_genes": 0}):
+        assert diagnosed(cells, **options)["rank"].equals(ranking["rank"])
+
+
+def test_twins_across_batches_and_types_that_one_batch_has():
+    table = diagnosed(DONORS.copy(), batch_key="donor")
+    assert set(table["verdict"]) == {"batch"}
+    twins = {f"{t}{own}": f"{t}{other}" for t in range(3) for own, other in ("ab", "ba")}
+    assert table["partner"].dropna().to_dict() == twins
+    assert table.loc["0b", "reason"] == "100% from donor 2; otherwise like cluster 0a."
+    assert "no twin" in table.loc["only a", "reason"]
+
+
+def test_halves_of_a_type_rank_below_a_type_that_the_batches_share():
+    adata = simulate(
+        [
+            *((f"{t}a", profile(t), 100, "1") for t in range(2)),
+            *((f"{t}b", in_other_batch(profile(t)), 100, "2") for t in range(2)),
+            *(("shared", profile(2), 50, donor) for donor in "12"),
+        ]
+    )
+    for options in ({}, {"use_rep": "X_pca"}):
+        table = quietly(ranked, adata, batch_key="donor", **options)
+        assert table.loc["shared", "batch_mixing"] == 1
+        assert (table["batch_mixing"].drop("shared") < 0.6).all()
+    assert table.index[0] == "shared"
+
+
+def test_chance_is_no_batch_effect(cells):
+    cells.obs["donor"] = np.random.default_rng(0).integers(40, size=cells.n_obs)
+    assert diagnosed(cells, batch_key="donor")["verdict"].to_dict() == EXPECTED
+
+
+def test_labels_that_span_unintegrated_batches_are_not_mixed():
+    adata = DONORS[~DONORS.obs["leiden"].str.startswith("only")].copy()
+    adata.obs["leiden"] = adata.obs["leiden"].str[0]
+    assert set(diagnosed(adata, batch_key="donor")["verdict"]) == {"population"}
+
+
+@pytest.mark.parametrize(
+    ("column", "usual", "high", "verdict"),
+    [
+        ("percent.mt", 3, 30, "low quality"),
+        ("subsets_Mito_percent", 3, 30, "low quality"),
+        ("doublet_score", 0.05, 0.6, "doublets"),
+        ("predicted_doublet", False, True, "doublets"),
+        ("scDblFinder.class", "singlet", "doublet", "doublets"),
+    ],
+)
+def test_the_usual_quality_columns(cells, column, usual, high, verdict):
+    del cells.obs["total_counts"]
+    values = np.where(cells.obs["leiden"] == "damaged", high, usual)
+    if values.dtype.kind in "if":
+        values = values * np.random.default_rng(0).lognormal(sigma=0.3, size=cells.n_obs)
+        values[::9] = np.nan
+    cells.obs[column] = values
+    table = diagnosed(cells)
+    assert list(table.index[table["verdict"] == verdict]) == ["damaged"]
+    assert column in table.loc["damaged", "reason"]
+    assert verdict not in set(diagnosed(cells, qc=[])["verdict"])
+
+
+def test_without_genes_little_rna_is_not_called_damage(cells):
+    table = diagnosed(ad.AnnData(obs=cells.obs, obsm=dict(cells.obsm), obsp=dict(cells.obsp)))
+    assert set(table.loc[["damaged", "platelets"], "verdict"]) == {"unclear"}
+    assert "genes" in table.attrs["unchecked"]
+
+
+def test_the_graph_alone(cells):
+    bare = ad.AnnData(obs=cells.obs[["leiden"]], obsp=dict(cells.obsp))
+    with pytest.warns(UserWarning, match="graph alone"):
+        table = diagnosed(bare)
+    assert all(table.loc[c, "verdict"] == EXPECTED[c] for c in ("whole", "left", "two"))
+    assert list(table.attrs["unchecked"]) == ["embedding", "batches", "quality", "genes"]
+    assert table["rank"].equals(ranked(bare)["rank"])
+
+
+def test_the_embedding_is_the_one_that_the_graph_was_built_from(cells):
+    expected = diagnosed(cells)
+    noise = np.random.default_rng(0).normal(size=(cells.n_obs, 15))
+    cells.obsm["X_scvi"], cells.obsm["X_pca"] = np.c_[cells.obsm["X_pca"], 50 * noise], noise
+    cells.uns["neighbors"] = {"params": {"use_rep": "X_scvi", "n_pcs": 15}}
+    assert_same(diagnosed(cells), expected, rtol=1e-6)
+
+
+def test_order_of_the_cells_and_units_of_the_embedding(cells):
+    other = cells[np.random.default_rng(0).permutation(cells.n_obs)].copy()
+    other.obsm["X_pca"] = other.obsm["X_pca"].astype(float) * 1000 + 5
+    assert_same(diagnosed(other), diagnosed(cells), rtol=1e-6)
+
+
+@pytest.mark.parametrize("labels", [["all"] * 795, ["lone", *["rest"] * 794], [None, *"ab" * 397]])
+def test_odd_clusterings(cells, labels):
+    cells.obs["leiden"] = labels
+    table = quietly(diagnosed, cells)
+    assert table["reason"].str.endswith(".").all()
+    assert list(cells.obs["crank_verdict"].isna()) == [label is None for label in labels]
+
+
+def test_markers_are_specific_and_their_auroc_is_exact(cells):
+    values = cells.X.toarray()
+    values[:, 0] += 2 * (cells.obs["leiden"] == "whole")  # high everywhere, as FTH1 is
+    cells.X = values
+    crank.tl.diagnose(cells)
+    genes = crank.get.markers(cells).loc["whole"]
+    assert set(genes["gene"]) <= {f"g{i}" for i in range(40, 60)}
+    for row in genes.itertuples():
+        column, inside = values[:, int(row.gene[1:])], cells.obs["leiden"] == "whole"
+        assert row.auroc == pytest.approx(roc_auc_score(inside, column))
+        assert row.detected_elsewhere == pytest.approx((column[~inside] > 0).mean())
+
+
+def test_gene_symbols(cells):
+    crank.tl.diagnose(cells)
+    symbols = [f"S{gene[1:]}" for gene in crank.get.markers(cells)["gene"]]
+    assert list(crank.get.markers(cells[:, ::-1], gene_symbols="symbol")["gene"]) == symbols
+    crank.tl.diagnose(cells, gene_symbols="symbol")
+    assert list(crank.get.markers(cells)["gene"]) == symbols
+
+
+def test_genes_between_any_two_clusters(cells):
+    genes = crank.get.differences(cells, "whole", ["left", "right"], n_genes=20)
+    sides = genes.groupby("higher_in", observed=True)["gene"].agg(set)
+    assert sides.tolist() == [{f"g{i}" for i in range(start, start + 20)} for start in (40, 60)]
+    first, second = (
+        cells[:200, genes["gene"]].X.toarray(),
+        cells[225:465, genes["gene"]].X.toarray(),
+    )
+    d = (first.mean(0) - second.mean(0)) / np.sqrt((first.var(0) + second.var(0)) / 2)
+    np.testing.assert_allclose(genes["effect"], d, rtol=1e-4)
+    with pytest.raises(ValueError, match="unknown labels: 'typo'"):
+        crank.get.differences(cells, "whole", "typo")
+
+
+@pytest.mark.parametrize("how", ["memory", "backed", "dask"])
+@pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.csc_matrix, sparse.csr_matrix.toarray])
+def test_matrices_of_any_kind_are_read_in_tiles(cells, tmp_path, monkeypatch, form, how):
+    expected, markers = diagnosed(cells.copy()), crank.tl.diagnose(cells, copy=True)
+    monkeypatch.setattr(matrices, "TILE_VALUES", 3000)
+    cells.X, cells.obsm["X_pca"] = form(cells.X), form(sparse.csr_matrix(cells.obsm["X_pca"]))
+    cells.write_h5ad(path := tmp_path / "cells.h5ad")
+    if how != "memory":
+        cells = (
+            ad.read_h5ad(path, "r") if how == "backed" else quietly(ad.experimental.read_lazy, path)
+        )
+    assert_same(diagnosed(cells), expected, rtol=1e-6)
+    assert_same(crank.get.markers(cells), crank.get.markers(markers))
+    cells.file.close()
+
+
+@pytest.mark.parametrize("tool", [crank.tl.prioritize, crank.tl.diagnose, crank.tl.merge])
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"use_rep": "gaps"}, "missing or infinite"),
+        ({"use_rep": "flat"}, "same place"),
+        ({"use_rep": "typo"}, "X_pca"),
+        ({"batch_key": "donor"}, "only one batch"),
+        ({"batch_key": "barcode"}, "a batch per cell"),
+        ({"batch_key": "partly"}, "no batch"),
+        ({"batch_key": "typo"}, "no column 'typo'"),
+        ({"key_added": "a/b"}, "slashes"),
+    ],
+)
+def test_bad_input_is_named_and_changes_nothing(cells, tool, options, message):
+    cells.obsm["gaps"], cells.obsm["flat"] = cells.obsm["X_pca"].copy(), np.full((795, 3), 0.1)
+    cells.obsm["gaps"][700, 3] = np.nan
+    cells.obs["barcode"] = cells.obs_names
+    cells.obs["partly"] = pd.Categorical(["a", "b", None] * 265)
+    before = snapshot(cells)
+    with pytest.raises((ValueError, KeyError), match=message):
+        tool(cells, **options)
+    assert snapshot(cells) == before
+
+
+@pytest.mark.parametrize(
+    "options", [{"qc": ["typo"]}, {"qc": ["leiden"]}, {"gene_symbols": "typo"}]
+)
+def test_bad_columns(cells, options):
+    with pytest.raises((KeyError, TypeError), match=r"typo|no numbers"):
+        crank.tl.diagnose(cells, **options)
+
+
+def test_renamed_dropped_and_changed_clusters(cells):
+    crank.tl.diagnose(cells)
+    renamed = cells.copy()
+    renamed.obs["leiden"] = renamed.obs["leiden"].cat.rename_categories({"right": "{T}/NK"})
+    with pytest.warns(UserWarning, match="renamed"):
+        row = crank.get.diagnosis(renamed).loc["left"]
+    assert (row["partner"], row["merged"]) == ("{T}/NK", "left + {T}/NK")
+    assert "cluster {T}/NK" in row["reason"]
+    with pytest.warns(UserWarning, match="subset"):
+        assert "damaged" not in crank.get.diagnosis(cells[cells.obs["leiden"] != "damaged"]).index
+    cells.obs["leiden"] = np.roll(cells.obs["leiden"], 1)
+    for read in (crank.get.diagnosis, crank.get.markers):
+        with pytest.raises(ValueError, match="changed after"):
+            read(cells)

@@ -1,0 +1,125 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import quietly
+from hypothesis import given
+from hypothesis import strategies as st
+from simulation import in_other_batch, profile, simulate, two_donors
+from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score
+
+import crank
+from crank._populations.groups import Groups
+from crank._populations.joins import find_joins, unions
+
+TYPES = simulate([(str(t), profile(t), n) for t, n in enumerate([600, 300, 200, 20, 15])])
+
+
+@pytest.fixture
+def fine():
+    """Five types, of which the three large ones are cut into pieces."""
+    adata = TYPES.copy()
+    adata.obs["type"], labels = adata.obs["leiden"], np.zeros(adata.n_obs, dtype=int)
+    for name, n_pieces in zip("01234", [6, 3, 2, 1, 1], strict=True):
+        own = (adata.obs["type"] == name).to_numpy()
+        pieces = KMeans(n_pieces, n_init=1, random_state=0).fit_predict(adata.obsm["X_pca"][own])
+        labels[own] = labels.max() + 1 + pieces
+    adata.obs["leiden"] = pd.Categorical(labels)
+    return adata
+
+
+def test_fragments_are_joined_and_small_types_survive(fine):
+    before = fine.obs["leiden"].copy()
+    assert crank.tl.merge(fine) is None
+    assert adjusted_rand_score(fine.obs["type"], fine.obs["leiden_merged"]) == 1
+    names = ["1+2+3+4+5+6", "7+8+9", "10+11", "12", "13"]
+    assert list(fine.obs["leiden_merged"].cat.categories) == names
+    pd.testing.assert_series_equal(fine.obs["leiden"], before)
+
+    joins = crank.get.merges(fine)
+    assert list(joins.index) == list(range(1, 9))
+    assert (joins["probability"] > 0.5).all()
+    last = joins[joins["in_cluster"] == names[1]].iloc[-1]
+    assert last["first_size"] + last["second_size"] == 300
+    genes = crank.get.differences(
+        fine, last["first"].split("+"), last["second"].split("+"), n_genes=3
+    )
+    assert f"{last['first_genes']}, {last['second_genes']}" == ", ".join(genes["gene"])
+    assert crank.get.merges(fine, gene_symbols="symbol")["first_genes"].str.startswith("S").all()
+
+
+def test_eagerness(fine):
+    counts = []
+    for eagerness in (0, 0.02, 0.5, 1):
+        crank.tl.merge(fine, eagerness=eagerness)
+        counts.append(fine.obs["leiden_merged"].nunique())
+        assert len(crank.get.merges(fine)) == 13 - counts[-1]
+    assert counts == sorted(counts, reverse=True)
+    assert (counts[0], counts[2]) == (13, 5)
+    with pytest.raises(ValueError, match="`eagerness`"):
+        crank.tl.merge(fine, eagerness=2)
+
+
+def test_unlabelled_cells_stay_so(fine):
+    fine.obs["leiden"] = fine.obs["leiden"].where(np.arange(fine.n_obs) % 10 > 0)
+    with pytest.warns(UserWarning, match="no label"):
+        crank.tl.merge(fine)
+    assert fine.obs["leiden_merged"].isna().equals(fine.obs["leiden"].isna())
+
+
+def test_only_twins_are_joined_across_batches():
+    adata = two_donors()
+    crank.tl.merge(adata)
+    assert adata.obs["leiden_merged"].nunique() == 8
+    crank.tl.merge(adata, batch_key="donor")
+    names = ["0a + 0b", "1a + 1b", "2a + 2b", "only a", "only b"]
+    assert list(adata.obs["leiden_merged"].cat.categories) == names
+    assert crank.get.merges(adata)["across_batches"].all()
+
+
+def test_batches_that_share_no_type_are_left_apart():
+    """Centring each batch would lay these pairs on top of each other."""
+    first = [("a", profile(0), 100, "1"), ("b", profile(1), 100, "1")]
+    second = [(name, in_other_batch(profile(t)), 100, "2") for t, name in ((2, "c"), (3, "d"))]
+    for groups in (first + second, [first[0], second[0]]):
+        adata = simulate(groups)
+        crank.tl.merge(adata, batch_key="donor")
+        assert crank.get.merges(adata).empty
+
+
+def test_no_column_of_the_users_is_replaced(fine):
+    for key in ("leiden", "type"):
+        with pytest.raises(ValueError, match="another `key_added`"):
+            crank.tl.merge(fine, key_added=key)
+    copy = crank.tl.merge(fine, key_added="joined", copy=True)
+    assert "joined" not in fine.obs
+    copy.uns["joined_colors"] = ["red"] * 5
+    crank.tl.merge(copy, key_added="joined", eagerness=0)
+    assert "joined_colors" not in copy.uns
+    crank.tl.merge(copy)
+    with pytest.raises(ValueError, match="Several"):
+        crank.get.merges(copy)
+
+
+def test_renamed_and_changed_clusters(fine):
+    crank.tl.merge(fine)
+    fine.obs["leiden"] = fine.obs["leiden"].cat.rename_categories(lambda c: f"c{c}")
+    assert quietly(crank.get.merges, fine)["first"].str.startswith("c").all()
+    fine.obs["leiden"] = fine.obs["type"]
+    with pytest.raises(ValueError, match="changed after"):
+        crank.get.merges(fine)
+
+
+@given(st.integers(0, 10**6), st.integers(2, 9))
+def test_joins_agree_with_judging_every_union_from_scratch(seed, count):
+    rng = np.random.default_rng(seed)
+    counts, flows = (
+        rng.integers(1, 50, (count, 2)).astype(float),
+        np.triu(rng.random((count, count)), 1),
+    )
+    position, shift = rng.normal(size=(2, count, 3)) * counts.sum(axis=1)[:, None]
+    groups = Groups(counts, 20 * counts.sum(axis=1), 30 * (flows + flows.T), position, shift, 1.0)
+    joins = find_joins(groups, least=0.2)
+    for done in range(len(joins) + 1):
+        best = np.triu(groups.united(unions(joins[:done], count)).evidence().probability, 1).max()
+        assert best == pytest.approx(joins[done].probability) if done < len(joins) else best <= 0.2

@@ -18,22 +18,22 @@ PUBLIC = {
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }
-RESULTS = {"crank.Aggregation", "crank.Evaluation", "crank.Prioritization"}
+RESULTS = {"crank.Aggregation", "crank.Evaluation", "crank.Prioritization", "crank.Report"}
 PACKAGE = Path(crank.__file__).parent
 SOURCES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py", PACKAGE / "__main__.py"})
 LAYERS = [
     ["_core"],
     ["_populations"],
-    ["_messages"],
+    ["_messages", "_files", "_palette"],
     ["_input"],
     ["_pipeline"],
     ["_anndata"],
     ["tl", "get", "datasets", "_prioritize", "_aggregate", "_evaluate"],
-    ["pl"],
+    ["pl", "_report"],
     ["_cli"],
 ]
 ARRAYS_ONLY = ["_core", "_populations"]
-ONLY_IN = {"matplotlib": ["pl"]}
+ONLY_IN = {"matplotlib": ["pl"], "jinja2": ["_report"]}
 
 
 @pytest.mark.filterwarnings("ignore:::(scanpy|anndata)")

@@ -10,6 +10,7 @@ if _TYPE_CHECKING:
     from crank._core.model.statistical import CommunityModel
     from crank._evaluate import Evaluation, evaluate
     from crank._prioritize import Prioritization, prioritize
+    from crank._report import Report, report
 
     __version__: str
 
@@ -19,12 +20,14 @@ __all__ = [
     "CommunityModel",
     "Evaluation",
     "Prioritization",
+    "Report",
     "aggregate",
     "datasets",
     "evaluate",
     "get",
     "pl",
     "prioritize",
+    "report",
     "tl",
 ]
 _HOMES = {
@@ -33,9 +36,11 @@ _HOMES = {
     "CommunityModel": "_core.model.statistical",
     "Evaluation": "_evaluate",
     "Prioritization": "_prioritize",
+    "Report": "_report",
     "aggregate": "_aggregate",
     "evaluate": "_evaluate",
     "prioritize": "_prioritize",
+    "report": "_report",
 }
 
 

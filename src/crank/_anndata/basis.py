@@ -44,3 +44,11 @@ def read_basis(adata: Any, basis: str | None) -> tuple[str, np.ndarray]:
     xy = np.array(xy.toarray() if sparse.issparse(xy) else xy, dtype=float)
     xy[~np.isfinite(xy).all(axis=1)] = np.nan
     return key, xy
+
+
+def central_point(points: np.ndarray) -> np.ndarray | None:
+    """Find a central cell, since the median of a cluster in two parts may lie between them."""
+    points = points[~np.isnan(points[:, 0])]
+    if len(points) == 0:
+        return None
+    return points[np.abs(points - np.median(points, axis=0)).sum(axis=1).argmin()]

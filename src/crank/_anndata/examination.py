@@ -1,10 +1,11 @@
 """The steps that diagnosing and merging share: read the object, and measure its clusters."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
 from crank._anndata.clusters import read_column, warn_about_unlabelled
-from crank._anndata.evidence import default_embedding, read_context
+from crank._anndata.evidence import default_embedding, read_context, read_quality
 from crank._anndata.expression import choose_source, has_expression, open_expression
 from crank._anndata.fingerprint import fingerprints, hash_names
 from crank._anndata.neighbors import Neighbors, find_neighbors, warn_about_neighbors
@@ -13,6 +14,7 @@ from crank._anndata.store import given_only
 from crank._input.labels import NamedCommunities, warn_about_unassigned
 from crank._input.options import Options, check_whole
 from crank._messages import argument, warn, warn_unused
+from crank._pipeline.diagnosis import diagnose_survey
 from crank._pipeline.genes import Expression
 from crank._pipeline.populations import Context, check_cluster_count
 from crank._pipeline.survey import Survey, survey
@@ -62,6 +64,7 @@ class Examination:
             groupby=column, obsp=neighbors.key, use_rep=use_rep, batch_key=batch_key
         )
         params |= {"use_weights": bool(options.use_weights), "directed": bool(options.directed)}
+        params |= given_only(n_genes=int(n_genes), neighbors_key=graph["neighbors_key"])
 
         source, expression = choose_source(adata, genes["layer"], genes["use_raw"]), None
         if n_genes and has_expression(adata, source):
@@ -84,6 +87,14 @@ class Examination:
         warn_about_unassigned(self.named.names)
         warn_about_unlabelled(clusters.n_nodes - clusters.sizes.sum())
         return found
+
+    def diagnose(self, qc: Iterable[str] | None) -> dict[str, Any]:
+        """Give a diagnosis as it is stored."""
+        measures = read_quality(self.adata, qc)
+        settings = {"batch_key": self.params.get("batch_key"), "n_genes": self.params["n_genes"]}
+        entry = diagnose_survey(self.survey(), self.context, measures, self.expression, **settings)
+        entry["params"] |= self.params | given_only(qc=list(measures) or None)
+        return entry | self.identity()
 
     def identity(self) -> dict[str, Any]:
         """Give the parts of a stored result by which it recognises its clusters later."""

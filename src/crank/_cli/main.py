@@ -3,7 +3,7 @@
 import argparse
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import crank
 from crank._messages import ON_COMMAND_LINE
 
 INTERRUPTED = 130
+EITHER = argparse.BooleanOptionalAction
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -56,13 +57,42 @@ def _message(error: Exception) -> str:
 def _parser() -> argparse.ArgumentParser:
     # Without abbreviations, a new flag can never break a script.
     parser = argparse.ArgumentParser(
-        prog="crank", description="Rank clusters and communities by CRank.", allow_abbrev=False
+        prog="crank",
+        description="Rank, diagnose and report on clusters and communities.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=crank.__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    commands.add_parser("demo", help="rank the clusters of 700 blood cells")
+    commands.add_parser("demo", help="diagnose the clusters of 700 blood cells")
+    _add_rank(commands.add_parser("rank", help="rank the clusters of a file", allow_abbrev=False))
+    _add_report(
+        commands.add_parser(
+            "report", help="write one page on the clusters of a store", allow_abbrev=False
+        )
+    )
+    return parser
 
-    command = commands.add_parser("rank", help="rank the clusters of a file", allow_abbrev=False)
+
+def _add_store_flags(add: Callable[..., Any]) -> None:
+    add("--groupby", help="the column of obs with the clusters (leiden, else louvain)")
+    add("--use-rep", help="the embedding in obsm to judge them by, such as X_pca")
+    add("--batch-key", help="the column of obs with the samples or donors")
+    add("--obsp", help="the key of the graph in obsp")
+    add("--neighbors-key", help="the key in uns that names the graph")
+    add("--stream", action=EITHER, help="read the graph block by block (if it is large)")
+
+
+def _add_report(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("input", type=Path, help="an .h5ad file or a .zarr store")
+    add("-o", "--output", type=Path, required=True, help="the HTML file to write")
+    _add_store_flags(add)
+    add("--gene-symbols", help="the column of var with the names to show for genes")
+    add("--basis", help="the coordinates in obsm to draw (umap, else tsne, spatial or pca)")
+    add("--title", help="the page's heading")
+
+
+def _add_rank(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("input", type=Path, help="an .h5ad file, a .zarr store, or an edge list")
     add("-o", "--output", type=Path, help="write CSV to this file, instead of printing a table")
@@ -74,12 +104,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--prior", type=float, default=0.05, help="the fraction taken as gold standard (0.05)")
     add("--n-jobs", type=int, help="the most threads to use (all cores)")
 
-    either = argparse.BooleanOptionalAction
-    add = command.add_argument_group("for .h5ad and .zarr").add_argument
-    add("--groupby", help="the column of obs with the clusters (leiden, else louvain)")
-    add("--obsp", help="the key of the graph in obsp")
-    add("--neighbors-key", help="the key in uns that names the graph")
-    add("--stream", action=either, help="read the graph block by block (if it is large)")
+    _add_store_flags(command.add_argument_group("for .h5ad and .zarr").add_argument)
 
     add = command.add_argument_group("for edge lists").add_argument
     add("--communities", type=Path, help="a community a line, or a node,label table (run Leiden)")
@@ -89,5 +114,4 @@ def _parser() -> argparse.ArgumentParser:
     add("--resolution", type=float, help="Leiden's resolution (1)")
     add("--keep-unknown", action="store_true", default=None, help="allow members without edges")
     add("--encoding", help="the code page of files that are not Unicode, such as cp1252")
-    add("--header", action=either, help="whether the edge list has a header line (detect)")
-    return parser
+    add("--header", action=EITHER, help="whether the edge list has a header line (detect)")

@@ -13,7 +13,7 @@ from crank._messages import argument, warn, warn_unused
 if TYPE_CHECKING:
     import pandas as pd
 
-STORE_FLAGS = ("groupby", "obsp", "neighbors_key", "stream")
+STORE_FLAGS = ("groupby", "use_rep", "batch_key", "obsp", "neighbors_key", "stream")
 EDGE_LIST_FLAGS = (
     *("communities", "communities_format", "keep_unknown"),
     *("resolution", "encoding", "header", "columns"),
@@ -57,10 +57,11 @@ def rank(args: Namespace) -> None:
 def _rank_store(args: Namespace, options: dict[str, Any]) -> pd.DataFrame:
     from crank._cli.readers.store import open_store
 
-    options |= {"obsp": args.obsp, "neighbors_key": args.neighbors_key}
-    with open_store(args.input, stream=args.stream, columns=[args.groupby]) as adata:
+    options |= {flag: getattr(args, flag) for flag in STORE_FLAGS if flag != "stream"}
+    columns = [args.groupby, *filter(None, [args.batch_key])]
+    with open_store(args.input, stream=args.stream, columns=columns) as adata:
         # A key that the store cannot already be using.
-        crank.tl.prioritize(adata, args.groupby, key_added=" ranking", **options)
+        crank.tl.prioritize(adata, key_added=" ranking", **options)
         return crank.get.ranking(adata, " ranking")
 
 

@@ -27,6 +27,9 @@ class Tiles(Protocol):
     def shape(self) -> tuple[int, int]:
         """The numbers of cells and of columns."""
 
+    def column(self, position: int) -> Array:
+        """Read one column."""
+
     def map(self, function: Callable[[Tile], R]) -> Iterator[tuple[slice, R]]:
         """Yield each tile's columns and `function(tile)`, in order."""
 

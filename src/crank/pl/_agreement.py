@@ -2,7 +2,8 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from crank._anndata.clusters import find_column, read_column
-from crank._anndata.stored_ranking import open_ranking, read_members
+from crank._anndata.stored_diagnosis import open_any_ranking
+from crank._anndata.stored_ranking import read_members
 from crank._pipeline.agreement import agreement_table
 from crank.pl import _canvas as canvas
 from crank.pl._colors import INK, cluster_colors
@@ -41,7 +42,7 @@ def agreement(
     >>> crank.tl.prioritize(adata, "louvain")
     >>> ax = crank.pl.agreement(adata, "bulk_labels", show=False)
     """
-    stored = open_ranking(adata, key)
+    stored = open_any_ranking(adata, key)
     known = read_column(adata, find_column(adata, annotation))
     table, spearman = agreement_table(stored.table, read_members(adata, stored), known)
     labels, matches = list(table.index), table["match"].astype(object).fillna("").tolist()

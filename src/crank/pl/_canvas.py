@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterable
+from itertools import count
 from numbers import Integral
 from typing import Any, TypeAlias, TypeVar
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import scanpy as sc
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
@@ -48,6 +50,29 @@ def check_count(name: str, value: Any) -> int:
     return int(value)
 
 
+def ends(table: pd.DataFrame, n_best: int | None, n_worst: int | None) -> tuple[pd.DataFrame, int]:
+    """Keep the best and the worst rows, or else all. Also count the best, if rows lie between."""
+    if n_best is None and n_worst is None:
+        return table, 0
+    first = 0 if n_best is None else check_count("n_clusters", n_best)
+    last = 0 if n_worst is None else check_count("n_worst", n_worst)
+    if first + last >= len(table):
+        return table, 0
+    return table.iloc[[*range(first), *range(len(table) - last, len(table))]], first * bool(last)
+
+
+def mark_gap(ax: Axes, n_above: int) -> None:
+    """Draw a line where rows are left out."""
+    if n_above:
+        ax.axhline(n_above - 0.5, color=INK, linewidth=0.8, linestyle="--")
+
+
+def rows_label(ax: Axes, column: str, n_shown: int, n_all: int) -> None:
+    """Say what the rows are."""
+    some = f", {n_shown} of {n_all}" * (n_shown < n_all)
+    ax.set_ylabel(f"{column}{some}, best first", fontsize=FONT_SIZE, **PLAIN)
+
+
 def text_width(labels: Iterable[str]) -> float:
     """Measure the longest label, in inches."""
     font, ruler = FontProperties(size=FONT_SIZE), TextToPath()
@@ -86,11 +111,18 @@ def label_rows(ax: Axes, labels: list[str]) -> float:
 
 
 def side_column(
-    ax: Axes, title: str, texts: Iterable[str], *, offset: float, size: float, **style: Any
+    ax: Axes,
+    title: str,
+    texts: Iterable[str],
+    *,
+    offset: float,
+    size: float,
+    rows: Iterable[float] | None = None,
+    **style: Any,
 ) -> None:
     """Write a column of text, `offset` points to the right of the axes."""
     style = {"textcoords": "offset points", "fontsize": size, "color": INK, **PLAIN, **style}
-    for row, text in enumerate(texts):
+    for row, text in zip(count() if rows is None else rows, texts, strict=False):
         if text:
             at = ax.get_yaxis_transform()
             ax.annotate(text, (1, row), (offset, 0), xycoords=at, va="center", **style)

@@ -1,4 +1,4 @@
-"""Colours: the user's for clusters, and Okabe and Ito's colour-blind safe ones for the rest."""
+"""Colours: the user's for clusters, and a few of the plots' own."""
 
 import re
 from typing import Any
@@ -12,7 +12,6 @@ from crank._anndata.clusters import read_column
 from crank._anndata.lazy import load, obs_column
 from crank._input.labels import text_index
 
-SAFE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
 INK, FAINT, ALERT = "#333333", "#DDDDDD", "#D55E00"
 #: A colour and a shape for each grade, so that neither has to be seen alone.
 GRADES = {"distinct": ("#0072B2", "o"), "borderline": ("#E69F00", "s"), "diffuse": ("#999999", "v")}

@@ -2,13 +2,15 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.stored_ranking import open_ranking
+from crank._anndata.basis import central_point
+from crank._anndata.stored_diagnosis import open_any_ranking
 from crank.pl import _canvas as canvas
 from crank.pl._colors import INK
 from crank.pl._map import Map, pick_extremes
 
 #: From a cluster to its badge, in points.
 REACH = 22
+BADGE_LETTERS = 14
 
 
 def embedding(
@@ -20,7 +22,7 @@ def embedding(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Pick out the best and the worst clusters on an embedding, each marked with its rank.
+    """Pick out the best and the worst clusters on an embedding, each marked with its name.
 
     Parameters
     ----------
@@ -45,7 +47,7 @@ def embedding(
     >>> crank.tl.prioritize(adata, "louvain")
     >>> ax = crank.pl.embedding(adata, "umap", show=False)
     """
-    picks = pick_extremes(adata, open_ranking(adata, key), n_clusters)
+    picks = pick_extremes(adata, open_any_ranking(adata, key), n_clusters)
     cells = Map.read(adata, basis)
 
     ax = canvas.axes(ax, 4.9 + canvas.text_width(pick.title for pick in picks), 4)
@@ -59,13 +61,15 @@ def embedding(
                 ax, pick.cells, color=pick.color, marker=marker, label=pick.label
             )
             entries.append((pick.title, {"color": pick.color, "marker": marker}))
-            if (centre := cells.centre(pick.cells)) is None:
+            if (centre := central_point(cells.xy[pick.cells])) is None:
                 continue
             # Each badge points its own way, so that those of neighbouring clusters stay apart.
             angle = np.pi * ((i + 0.5) / len(group) + (not best))
             fill, ink = (INK, "white") if best else ("white", INK)
             ax.annotate(
-                f"#{pick.rank}",
+                pick.label
+                if len(pick.label) <= BADGE_LETTERS
+                else f"{pick.label[: BADGE_LETTERS - 1]}…",
                 tuple(centre),
                 (REACH * np.cos(angle), REACH * np.sin(angle)),
                 textcoords="offset points",
@@ -74,6 +78,7 @@ def embedding(
                 color=ink,
                 fontsize=canvas.FONT_SIZE - 1,
                 bbox={"boxstyle": "round,pad=0.25", "facecolor": fill, "edgecolor": INK, "lw": 0.5},
+                **canvas.PLAIN,
                 arrowprops={"arrowstyle": "-", "color": INK, "lw": 0.5, "shrinkA": 0, "shrinkB": 0},
             )
     canvas.side_legend(ax, entries)

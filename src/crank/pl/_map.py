@@ -11,8 +11,9 @@ from matplotlib.collections import PathCollection
 
 from crank._anndata.basis import read_basis
 from crank._anndata.stored_ranking import StoredRanking, read_members
+from crank._palette import SAFE
 from crank.pl._canvas import check_count
-from crank.pl._colors import FAINT, SAFE, cluster_colors
+from crank.pl._colors import FAINT, cluster_colors
 
 
 @dataclass(frozen=True)
@@ -38,14 +39,6 @@ class Map:
         x, y = self.xy[cells].T
         return ax.scatter(x, y, s=self.area, linewidths=0, rasterized=True, **style)
 
-    def centre(self, cells: Any) -> np.ndarray | None:
-        """Find a central cell, since the median of a cluster in two parts may lie between them."""
-        points = self.xy[cells]
-        points = points[~np.isnan(points[:, 0])]
-        if len(points) == 0:
-            return None
-        return points[np.abs(points - np.median(points, axis=0)).sum(axis=1).argmin()]
-
     def draw_background(self, ax: Axes) -> None:
         """Draw all cells in grey, without scales."""
         self.draw(ax, slice(None), color=FAINT)
@@ -66,8 +59,8 @@ class Pick(NamedTuple):
 
     @property
     def title(self) -> str:
-        """The cluster's rank and name, which must not be mistaken for each other."""
-        return f"#{self.rank}  {'cluster ' * self.label.isdigit()}{self.label}"
+        """The cluster's name and rank, which must not be mistaken for each other."""
+        return f"{'cluster ' * self.label.isdigit()}{self.label} (rank {self.rank})"
 
 
 def pick_extremes(adata: Any, stored: StoredRanking, n_clusters: int) -> list[Pick]:

@@ -5,13 +5,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
-from scipy import sparse
 
-from crank._anndata.expression import choose_source, marker_table, read_expression
-from crank._anndata.stored_ranking import open_ranking, read_members
+from crank._anndata.expression import choose_source, marker_table, open_expression
+from crank._anndata.stored_diagnosis import open_any_ranking
+from crank._anndata.stored_ranking import StoredRanking, read_members
 from crank._core.metrics.markers import N_MARKERS
 from crank._input.options import Options
-from crank._messages import listing
+from crank._pipeline.genes import Expression, specific_markers
+from crank._populations.genes import sum_genes
 from crank.pl import _canvas as canvas
 from crank.pl._map import Map, pick_extremes
 
@@ -27,12 +28,14 @@ def markers(
     n_genes: int = 3,
     layer: str | None = None,
     use_raw: bool | None = None,
+    gene_symbols: str | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> np.ndarray | None:
     """Show the best and the worst clusters beside the expression of their marker genes.
 
-    A real population has genes that light up there and nowhere else.
+    A real population has genes that light up there and nowhere else. Genes with an AUROC of
+    0.5 or less are no markers, and are left out.
 
     Parameters
     ----------
@@ -47,7 +50,9 @@ def markers(
         How many genes to show per cluster, up to 5.
     layer, use_raw
         Where to read expression, as in :func:`crank.tl.prioritize`. The stored markers are
-        used if they came from there; otherwise they are found now, and not stored.
+        used if they came from there; otherwise specific ones are found now, and not stored.
+    gene_symbols
+        A column of `var` with the names to show.
 
     Returns
     -------
@@ -63,7 +68,7 @@ def markers(
     >>> crank.pl.markers(adata, show=False).shape
     (6, 4)
     """
-    stored = open_ranking(adata, key)
+    stored = open_any_ranking(adata, key)
     picks = pick_extremes(adata, stored, n_clusters)
     cells = Map.read(adata, basis)
     if canvas.check_count("n_genes", n_genes) > N_MARKERS:
@@ -72,44 +77,60 @@ def markers(
     if layer is None and use_raw is None:
         layer, use_raw = used.get("layer"), used.get("use_raw")
     source = choose_source(adata, layer, use_raw)
-    matrix, genes = read_expression(adata, source)
+    gene_symbols = gene_symbols or stored.params.get("gene_symbols")
+    expression = open_expression(adata, source, gene_symbols, Options().n_threads)
     found = stored.markers if source == used else None
-    labels = [pick.label for pick in picks]
-    if found is not None:
-        found = found.loc[labels].groupby(level=0, sort=False).head(n_genes)
-        if len(missing := found["gene"][~found["gene"].isin(genes)]):
-            raise KeyError(
-                f"The stored markers {listing(missing)} are no longer among the genes. "
-                "Run `crank.tl.prioritize` again."
-            )
-    if found is None or not _still_in_place(found, genes):
-        found = marker_table(adata, source, read_members(adata, stored), Options().n_threads)
-    shown = found.loc[labels].groupby(level=0, sort=False).head(n_genes)
+    if found is None or not _still_in_place(found, expression.genes):
+        found = _find_markers(adata, stored, source, expression)
+    found = found[found["auroc"].round(2) > 0.5].groupby(level=0, sort=False).head(n_genes)
 
-    n_columns = 1 + len(shown) // len(picks)
-    panels = _grid(ax, len(picks), n_columns, canvas.text_width(pick.title for pick in picks))
+    titles = [
+        f"{pick.title}\n{len(pick.cells):,} cell{'s' * (len(pick.cells) != 1)}" for pick in picks
+    ]
+    panels = _grid(
+        ax, len(picks), 1 + min(n_genes, len(expression.genes)), canvas.text_width(titles)
+    )
     cells = cells.with_dots(1 / 4, least=0.2)
-    for row, pick in zip(panels, picks, strict=True):
-        for panel in row:
+    for row, pick, title in zip(panels, picks, titles, strict=True):
+        own = found[found.index == pick.label]
+        for panel in row[: 1 + len(own)]:
             cells.draw_background(panel)
             panel.spines[:].set_visible(False)
-        cells.with_dots(1, least=1).draw(row[0], pick.cells, color=pick.color)
+        for panel in row[1 + len(own) :]:
+            panel.set_axis_off()
+        if own.empty:
+            row[1].text(0, 0.5, "no gene is higher here", fontsize=canvas.FONT_SIZE - 1)
+        # A handful of cells would vanish at the size of the others.
+        dots = cells.with_dots(1, least=1 + 40 / (3 + len(pick.cells)))
+        dots.draw(row[0], pick.cells, color=pick.color)
         style = {"rotation": 0, "ha": "right", "va": "center", "fontsize": canvas.FONT_SIZE}
-        row[0].set_ylabel(pick.title, **style, **canvas.PLAIN)
-        for panel, (gene, auroc, at) in zip(
-            row[1:], shown.loc[[pick.label]].to_numpy(), strict=True
-        ):
-            _draw_gene(panel, cells, matrix[:, [at]])
-            title = f"{gene}\nAUROC {auroc:.2f}"
-            panel.set_title(title, fontsize=canvas.FONT_SIZE - 1, pad=2, **canvas.PLAIN)
+        row[0].set_ylabel(title, **style, **canvas.PLAIN)
+        for panel, at, auroc in zip(row[1:], own["position"], own["auroc"], strict=False):
+            _draw_gene(panel, cells, expression.tiles.column(at))
+            heading = f"{expression.symbols[at]}\nAUROC {auroc:.2f}"
+            panel.set_title(heading, fontsize=canvas.FONT_SIZE - 1, pad=2, **canvas.PLAIN)
     return canvas.finish(panels, show)
 
 
 def _still_in_place(markers: pd.DataFrame, genes: pd.Index) -> bool:
     """Trust stored genes only where they were, and under names that no other gene has."""
-    known = markers["position"].between(0, len(genes) - 1).all()
-    known &= not markers["gene"].isin(genes[genes.duplicated()]).any()
-    return bool(known and (genes[markers["position"]] == markers["gene"].to_numpy()).all())
+    names, positions = markers["gene"].astype(object), markers["position"]
+    if (
+        not positions.between(0, len(genes) - 1).all()
+        or names.isin(genes[genes.duplicated()]).any()
+    ):
+        return False
+    return list(genes[positions]) == list(names)
+
+
+def _find_markers(
+    adata: AnnData, stored: StoredRanking, source: dict[str, Any], expression: Expression
+) -> pd.DataFrame:
+    named = read_members(adata, stored)
+    if "obsm" in stored.params:  # communities that overlap have no rivals to be specific against
+        return marker_table(adata, source, named, Options().n_threads)
+    sums = sum_genes(expression.tiles, named.communities)
+    return specific_markers(expression, sums, named, np.arange(len(named.names)), N_MARKERS)
 
 
 def _grid(ax: Axes | None, n_rows: int, n_columns: int, label_width: float) -> np.ndarray:
@@ -124,8 +145,7 @@ def _grid(ax: Axes | None, n_rows: int, n_columns: int, label_width: float) -> n
     return panels
 
 
-def _draw_gene(ax: Axes, cells: Map, column: Any) -> None:
-    values = np.asarray(column.toarray() if sparse.issparse(column) else column, float).ravel()
+def _draw_gene(ax: Axes, cells: Map, values: np.ndarray) -> None:
     # Highest last, so that they stay visible; cells at the minimum stay background.
     order = np.argsort(values)[np.count_nonzero(values == values.min()) :]
     top = np.quantile(values[order], 0.99) if len(order) else values.min() + 1

@@ -4,9 +4,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
-from crank._anndata.stored_ranking import open_ranking
+from crank._anndata.stored_diagnosis import open_any_ranking
 from crank._core.aggregation.positions import positions
 from crank._core.metrics.classic import higher_is_better
+from crank._pipeline.ranking import GATES
 from crank.pl import _canvas as canvas
 from crank.pl._colors import ALERT, cluster_colors
 
@@ -19,18 +20,19 @@ def metrics(
     *,
     key: str = "crank",
     n_clusters: int | None = None,
+    n_worst: int | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
     """Plot each cluster's metrics, in rank order, to see why it is where it is.
 
-    The numbers are the metrics, and the shade is the cluster's position among all clusters,
-    which is what aggregation sees. Cohesion casts no vote, so it is only marked where it
-    suggests a merger.
+    The numbers are the metrics, and the shade is the cluster's position among all clusters.
+    Cohesion and the mixing of batches cast no vote, so they are only marked where they lower
+    the score.
 
     Parameters
     ----------
-    adata, key, n_clusters, ax, show
+    adata, key, n_clusters, n_worst, ax, show
         As in :func:`crank.pl.ranking`.
 
     Returns
@@ -46,23 +48,27 @@ def metrics(
     >>> crank.tl.prioritize(adata, "louvain")
     >>> ax = crank.pl.metrics(adata, show=False)
     """
-    stored = open_ranking(adata, key)
+    stored = open_any_ranking(adata, key)
     table, names = stored.table, list(map(str, stored.params["metrics"]))
     values = table[names].to_numpy(dtype=float)
-    placed = positions(np.array([higher_is_better(name, table[name]) for name in names])).T
+    # Values that print alike are shaded alike.
+    printed = np.vectorize(lambda value: float(canvas.short_number(value).replace("n/a", "nan")))
+    placed = positions(np.array(list(map(higher_is_better, names, printed(values).T)))).T
     placed[np.isnan(values) | ~np.isin(names, stored.weights.columns)] = np.nan
-    if n_clusters is not None:
-        table = table.head(canvas.check_count("n_clusters", n_clusters))
-    labels, placed, values = list(table.index), placed[: len(table)], values[: len(table)]
+    table, n_above = canvas.ends(table, n_clusters, n_worst)
+    labels, rows = list(table.index), stored.table.index.get_indexer(table.index)
+    placed, values = placed[rows], values[rows]
 
-    width = 1.5 + 0.55 * len(names) + canvas.text_width(labels)
+    width = 1.7 + 0.55 * len(names) + canvas.text_width(labels)
     height = canvas.rows_height(len(table)) + 0.5 * canvas.text_width(names)
     ax = canvas.axes(ax, width, max(height, 2.2))
     size = canvas.label_rows(ax, labels)
+    canvas.rows_label(ax, stored.column, len(table), len(stored.table))
+    canvas.mark_gap(ax, n_above)
     image = ax.imshow(placed, cmap=PALE_BLUES, vmin=0, vmax=1, aspect="auto", interpolation="none")
     for (row, column), value in np.ndenumerate(values):
-        merger = names[column] == "cohesion" and table["suspected_merger"].iloc[row]
-        style: canvas.Style = {"color": ALERT, "weight": "bold"} if merger else {"color": "black"}
+        low = names[column] not in stored.weights and value < GATES[names[column]]
+        style: canvas.Style = {"color": ALERT, "weight": "bold"} if low else {"color": "black"}
         style |= {"ha": "center", "va": "center_baseline", "fontsize": size - 1}
         ax.text(column, row, canvas.short_number(value), **style)
     colors = cluster_colors(adata, stored.column, stored.table.index)[labels].tolist()

@@ -3,7 +3,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
-from crank._anndata.stored_ranking import open_ranking
+from crank._anndata.stored_diagnosis import open_any_ranking
 from crank.pl import _canvas as canvas
 from crank.pl._colors import ALERT, GRADES, INK, cluster_colors
 
@@ -13,19 +13,23 @@ def ranking(
     *,
     key: str = "crank",
     n_clusters: int | None = None,
+    n_worst: int | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Plot the clusters' scores, best first, beside their size and separation.
+    """Plot the clusters' scores, best first, beside their size, separation and nearest.
 
     Parameters
     ----------
     adata
-        An object that :func:`crank.tl.prioritize` has ranked.
+        An object that :func:`crank.tl.prioritize` has ranked, or else one that
+        :func:`crank.tl.diagnose` has.
     key
         The `key_added` of that call.
     n_clusters
         Show only this many of the best.
+    n_worst
+        Show only this many of the worst, or these too.
     ax
         The axes to draw on; by default a new figure that fits the labels.
     show
@@ -44,18 +48,23 @@ def ranking(
     >>> crank.tl.prioritize(adata, "louvain")
     >>> ax = crank.pl.ranking(adata, show=False)
     """
-    stored = open_ranking(adata, key)
-    table = stored.table
-    if n_clusters is not None:
-        table = table.head(canvas.check_count("n_clusters", n_clusters))
+    stored = open_any_ranking(adata, key)
+    table, n_above = canvas.ends(stored.table, n_clusters, n_worst)
     labels, rows = list(table.index), np.arange(len(table))
     colors = cluster_colors(adata, stored.column, stored.table.index)[labels].tolist()
+    if set(colors) == {"grey"}:  # scanpy gives up on colours beyond about a hundred clusters
+        colors = [GRADES[grade][0] for grade in table["separation"]]
+    nearest = table["nearest"].astype(object).fillna("").tolist()
+    nearest_width = canvas.text_width([*nearest, "nearest"]) + 0.2
 
-    ax = canvas.axes(ax, 5 + canvas.text_width(labels), canvas.rows_height(len(table)))
+    width = 5.2 + canvas.text_width(labels) + nearest_width
+    ax = canvas.axes(ax, width, max(canvas.rows_height(len(table)), 1.9))
     size = canvas.label_rows(ax, labels)
     ax.barh(rows, table["score"], height=0.72, color=colors, edgecolor=INK, linewidth=0.3)
     ax.set_xlim(0, 1)
-    ax.set_xlabel("score", fontsize=canvas.FONT_SIZE)
+    ax.set_xlabel("score, relative to the other clusters", fontsize=canvas.FONT_SIZE)
+    canvas.rows_label(ax, stored.column, len(table), len(stored.table))
+    canvas.mark_gap(ax, n_above)
 
     counts = [f"{n:,}" for n in table["size"]]
     offset = size * (1 + 0.65 * max(5, *map(len, counts)))
@@ -68,6 +77,9 @@ def ranking(
         if len(graded):
             ax.plot(np.ones(len(graded)), graded, marker, transform=at, clip_on=False, **style)
     canvas.side_column(ax, "separation", table["separation"], offset=offset + 2.5 * size, size=size)
+    offset += 9.5 * size
+    canvas.side_column(ax, "nearest", nearest, offset=offset, size=size)
+    offset += 72 * nearest_width * size / canvas.FONT_SIZE
     flags = ["merger?" * flag for flag in table.get("suspected_merger", [])]
-    canvas.side_column(ax, "", flags, offset=offset + 8.5 * size, size=size, color=ALERT)
+    canvas.side_column(ax, "", flags, offset=offset, size=size, color=ALERT)
     return canvas.finish(ax, show)

@@ -1,4 +1,6 @@
 from collections import defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -6,16 +8,20 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from crank._anndata.clusters import read_column
 from crank._anndata.stored_comparison import open_comparison
 from crank.pl import _canvas as canvas
-from crank.pl._colors import ALERT, FAINT, GRADES, INK
+from crank.pl._colors import ALERT, GRADES, INK
 
 SPLITS: dict[str, canvas.Style] = {
     "distinct": {"color": INK, "linewidth": 1.5, "linestyle": "-"},
     "borderline": {"color": "#777777", "linewidth": 0.9, "linestyle": "--"},
     "diffuse": {"color": "#777777", "linewidth": 1.0, "linestyle": ":"},
-    "not split": {"color": FAINT, "linewidth": 0.8, "linestyle": "-"},
+    "only child": {"color": "#BBBBBB", "linewidth": 0.8, "linestyle": "-"},
 }
+CROSSING: canvas.Style = {"color": "#CC79A7", "alpha": 0.55}
+#: A flow between branches is drawn if it holds this share of the cluster at either end.
+LEAST_FLOW = 0.1
 RING: canvas.Style = {"color": ALERT, "marker": "o", "fillstyle": "none", "linestyle": "none"}
 
 
@@ -25,7 +31,8 @@ def resolutions(
     """Plot the tree of clusters across clusterings, to see which splits are real.
 
     A node's colour and shape give the cluster's separation from everything else, and its area
-    grows with its cells. The line to its parent gives its separation from its siblings.
+    grows with its cells. The line to its parent gives its separation from its siblings. Bands
+    show the cells that come from other branches, as wide as they are many.
 
     Parameters
     ----------
@@ -67,7 +74,7 @@ def resolutions(
     ax = canvas.axes(ax, 1.9 + column_width * len(summary), height)
     size = canvas.row_font_size(ax, n_rows)
 
-    splits = table["split"].astype(object).fillna("not split").to_numpy()
+    splits = table["split"].astype(object).fillna("only child").to_numpy()
     # A line starts after its parent's own label, and fans out after the longest.
     label_ends = x + np.array([canvas.text_width([label]) + 0.2 for label in labels]) / column_width
     fans = x + label_width / column_width
@@ -78,8 +85,16 @@ def resolutions(
             for child, up in zip(children, parent[children], strict=True)
         ]
         ax.add_collection(LineCollection(paths, zorder=1, label=f"split: {split}", **style))
-    parents = np.unique(parent[parent >= 0])
-    ax.hlines(y[parents], label_ends[parents], fans[parents], **SPLITS["not split"])
+    flows = [flow for flow in _flows(adata, table) if parent[flow[1]] != flow[0]]
+    for up, down, n_cells in flows:
+        path = np.array([(fans[up], y[up]), (x[down] - 0.04, y[down])])
+        width = 0.8 + 7 * n_cells / table["size"].max()
+        ax.plot(*path.T, linewidth=width, zorder=0, label=f"{n_cells} cells", **CROSSING)
+        style = {"color": "#8E3A6B", "fontsize": size - 2, "ha": "center", "va": "center"}
+        across, down_to = [0.6, 0.4] @ path
+        ax.text(across, down_to, f"{n_cells:,}", bbox={"fc": "white", "lw": 0, "pad": 0.3}, **style)
+    parents = np.unique([*parent[parent >= 0], *(up for up, *_ in flows)]).astype(int)
+    ax.hlines(y[parents], label_ends[parents], fans[parents], **SPLITS["only child"])
     area = size**2 * (0.2 + 1.1 * table["size"] / table["size"].max())
     for grade, (color, marker) in GRADES.items():
         graded = (table["separation"] == grade).to_numpy()
@@ -100,8 +115,32 @@ def resolutions(
     entries: list[tuple[str, canvas.Style]] = [("cluster", {})]
     entries += [(grade, {"color": c, "marker": m}) for grade, (c, m) in GRADES.items()]
     entries += [("merger?", RING)] * bool(mergers.any())
-    canvas.side_legend(ax, [*entries, ("split", {}), *SPLITS.items()])
+    entries += [("split", {}), *SPLITS.items()]
+    entries += [("cells that cross", CROSSING | {"linestyle": "-", "linewidth": 3})] * bool(flows)
+    canvas.side_legend(ax, entries)
     return canvas.finish(ax, show)
+
+
+def _flows(adata: AnnData, table: pd.DataFrame) -> Iterator[tuple[int, int, int]]:
+    """Yield the rows of two clusters in successive clusterings, and how many cells they share."""
+    rows, sizes = (
+        {
+            pair: row
+            for row, pair in enumerate(zip(table["groupby"], table["cluster"], strict=True))
+        },
+        table["size"].to_numpy(),
+    )
+    for columns in pairwise(table["groupby"].cat.categories):
+        if set(columns) <= set(adata.obs.columns):
+            coarse, fine = (read_column(adata, column) for column in columns)
+            shared = (coarse.communities.indicator().T @ fine.communities.indicator()).tocoo()
+            for first, second, n_cells in zip(shared.row, shared.col, shared.data, strict=True):
+                up, down = (
+                    rows[columns[0], coarse.names[first]],
+                    rows[columns[1], fine.names[second]],
+                )
+                if n_cells >= LEAST_FLOW * min(sizes[up], sizes[down]):
+                    yield up, down, int(n_cells)
 
 
 def _heights(parent: np.ndarray, size: np.ndarray) -> np.ndarray:

@@ -1,22 +1,21 @@
-from itertools import cycle
-
 import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
-from crank._anndata.stored_ranking import open_ranking
+from crank._anndata.stored_diagnosis import open_any_ranking
 from crank.pl import _canvas as canvas
-from crank.pl._colors import SAFE
+
+SHADES = ("#0072B2", "#7FB8D8", "#CFE3EF")
 
 
 def weights(
     adata: AnnData, *, key: str = "crank", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
-    """Plot each metric's importance along the ranking.
+    """Plot how much say each metric has in the score.
 
-    A metric weighs most where it agrees with the others about the best clusters. There is one
-    point per bag of ranks, set slightly apart so that equal weights stay visible.
+    On the graph alone, a metric has most say where it agrees with the others about the best
+    clusters, so there is a bar for its best, middle and last ranks. With an embedding the
+    shares are fixed.
 
     Parameters
     ----------
@@ -36,24 +35,26 @@ def weights(
     >>> crank.tl.prioritize(adata, "louvain")
     >>> ax = crank.pl.weights(adata, show=False)
     """
-    stored = open_ranking(adata, key)
-    log_weights = np.log(stored.weights)
-    n_bags, n_metrics = log_weights.shape
-    bag_size = stored.n_ranked / n_bags
-    centres = 0.5 + (np.arange(n_bags) + 0.5) * bag_size
-    dodges = (np.arange(n_metrics) - (n_metrics - 1) / 2) * 0.3 * bag_size / n_metrics
+    stored = open_any_ranking(adata, key)
+    say, names = np.log(stored.weights.to_numpy()), list(map(str, stored.weights.columns))
+    # Where no metric stands out, the score is their plain mean.
+    say = say / say[0].sum() if say[0].sum() > 1e-9 else np.full(say.shape, 1 / len(names))
+    bounds = np.arange(len(say) + 1) * stored.n_ranked // len(say)
+    filled = np.flatnonzero(np.diff(bounds))
+    bags = np.unique(filled[[0, len(filled) // 2, -1]])
 
-    ax = canvas.axes(ax, 4.2 + canvas.text_width(log_weights), 2.8)
-    entries = []
-    for name, dodge, color, marker in zip(log_weights, dodges, cycle(SAFE), cycle("osD^vPX")):
-        style: canvas.Style = {"color": color, "marker": marker, "markersize": 4, "linestyle": "-"}
-        markevery = max(1, n_bags // 15)
-        ax.plot(centres + dodge, log_weights[name], lw=1, markevery=markevery, label=name, **style)
-        entries.append((name, style))
-    canvas.side_legend(ax, entries)
-    ax.set_xlim(0.5, stored.n_ranked + 0.5)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set_ylim(bottom=-0.02 * max(1, log_weights.max(axis=None)))
-    ax.set_xlabel("rank by the metric", fontsize=canvas.FONT_SIZE)
-    ax.set_ylabel("importance (log Bayes factor)", fontsize=canvas.FONT_SIZE)
+    ax = canvas.axes(ax, 5 + canvas.text_width(names), 1 + (0.2 + 0.08 * len(bags)) * len(names))
+    size, height = canvas.label_rows(ax, names), 0.8 / len(bags)
+    entries: list[tuple[str, canvas.Style]] = [("for clusters that it ranks", {})]
+    for place, (bag, color) in enumerate(zip(bags, SHADES, strict=False)):
+        rows = np.arange(len(names)) - 0.4 + (place + 0.5) * height
+        label = f"{bounds[bag] + 1} to {bounds[bag + 1]}"
+        bars = ax.barh(rows, say[bag], height, color=color, label=label)
+        ax.bar_label(bars, [f"{share:.0%}" for share in say[bag]], padding=2, fontsize=size - 2)
+        entries.append((label, {"color": color, "marker": "s"}))
+    if len(bags) > 1:
+        canvas.side_legend(ax, entries)
+    ax.margins(x=0.12)
+    ax.xaxis.set_major_formatter(lambda share, _: f"{share:.0%}")
+    ax.set_xlabel("the metric's share of the score", fontsize=canvas.FONT_SIZE)
     return canvas.finish(ax, show)

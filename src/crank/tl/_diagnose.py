@@ -8,12 +8,10 @@ import pandas as pd
 
 from crank._anndata import store
 from crank._anndata.clusters import check_adata, find_column
-from crank._anndata.evidence import read_quality
 from crank._anndata.examination import Examination
 from crank._anndata.neighbors import check_modalities
 from crank._input.options import Options
 from crank._messages import info
-from crank._pipeline.diagnosis import diagnose_survey
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -106,16 +104,10 @@ def diagnose(
         n_genes=n_genes,
         genes={"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols},
     )
-    measures = read_quality(adata, qc)
-    entry = diagnose_survey(
-        exam.survey(), exam.context, measures, exam.expression, batch_key=batch_key, n_genes=n_genes
-    )
-    entry["params"] |= exam.params | ({"qc": list(measures)} if measures else {})
-
+    entry = exam.diagnose(qc)
     verdict = entry["table"]["verdict"].loc[exam.named.names].cat
     per_cell = np.append(verdict.codes, -1)[exam.named.communities.community]
     columns = {verdicts: pd.Categorical.from_codes(per_cell, verdict.categories)}
-    entry |= exam.identity()
     target = adata.copy() if copy else adata
     store.write(target, key_added, "diagnose", entry, columns)
     info(

@@ -1,0 +1,94 @@
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+
+from crank._anndata.expression import with_symbols
+from crank._anndata.stored_merge import open_merge
+from crank._palette import VERDICT_COLORS
+from crank._pipeline.merging import list_genes
+from crank.pl import _canvas as canvas
+from crank.pl._colors import FAINT, INK, cluster_colors
+
+
+def merges(
+    adata: AnnData,
+    *,
+    key: str | None = None,
+    gene_symbols: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot the joins as a tree, each beside the genes that differ most across it.
+
+    The further right a join, the less sure it is. If its genes are those of two types that you
+    know, join less eagerly.
+
+    Parameters
+    ----------
+    adata
+        An object whose clusters :func:`crank.tl.merge` has joined.
+    key, gene_symbols
+        As in :func:`crank.get.merges`.
+    ax, show
+        As in :func:`crank.pl.ranking`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or None
+        The axes, unless the figure was shown.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> crank.tl.merge(adata, "louvain")
+    >>> ax = crank.pl.merges(adata, show=False)
+    """
+    stored = open_merge(adata, key)
+    table, names, pairs = stored.table, stored.sizes.index, stored.parts.to_numpy().tolist()
+    genes = list_genes(with_symbols(adata, stored.genes, stored.params, gene_symbols), table.index)
+    # Each join puts its second side below its first, so it has the gap between them to itself.
+    leaves, below_gap = [[cluster] for cluster in range(len(names))], []
+    for first, second in pairs:
+        below_gap.append(leaves[second][0])
+        leaves[first], leaves[second] = leaves[first] + leaves[second], []
+    order = [cluster for tree in sorted(leaves, key=len, reverse=True) for cluster in tree]
+    row = np.argsort(order)
+
+    labels, sides = list(names[order]), list(genes.values())
+    widths = [canvas.text_width([*side, "higher above"]) + 0.25 for side in sides]
+    width = 3.6 + canvas.text_width(labels) + sum(widths) * (not stored.genes.empty)
+    ax = canvas.axes(ax, width, max(canvas.rows_height(len(names)), 1.9))
+    size = canvas.label_rows(ax, labels)
+    least = min(1 - stored.params["eagerness"], 0.95)
+    end = least - 0.04 * (1 - least)
+    x, y = np.ones(len(names)), row.astype(float)
+    for (first, second), below, join in zip(pairs, below_gap, table.itertuples(), strict=True):
+        at, gap = join.probability, row[below] - 0.5
+        color = VERDICT_COLORS["batch"] if join.across_batches else INK
+        ax.plot([x[first], at, at, x[second]], y[[first, first, second, second]], color=color, lw=1)
+        ax.plot([at, end], [gap, gap], color=FAINT, lw=0.7, linestyle=":", zorder=0)
+        ax.plot(at, gap, "o", color=color, markersize=3)
+        x[first], y[first] = at, gap
+    colors = cluster_colors(adata, stored.params["groupby"], names).tolist()
+    area = size**2 * (0.25 + stored.sizes / stored.sizes.max())
+    ax.scatter(np.ones(len(names)), row, area, colors, edgecolors=INK, linewidths=0.3, zorder=3)
+
+    if not stored.genes.empty:
+        offset, gaps = size, row[below_gap] - 0.5
+        for title, side, inches in zip(
+            ("higher above", "higher below"), sides, widths, strict=True
+        ):
+            canvas.side_column(ax, title, side, offset=offset, size=size, rows=gaps)
+            offset += 72 * inches * size / canvas.FONT_SIZE
+    notes = ["no clusters were joined"] * table.empty + ["orange: across batches"] * bool(
+        table["across_batches"].any()
+    )
+    ax.set_title("".join(notes), fontsize=size, loc="left")
+    ax.set_xlim(1 + 0.05 * (1 - least), end)
+    ax.xaxis.set_major_formatter(lambda probability, _: f"{probability:.0%}")
+    ax.set_xlabel("probability of being one population", fontsize=canvas.FONT_SIZE)
+    ax.set_ylabel(stored.params["groupby"], fontsize=canvas.FONT_SIZE, **canvas.PLAIN)
+    ax.spines["left"].set_visible(False)
+    return canvas.finish(ax, show)

@@ -1,7 +1,6 @@
 """Read the labelled data that the quality benchmarks share.
 
-A data folder holds `cells/*.h5ad`, `networks/*.h5ad` and `overlapping/*.npz`, as
-docs/benchmarks.md describes.
+A data folder holds the folders that docs/benchmarks.md describes.
 """
 
 import warnings

@@ -93,6 +93,11 @@ def flags_and_grades(suites):
     )
 
 
+def retention_of_whole_types(cases):
+    values = pd.concat(case.table()["retention"][case.known["jaccard"] >= 0.75] for case in cases)
+    print(f"\nRetention is below 0.5 for {(values < 0.5).mean():.0%} of {len(values)} good matches")
+
+
 def splits(cases):
     """How often the sibling that `split` grades really differs in type from its siblings."""
     rows = []
@@ -118,23 +123,25 @@ def main():
     parser.add_argument("data", type=Path)
     parser.add_argument("--held-out", type=Path)
     args = parser.parse_args()
-    suites = {"benchmark": list(partitions(args.data / "cells"))}
-    cases = suites["benchmark"]
-    scores = per_set(cases, alone=["retention", "cohesion"])
-    table = scores.groupby("ranking", sort=False).agg(with_error)
-    table.loc["crank minus conductance, paired"] = lead(scores)
-    show("Single-cell sets", table)
+    cases, new = (list(partitions(args.data / folder)) for folder in ("cells", "more_cells"))
+    suites = {"new sets": new, "choosing sets": cases}
+    for name, own in suites.items():
+        scores = per_set(own, alone=["retention", "cohesion"])
+        table = scores.groupby("ranking", sort=False).agg(with_error)
+        table.loc["crank minus conductance, paired"] = lead(scores)
+        show(name, table)
 
     if args.held_out:
         suites |= {f.name: list(partitions(f)) for f in sorted(args.held_out.iterdir())}
         leads = {}
-        for name, variant in list(suites.items())[1:]:
+        for name, variant in list(suites.items())[2:]:
             scores = per_set(variant)
             four = lead(scores, "crank, the paper's four metrics")["truth"]
             leads[name] = {**lead(scores), "truth, four metrics": four}
-        show("Lead over conductance on held-out data", pd.DataFrame(leads).T)
+        show("Lead over conductance on other graphs and clusterings", pd.DataFrame(leads).T)
     planted_mergers(cases)
     flags_and_grades(suites)
+    retention_of_whole_types([*new, *cases])
     splits(cases)
 
 

@@ -2,16 +2,24 @@
 
 Usage: python benchmarks/speed.py [PART ...]
 
-The parts are memory, scaling, peers, startup, lazy and capped; the default is all of them.
-`scaling` needs 12 GB of memory, and `capped` needs Linux and 5 GB of temporary space.
+The parts are startup, release, scaling, advice, shapes, peers, reader, lazy and capped; the
+default is all of them. `release` needs git and this repository's history, `scaling` 12 GB of
+memory, `reader` Linux, and `capped` Linux and 5 GB of temporary space.
 """
 
+import io
+import os
 import subprocess
 import sys
-import time
+import tarfile
 import tracemalloc
+import warnings
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from timeit import repeat
+from unittest.mock import patch
 
 import anndata as ad
 import h5py
@@ -20,22 +28,49 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 from common import FOUR, show
+from files import write_edges
 from scipy import sparse
-from synthetic import synthetic, write_wide_store
+from shapes import SHAPES
+from synthetic import synthetic, with_evidence, write_wide_store
 
 import crank
 
 N_CELLS, N_CLUSTERS = 1_306_127, 141
 CAP_BYTES = 2**30
+#: The release whose core was compiled by numba.
+RELEASE = "ca6e60a"
+HERE = Path(__file__).parent
+PEAK_KB = 'next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1]'
 
 
 def seconds(function, repeats=1):
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    return min(repeat(function, number=1, repeat=repeats))
+
+
+def in_turns(calls, turns):
+    """Give each call's median time. In turns, all see the same load on the machine."""
+    return pd.DataFrame([{n: seconds(c) for n, c in calls.items()} for _ in range(turns)]).median()
+
+
+def extra_bytes(function):
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def in_new_process(code, *args, **environment):
+    command = [sys.executable, "-c", code, *map(str, args)]
+    done = subprocess.run(command, cwd=HERE, env=os.environ | environment, capture_output=True)
+    if done.returncode:
+        sys.exit(done.stderr.decode())
+    return done.stdout.decode().split()
+
+
+def show_ratios(title, times, base):
+    columns = {"time": times.map("{:.2f} s".format), "ratio": (times / times[base]).round(2)}
+    show(title, pd.DataFrame(columns))
 
 
 def product_seconds(adata, repeats=9):
@@ -43,41 +78,138 @@ def product_seconds(adata, repeats=9):
     return seconds(lambda: graph @ x, repeats)
 
 
-def cost(adata, **options):
+def cost(adata):
     def call():
-        crank.tl.prioritize(adata, **options)
+        crank.tl.prioritize(adata)
 
     graph = adata.obsp["connectivities"]
     size = graph.data.nbytes + graph.indices.nbytes + graph.indptr.nbytes
     call()
-    # In turns, so that both see the same load on the machine.
-    turns = range(7 if adata.n_obs <= N_CELLS else 2)
-    took, product = np.median([(seconds(call), product_seconds(adata, 2)) for _ in turns], axis=0)
-    tracemalloc.start()  # it also sees the arrays that numba makes
-    call()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    calls = {"call": call, "product": lambda: graph @ np.ones(adata.n_obs, np.float32)}
+    (took, product), peak = in_turns(calls, 3), extra_bytes(call)
     return {
         "entries": f"{graph.nnz / 1e6:.0f} M",
-        "`A @ x`": f"{product:.3f} s",
-        "time": f"{took:.2f} s",
-        "time / `A @ x`": f"{took / product:.1f}",
+        "time": f"{took:.1f} s",
+        "time / `A @ x`": f"{took / product:.0f}",
         "extra memory": f"{peak / 1e6:.0f} MB",
         "memory / graph": f"{peak / size:.2f}",
     }
 
 
-def memory():
-    adata = synthetic(N_CELLS, N_CLUSTERS)
-    calls = {"four metrics": {"metrics": FOUR}, "default": {}, "default, one thread": {"n_jobs": 1}}
-    rows = {name: cost(adata, **options) for name, options in calls.items()}
-    show(f"{N_CELLS:,} cells, {N_CLUSTERS} clusters", pd.DataFrame(rows).T)
+def startup():
+    first_calls = """
+import sys, crank, numpy, scipy.sparse
+graph, labels = scipy.sparse.load_npz(sys.argv[1]), numpy.load(sys.argv[2])
+for dtype in (numpy.float64, numpy.float32):
+    CALL
+"""
+    on_arrays = "crank.prioritize(graph.astype(dtype), labels)"
+    on_anndata = (
+        "import anndata; crank.tl.prioritize(anndata.AnnData("
+        "obs={'leiden': labels}, obsp={'connectivities': graph.astype(dtype)}))"
+    )
+
+    def command(*flags):
+        return lambda: subprocess.run([sys.executable, "-m", "crank", *flags], capture_output=True)
+
+    adata = synthetic(3000, 12)
+    with TemporaryDirectory() as folder:
+        files = Path(folder) / "graph.npz", Path(folder) / "labels.npy"
+        sparse.save_npz(files[0], adata.obsp["connectivities"])
+        np.save(files[1], adata.obs["leiden"].cat.codes)
+        calls = {
+            "`import scanpy`": lambda: in_new_process("import scanpy"),
+            "`import crank`, and two calls on arrays": lambda: in_new_process(
+                first_calls.replace("CALL", on_arrays), *files
+            ),
+            "the same on an AnnData, with its import": lambda: in_new_process(
+                first_calls.replace("CALL", on_anndata), *files
+            ),
+            "`crank --help`": command("--help"),
+            "`crank --version`": command("--version"),
+            "a bad flag": command("rank", "edges.txt", "--alpha", "7"),
+        }
+        show_ratios("A new process, 3,000 cells", in_turns(calls, 7), "`import scanpy`")
+
+
+def release():
+    code = """
+from speed import FOUR, N_CELLS, N_CLUSTERS, crank, seconds, synthetic
+adata = synthetic(N_CELLS, N_CLUSTERS)
+for metrics in (None, FOUR):
+    print(seconds(lambda: crank.tl.prioritize(adata, metrics=metrics), 5))
+"""
+    archive = subprocess.check_output(["git", "archive", RELEASE, "src"], cwd=HERE.parent)
+    with TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        turns = [
+            [in_new_process(code), in_new_process(code, PYTHONPATH=f"{folder}/src")]
+            for _ in range(3)
+        ]
+    now, then = np.median(np.array(turns, dtype=float), axis=0)
+    table = pd.DataFrame({"time": now, RELEASE: then}, ["default", "four metrics"])
+    table = table.map("{:.2f} s".format).assign(ratio=(now / then).round(2))
+    show(f"{N_CELLS:,} cells, warm", table)
+
+
+def advice():
+    adata = with_evidence(
+        synthetic(N_CELLS, N_CLUSTERS), n_dimensions=50, n_batches=8, n_genes=2000
+    )
+    rep, batch, base = {"use_rep": "X_pca"}, {"batch_key": "batch"}, "the default ranking"
+    calls = {
+        base: lambda: crank.tl.prioritize(adata),
+        "ranking with embedding and batches": lambda: crank.tl.prioritize(adata, **rep, **batch),
+        "`diagnose` without genes": lambda: crank.tl.diagnose(adata, n_genes=0),
+        "the same with batches": lambda: crank.tl.diagnose(adata, n_genes=0, **batch),
+        "the same with batches and genes": lambda: crank.tl.diagnose(adata, **batch),
+        "`merge` without genes": lambda: crank.tl.merge(adata, n_genes=0),
+        "`merge` with batches and genes": lambda: crank.tl.merge(adata, **batch),
+        "`report` of a stored diagnosis": lambda: crank.report(adata),
+    }
+    show_ratios(f"{N_CELLS:,} cells, 50 dimensions, 2,000 genes", in_turns(calls, 3), base)
+    print(f"\nThe report has {len(crank.report(adata).html.encode()) / 1e6:.1f} MB.")
+
+
+def shapes():
+    rows = {}
+    for name, make in SHAPES.items():
+        small, large = make(5000), make(50_000)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            times = in_turns({"small": small, "large": large}, 3)
+            memory = extra_bytes(large) / extra_bytes(small)
+        rows[name] = [
+            f"{times['large']:.1f} s",
+            round(times["large"] / times["small"]),
+            round(memory),
+        ]
+    table = pd.DataFrame(rows, ["time", "times the time", "times the memory"]).T
+    show("50,000 communities, and that against 5,000", table)
+
+
+def reader():
+    whole = "import sys; from crank._cli import main; assert main(sys.argv[1:]) == 0"
+    parse = "import sys, pandas; pandas.read_csv(sys.argv[1], sep='\\t', header=None, dtype=str)"
+    rows = {}
+    for name, form in ("numbers", {}), ("names, weights", {"prefix": "n", "weighted": True}):
+        with TemporaryDirectory() as folder:
+            edges, table = write_edges(Path(folder), 5_000_000, **form)
+            flags, peaks = ["rank", edges, "--communities", table, "-o", f"{folder}/out.csv"], []
+
+            def rank(flags=flags, peaks=peaks):
+                peaks.append(int(in_new_process(f"{whole}; print({PEAK_KB})", *flags)[-1]) * 1024)
+
+            ours, theirs = in_turns({0: rank, 1: lambda path=edges: in_new_process(parse, path)}, 3)
+            sizes = f"{edges.stat().st_size / 1e6:.0f} MB", f"{max(peaks) / 1e9:.2f} GB"
+            rows[name] = [sizes[0], f"{ours:.1f} s", round(ours / theirs, 1), sizes[1]]
+    table = pd.DataFrame(rows, ["file", "time", "time / `read_csv`", "peak resident"]).T
+    show("`crank rank` on five million edges", table)
 
 
 def scaling():
     rows = {}
     sizes = [
-        (N_CELLS, 100),
+        (N_CELLS, N_CLUSTERS),
         (N_CELLS, 10_000),
         (N_CELLS, 100_000),
         (4_000_000, 100),
@@ -85,9 +217,8 @@ def scaling():
     ]
     for n_cells, n_clusters in sizes:
         adata = synthetic(n_cells, n_clusters)
-        for name, metrics in (("four", FOUR), ("default", None)):
-            rows[f"{n_cells / 1e6:.1f} M, {n_clusters:,}, {name}"] = cost(adata, metrics=metrics)
-    show("Scaling", pd.DataFrame(rows).T.rename_axis("cells, clusters, metrics"))
+        rows[f"{n_cells / 1e6:.1f} M, {n_clusters:,}"] = cost(adata)
+    show("Scaling", pd.DataFrame(rows).T.rename_axis("cells, clusters"))
 
 
 def peers():
@@ -119,60 +250,43 @@ def peers():
     show("100,000 cells, 40 clusters", pd.DataFrame(rows, ["time", "time / `A @ x`"]).T)
 
 
-def in_new_process(code, *args):
-    command = [sys.executable, "-c", code, *map(str, args)]
-    done = subprocess.run(command, cwd=Path(__file__).parent, stdout=subprocess.PIPE, check=True)
-    return done.stdout.decode().split()[-1]
-
-
-def startup():
-    code = """
-import os, sys
-os.environ["NUMBA_CACHE_DIR"] = sys.argv[1]
-from speed import crank, seconds, synthetic
-adata = synthetic(3000, 12)
-print(seconds(lambda: crank.tl.prioritize(adata)))
-"""
-    with TemporaryDirectory() as cache:
-        times = [f"{float(in_new_process(code, cache)):.2f} s" for _ in range(2)]
-    table = pd.DataFrame({"time": times}, ["empty compile cache", "filled compile cache"])
-    show("First call in a new process, 3,000 cells", table)
-
-
 def lazy():
     adata, rows = synthetic(N_CELLS, N_CLUSTERS), {}
-    crank.tl.prioritize(adata)
-    expected, product = crank.get.ranking(adata), product_seconds(adata)
+    in_memory = seconds(lambda: crank.tl.prioritize(adata), 2)
+    expected = crank.get.ranking(adata)
     with TemporaryDirectory() as folder:
         adata.write_h5ad(path := Path(folder) / "atlas.h5ad")
         with h5py.File(path) as file:
             stored = ad.experimental.read_lazy(file)
             element = file["obsp/connectivities"]
             chunked = ad.experimental.read_elem_lazy(element, chunks=(100_000, N_CELLS))
-            for chunks, graph in (("100,000", chunked), ("1,000", stored.obsp["connectivities"])):
-                for name, metrics in (("four", FOUR), ("default", None)):
-                    start = time.perf_counter()
-                    crank.tl.prioritize(stored, adjacency=graph, metrics=metrics)
-                    took = time.perf_counter() - start
-                    rows[f"{chunks}, {name}"] = [f"{took:.1f} s", f"{took / product:.0f}"]
+            small, disk = stored.obsp["connectivities"], "crank._pipeline.scratch._local_disk"
+            for name, graph, copying in (
+                ("100,000", chunked, nullcontext()),
+                ("1,000", small, nullcontext()),
+                ("1,000, without the copy", small, patch(disk, return_value=None)),
+            ):
+                with copying:
+                    took = seconds(partial(crank.tl.prioritize, stored, adjacency=graph))
+                rows[name] = [f"{took:.1f} s", f"{took / in_memory:.1f}"]
                 pd.testing.assert_frame_equal(crank.get.ranking(stored), expected)
-    table = pd.DataFrame(rows, ["time", "time / `A @ x`"]).T.rename_axis("rows a chunk, metrics")
+    table = pd.DataFrame(rows, ["time", "time / in memory"]).T.rename_axis("rows a chunk")
     show(f"{N_CELLS:,} cells from h5ad, on dask's default scheduler", table)
 
 
 def capped():
-    code = """
+    code = f"""
 import resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (int(sys.argv[2]),) * 2)
 from crank._cli import main
 assert main(["rank", sys.argv[1]]) == 0
-print(next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1])
+print({PEAK_KB})
 """
     with TemporaryDirectory() as folder:
         write_wide_store(path := Path(folder) / "wide.h5ad", 2_000_000, 270)
-        start = time.perf_counter()
-        peak = int(in_new_process(code, path, CAP_BYTES)) * 1024
-        took, sizes = time.perf_counter() - start, [path.stat().st_size, CAP_BYTES, peak]
+        printed = []
+        took = seconds(lambda: printed.extend(in_new_process(code, path, CAP_BYTES)))
+        sizes = [path.stat().st_size, CAP_BYTES, int(printed[-1]) * 1024]
     values = [*(f"{size / 1e9:.2f} GB" for size in sizes), f"{took:.0f} s"]
     table = pd.DataFrame(
         [values], ["`crank rank`"], ["store", "memory cap", "peak resident", "time"]
@@ -180,7 +294,10 @@ print(next(line for line in open("/proc/self/status") if "VmHWM" in line).split(
     show("2,000,000 cells with 270 entries each, under a memory cap", table)
 
 
-PARTS = {part.__name__: part for part in (memory, scaling, peers, startup, lazy, capped)}
+PARTS = {
+    part.__name__: part
+    for part in (startup, release, scaling, advice, shapes, peers, reader, lazy, capped)
+}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

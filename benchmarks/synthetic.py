@@ -31,6 +31,22 @@ def synthetic(n_cells, n_clusters, seed=0):
     return ad.AnnData(obs=obs, obsp={"connectivities": half + half.T})
 
 
+def with_evidence(adata, n_dimensions, n_batches, n_genes, genes_a_cell=100):
+    """Add an embedding in which every two clusters are one type, batches, depths and genes."""
+    rng, types = np.random.default_rng(0), adata.obs["leiden"].cat.codes.to_numpy() // 2
+    batch = rng.integers(n_batches, size=adata.n_obs)
+    points = rng.standard_normal((adata.n_obs, n_dimensions), dtype=np.float32)
+    points += 2 * rng.standard_normal((types.max() + 1, n_dimensions), dtype=np.float32)[types]
+    stride = n_genes // genes_a_cell
+    genes = rng.integers(stride, size=(adata.n_obs, genes_a_cell), dtype=np.int32)
+    genes[:, :5] = (types[:, None] + np.arange(5) * (types[:, None] // stride)) % stride
+    genes += stride * np.arange(genes_a_cell, dtype=np.int32)
+    indptr = np.arange(0, genes.size + 1, genes_a_cell, dtype=np.int32)
+    values = sparse.csr_matrix((rng.random(genes.size, np.float32), genes.ravel(), indptr))
+    obs = adata.obs.assign(batch=pd.Categorical(batch), total_counts=rng.poisson(900, len(batch)))
+    return ad.AnnData(values, obs, obsm={"X_pca": points}, obsp=dict(adata.obsp))
+
+
 def write_wide_store(path, n_cells, n_entries, n_clusters=100, rows_at_once=20_000):
     """Write a graph with many entries a cell block by block, so that it can exceed memory."""
     labels = pd.Categorical(np.arange(n_cells) * n_clusters // n_cells)

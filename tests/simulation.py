@@ -40,7 +40,10 @@ def simulate(groups, seed=0):
     var = pd.DataFrame(
         {"symbol": [f"S{i}" for i in range(N_GENES)]}, [f"g{i}" for i in range(N_GENES)]
     )
-    obsm, obsp = {"X_pca": points, "X_umap": points[:, :2]}, {"connectivities": graph + graph.T}
+    obsm, obsp = (
+        {"X_pca": points, "X_umap": points[:, :2].copy()},
+        {"connectivities": graph + graph.T},
+    )
     return ad.AnnData(sparse.csr_matrix(values), obs, var, obsm=obsm, obsp=obsp)
 
 

@@ -8,7 +8,8 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DEFAULT, quietly, ranked
+from helpers import DEFAULT, assert_same, quietly, ranked
+from simulation import two_donors
 
 import crank
 from crank._cli.readers import store as on_disk
@@ -226,7 +227,21 @@ def test_demo(tmp_path):
         [sys.executable, "-m", "crank", "demo"], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    header, *rows = done.stdout.split("\n\n")[1].splitlines()
-    assert all(name in header for name in DEFAULT)
-    assert [int(row.split()[1]) for row in rows] == list(range(1, len(rows) + 1))
-    assert "CD34+" in "".join(rows[:4])
+    assert max(map(len, done.stdout.splitlines())) <= 100
+    header, *lines = done.stdout.split("\n\n")[1].splitlines()
+    assert header.split() == ["rank", "cluster", "cells", "verdict", "genes", "reason"]
+    rows = [line.split() for line in lines if line[:4].strip()]
+    assert [int(row[0]) for row in rows] == list(range(1, len(rows) + 1))
+    assert sum(int(row[2]) for row in rows) == 700
+    assert [row[3] for row in rows if "MS4A1" in row] == ["population"]
+
+
+@pytest.mark.parametrize("name", ["cells.h5ad", "cells.zarr"])
+def test_a_store_is_ranked_with_its_embedding_and_batches(run, name):
+    adata = two_donors()
+    quietly(adata.write_zarr if name.endswith("zarr") else adata.write_h5ad, name)
+    table = run(Path(name), None, "--use-rep", "X_pca", "--batch-key", "donor")
+    expected = ranked(adata, use_rep="X_pca", batch_key="donor")
+    columns = ["rank", "score", "wholeness", "batch_mixing"]
+    assert_same(table[columns], expected[columns])
+    assert "--use-rep" in run(Path(name), None, "--use-rep", "X_none")

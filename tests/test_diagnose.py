@@ -49,7 +49,14 @@ def test_each_fault_gets_its_verdict(cells):
 
 def test_the_order_is_the_informed_ranking_whatever_the_genes(cells):
     ranking = ranked(cells, use_rep="X_pca")
-    assert list(ranking.columns[3:12]) == [*DEFAULT, "wholeness", "isolation", "contrast"]
+    assert list(ranking.columns[3:13]) == [
+        *DEFAULT,
+        "wholeness",
+        "population_share",
+        "isolation",
+        "contrast",
+    ]
+    assert ranking.loc[["left", "right", "whole"], "population_share"].tolist() == [0.5, 0.5, 1]
     assert ranking.loc[["left", "right"], "wholeness"].tolist() == pytest.approx([0.5] * 2, abs=0.1)
     assert ranking.loc["whole", "rank"] < ranking.loc[["left", "right"], "rank"].min()
     assert_same(ranking[DEFAULT].sort_index(), ranked(cells)[DEFAULT].sort_index())

@@ -2,11 +2,13 @@ from itertools import pairwise
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import scanpy as sc
 from helpers import DEFAULT, clustered, quietly, ranked, snapshot
 from matplotlib.colors import to_hex
 from matplotlib.text import Text
+from simulation import two_donors
 
 import crank
 from crank.pl._colors import cluster_colors
@@ -19,6 +21,8 @@ def prepared(adata):
     adata.obs["halves"] = np.arange(adata.n_obs) >= 54
     quietly(crank.tl.prioritize, adata)
     quietly(crank.tl.compare, adata, ["halves", "leiden"])
+    quietly(crank.tl.diagnose, adata)
+    quietly(crank.tl.merge, adata, eagerness=0.99)
     return adata
 
 
@@ -55,12 +59,14 @@ def test_labels_print_as_typed_and_uncut(adata, name):
     adata.rename_categories("leiden", ODD)
     figure = np.ravel(draw(name, prepared(adata), show=False))[0].figure
     for label in ODD:
-        (text,) = {text for text in texts(figure) if text.get_text().endswith(label)}
-        assert not text.get_parse_math()
-        assert all(figure.bbox.contains(*corner) for corner in text.get_window_extent().corners())
+        found = [text for text in texts(figure) if label in text.get_text()]
+        assert found
+        for text in found:
+            assert not text.get_parse_math()
+            assert all(figure.bbox.contains(*at) for at in text.get_window_extent().corners())
 
 
-@pytest.mark.parametrize("name", ["ranking", "metrics", "agreement"])
+@pytest.mark.parametrize("name", ["ranking", "metrics", "agreement", "diagnosis", "merges"])
 def test_150_rows_stay_legible(name):
     ax = draw(name, prepared(clustered(sizes=(6,) * 150, p_out=0.002)), show=False)
     ax.figure.canvas.draw()
@@ -79,8 +85,24 @@ def test_ranking(adata):
     assert ax.yaxis_inverted()
     assert [bar.get_width() for bar in ax.patches] == list(table["score"])
     written = [text.get_text() for text in ax.texts]
-    assert written == [*map(str, table["size"]), "cells", *table["separation"], "separation"]
-    assert row_labels(crank.pl.ranking(adata, n_clusters=2, show=False)) == list(table.index[:2])
+    columns = {
+        "cells": table["size"],
+        "separation": table["separation"],
+        "nearest": table["nearest"],
+    }
+    assert written == [str(text) for title, own in columns.items() for text in (*own, title)]
+    assert "score" in ax.get_xlabel()
+
+
+@pytest.mark.parametrize("name", ["ranking", "metrics", "diagnosis"])
+@pytest.mark.parametrize(
+    ("n_best", "n_worst", "rows"),
+    [(2, None, [0, 1]), (None, 2, [3, 4]), (1, 2, [0, 3, 4]), (4, 4, range(5))],
+)
+def test_only_the_best_and_the_worst(adata, name, n_best, n_worst, rows):
+    ax = draw(name, prepared(adata), n_clusters=n_best, n_worst=n_worst, show=False)
+    table = crank.get.diagnosis(adata) if name == "diagnosis" else crank.get.ranking(adata)
+    assert row_labels(ax) == list(table.index[rows])
 
 
 @pytest.mark.parametrize(
@@ -113,12 +135,27 @@ def test_metrics(adata):
     assert shades[:, -1].argmax() == table["conductance"].argmin()
 
 
+def test_equal_numbers_have_equal_shades(adata):
+    values = dict(zip("01234", [0.501, 0.499, 0.5, 0.7, 0.2], strict=True))
+    table = ranked(adata, extra_metrics={"mine": values})
+    shades = crank.pl.metrics(adata, show=False).images[0].get_array()[:, -1]
+    shade = dict(zip(table.index, shades, strict=True))
+    assert shade["4"] < shade["0"] == shade["1"] == shade["2"] < shade["3"]
+
+
 def test_weights(adata):
-    crank.tl.prioritize(adata, n_bags=4)
-    lines = {
-        line.get_label(): line.get_ydata() for line in crank.pl.weights(adata, show=False).lines
-    }
-    np.testing.assert_equal(lines, np.log(adata.uns["crank"]["weights"]).to_dict("list"))
+    crank.tl.prioritize(adata)
+    ax, say = crank.pl.weights(adata, show=False), np.log(adata.uns["crank"]["weights"])
+    assert row_labels(ax) == list(say.columns)
+    widths = [[bar.get_width() for bar in bars] for bars in ax.containers]
+    np.testing.assert_allclose(widths, say / say.iloc[0].sum())
+
+
+def test_embedding_leads_with_the_clusters_own_names(adata):
+    table = ranked(adata)
+    ax = crank.pl.embedding(adata, n_clusters=1, show=False)
+    assert [text.get_text() for text in ax.texts] == list(table.index[[0, -1]])
+    assert ax.get_legend().get_texts()[1].get_text() == f"cluster {table.index[0]} (rank 1)"
 
 
 def test_embedding(adata):
@@ -148,6 +185,45 @@ def test_markers(adata, metrics):
         np.testing.assert_array_equal(shades, np.sort(adata[:, genes[0]].X.data))
 
 
+def test_markers_leave_out_genes_that_mark_nothing_and_say_the_size(adata):
+    adata = adata[:, ["gene0", "gene6"]].copy()
+    adata.X = (adata.obs["leiden"].to_numpy() == "0")[:, None] * np.ones(2)
+    table = ranked(adata, metrics=["size", "markers"])
+    panels = crank.pl.markers(adata, show=False)
+    for row, label in zip(panels, table.index, strict=True):
+        assert f"{table.loc[label, 'size']} cells" in row[0].get_ylabel()
+        assert sum("AUROC" in panel.get_title() for panel in row) == 2 * (label == "0")
+
+
+def test_diagnosis():
+    adata = two_donors()
+    crank.tl.diagnose(adata, batch_key="donor")
+    table, ax = crank.get.diagnosis(adata), crank.pl.diagnosis(adata, show=False)
+    assert row_labels(ax) == list(table.index)
+    assert {"batch, like 0b", "donor", "total_counts"} <= {text.get_text() for text in ax.texts}
+    shares = pd.crosstab(adata.obs["leiden"], adata.obs["donor"], normalize="index")
+    for bars in ax.containers:
+        widths = np.array([bar.get_width() for bar in bars])
+        np.testing.assert_allclose(widths / widths.max(), shares.loc[table.index, bars.get_label()])
+    medians = adata.obs.groupby("leiden", observed=True)["total_counts"].median()[table.index]
+    assert np.corrcoef(ax.collections[-1].get_offsets()[:, 0], medians)[0, 1] == pytest.approx(1)
+
+
+def test_merges():
+    adata = two_donors()
+    crank.tl.merge(adata, batch_key="donor")
+    ax = crank.pl.merges(adata, gene_symbols="symbol", show=False)
+    rows, written = row_labels(ax), {(text.get_text(), text.xy[1]) for text in ax.texts}
+    joints = {tuple(line.get_xydata()[0]) for line in ax.lines if line.get_marker() == "o"}
+    table = crank.get.merges(adata, gene_symbols="symbol")
+    assert len(joints) == len(table) == 3
+    for join in table.itertuples():
+        between = rows.index(join.first) + 0.5
+        assert rows.index(join.second) == between + 0.5
+        assert (join.probability, between) in joints
+        assert (join.second_genes, between) in written
+
+
 def test_agreement(adata):
     ax = crank.pl.agreement(prepared(adata), "halves", show=False)
     result = crank.evaluate(crank.get.ranking(adata), adata.obs["leiden"], adata.obs["halves"])
@@ -171,7 +247,18 @@ def test_resolutions(adata):
     assert len(set(at.values())) == len(table)
 
 
-@pytest.mark.parametrize("name", sorted({*crank.pl.__all__} - {"resolutions"}))
+def test_resolutions_show_the_cells_that_cross_branches(adata):
+    adata.obs["coarse"] = np.arange(93) >= 40  # cuts cluster 1 into 10 and 14 cells
+    crank.tl.compare(adata, ["coarse", "leiden"])
+    ax = crank.pl.resolutions(adata, show=False)
+    at = {text.get_text(): text.xy[1] for text in ax.texts if hasattr(text, "xy")}
+    (flow,) = [line for line in ax.lines if line.get_label().endswith("cells")]
+    assert (flow.get_label(), list(flow.get_ydata())) == ("10 cells", [at["False"], at["1"]])
+
+
+@pytest.mark.parametrize(
+    "name", ["ranking", "metrics", "weights", "embedding", "markers", "agreement"]
+)
 def test_overlapping_communities(adata, name):
     adata.obs["halves"] = np.arange(93) >= 54
     adata.obsm["soft"] = 0.6 * np.eye(6)[adata.obs["leiden"].cat.codes] + [0, 0, 0, 0, 0, 0.35]
@@ -202,10 +289,10 @@ def test_default_colours_for_any_number_of_clusters(n_clusters):
 @pytest.mark.parametrize("name", ["embedding", "markers"])
 @pytest.mark.parametrize(("key", "basis"), [("X_UMAP", None), ("UMAP", "umap"), ("x_Pca", "X_PCA")])
 def test_any_letter_case_and_missing_coordinates(adata, name, key, basis):
-    adata.obsm[key] = adata.obsm.pop("X_umap")
+    adata.obsm[key] = prepared(adata).obsm.pop("X_umap")
     adata.obsm[key][20:60] = np.nan  # all of one cluster, and parts of two
     adata.obsm[key][0, 0] = np.inf
-    ax = np.ravel(draw(name, prepared(adata), basis=basis, show=False))[0]
+    ax = np.ravel(draw(name, adata, basis=basis, show=False))[0]
     ax.figure.canvas.draw()
     assert np.ma.compress_rows(np.ma.masked_invalid(ax.collections[0].get_offsets())).shape[0] == 52
 

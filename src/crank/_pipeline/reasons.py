@@ -16,7 +16,7 @@ def reason_template(
     finding: str, row: Any, *, batch_key: str | None, depth: tuple[str, float]
 ) -> str:
     """Explain a row of the diagnosis. `depth` is a column's name, and the ratio to the parents'."""
-    leak, on_graph = f"leaks {percent(row.leak)}", np.isnan(row.wholeness)
+    leak, on_graph = f"leak {percent(row.leak)}", np.isnan(row.wholeness)
     caveat = ", on the graph alone" * bool(on_graph)
     closest = (
         "" if pd.isna(row.closest) else f"cluster {{closest}} ({percent(row.same_population)})"
@@ -51,7 +51,7 @@ def reason_template(
         case "bottleneck":
             return f"Falls into two parts that are barely linked (cohesion {row.cohesion:.2f})."
         case "unlike halves":
-            return f"Its halves differ (similarity {row.halves_similarity:.2f}), and it {leak}."
+            return f"Its two halves differ (similarity {row.halves_similarity:.2f}, {leak})."
         case "joined":
             share = percent(row.population_share)
             return f"Likely the same population as {closest}, and holds {share} of it{caveat}."
@@ -59,14 +59,15 @@ def reason_template(
             return (
                 f"All {row.size:,} labelled cells are in it, so it has nothing to stand apart from."
             )
-        case "diffuse":
-            return f"It {leak}, yet no cluster is likely the same population{caveat}."
+        case "diffuse" if row.population_share == 1:
+            return f"Blends into its neighbours ({leak}), yet is like none of them{caveat}."
+    stands = "Blends into its neighbours" if finding == "diffuse" else "Stands apart"
     if row.population_share < 1:
         share = percent(row.population_share)
-        return f"Holds {share} of its population, the rest being fragments, and {leak}{caveat}."
+        return f"{stands} ({leak}); holds {share} of a population with fragments{caveat}."
     nearest = f"the likeliest match is {closest}" if closest else "no cluster is like it"
-    own = f", and has {row.own_genes:.0f} gene{'s' * (row.own_genes != 1)} of its own"
-    return f"It {leak}{own * bool(row.own_genes > 0)}; {nearest}{caveat}."
+    own = f", with {row.own_genes:.0f} gene{'s' * (row.own_genes != 1)} of its own"
+    return f"{stands} ({leak}){own * bool(row.own_genes > 0)}; {nearest}{caveat}."
 
 
 def fill_reasons(templates: Any, table: pd.DataFrame) -> list[str]:

@@ -78,7 +78,7 @@ def warn_about_graph(network: Network, *, named_distances: bool, unit: str) -> N
         warn(f"{n_isolated} of the {unit} have no edges, and lower the metrics of their clusters.")
 
 
-def warn_about_ranking(found: Survey) -> None:
+def warn_about_ranking(found: Survey, *, has_embedding: bool = False) -> None:
     """Warn where the order of the communities carries no information."""
     sizes = found.network.communities.sizes
     if not sizes.all():
@@ -89,7 +89,7 @@ def warn_about_ranking(found: Survey) -> None:
         warn("There is only one cluster, so its rank means nothing. Try a higher resolution.")
     elif not found.network.has_edges.any():
         warn("No cluster has an inside edge, so the ranking means nothing. Check the labels.")
-    elif not found.measurements.leak[found.network.has_edges].any():
+    elif not (has_embedding or found.measurements.leak[found.network.has_edges].any()):
         warn(
             "There are no edges between clusters. All are perfectly separated, so their order "
             "means little. Try a higher resolution, or more neighbours."

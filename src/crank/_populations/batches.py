@@ -44,7 +44,7 @@ def fit_shifts(groups: Groups, embedding: Embedding) -> Array:
 
     shifts = shifts_given(np.arange(len(groups.volume)))
     # Fragments are joined first, or those of two unlike types would vouch for each other.
-    joins = find_joins(without_shifts(groups, embedding, shifts), least=0.5)
+    joins = find_joins(without_shifts(groups, embedding, shifts))
     union = unions(joins, len(groups.volume))
     for _ in range(TWIN_ROUNDS):
         pairs = _mutually_nearest(without_shifts(groups, embedding, shifts).united(union))

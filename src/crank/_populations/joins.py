@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crank._core.compute import Array
+from crank._core.compute import Array, divide
 from crank._populations.groups import Groups
 
 
@@ -20,7 +20,7 @@ class Join(NamedTuple):
     across_batches: bool
 
 
-def find_joins(groups: Groups, least: float) -> list[Join]:
+def find_joins(groups: Groups, least: float = 0.5) -> list[Join]:
     """Join for as long as some pair is the same population with a probability above `least`."""
     groups = deepcopy(groups)
     parts = [[cluster] for cluster in range(len(groups.volume))]
@@ -50,3 +50,8 @@ def unions(joins: list[Join], count: int) -> Array:
     for join in joins:
         union[join.second] = union[join.first[0]]
     return np.unique(union, return_inverse=True)[1]
+
+
+def population_shares(sizes: Array, population: Array) -> Array:
+    """Give each cluster's share of the cells of its population."""
+    return divide(sizes, np.bincount(population, sizes)[population])

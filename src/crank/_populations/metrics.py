@@ -5,15 +5,17 @@ import numpy as np
 from crank._core.compute import Array, divide
 from crank._populations.batches import batch_skew
 from crank._populations.groups import Groups, distances
+from crank._populations.joins import find_joins, population_shares, unions
 
 
 def embedding_metrics(groups: Groups) -> dict[str, Array]:
-    """Give each cluster's wholeness, isolation and contrast."""
+    """Give each cluster's wholeness, share of its population, isolation and contrast."""
     sizes, centroids = groups.sizes, groups.centroids
     from_centre = (centroids**2).sum(axis=1)
     between = sizes @ from_centre / sizes.sum()
     return {
         "wholeness": _share(sizes, groups.evidence().probability),
+        "population_share": population_shares(sizes, unions(find_joins(groups), len(sizes))),
         "isolation": _share(sizes, np.exp(-divide(distances(centroids, centroids), between))),
         "contrast": divide(from_centre, from_centre + groups.variance),
     }

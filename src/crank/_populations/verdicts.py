@@ -12,7 +12,7 @@ from crank._populations.doublets import find_parents
 from crank._populations.genes import GeneSums, count_own_genes
 from crank._populations.groups import Groups, batch_overlap
 from crank._populations.halves import probability_mixed
-from crank._populations.joins import find_joins, unions
+from crank._populations.joins import find_joins, population_shares, unions
 from crank._populations.quality import Quality
 
 VERDICTS = ("population", "fragment", "mixed", "batch", "low quality", "doublets", "unclear")
@@ -36,7 +36,7 @@ MAIN_PART = 0.6
 #: A population leaks at most this much. On the graph alone, it has to be distinct.
 MOST_LEAK, MOST_LEAK_ON_GRAPH = 0.2, 0.05
 #: "Mixed" is said only where it is at least this likely.
-SURELY_MIXED = 0.6
+SURELY_MIXED = 0.65
 #: Halves that are more alike than this are one population, whatever the graph says of them.
 ALIKE_HALVES = 0.75
 LEAST_CELLS = 10
@@ -76,9 +76,9 @@ class Findings(NamedTuple):
 def judge(seen: Observations) -> Findings:
     """Find what each cluster is."""
     groups, sizes = seen.groups, seen.groups.sizes
-    count, joins = len(sizes), find_joins(groups, least=0.5)
+    count, joins = len(sizes), find_joins(groups)
     population = unions(joins, count)
-    share = sizes / np.bincount(population, sizes)[population]
+    share = population_shares(sizes, population)
     probability = groups.evidence().probability
     np.fill_diagonal(probability, 0)
 

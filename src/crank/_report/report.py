@@ -71,8 +71,8 @@ def report(
     """Write one page that says what to follow up, what to join and what to distrust.
 
     The page is a single file that works offline, and needs no Python to read. It uses a stored
-    diagnosis if one fits the clusters and the arguments given, and else makes one. The object
-    is not changed.
+    diagnosis if one fits the clusters and the arguments given, and else makes one, with the
+    stored one's `groupby` and `batch_key` as defaults. The object is not changed.
 
     Parameters
     ----------
@@ -113,6 +113,7 @@ def report(
     )
     if (diagnosis := _stored(adata, asked)) is None:
         check_modalities(adata, None)
+        groupby, batch_key = _as_last_time(adata, groupby, batch_key)
         exam = Examination.read(
             adata,
             find_column(adata, groupby),
@@ -138,6 +139,18 @@ def _check_path(path: Path) -> Path:
     if path.suffix.lower() not in (".html", ".htm") and (path.is_file() or not path.exists()):
         raise ValueError(f"The report is a web page, so {path} has to end in .html.")
     return path
+
+
+def _as_last_time(
+    adata: Any, groupby: str | None, batch_key: str | None
+) -> tuple[str | None, str | None]:
+    """Keep the columns of a diagnosis that no longer fits, unless others were asked for."""
+    if DEFAULT_KEY in store.stored_keys(adata, "diagnose"):
+        params = store.read(adata, DEFAULT_KEY, "diagnose")["params"]
+        if groupby in (None, params["groupby"]) and params["groupby"] in adata.obs.columns:
+            last = params.get("batch_key")
+            return params["groupby"], batch_key or (last if last in adata.obs.columns else None)
+    return groupby, batch_key
 
 
 def _stored(adata: Any, asked: dict[str, Any]) -> StoredDiagnosis | None:

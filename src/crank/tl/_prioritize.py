@@ -90,7 +90,7 @@ def prioritize(
         Use in- and out-degrees. By default an asymmetric graph is averaged with its transpose.
     use_rep
         An embedding in `obsm`, such as `'X_pca'`, or `'X'`. It adds the metrics `wholeness`,
-        `isolation` and `contrast`, which rank real populations better than the graph alone.
+        `population_share`, `isolation` and `contrast`, which improve on the graph alone.
     batch_key
         The column of `obs` with samples or donors. It adds `batch_mixing`, which lowers the
         score of lopsided clusters, and lets the embedding's metrics see twins across batches.
@@ -227,7 +227,7 @@ def prioritize(
     warn_about_neighbors(neighbors, found.network, options)
     if obsm is None:
         warn_about_other_graph(adata, params["groupby"], neighbors, found)
-    warn_about_ranking(found)
+    warn_about_ranking(found, has_embedding=use_rep is not None)
     informed = gather(found.network, context).metrics() if is_informed else {}
     ranking = rank_survey(found, options, supplied, gold, informed)
     fields, cells = per_cell_fields(found, ranking, name_community=obsm is not None)

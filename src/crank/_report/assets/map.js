@@ -41,6 +41,7 @@ function makeMap(canvas, points, clusters) {
       const half = context.measureText(text).width / 2 + 2;
       let [x, y] = place(...points.centres[group]);
       x = Math.min(Math.max(x, half), canvas.clientWidth - half);
+      if (points.sizes[group] < points.shown / 50) y -= 10; // or the name would hide the cells
       if (taken.some((at) => Math.abs(at.x - x) < at.half + half && Math.abs(at.y - y) < 12)) continue;
       taken.push({ x, y, half });
       context.strokeText(text, x, y + 4);

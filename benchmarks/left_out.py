@@ -37,7 +37,7 @@ STUDIES = {
     "pancreas_panc8_2tech": "baron2016",
 }
 HOMES = {"WEIGHTS": groups, "WHOLENESS_VOTES": ranking} | dict.fromkeys(
-    ("MAIN_PART", "MOST_LEAK", "SURELY_MIXED"), verdicts
+    ("MOST_LEAK", "SURELY_MIXED"), verdicts
 )
 
 
@@ -200,7 +200,7 @@ def main():
     choose(votes, grid, ranked, Clustering.ranks, lambda rows: rank_merit(rows, baseline))
     grid = {"SURELY_MIXED": (0.5, 0.55, 0.6, 0.65, 0.7, 0.75)}
     choose(limits, grid, judged, Clustering.verdicts, mixed_merit)
-    grid = {"MAIN_PART": (0.5, 0.6, 0.7), "MOST_LEAK": (0.1, 0.15, 0.2, 0.3)}
+    grid = {"MOST_LEAK": (0.1, 0.15, 0.2, 0.3)}
     choose(limits, grid, judged, Clustering.verdicts, lambda r: rates(r).loc["population", "F1"])
 
     ranks = {

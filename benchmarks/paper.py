@@ -50,7 +50,9 @@ def aggregators(case, four, rng):
     yield "bayes", -four["rank"]
     for method in RIVALS:
         for _ in range(N_DRAWS if method == "pick_a_perm" else 1):
-            yield method, aggregated(four[FOUR], method=method, random_state=rng.integers(2**31))
+            seed = rng.integers(2**31)
+            drawn = {"random_state": seed} if method == "pick_a_perm" else {}
+            yield method, aggregated(four[FOUR], method=method, **drawn)
 
 
 def noisy_metrics(case, four, rng):

@@ -62,6 +62,21 @@ def test_format_1_opens():
         assert getattr(crank.pl, plot)(adata, show=False).has_data()
 
 
+def test_format_2_opens():
+    """The file was written once by the release that introduced the format. Never rewrite it."""
+    adata = ad.read_h5ad(Path(__file__).parent / "data" / "format_2.h5ad")
+    table = crank.get.diagnosis(adata)
+    assert table.loc["0a", "reason"] == "100% from donor 1; otherwise like cluster 0b."
+    assert list(table.loc[adata.obs["leiden"], "verdict"]) == list(adata.obs["crank_verdict"])
+    assert list(crank.get.ranking(adata).index) == list(table.index)
+    assert crank.get.markers(adata).loc["T/NK ä", "gene"].str.fullmatch(r"S1[01]\d").all()
+    assert sorted(crank.get.merges(adata)["in_cluster"]) == ["0a + 0b", "1a + 1b", "2a + 2b"]
+    assert crank.get.comparison(adata, summary=True)["n_clusters"].tolist() == [4, 7]
+    for plot in ("diagnosis", "merges", "metrics", "resolutions"):
+        assert getattr(crank.pl, plot)(adata, show=False).has_data()
+    assert "Against its partner" in crank.report(adata).html
+
+
 def test_nothing_stored_or_a_newer_format(adata):
     crank.tl.prioritize(adata, key_added="mine")
     with pytest.raises(KeyError, match=r"crank\.tl\.prioritize.*'mine'"):

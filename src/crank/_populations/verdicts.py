@@ -33,8 +33,8 @@ FINDINGS = {
 }
 #: A cluster with this share of its population's cells is that population, and no fragment.
 MAIN_PART = 0.6
-#: A population leaks at most this much. On the graph alone, it has to be distinct.
-MOST_LEAK, MOST_LEAK_ON_GRAPH = 0.2, 0.05
+#: A population is not graded diffuse. On the graph alone, it has to be distinct.
+MOST_LEAK, MOST_LEAK_ON_GRAPH = 0.15, 0.05
 #: "Mixed" is said only where it is at least this likely.
 SURELY_MIXED = 0.65
 #: Halves that are more alike than this are one population, whatever the graph says of them.

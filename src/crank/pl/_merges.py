@@ -62,8 +62,9 @@ def merges(
     ax = canvas.axes(ax, width, max(canvas.rows_height(len(names)), 1.9))
     size = canvas.label_rows(ax, labels)
     least = min(1 - stored.params["eagerness"], 0.95)
-    end = least - 0.04 * (1 - least)
-    x, y = np.ones(len(names)), row.astype(float)
+    # The leaves stand a little before 100%, so that the surest joins show too.
+    start, end = 1 + 0.06 * (1 - least), least - 0.04 * (1 - least)
+    x, y = np.full(len(names), start), row.astype(float)
     for (first, second), below, join in zip(pairs, below_gap, table.itertuples(), strict=True):
         at, gap = join.probability, row[below] - 0.5
         color = VERDICT_COLORS["batch"] if join.across_batches else INK
@@ -73,7 +74,7 @@ def merges(
         x[first], y[first] = at, gap
     colors = cluster_colors(adata, stored.params["groupby"], names).tolist()
     area = size**2 * (0.25 + stored.sizes / stored.sizes.max())
-    ax.scatter(np.ones(len(names)), row, area, colors, edgecolors=INK, linewidths=0.3, zorder=3)
+    ax.scatter(np.full(len(names), start), row, area, colors, edgecolors=INK, linewidths=0.3, zorder=3)
 
     if not stored.genes.empty:
         offset, gaps = size, row[below_gap] - 0.5
@@ -86,7 +87,8 @@ def merges(
         table["across_batches"].any()
     )
     ax.set_title("".join(notes), fontsize=size, loc="left")
-    ax.set_xlim(1 + 0.05 * (1 - least), end)
+    ax.set_xlim(start + 0.04 * (1 - least), end)
+    ax.set_xticks([tick for tick in ax.get_xticks() if end <= tick <= 1])
     ax.xaxis.set_major_formatter(lambda probability, _: f"{probability:.0%}")
     ax.set_xlabel("probability of being one population", fontsize=canvas.FONT_SIZE)
     ax.set_ylabel(stored.params["groupby"], fontsize=canvas.FONT_SIZE, **canvas.PLAIN)

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 import crank
@@ -42,7 +43,7 @@ def mostly_unlabelled(count):
 
 
 def aggregation(count):
-    return partial(crank.aggregate, np.random.default_rng(0).random((count, 5)))
+    return partial(crank.aggregate, pd.DataFrame(np.random.default_rng(0).random((count, 5))))
 
 
 SHAPES = {

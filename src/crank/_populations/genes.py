@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from crank._core.compute import Array, divide
+from crank._core.compute import Array, divide, summed_copy
 from crank._core.graph.communities import Communities
 from crank._populations.tiles import Tile, Tiles, dense, sum_by, take_rows, thinned
 
@@ -48,17 +48,30 @@ class GeneSums(NamedTuple):
 
 def sum_genes(tiles: Tiles, clusters: Communities) -> GeneSums:
     """Sum the expression by cluster, in one pass."""
-    groups = clusters.indicator()
+    groups, n_genes = clusters.indicator(), tiles.shape[1]
+    # A first row takes the unlabelled cells.
+    sums = np.zeros((3, 1 + clusters.count, n_genes))
 
-    def of_tile(tile: Tile) -> Array:
-        values = tile.values.astype(np.float64)
-        squares = values.power(2) if sparse.issparse(values) else values**2
-        return np.array([sum_by(groups, tile.rows, x) for x in (values, squares, values > 0)])
+    def of_tile(tile: Tile) -> tuple[Array | None, list[Array]]:
+        if not sparse.issparse(tile.values):
+            return None, [sum_by(groups, tile.rows, term) for term in _terms(tile.values)]
+        # A sparse tile has far fewer entries than there are clusters times genes.
+        values = summed_copy(tile.values)
+        starts = (1 + clusters.community[tile.rows].astype(np.intp)) * n_genes + tile.columns.start
+        return np.repeat(starts, np.diff(values.indptr)) + values.indices, _terms(values.data)
 
-    sums = np.zeros((3, clusters.count, tiles.shape[1]))
-    for columns, part in tiles.map(of_tile):
-        sums[:, :, columns] += part
-    return GeneSums(sums, clusters.sizes)
+    for columns, (slots, terms) in tiles.map(of_tile):
+        for total, term in zip(sums, terms, strict=True):
+            if slots is None:
+                total[1:, columns] += term
+            else:
+                np.add.at(total.ravel(), slots, term)
+    return GeneSums(sums[:, 1:], clusters.sizes)
+
+
+def _terms(values: Array) -> list[Array]:
+    values = values.astype(np.float64, copy=False)
+    return [values, values**2, (values > 0).astype(np.float64)]
 
 
 def effect(first: Profile, second: Profile) -> Array:
@@ -115,7 +128,7 @@ def count_own_genes(genes: GeneSums, kin: Array, eligible: Array) -> Array:
 def marker_aurocs(tiles: Tiles, clusters: Communities, markers: list[Array]) -> Array:
     """Give each marker's AUROC against the other clusters. Large data is thinned for this."""
     wanted = np.unique(np.concatenate(markers))
-    most = max(100, AUROC_VALUES // (max(len(wanted), 1) * clusters.count))
+    most = max(100, AUROC_VALUES // (max(sum(map(len, markers)), 1) * clusters.count))
     cells = thinned(clusters, most)
     labels = clusters.community[cells]
     weight = (clusters.sizes / np.bincount(labels))[labels]
@@ -128,14 +141,24 @@ def marker_aurocs(tiles: Tiles, clusters: Communities, markers: list[Array]) -> 
     values = np.empty((len(cells), len(wanted)), dtype=np.float32, order="F")
     for _, (rows, columns, part) in tiles.map(of_tile):
         values[rows, columns] = part
-    aurocs = []
-    for c, genes in enumerate(markers):
-        inside = labels == c
-        for column in np.searchsorted(wanted, genes):
-            level = np.unique(values[:, column], return_inverse=True)[1]
-            others = np.bincount(level, weight * ~inside)
-            aurocs.append(((np.cumsum(others) - others / 2) / others.sum())[level[inside]].mean())
-    return np.array(aurocs)
+    return np.array(
+        [
+            _auroc(values[:, column], weight * (labels == c), weight * (labels != c))
+            for c, genes in enumerate(markers)
+            for column in np.searchsorted(wanted, genes)
+        ]
+    )
+
+
+def _auroc(values: Array, inside: Array, outside: Array) -> float:
+    """Give the AUROC between two weightings of the cells. The zeros are one tie, and not sorted."""
+    present = np.flatnonzero(values)
+    level = np.unique(np.append(values[present], 0), return_inverse=True)[1]
+    own, others = (
+        np.bincount(level, np.append(w[present], w.sum() - w[present].sum())) / w.sum()
+        for w in (inside, outside)
+    )
+    return own @ (np.cumsum(others) - others / 2)
 
 
 def _profile(sums: Array, size: Array) -> Profile:

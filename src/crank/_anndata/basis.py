@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from crank._anndata.lazy import load
-from crank._messages import listing, warn
+from crank._messages import argument, listing, warn
 
 USUAL_BASES = ("umap", "tsne", "spatial", "pca")
 
@@ -31,7 +31,7 @@ def read_basis(adata: Any, basis: str | None) -> tuple[str, np.ndarray]:
     if (key := find_basis(adata, basis)) is None:
         raise KeyError(
             f"`obsm` has no embedding {listing(USUAL_BASES if basis is None else [basis])}. Run "
-            f"`sc.tl.umap`, or pass one of its keys as `basis`: {listing(adata.obsm)}."
+            f"`sc.tl.umap`, or pass one of its keys as {argument('basis')}: {listing(adata.obsm)}."
         )
     matrix = adata.obsm[key]
     if len(matrix.shape) != 2 or matrix.shape[1] < 2:

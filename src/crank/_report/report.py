@@ -104,14 +104,15 @@ def report(
     True
     """
     check_adata(adata)
-    path = None if path is None else _check_path(Path(path))
+    path = None if path is None else _check_path(Path(path).expanduser())
     qc = qc if qc is None else [qc] if isinstance(qc, str) else list(qc or [])
     graph = {"neighbors_key": neighbors_key, "obsp": obsp}
     genes = {"layer": layer, "use_raw": use_raw}
     asked = store.given_only(
         groupby=groupby, use_rep=use_rep, batch_key=batch_key, qc=qc, **graph, **genes
     )
-    if (diagnosis := _stored(adata, asked)) is None:
+    diagnosis = _stored(adata, asked)
+    if diagnosis is None or (gene_symbols is not None and diagnosis.markers is None):
         check_modalities(adata, None)
         groupby, batch_key = _as_last_time(adata, groupby, batch_key)
         exam = Examination.read(

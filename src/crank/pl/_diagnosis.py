@@ -83,7 +83,7 @@ def diagnosis(
 
     at = ax.get_xaxis_transform()
     for x, title in zip([0.2, cells_at, *starts], ["verdict", "cells", *titles], strict=False):
-        style = text | {"va": "bottom", "ha": "right" if x == cells_at else "left"}
+        style: canvas.Style = text | {"va": "bottom", "ha": "right" if x == cells_at else "left"}
         ax.annotate(title, (x, 1), (0, 3), at, textcoords="offset points", weight="bold", **style)
     ax.set_xticks(list(ticks), list(ticks.values()), fontsize=size - 2)
     ax.set_xlim(0, starts[-1])

@@ -74,7 +74,9 @@ def merges(
         x[first], y[first] = at, gap
     colors = cluster_colors(adata, stored.params["groupby"], names).tolist()
     area = size**2 * (0.25 + stored.sizes / stored.sizes.max())
-    ax.scatter(np.full(len(names), start), row, area, colors, edgecolors=INK, linewidths=0.3, zorder=3)
+    ax.scatter(
+        np.full(len(names), start), row, area, colors, edgecolors=INK, linewidths=0.3, zorder=3
+    )
 
     if not stored.genes.empty:
         offset, gaps = size, row[below_gap] - 0.5
@@ -88,7 +90,7 @@ def merges(
     )
     ax.set_title("".join(notes), fontsize=size, loc="left")
     ax.set_xlim(start + 0.04 * (1 - least), end)
-    ax.set_xticks([tick for tick in ax.get_xticks() if end <= tick <= 1])
+    ax.set_xticks([tick for tick in ax.get_xticks() if end <= round(tick, 9) <= 1])
     ax.xaxis.set_major_formatter(lambda probability, _: f"{probability:.0%}")
     ax.set_xlabel("probability of being one population", fontsize=canvas.FONT_SIZE)
     ax.set_ylabel(stored.params["groupby"], fontsize=canvas.FONT_SIZE, **canvas.PLAIN)

@@ -1,9 +1,11 @@
 """Retention: a community's share of the population that a long walk from it explores."""
 
+from functools import partial
+
 import numpy as np
 from scipy import linalg, sparse
 
-from crank._core.compute import TIE, Array, divide, entry_rows, thread_map
+from crank._core.compute import Array, divide, entry_rows, thread_map
 from crank._core.graph.lift import lift
 from crank._core.graph.network import Network
 
@@ -14,6 +16,7 @@ STOP_RATE = 2e-4
 EXACT_UP_TO = 3000
 #: Beyond, each walk is solved on this many communities, and all others are pooled.
 REACH = 16
+IMPROBABLE = 1e-3
 WALKS_AT_ONCE = 2048
 
 
@@ -50,12 +53,7 @@ def _local_inverse_diagonal(system: sparse.csr_array, stop: Array, n_jobs: int) 
     """Bound the diagonal from below, by solving each walk on the communities that it reaches."""
     from scipy.sparse.linalg import splu
 
-    n = len(stop)
-    steps = _likeliest(abs(sparse.diags_array(1 / system.diagonal()) @ system))
-    reached = steps
-    for _ in range(REACH // 2 - 1):
-        reached = _likeliest(reached @ steps)
-    reached = reached + sparse.eye_array(n)
+    reached = _neighborhoods(system, n_jobs)
     reached.sort_indices()
     system.sort_indices()
 
@@ -69,15 +67,31 @@ def _local_inverse_diagonal(system: sparse.csr_array, stop: Array, n_jobs: int) 
         pool = stop.sum() - np.bincount(walk, stops * stopped)
         return visits[is_home] + divide((1 - stopped[is_home]) ** 2, pool)
 
-    return np.concatenate(list(thread_map(solve, range(0, n, WALKS_AT_ONCE), n_jobs)))
+    return np.concatenate(list(thread_map(solve, range(0, len(stop), WALKS_AT_ONCE), n_jobs)))
+
+
+def _neighborhoods(system: sparse.csr_array, n_jobs: int) -> sparse.csr_array:
+    """Find where a walk from each community is likeliest to be after eight steps or rests."""
+    walks = _likeliest(abs(sparse.diags_array(0.5 / system.diagonal()) @ system))
+    for _ in range(3):
+        parts = [walks[i : i + WALKS_AT_ONCE] for i in range(0, walks.shape[0], WALKS_AT_ONCE)]
+        twice = partial(_likeliest_after, walks)
+        walks = sparse.vstack(list(thread_map(twice, parts, n_jobs)), format="csr")
+    return walks + sparse.eye_array(walks.shape[0])
+
+
+def _likeliest_after(second: sparse.csr_array, first: sparse.csr_array) -> sparse.csr_array:
+    return _likeliest(first @ second)
 
 
 def _likeliest(walks: sparse.csr_array) -> sparse.csr_array:
     """Keep `REACH` entries a row. Ties stay or go together, so that order does not matter."""
+    walks.data[walks.data < IMPROBABLE] = 0
+    walks.eliminate_zeros()
     rows, crowded = entry_rows(walks), np.flatnonzero(np.diff(walks.indptr) > REACH)
-    descending = walks.data[np.lexsort((-walks.data, rows))]
-    too_low = np.zeros(walks.shape[0])
-    too_low[crowded] = descending[walks.indptr[crowded] + REACH] * (1 + TIE)
-    walks.data[walks.data <= too_low[rows]] = 0
+    key = rows - walks.data  # sorts by row, and then by falling probability
+    limit = np.full(walks.shape[0], np.inf)
+    limit[crowded] = np.sort(key)[walks.indptr[crowded] + REACH] - 1e-8
+    walks.data[key > limit[rows]] = 0
     walks.eliminate_zeros()
     return walks

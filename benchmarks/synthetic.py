@@ -33,7 +33,7 @@ def synthetic(n_cells, n_clusters, seed=0):
 
 def with_evidence(adata, n_dimensions, n_batches, n_genes, genes_a_cell=100):
     """Add an embedding in which every two clusters are one type, batches, depths and genes."""
-    rng, types = np.random.default_rng(0), adata.obs["leiden"].cat.codes.to_numpy() // 2
+    rng, types = np.random.default_rng(1), adata.obs["leiden"].cat.codes.to_numpy() // 2
     batch = rng.integers(n_batches, size=adata.n_obs)
     points = rng.standard_normal((adata.n_obs, n_dimensions), dtype=np.float32)
     points += 2 * rng.standard_normal((types.max() + 1, n_dimensions), dtype=np.float32)[types]

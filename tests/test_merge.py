@@ -9,6 +9,8 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
 import crank
+from crank._populations.batches import PRIOR_CELLS, _least_squares
+from crank._populations.embedding import Embedding
 from crank._populations.groups import Groups
 from crank._populations.joins import find_joins, unions
 
@@ -123,3 +125,18 @@ def test_joins_agree_with_judging_every_union_from_scratch(seed, count):
     for done in range(len(joins) + 1):
         best = np.triu(groups.united(unions(joins[:done], count)).evidence().probability, 1).max()
         assert best == pytest.approx(joins[done].probability) if done < len(joins) else best <= 0.2
+
+
+@pytest.mark.parametrize(("n_groups", "n_batches"), [(7, 3), (3, 7)])
+def test_batch_shifts_are_those_of_a_regression_on_the_cells(n_groups, n_batches):
+    rng = np.random.default_rng(0)
+    group, batch = (np.eye(n)[rng.integers(n, size=200)] for n in (n_groups, n_batches))
+    points = rng.normal(size=(200, 4))
+    ridge = np.c_[np.zeros((n_batches, n_groups)), PRIOR_CELLS**0.5 * np.eye(n_batches)]
+    design, target = np.r_[np.c_[group, batch], ridge], np.r_[points, np.zeros((n_batches, 4))]
+    groups = Groups(group.T @ batch, np.ones(n_groups), None, group.T @ points)
+    embedding = Embedding(group.T @ points, batch.T @ points, 1.0, None, None)
+    np.testing.assert_allclose(
+        _least_squares(groups, embedding, np.empty((0, 2), int)),
+        np.linalg.lstsq(design, target, rcond=None)[0][n_groups:],
+    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from crank._core.compute import Array, divide
 from crank._populations.embedding import Embedding
-from crank._populations.groups import Groups, batch_overlap, distances
+from crank._populations.groups import Groups, batch_overlap, distances, membership
 from crank._populations.joins import find_joins, unions
 
 #: A batch mix is lopsided if this share of the cells would have to change their batch.
@@ -32,32 +32,17 @@ def fit_shifts(groups: Groups, embedding: Embedding) -> Array:
     Centring each batch would mistake a type that only one batch has for a shift. So the
     evidence is clusters that span batches, and twins that vouch for each other.
     """
-
-    def shifts_given(union: Array) -> Array:
-        united = groups.united(union)
-        return _least_squares(united.counts, united.position, embedding.by_batch)
-
-    def judge(union: Array, pair: Array, others: Array) -> tuple[bool, float]:
-        shifted = without_shifts(groups, embedding, shifts_given(_paired(union, others)))
-        evidence = shifted.united(union).evidence(pair[:1])
-        return evidence.probability[0, pair[1]] > 0.5, evidence.similarity[0, pair[1]]
-
-    shifts = shifts_given(np.arange(len(groups.volume)))
+    shifts = _least_squares(groups, embedding, pairs=np.empty((0, 2), int))
     # Fragments are joined first, or those of two unlike types would vouch for each other.
     joins = find_joins(without_shifts(groups, embedding, shifts))
-    union = unions(joins, len(groups.volume))
+    groups = groups.united(unions(joins, len(groups.volume)))
     for _ in range(TWIN_ROUNDS):
-        pairs = _mutually_nearest(without_shifts(groups, embedding, shifts).united(union))
-        while len(pairs):
-            # A pair counts only if it matches under the shifts that the other pairs give.
-            fits = [judge(union, pair, np.delete(pairs, i, axis=0)) for i, pair in enumerate(pairs)]
-            if min(fits)[0]:
-                break
-            pairs = np.delete(pairs, fits.index(min(fits)), axis=0)
-        union = _paired(union, pairs)
-        shifts = shifts_given(union)
+        pairs = _mutually_nearest(without_shifts(groups, embedding, shifts))
+        pairs = _vouched_for(groups, embedding, pairs)
+        shifts = _least_squares(groups, embedding, pairs)
         if len(pairs) == 0:
             break
+        groups = groups.united(_paired(len(groups.volume), pairs))
     return shifts
 
 
@@ -66,16 +51,41 @@ def without_shifts(groups: Groups, embedding: Embedding, shifts: Array) -> Group
     shift, per_batch = groups.counts @ shifts, groups.counts.sum(axis=0)
     explained = per_batch @ (shifts**2).sum(axis=1) / per_batch.sum()
     variance = max(embedding.variance - explained, 0.0)
-    return replace(groups, position=embedding.by_cluster - shift, shift=shift, variance=variance)
+    return replace(groups, position=groups.position - shift, shift=shift, variance=variance)
 
 
-def _least_squares(counts: Array, by_group: Array | None, by_batch: Array) -> Array:
-    """Fit each cell as its group's centroid plus its batch's shift, from the sums alone."""
-    per_batch = counts.sum(axis=0)
-    weighted = counts / (per_batch + PRIOR_CELLS)
-    system = np.diag(np.maximum(counts.sum(axis=1), 1)) - weighted @ counts.T
+def _vouched_for(groups: Groups, embedding: Embedding, pairs: Array) -> Array:
+    """Drop the worst pairs, until each matches under the shifts that the other pairs give."""
+
+    def fit(i: int) -> tuple[bool, float]:
+        shifts = _least_squares(groups, embedding, np.delete(pairs, i, axis=0))
+        evidence = without_shifts(groups, embedding, shifts).evidence(pairs[i, :1])
+        return evidence.probability[0, pairs[i, 1]] > 0.5, evidence.similarity[0, pairs[i, 1]]
+
+    while len(pairs):
+        fits = [fit(i) for i in range(len(pairs))]
+        failing = sorted((alike, i) for i, (matches, alike) in enumerate(fits) if not matches)
+        if not failing:
+            break
+        pairs = np.delete(pairs, [i for _, i in failing[: 1 + len(pairs) // 20]], axis=0)
+    return pairs
+
+
+def _least_squares(groups: Groups, embedding: Embedding, pairs: Array) -> Array:
+    """Fit each cell as its group's centroid plus its batch's shift. A pair shares a centroid."""
+    member = membership(_paired(len(groups.volume), pairs))
+    counts, by_group = member @ groups.counts, member @ groups.position
+    by_batch = embedding.by_batch
+    per_group, per_batch = np.maximum(counts.sum(axis=1), 1), counts.sum(axis=0) + PRIOR_CELLS
+    # Solve for whichever are fewer, the shifts or the centroids.
+    if len(per_batch) <= len(per_group):
+        weighted = counts.T / per_group
+        system = np.diag(per_batch) - weighted @ counts
+        return np.linalg.solve(system, by_batch - weighted @ by_group)
+    weighted = counts / per_batch
+    system = np.diag(per_group) - weighted @ counts.T
     centroids = np.linalg.solve(system, by_group - weighted @ by_batch)
-    return (by_batch - counts.T @ centroids) / (per_batch + PRIOR_CELLS)[:, None]
+    return (by_batch - counts.T @ centroids) / per_batch[:, None]
 
 
 def _mutually_nearest(groups: Groups) -> Array:
@@ -87,7 +97,7 @@ def _mutually_nearest(groups: Groups) -> Array:
     return np.c_[own, nearest][mutual]
 
 
-def _paired(union: Array, pairs: Array) -> Array:
-    target = np.arange(union.max() + 1)
+def _paired(count: int, pairs: Array) -> Array:
+    target = np.arange(count)
     target[pairs[:, 1]] = pairs[:, 0]
-    return np.unique(target[union], return_inverse=True)[1]
+    return np.unique(target, return_inverse=True)[1]

@@ -19,7 +19,8 @@ def find_parents(groups: Groups, population: Array, depth: Array) -> Array:
     for c in range(len(depth)):
         # Doublets are rarer than either kind of parent, and have more RNA than each.
         common = np.bincount(population, groups.sizes)[population] > groups.sizes[c]
-        possible = np.flatnonzero(common & (depth < depth[c]))
+        shallow = depth[c] >= MORE_RNA * (depth + np.nanmin(depth)) / 2
+        possible = np.flatnonzero(common & shallow & (depth < depth[c]))
         if len(possible) < 2:
             continue
         length, to = apart[np.ix_(possible, possible)], apart[c, possible]

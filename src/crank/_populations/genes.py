@@ -1,5 +1,8 @@
 """Per-cluster sums of expression, and the genes that set groups of clusters apart."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +28,8 @@ class Profile(NamedTuple):
     detected: Array
 
 
-class GeneSums(NamedTuple):
+@dataclass(frozen=True)
+class GeneSums:
     """Clusters by genes: the sums of the values, of their squares, and of those above 0."""
 
     sums: Array
@@ -40,7 +44,7 @@ class GeneSums(NamedTuple):
         """Every cluster's profile, one a row."""
         return _profile(self.sums, self.sizes[:, None])
 
-    @property
+    @cached_property
     def zero(self) -> Array:
         """The level that stands for no expression, which is below 0 for scaled genes."""
         return np.minimum(divide(self.sums[0], self.sizes[:, None]).min(axis=0), 0)
@@ -97,31 +101,38 @@ def higher_genes(first: Profile, second: Profile, zero: Array, count: int) -> Ar
     return best_genes(effect(first, second) * specificity(first.mean, second.mean, zero), count)
 
 
+def beside_rivals(genes: GeneSums, kin: Array) -> Iterator[tuple[Profile, Profile | None]]:
+    """Yield each cluster's profile, and for each gene that of the highest cluster not its kin."""
+    each, columns = genes.each, np.arange(genes.sums.shape[2])
+    level = np.where(genes.sizes[:, None] >= LEAST_CELLS, each.mean, -np.inf)
+    highest = level.argmax(axis=0)
+    next_highest = np.where(kin[:, None] == kin[highest], -np.inf, level).argmax(axis=0)
+    for c, own in enumerate(map(Profile._make, zip(*each, strict=True))):
+        rival = np.where(kin[highest] == kin[c], next_highest, highest)
+        has_rivals = ((kin != kin[c]) & (genes.sizes >= LEAST_CELLS)).any()
+        yield own, Profile(*(values[rival, columns] for values in each)) if has_rivals else None
+
+
 def marker_genes(genes: GeneSums, population: Array, count: int) -> list[Array]:
     """Find each cluster's markers: high against all other cells, and low in other populations."""
-    each, zero, total = genes.each, genes.zero, genes.sums.sum(axis=1)
-    markers = []
-    for c, own in enumerate(map(Profile._make, zip(*each, strict=True))):
+    total, markers = genes.sums.sum(axis=1), []
+    for c, (own, rival) in enumerate(beside_rivals(genes, population)):
         rest = _profile(total - genes.sums[:, c], genes.sizes.sum() - genes.sizes[c])
-        rivals = (population != population[c]) & (genes.sizes >= LEAST_CELLS)
-        rival = each.mean[rivals].max(axis=0) if rivals.any() else rest.mean
-        elsewhere = (rest.mean + np.minimum(rival, own.mean)) / 2
-        score = np.maximum(effect(own, rest), 0) * specificity(own.mean, elsewhere, zero)
+        elsewhere = (rest.mean + np.minimum((rival or rest).mean, own.mean)) / 2
+        score = np.maximum(effect(own, rest), 0) * specificity(own.mean, elsewhere, genes.zero)
         markers.append(best_genes(score * (len(genes.sizes) > 1), count))
     return markers
 
 
 def count_own_genes(genes: GeneSums, kin: Array, eligible: Array) -> Array:
     """Count the eligible genes that each cluster has well above all others but its `kin`."""
-    each, zero, counts = genes.each, genes.zero, np.zeros(len(genes.sizes), dtype=np.int64)
-    for c, own in enumerate(map(Profile._make, zip(*each, strict=True))):
-        rivals = np.flatnonzero((kin != kin[c]) & (genes.sizes >= LEAST_CELLS))
-        if len(rivals):
-            highest = rivals[each.mean[rivals].argmax(axis=0)], np.arange(len(zero))
-            rival = Profile(*(values[highest] for values in each))
+    counts = np.zeros(len(genes.sizes), dtype=np.int64)
+    for c, (own, rival) in enumerate(beside_rivals(genes, kin)):
+        if rival is not None:
             clear = own.mean - rival.mean > OWN_ERRORS * np.sqrt(own.variance / genes.sizes[c])
             clear &= effect(own, rival) >= OWN_EFFECT
-            counts[c] = (clear & eligible & (specificity(own.mean, rival.mean, zero) >= 0.5)).sum()
+            clear &= specificity(own.mean, rival.mean, genes.zero) >= 0.5
+            counts[c] = (clear & eligible).sum()
     return counts
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from crank._core.compute import Array, divide
 
@@ -67,13 +67,13 @@ class Groups:
 
     def united(self, union: Array) -> Self:
         """Add up the groups that share a number in `union`."""
-        member = (union == np.arange(union.max() + 1)[:, None]).astype(float)
+        member = membership(union)
         sums = {
             name: member @ values
             for name in ("counts", "volume", "position", "shift")
             if (values := getattr(self, name)) is not None
         }
-        flows = member @ self.flows @ member.T
+        flows = member @ (member @ self.flows).T
         np.fill_diagonal(flows, 0)
         return replace(self, flows=flows, **sums)
 
@@ -95,6 +95,11 @@ class Groups:
         assumed = np.where(across, np.maximum(coupling, TWIN_COUPLING), coupling)
         probability = same_population(assumed, alike)
         return Evidence(probability, coupling, alike, across)
+
+
+def membership(union: Array) -> sparse.csr_array:
+    """Give the unions by groups matrix of ones."""
+    return sparse.csr_array((np.ones(len(union)), (union, np.arange(len(union)))))
 
 
 def same_population(coupling: Array, alike: Array | None) -> Array:

@@ -73,6 +73,15 @@ def cut_blocks(matrix: Any, start: int = 0) -> list[Block]:
     return blocks
 
 
+def stack_blocks(blocks: list[Block]) -> Block:
+    """Make one block of consecutive ones."""
+    indices = np.concatenate([block.indices for block in blocks])
+    weights = np.concatenate([block.weights for block in blocks])
+    lengths = np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)])
+    rows = slice(blocks[0].rows.start, blocks[-1].rows.stop)
+    return Block(rows, blocks[0].n_nodes, lengths.cumsum(dtype=indices.dtype), indices, weights)
+
+
 class Graph(Protocol):
     """A square matrix that can be read one block at a time."""
 

@@ -3,6 +3,7 @@
 import ast
 import doctest
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -43,6 +44,15 @@ def test_docstring_examples_run(name):
     result = doctest.DocTestRunner().run(example)
     assert result.attempted > 0
     assert result.failed == 0
+
+
+@pytest.mark.filterwarnings("ignore:::(scanpy|anndata)", "ignore:FigureCanvasAgg")
+@pytest.mark.parametrize("page", ["README.md", "docs/index.md"])
+def test_front_page_examples_run(page, tmp_path, monkeypatch):
+    text = (Path(__file__).parents[1] / page).read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    assert "Follow up" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def imports(source):

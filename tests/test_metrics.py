@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.metrics import roc_auc_score
 
 import crank
-from crank._core.graph import batches
+from crank._core.graph import chunks
 from crank._core.metrics import markers, retention
 from crank._core.metrics.retention import STOP_RATE
 
@@ -84,7 +84,7 @@ def test_cohesion_is_the_same_a_few_communities_at_a_time(monkeypatch, use_weigh
     graph, labels = (graph + np.eye(len(graph)))[order][:, order], labels[order].astype(float)
     labels[:7] = np.nan
     whole = crank.prioritize(graph, labels, use_weights=use_weights).table
-    monkeypatch.setattr(batches, "MEMBERS_AT_ONCE", 40)
+    monkeypatch.setattr(chunks, "MEMBERS_AT_ONCE", 40)
     assert_same(crank.prioritize(graph, labels, use_weights=use_weights).table, whole)
 
 

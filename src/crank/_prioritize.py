@@ -14,8 +14,8 @@ from crank._input.labels import check_unique
 from crank._input.models import align_model
 from crank._input.options import Options, read_metrics
 from crank._messages import warn_unused
-from crank._pipeline.ranking import check_metrics, rank_survey
-from crank._pipeline.survey import survey, warn_about_graph, warn_about_ranking
+from crank._pipeline.measurement import measure_graph, warn_about_graph, warn_about_ranking
+from crank._pipeline.ranking import check_metrics, rank_communities
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,12 +126,12 @@ def prioritize(
     options.warn_about_unused(known_good=gold is not None)
     if not is_matrix(communities):
         warn_unused("unless `communities` is a matrix", threshold=threshold is not None)
-    found = survey(source, named, options)
-    warn_about_graph(found.network, named_distances=False, unit="nodes")
-    warn_about_ranking(found)
-    ranking = rank_survey(found, options, supplied, gold)
+    measured = measure_graph(source, named, options)
+    warn_about_graph(measured.network, named_distances=False, unit="nodes")
+    warn_about_ranking(measured)
+    ranking = rank_communities(measured, options, supplied, gold)
 
-    features, members = found.measurements.features, named.communities
+    features, members = measured.measurements.features, named.communities
     per_member = {
         "community": pd.Categorical.from_codes(members.community, named.names.to_flat_index()),
         "membership": features.membership,

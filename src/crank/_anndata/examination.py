@@ -16,8 +16,8 @@ from crank._input.options import Options, check_whole
 from crank._messages import argument, warn, warn_unused
 from crank._pipeline.diagnosis import diagnose_survey
 from crank._pipeline.genes import Expression
+from crank._pipeline.measurement import MeasuredGraph, measure_graph
 from crank._pipeline.populations import Context, check_cluster_count
-from crank._pipeline.survey import Survey, survey
 
 
 @dataclass(frozen=True)
@@ -76,10 +76,10 @@ class Examination:
             )
         return cls(adata, options, named, neighbors, context, expression, params)
 
-    def survey(self) -> Survey:
+    def survey(self) -> MeasuredGraph:
         """Measure the clusters on the graph, and warn about whatever is odd."""
         found, clusters = (
-            survey(self.neighbors.graph, self.named, self.options),
+            measure_graph(self.neighbors.graph, self.named, self.options),
             self.named.communities,
         )
         warn_about_neighbors(self.neighbors, found.network, self.options)

@@ -11,7 +11,7 @@ from crank._core.graph.network import Network
 from crank._input.graphs import NamedGraph, read_graph
 from crank._input.options import Options
 from crank._messages import argument, listing, warn
-from crank._pipeline.survey import warn_about_graph
+from crank._pipeline.measurement import warn_about_graph
 
 #: Dropping a few cells or a whole cluster thins fewer cells than this, and does no harm.
 THINNED_SHARE = 0.1

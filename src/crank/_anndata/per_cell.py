@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from crank._anndata.store import COMMUNITY_FIELD, OBS_FIELDS
+from crank._pipeline.measurement import MeasuredGraph
 from crank._pipeline.ranking import Ranking
-from crank._pipeline.survey import Survey
 
 
 def per_cell_fields(
-    found: Survey, ranking: Ranking, *, name_community: bool
+    measured: MeasuredGraph, ranking: Ranking, *, name_community: bool
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """Give the fields for `obs`, and count the cells that they attribute to each cluster."""
-    communities, features = found.network.communities, found.measurements.features
+    communities, features = measured.network.communities, measured.measurements.features
     labels, per_cell = communities.community, [features.membership, features.node_likelihood]
     n_cells = communities.sizes
     if communities.node is not None:
@@ -31,5 +31,5 @@ def per_cell_fields(
     values = [rank[labels], np.append(ranking.score, np.nan)[labels], *per_cell]
     fields: dict[str, Any] = dict(zip(OBS_FIELDS, values, strict=True))
     if name_community:
-        fields[COMMUNITY_FIELD] = pd.Categorical.from_codes(labels, found.names.rename(None))
-    return fields, pd.DataFrame({"n_cells": n_cells}, index=found.names)[n_cells > 0]
+        fields[COMMUNITY_FIELD] = pd.Categorical.from_codes(labels, measured.names.rename(None))
+    return fields, pd.DataFrame({"n_cells": n_cells}, index=measured.names)[n_cells > 0]

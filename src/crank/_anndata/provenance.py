@@ -15,12 +15,14 @@ from crank._core.graph.network import Network
 from crank._input.graphs import read_graph
 from crank._input.options import Options
 from crank._messages import argument, warn
-from crank._pipeline.survey import Survey
+from crank._pipeline.measurement import MeasuredGraph
 
 TOLERANCE = 1e-6
 
 
-def warn_about_other_graph(adata: Any, column: str, neighbors: Neighbors, found: Survey) -> None:
+def warn_about_other_graph(
+    adata: Any, column: str, neighbors: Neighbors, found: MeasuredGraph
+) -> None:
     """Warn if the clusters' stored modularity is not theirs on this graph."""
     entry, network = adata.uns.get(column), found.network
     if not isinstance(entry, Mapping) or "modularity" not in entry:

@@ -6,23 +6,23 @@ import pandas as pd
 from crank._core.compute import Array, divide, entry_rows
 from crank._core.matching import largest_overlap
 from crank._input.labels import NamedCommunities
-from crank._pipeline.survey import SEPARATIONS, Survey, separation
+from crank._pipeline.measurement import SEPARATIONS, MeasuredGraph, separation
 
 
-def level_table(found: Survey, coarser: NamedCommunities | None) -> pd.DataFrame:
+def level_table(measured: MeasuredGraph, coarser: NamedCommunities | None) -> pd.DataFrame:
     """Describe one clustering, and link its clusters to those of the next coarser one."""
-    communities, measurements = found.network.communities, found.measurements
+    communities, measurements = measured.network.communities, measured.measurements
     parent, share = np.full(communities.count, -1), np.full(communities.count, np.nan)
     parent_names = np.full(communities.count, None)
     if coarser is not None:
         parent, share = largest_overlap(communities, coarser.communities)
         parent_names = np.array([*coarser.names, None], dtype=object)[parent]
-    split_leak = _leak_to_siblings(found, parent)
+    split_leak = _leak_to_siblings(measured, parent)
     return pd.DataFrame(
-        {"cluster": found.names, "size": communities.sizes}
+        {"cluster": measured.names, "size": communities.sizes}
         | measurements.metrics
         | {"leak": measurements.leak}
-        | found.verdicts()
+        | measured.grade_columns()
         | {"parent": parent_names, "parent_share": share}
         | {"split_leak": split_leak, "split": separation(split_leak)}
     )
@@ -53,9 +53,9 @@ def summarize(levels: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame(rows, index=pd.Index(levels, dtype=object, name="groupby"))
 
 
-def _leak_to_siblings(found: Survey, parent: Array) -> Array:
+def _leak_to_siblings(measured: MeasuredGraph, parent: Array) -> Array:
     """Give the leak as if the graph held only the parent's children; NaN for an only child."""
-    flows, network, count = found.network.flows, found.network, len(parent)
+    flows, network, count = measured.network.flows, measured.network, len(parent)
     family = np.append(parent, -1)
     rows = entry_rows(flows)
     to_siblings = np.bincount(rows, flows.data * (family[rows] == family[flows.indices]), count + 1)

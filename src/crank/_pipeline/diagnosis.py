@@ -16,11 +16,11 @@ from crank._pipeline.genes import (
     stack_differences,
     text_column,
 )
+from crank._pipeline.measurement import MeasuredGraph
 from crank._pipeline.merging import union_names
 from crank._pipeline.populations import Context, gather
-from crank._pipeline.ranking import rank_survey
+from crank._pipeline.ranking import rank_communities
 from crank._pipeline.reasons import fill_reasons, reason_template
-from crank._pipeline.survey import Survey
 from crank._populations.genes import sum_genes
 from crank._populations.groups import Groups
 from crank._populations.quality import Quality, Role, judge_quality
@@ -41,7 +41,7 @@ UNCHECKED = {
 
 
 def diagnose_survey(
-    found: Survey,
+    found: MeasuredGraph,
     context: Context,
     measures: dict[str, tuple[Array, Role]],
     expression: Expression | None,
@@ -56,7 +56,7 @@ def diagnose_survey(
         gather(found.network, context),
     )
     groups, batch = populations.groups, context.batch_of_cells(clusters.n_nodes).community
-    ranking = rank_survey(found, Options(), {}, None, populations.metrics())
+    ranking = rank_communities(found, Options(), {}, None, populations.metrics())
     qualities = {
         name: judge_quality(*measure, clusters, batch) for name, measure in measures.items()
     }

@@ -1,4 +1,4 @@
-"""Aggregate a survey's metrics into the ranking and its tables."""
+"""Aggregate the measured metrics into the ranking and its tables."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +15,7 @@ from crank._core.metrics.cohesion import MERGER_BELOW
 from crank._core.metrics.features import FEATURES
 from crank._input.options import ALL_METRICS, Options
 from crank._messages import argument, warn_unused
-from crank._pipeline.survey import Survey
+from crank._pipeline.measurement import MeasuredGraph
 from crank._populations.batches import LOPSIDED
 
 #: These matter only where they are low: above that, cohesion mostly measures smallness, and the
@@ -47,8 +47,8 @@ def check_metrics(options: Options, supplied: dict[str, Array]) -> None:
         raise ValueError("`metrics` is empty. Name at least one, or pass `extra_metrics`.")
 
 
-def rank_survey(
-    found: Survey,
+def rank_communities(
+    measured: MeasuredGraph,
     options: Options,
     supplied: dict[str, Array],
     known_good: Array | None,
@@ -63,22 +63,22 @@ def rank_survey(
         raise ValueError(
             f"The table already has a column {min(taken)!r}. Rename that extra metric."
         )
-    available = found.measurements.metrics | informed | supplied
+    available = measured.measurements.metrics | informed | supplied
     metrics = {name: available[name] for name in (*options.metrics, *informed, *supplied)}
     rank, score, voters, bayes = _aggregate(
-        metrics, informed, found.network.has_edges, options, known_good
+        metrics, informed, measured.network.has_edges, options, known_good
     )
 
-    network, names, order = found.network, found.names, np.argsort(rank, kind="stable")
+    network, names, order = measured.network, measured.names, np.argsort(rank, kind="stable")
     nearest = nearest_communities(network.flows, rank)
     columns = {"rank": rank, "score": score, "size": network.communities.sizes} | metrics
     columns |= {
         "conductance": conductance(network),
         "modularity": modularity(network),
-        "leak": found.measurements.leak,
+        "leak": measured.measurements.leak,
         "nearest": pd.Categorical.from_codes(nearest, names.to_flat_index()),
     }
-    features = found.measurements.features
+    features = measured.measurements.features
     before_and_after = dict(zip(FEATURES, features.original, strict=True)) | {
         f"{name}_rewired": values for name, values in zip(FEATURES, features.rewired, strict=True)
     }
@@ -98,7 +98,7 @@ def rank_survey(
     if known_good is not None:
         params["known_good"] = list(names[known_good])
     return Ranking(
-        table=pd.DataFrame(columns | found.verdicts(), index=names).iloc[order],
+        table=pd.DataFrame(columns | measured.grade_columns(), index=names).iloc[order],
         features=pd.DataFrame(before_and_after, index=names).iloc[order],
         weights=weights_frame(bayes, voters),
         converged=bool(bayes.converged),

@@ -14,7 +14,7 @@ from crank._input.labels import warn_about_unassigned
 from crank._input.options import Options
 from crank._messages import info
 from crank._pipeline.comparison import join_levels, level_table, summarize
-from crank._pipeline.survey import survey
+from crank._pipeline.measurement import measure_graph
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -82,15 +82,15 @@ def compare(
 
     levels, coarser = {}, None
     for column, named in clusterings.items():
-        found = survey(neighbors.graph, named, options)
+        measured = measure_graph(neighbors.graph, named, options)
         if coarser is None:
-            warn_about_neighbors(neighbors, found.network, options)
-        warn_about_other_graph(adata, column, neighbors, found)
+            warn_about_neighbors(neighbors, measured.network, options)
+        warn_about_other_graph(adata, column, neighbors, measured)
         warn_about_unassigned(named.names)
-        levels[column], coarser = level_table(found, coarser), named
+        levels[column], coarser = level_table(measured, coarser), named
 
     hashes = hash_names(adata)
-    params = {"use_weights": bool(use_weights), "symmetrized": found.network.symmetrized}
+    params = {"use_weights": bool(use_weights), "symmetrized": measured.network.symmetrized}
     entry = {
         "params": params | store.given_only(obsp=neighbors.key),
         "table": join_levels(levels),

@@ -28,9 +28,9 @@ from crank._input.labels import warn_about_unassigned
 from crank._input.models import align_model
 from crank._input.options import Options, read_metrics
 from crank._messages import info, listing, warn_unused
+from crank._pipeline.measurement import measure_graph, warn_about_ranking
 from crank._pipeline.populations import check_cluster_count, gather
-from crank._pipeline.ranking import check_metrics, rank_survey
-from crank._pipeline.survey import survey, warn_about_ranking
+from crank._pipeline.ranking import check_metrics, rank_communities
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -223,15 +223,15 @@ def prioritize(
     if not is_informed:
         check_metrics(options, supplied)
 
-    found = survey(neighbors.graph, named, options)
-    warn_about_neighbors(neighbors, found.network, options)
+    measured = measure_graph(neighbors.graph, named, options)
+    warn_about_neighbors(neighbors, measured.network, options)
     if obsm is None:
-        warn_about_other_graph(adata, params["groupby"], neighbors, found)
-    warn_about_ranking(found, has_embedding=use_rep is not None)
-    informed = gather(found.network, context).metrics() if is_informed else {}
-    ranking = rank_survey(found, options, supplied, gold, informed)
-    fields, cells = per_cell_fields(found, ranking, name_community=obsm is not None)
-    del found  # its per-cell vectors make room for those in `obs`
+        warn_about_other_graph(adata, params["groupby"], neighbors, measured)
+    warn_about_ranking(measured, has_embedding=use_rep is not None)
+    informed = gather(measured.network, context).metrics() if is_informed else {}
+    ranking = rank_communities(measured, options, supplied, gold, informed)
+    fields, cells = per_cell_fields(measured, ranking, name_community=obsm is not None)
+    del measured  # its per-cell vectors make room for those in `obs`
     warn_about_unlabelled(adata.obs.shape[0] - cells["n_cells"].sum())
 
     entry |= {

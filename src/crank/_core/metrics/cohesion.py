@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from crank._core.compute import Array, divide
-from crank._core.graph.batches import map_batches
 from crank._core.graph.blocks import Block, Graph, map_rows
+from crank._core.graph.chunks import map_chunks
 from crank._core.graph.communities import Communities
 from crank._core.graph.network import Network
 
@@ -28,8 +28,8 @@ def cohesion(network: Network) -> Array:
     The value is the normalised cut: 0 if no edge joins the parts, 1 if they are as connected
     as any two random parts, or if there is too little inside to have parts.
     """
-    of_batch = partial(_cohesion, unit=network.mean_weight, precision=network.precision)
-    return map_batches(of_batch, network.members, network.communities, network.inside)
+    of_chunk = partial(_cohesion, unit=network.mean_weight, precision=network.precision)
+    return map_chunks(of_chunk, network.members, network.communities, network.inside)
 
 
 def _cohesion(

@@ -23,14 +23,14 @@ NODES_FOR_PROGRESS = 500_000
 
 
 @dataclass(frozen=True)
-class Survey:
+class MeasuredGraph:
     """Absolute measurements of communities, before any ranking."""
 
     names: pd.Index
     network: Network
     measurements: Measurements
 
-    def verdicts(self) -> dict[str, object]:
+    def grade_columns(self) -> dict[str, object]:
         """Give the columns that put the measurements into words."""
         leak = np.where(self.network.has_edges, self.measurements.leak, np.inf)
         columns: dict[str, object] = {"separation": separation(leak)}
@@ -45,7 +45,7 @@ def separation(leak: Array) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(SEPARATIONS, dtype=object), ordered=True)
 
 
-def survey(graph: NamedGraph, named: NamedCommunities, options: Options) -> Survey:
+def measure_graph(graph: NamedGraph, named: NamedCommunities, options: Options) -> MeasuredGraph:
     """Check the graph, and measure every community on it."""
     check_combination(graph, named.communities, options)
     n_nodes = len(graph.nodes)
@@ -63,7 +63,7 @@ def survey(graph: NamedGraph, named: NamedCommunities, options: Options) -> Surv
             seed=options.random_state,
             n_jobs=options.n_threads,
         )
-    return Survey(named.names, network, measurements)
+    return MeasuredGraph(named.names, network, measurements)
 
 
 def warn_about_graph(network: Network, *, named_distances: bool, unit: str) -> None:
@@ -78,18 +78,17 @@ def warn_about_graph(network: Network, *, named_distances: bool, unit: str) -> N
         warn(f"{n_isolated} of the {unit} have no edges, and lower the metrics of their clusters.")
 
 
-def warn_about_ranking(found: Survey, *, has_embedding: bool = False) -> None:
+def warn_about_ranking(measured: MeasuredGraph, *, has_embedding: bool = False) -> None:
     """Warn where the order of the communities carries no information."""
-    sizes = found.network.communities.sizes
+    sizes = measured.network.communities.sizes
     if not sizes.all():
-        warn(
-            f"These communities have no members, and rank last: {listing(found.names[sizes == 0])}."
-        )
+        empty = listing(measured.names[sizes == 0])
+        warn(f"These communities have no members, and rank last: {empty}.")
     if len(sizes) == 1:
         warn("There is only one cluster, so its rank means nothing. Try a higher resolution.")
-    elif not found.network.has_edges.any():
+    elif not measured.network.has_edges.any():
         warn("No cluster has an inside edge, so the ranking means nothing. Check the labels.")
-    elif not (has_embedding or found.measurements.leak[found.network.has_edges].any()):
+    elif not (has_embedding or measured.measurements.leak[measured.network.has_edges].any()):
         warn(
             "There are no edges between clusters. All are perfectly separated, so their order "
             "means little. Try a higher resolution, or more neighbours."

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pandas as pd
 
-#: What a spreadsheet would run as a formula. A plain number, such as the label -1, is not one.
-FORMULA = re.compile(r"\s*[=@+-]|[\t\r]")
+#: What a spreadsheet would run as a formula, after any apostrophes that were there already.
+FORMULA = re.compile(r"'*(\s*[=@+-]|[\t\r])")
+#: A plain number, such as the label -1, is none.
 NUMBER = re.compile(r"-\d+(\.\d+)?")
 
 
@@ -31,6 +32,11 @@ def for_spreadsheets(table: pd.DataFrame) -> pd.DataFrame:
     for column in table.select_dtypes(exclude=["number", "bool"]):
         table[column] = table[column].astype(object).map(_as_text, na_action="ignore")
     return table
+
+
+def from_spreadsheet(text: str) -> str:
+    """Take off the apostrophe that kept a text from running."""
+    return text[1:] if text.startswith("'") and FORMULA.match(text) else text
 
 
 def _as_text(label: object) -> str:

@@ -41,6 +41,14 @@ def info(message: str) -> None:
         print(message, file=sys.modules["scanpy"].settings.logfile)
 
 
+def notice(message: str) -> None:
+    """Write a finding that the user must not miss to scanpy's log, unless that is silenced."""
+    if _verbosity() >= WARNING:
+        has_scanpy = "scanpy" in sys.modules and not ON_COMMAND_LINE.get()
+        log = sys.modules["scanpy"].settings.logfile if has_scanpy else sys.stderr
+        print(f"crank: {message}", file=log)
+
+
 @contextmanager
 def progress(total: int, *, wanted: bool) -> Iterator[Callable[[int], Any]]:
     """Give a function that advances a bar, which only appears once the work has taken a while."""

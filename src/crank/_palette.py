@@ -1,5 +1,6 @@
-"""Okabe and Ito's colour-blind safe colours, which the plots and the report share."""
+"""The colours that the plots and the report share."""
 
+#: Okabe and Ito's, which are safe for the colour-blind.
 SAFE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
 VERDICT_COLORS = {
     "population": "#009E73",

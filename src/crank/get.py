@@ -4,25 +4,27 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from crank._anndata import store
 from crank._anndata.clusters import check_adata, find_column, read_column
-from crank._anndata.expression import choose_source, open_expression, with_symbols
+from crank._anndata.dataset import GENE_SETTINGS, Settings, keep_settings
+from crank._anndata.expression import read_expression, require_expression
+from crank._anndata.fingerprint import hash_names, shuffle_cells
+from crank._anndata.gene_names import with_symbols
 from crank._anndata.stored_comparison import open_comparison
-from crank._anndata.stored_diagnosis import DEFAULT_KEY, open_diagnosis
-from crank._anndata.stored_merge import open_merge
+from crank._anndata.stored_diagnosis import open_diagnosis
+from crank._anndata.stored_merge import open_merge, split_table
 from crank._anndata.stored_ranking import open_ranking
 from crank._input.labels import find_labels
-from crank._input.options import Options, check_whole
-from crank._pipeline.genes import difference_table
-from crank._pipeline.merging import list_genes
-from crank._populations.genes import sum_genes
+from crank._input.options import check_whole
+from crank._pipeline.gene_tables import compare_sides, list_genes
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-__all__ = ["comparison", "diagnosis", "differences", "markers", "merges", "ranking"]
+__all__ = ["comparison", "diagnosis", "differences", "markers", "merges", "ranking", "splits"]
 
 
 def ranking(adata: AnnData, key: str = "crank") -> pd.DataFrame:
@@ -75,7 +77,8 @@ def diagnosis(adata: AnnData, key: str = "crank_diagnosis") -> pd.DataFrame:
     pandas.DataFrame
         One row per cluster, in the order of the informed ranking, indexed by label: `rank`,
         `verdict`, `partner`, `reason`, and the numbers behind them. :doc:`/diagnosis` explains
-        each. Its `attrs["unchecked"]` says what could not be checked.
+        each. Its `attrs["unchecked"]` says what could not be checked, and `attrs["one_population"]`
+        whether nothing separates any of the clusters.
 
     Examples
     --------
@@ -88,21 +91,22 @@ def diagnosis(adata: AnnData, key: str = "crank_diagnosis") -> pd.DataFrame:
     """
     stored = open_diagnosis(adata, key)
     stored.table.attrs["unchecked"] = stored.unchecked
+    stored.table.attrs["one_population"] = stored.one_population
     return stored.table
 
 
 def merges(
     adata: AnnData, key: str | None = None, *, gene_symbols: str | None = None
 ) -> pd.DataFrame:
-    """Get the joins that :func:`crank.tl.merge` made.
+    """Get the joins that :func:`crank.tl.merge` or :func:`crank.tl.refine` made.
 
     Parameters
     ----------
     adata
         The object whose clusters were joined.
     key
-        The column that the call wrote, such as `'leiden_merged'`. It is needed only if there
-        are several.
+        The column that the call wrote, such as `'leiden_merged'`. The default is the one
+        result of `merge`, or if there is none, that of `refine`.
     gene_symbols
         A column of `var` with the names to show. The default is that of the stored call.
 
@@ -111,8 +115,8 @@ def merges(
     pandas.DataFrame
         One row per join, in order: the sides `first` and `second`, their `first_size` and
         `second_size`, what they end up `in_cluster`, the `probability` that they are one
-        population with its `coupling`, `similarity` and `across_batches`, and the genes that
-        are highest on each side, `first_genes` and `second_genes`.
+        population with its `gene_contrast`, `coupling`, `similarity` and `across_batches`, and the
+        genes that are highest on each side, `first_genes` and `second_genes`.
 
     Examples
     --------
@@ -120,12 +124,48 @@ def merges(
     >>> import crank
     >>> adata = sc.datasets.pbmc68k_reduced()
     >>> crank.tl.merge(adata, "bulk_labels")
-    >>> crank.get.merges(adata).loc[1, ["first", "second"]].tolist()
-    ['CD4+/CD25 T Reg', 'CD4+/CD45RO+ Memory']
+    >>> bool(crank.get.merges(adata)["first"].str.contains("CD4").any())
+    True
     """
     stored = open_merge(adata, key)
     genes = with_symbols(adata, stored.genes, stored.params, gene_symbols)
     return stored.table.assign(**list_genes(genes, stored.table.index))
+
+
+def splits(
+    adata: AnnData, key: str | None = None, *, gene_symbols: str | None = None
+) -> pd.DataFrame:
+    """Get the splits that :func:`crank.tl.refine` made.
+
+    Parameters
+    ----------
+    adata
+        The object whose clusters were refined.
+    key
+        The column that the call wrote, such as `'leiden_refined'`. It is needed only if there
+        are several.
+    gene_symbols
+        A column of `var` with the names to show. The default is that of the stored call.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per part of a cluster that was split, indexed by the part's name: the `cluster`
+        that it came from, its `size`, what it ends up `in_cluster` after the joins, its least
+        `gene_contrast` to another part, whether its genes are those of the `cell_cycle`, and
+        those `genes`, which are higher in it than in the rest of its cluster.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> adata.obs["coarse"] = adata.obs["bulk_labels"].str.contains("Mono|Dendritic")
+    >>> crank.tl.refine(adata, "coarse")
+    >>> bool(crank.get.splits(adata)["genes"].str.contains("NKG7").any())
+    True
+    """
+    return split_table(adata, open_merge(adata, key, tools=("refine",)), gene_symbols)
 
 
 def markers(adata: AnnData, key: str = "crank", *, gene_symbols: str | None = None) -> pd.DataFrame:
@@ -161,8 +201,12 @@ def markers(adata: AnnData, key: str = "crank", *, gene_symbols: str | None = No
     True
     """
     diagnosed = store.stored_keys(adata, "diagnose")
-    if key == "crank" and DEFAULT_KEY in diagnosed and "markers" not in adata.uns.get(key, {}):
-        key = DEFAULT_KEY
+    if (
+        key == "crank"
+        and store.DIAGNOSIS_KEY in diagnosed
+        and "markers" not in adata.uns.get(key, {})
+    ):
+        key = store.DIAGNOSIS_KEY
     stored = open_diagnosis(adata, key) if key in diagnosed else open_ranking(adata, key)
     if stored.markers is None:
         raise KeyError(
@@ -189,7 +233,7 @@ def differences(
     Parameters
     ----------
     adata
-        An object with log-normalised expression, which may be backed or lazy.
+        An object with expression, which may be backed or lazy.
     first, second
         The labels of the two clusters. Either may be a list of labels.
     groupby
@@ -198,7 +242,7 @@ def differences(
     n_genes
         The most genes to give for each side.
     layer, use_raw, gene_symbols
-        As in :func:`crank.tl.diagnose`.
+        As in :func:`crank.tl.diagnose`. The defaults are those of the stored diagnosis.
 
     Returns
     -------
@@ -206,6 +250,7 @@ def differences(
         A row per gene, the first side's best first and then the second's: the `gene`, the side
         that it is `higher_in` (`'first'` or `'second'`), the `effect` as Cohen's d, `first_mean`
         and `second_mean`, and the shares of cells `first_detected` and `second_detected`.
+        Genes that fewer than a tenth of their side's cells have are left out.
 
     Examples
     --------
@@ -218,24 +263,28 @@ def differences(
     """
     check_adata(adata)
     check_whole("n_genes", n_genes, least=1)
-    if groupby is None and DEFAULT_KEY in store.stored_keys(adata, "diagnose"):
-        groupby = str(adata.uns[DEFAULT_KEY]["params"]["groupby"])
-    named = read_column(adata, find_column(adata, groupby))
-    sides = [
-        sorted(
-            set(find_labels(side if pd.api.types.is_list_like(side) else [side], named.names, name))
-        )
-        for side, name in ((first, "`first`"), (second, "`second`"))
-    ]
-    if not all(sides) or set(sides[0]) & set(sides[1]):
+    if groupby is None and store.DIAGNOSIS_KEY in store.stored_keys(adata, "diagnose"):
+        groupby = str(adata.uns[store.DIAGNOSIS_KEY]["params"]["groupby"])
+    column = find_column(adata, groupby)
+    clusters, names = read_column(adata, column)
+    first, second = (
+        find_labels(labels if pd.api.types.is_list_like(labels) else [labels], names, argument)
+        for labels, argument in ((first, "`first`"), (second, "`second`"))
+    )
+    if len(first) == 0 or len(second) == 0 or set(first) & set(second):
         raise ValueError(
             "`first` and `second` must name different clusters, and at least one each."
         )
-    source = choose_source(adata, layer, use_raw)
-    expression = open_expression(adata, source, gene_symbols, Options().n_threads)
-    sums = sum_genes(expression.tiles, named.communities)
-    table = difference_table(expression, sums, sides[0], sides[1], n_genes)
-    return with_symbols(adata, table, source, None)
+    side = np.select([np.isin(clusters.community, own) for own in (first, second)], [0, 1], -1)
+
+    asked = Settings(groupby=column, layer=layer, use_raw=use_raw, gene_symbols=gene_symbols)
+    kept = keep_settings(adata, asked, only=GENE_SETTINGS)
+    shuffled = shuffle_cells(hash_names(adata))
+    expression, params = read_expression(
+        adata, shuffled, layer=kept.layer, use_raw=kept.use_raw, gene_symbols=kept.gene_symbols
+    )
+    table = compare_sides(require_expression(expression), side, shuffled, n_genes)
+    return with_symbols(adata, table, params, None)
 
 
 def comparison(

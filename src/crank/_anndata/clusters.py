@@ -1,7 +1,11 @@
-"""Find the clusters in `obs` or `obsm`."""
+"""Find the clusters in `obs` or `obsm`, and the batches."""
 
+import math
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from crank._anndata.lazy import load, obs_column
@@ -9,8 +13,10 @@ from crank._input.communities import read_memberships
 from crank._input.labels import NamedCommunities, is_continuous, read_labels
 from crank._input.nodes import Nodes
 from crank._messages import argument, listing, warn
+from crank._pipeline.dataset import ClusterColumn
 
 DEFAULT_COLUMNS = ("leiden", "louvain")
+MAX_SHARE_WITHOUT_BATCH = 0.25
 
 
 def check_adata(adata: Any) -> None:
@@ -62,10 +68,50 @@ def read_obsm(adata: Any, key: str, threshold: float | None) -> NamedCommunities
     return _as_clusters(read_memberships(matrix, threshold))
 
 
-def warn_about_unlabelled(n_cells: int) -> None:
-    """Count the cells that are in no cluster, if there are any."""
-    if n_cells:
-        warn(f"{n_cells} of the cells have no label. They stay in the graph, in no cluster.")
+def describe_column(adata: Any, name: str) -> ClusterColumn:
+    """Read what scanpy recorded when it made a column's clusters."""
+    entry = adata.uns.get(name)
+    if not isinstance(entry, Mapping) or "modularity" not in entry:
+        return ClusterColumn(name, None, 1.0)
+    entry = load(entry)
+    modularity = _as_number(entry["modularity"])
+    resolution = _as_number(entry.get("params", {}).get("resolution"))
+    return ClusterColumn(name, modularity, 1.0 if resolution is None else resolution)
+
+
+def read_batches(adata: Any, key: str) -> NamedCommunities:
+    """Read the column of samples or donors."""
+    name = argument("batch_key")
+    if not isinstance(key, str):
+        raise TypeError(f"{name} names one column of `obs`, and cannot be a {type(key).__name__}.")
+    if key not in adata.obs.columns:
+        raise KeyError(
+            f"`obs` has no column {key!r} for {name}. It has {listing(adata.obs.columns)}."
+        )
+    batches = read_column(adata, key)
+    n_batches, n_cells = batches.communities.count, batches.communities.n_nodes
+    n_missing = n_cells - batches.communities.sizes.sum()
+    missing = f"{n_missing:,} of the cells have no batch in `obs[{key!r}]`."
+    if n_missing > MAX_SHARE_WITHOUT_BATCH * n_cells:
+        raise ValueError(f"{missing} Give them one, or pass another column as {name}.")
+    if n_batches == 1:
+        raise ValueError(
+            f"`obs[{key!r}]` has only one batch, so nothing to compare. Leave out {name}."
+        )
+    if n_batches > n_cells / 2:
+        raise ValueError(
+            f"`obs[{key!r}]` has {n_batches:,} batches for {n_cells:,} cells, about a batch per "
+            f"cell. Pass the column of samples or donors as {name}."
+        )
+    if n_missing:
+        warn(f"{missing} They count for their clusters, but for no batch.")
+    return batches
+
+
+def _as_number(stored: Any) -> float | None:
+    """Read a number, which R's writers store as an array of one."""
+    value = np.ravel(stored)[0]
+    return float(value) if isinstance(value, Real) and not math.isnan(value) else None
 
 
 def _as_clusters(named: NamedCommunities) -> NamedCommunities:

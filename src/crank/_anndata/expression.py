@@ -1,122 +1,223 @@
-"""Find the expression in `X`, a layer or `raw`, and the names to show for its genes."""
+"""Find the expression in `X`, a layer or `raw`, and learn what was done to it."""
 
-from typing import Any
+import re
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._anndata.lazy import load
+from crank._anndata.gene_names import classify_genes, default_symbol_column, read_symbols, read_var
 from crank._anndata.matrices import Matrix
+from crank._core.compute import Array
 from crank._core.metrics.markers import find_markers
 from crank._input.labels import NamedCommunities, text_index
-from crank._messages import argument, listing
-from crank._pipeline.genes import Expression
+from crank._messages import argument, listing, notice, warn
+from crank._pipeline.dataset import Expression, without_missing
+from crank._populations.units import MAX_PANEL_SIZE, Units, find_units, high_level
+
+#: The units are learnt from this many cells, which are the same whatever the clusters are.
+N_REFERENCE_CELLS = 2000
+#: Layers that are taken unasked if neither `raw` nor `X` is as good.
+USUAL_LAYER = re.compile(r".*(log|norm).*|data|(raw_?)?counts?|umis?", re.IGNORECASE)
+PREFERRED_FORMS = ("log-normalised", "counts", "scaled", "intensities")
 
 
-def choose_source(adata: Any, layer: str | None, use_raw: bool | None) -> dict[str, Any]:
-    """Decide which matrix to read as `sc.tl.rank_genes_groups` does: `raw`, if there is one."""
+class Source(NamedTuple):
+    """Where an object keeps some expression."""
+
+    layer: str | None
+    use_raw: bool
+
+    @classmethod
+    def of(cls, params: dict[str, Any]) -> "Source":
+        """Read a source from stored parameters."""
+        return cls(params.get("layer"), bool(params.get("use_raw")))
+
+    def __str__(self) -> str:
+        if self.layer is not None:
+            return f"`layers[{self.layer!r}]`"
+        return "`raw`" if self.use_raw else "`X`"
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The source as it is stored."""
+        return {"use_raw": self.use_raw} | ({} if self.layer is None else {"layer": self.layer})
+
+    def matrix(self, adata: Any) -> Any:
+        """Give the matrix, or None if it is not there or has no genes."""
+        if self.layer is not None:
+            matrix = adata.layers[self.layer]
+        else:
+            matrix = getattr(adata.raw if self.use_raw else adata, "X", None)
+        return None if matrix is None or matrix.shape[1] == 0 else matrix
+
+
+class _Candidate(NamedTuple):
+    source: Source
+    matrix: Matrix
+    var: pd.DataFrame
+    #: The rows of the reference cells, and which genes have no missing values there.
+    reference: Any
+    is_finite: Array
+    units: Units
+
+    @property
+    def preference(self) -> int:
+        """Lower is better. For a panel of markers, intensities are the normal form."""
+        is_panel = self.units.form == "intensities" and len(self.var) <= MAX_PANEL_SIZE
+        return 0 if is_panel else PREFERRED_FORMS.index(self.units.form)
+
+
+def named_source(adata: Any, layer: str | None, use_raw: bool | None) -> Source:
+    """Resolve `layer` and `use_raw` as `sc.tl.rank_genes_groups` does: `raw`, if there is one."""
     has_raw = getattr(adata, "raw", None) is not None
+    raw_argument = argument("use_raw", python="use_raw=True")
     if use_raw and layer is not None:
-        raise ValueError("Pass either `layer` or `use_raw=True`, not both.")
+        raise ValueError(f"Pass either {argument('layer')} or {raw_argument}, not both.")
     if use_raw and not has_raw:
-        raise ValueError("`use_raw=True`, but the object has no `.raw`. Pass `use_raw=False`.")
+        raise ValueError(f"The object has no `.raw`. Leave out {raw_argument}.")
     if layer is None:
-        return {"use_raw": has_raw if use_raw is None else bool(use_raw)}
-    layers = getattr(adata, "layers", None) or {}
-    if layer not in layers:
-        named = listing(name for name in layers if name is not None)
-        raise KeyError(f"`layers` has no {layer!r}. Pass one of its keys: {named}.")
-    return {"use_raw": False, "layer": layer}
-
-
-def read_expression(adata: Any, source: dict[str, Any]) -> tuple[Any, pd.Index]:
-    """Give the matrix that `choose_source` chose, and its gene names."""
-    holder = adata.raw if source["use_raw"] else adata
-    matrix = adata.layers[source["layer"]] if "layer" in source else getattr(holder, "X", None)
-    if matrix is None or matrix.shape[1] == 0:
-        raise ValueError(
-            "Markers need expression, but the object has no `X`. Pass a `layer`, or for a "
-            "MuData one of its modalities."
-        )
-    return matrix, text_index(holder.var_names)
-
-
-def open_expression(
-    adata: Any, source: dict[str, Any], gene_symbols: str | None, n_jobs: int
-) -> Expression:
-    """Give the matrix that `choose_source` chose, to be read piece by piece."""
-    matrix, genes = read_expression(adata, source)
-    advice = "Choose another with `layer` or `use_raw`, or leave the genes out with `n_genes=0`."
-    tiles = Matrix(matrix, "The expression matrix", advice, n_jobs)
-    return Expression(tiles, genes, gene_names(adata, source, gene_symbols))
-
-
-def has_expression(adata: Any, source: dict[str, Any]) -> bool:
-    """Tell whether the chosen matrix is there, and has genes."""
-    holder = adata.raw if source["use_raw"] else adata
-    return "layer" in source or (getattr(holder, "X", None) is not None and holder.X.shape[1] > 0)
-
-
-def gene_names(adata: Any, source: dict[str, Any], gene_symbols: str | None) -> pd.Index:
-    """Give the name to show for each gene: its symbol, where it has one."""
-    holder = adata.raw if source["use_raw"] else adata
-    genes = text_index(holder.var_names)
-    if gene_symbols is None:
-        return genes
-    if gene_symbols in holder.var.columns:
-        symbols = load(holder.var[[gene_symbols]])[gene_symbols].to_numpy(dtype=object)
-    elif gene_symbols in adata.var.columns and adata.var_names.is_unique:
-        own = load(adata.var[[gene_symbols]])[gene_symbols].set_axis(text_index(adata.var_names))
-        symbols = own.reindex(genes).to_numpy(dtype=object)
-    else:
+        return Source(None, has_raw if use_raw is None else bool(use_raw))
+    if layer not in _layer_names(adata):
         raise KeyError(
-            f"`var` has no column {gene_symbols!r} for {argument('gene_symbols')}. "
-            f"Its columns: {listing(holder.var.columns)}."
+            f"`layers` has no {layer!r}. Pass one of its keys as {argument('layer')}: "
+            f"{listing(_layer_names(adata))}."
         )
-    return text_index(np.where(pd.Series(symbols).fillna("") == "", genes, symbols))
+    return Source(layer, False)
 
 
-def with_symbols(
-    adata: Any, table: pd.DataFrame, params: dict[str, Any], gene_symbols: str | None
+def read_expression(
+    adata: Any,
+    shuffled: Array,
+    *,
+    layer: str | None,
+    use_raw: bool | None,
+    gene_symbols: str | None,
+) -> tuple[Expression | None, dict[str, Any]]:
+    """Open the best expression that the arguments allow, and give the parameters to store."""
+    candidates = []
+    for source in _sources(adata, layer, use_raw):
+        candidates.append(_examine(adata, source, shuffled[:N_REFERENCE_CELLS]))
+        if candidates[-1].preference == 0 and candidates[-1].is_finite.any():
+            break
+    if not candidates:
+        return None, {}
+    best = min(candidates, key=lambda own: (not own.is_finite.any(), own.preference))
+    source, matrix, var, reference, is_finite, units = best
+
+    if not is_finite.all():
+        warn(
+            f"These genes have missing or infinite values in {source}, and are left out: "
+            f"{listing(var.index[~is_finite])}."
+        )
+    if not is_finite.any():
+        return None, {}
+    if best.preference >= PREFERRED_FORMS.index("scaled") and units.log_base is None:
+        notice(
+            f"{source} holds scaled or corrected values, which show less well whether a gene is "
+            f"on. If you have log-normalised ones or counts, pass their {argument('layer')}."
+        )
+
+    gene_symbols = gene_symbols or default_symbol_column(var)
+    is_eligible, is_cell_cycle = classify_genes(var)
+    converted = units.convert(reference)[:, np.flatnonzero(is_eligible & is_finite)]
+    expression = Expression(
+        matrix=matrix,
+        names=var.index,
+        symbols=read_symbols(var, gene_symbols),
+        units=units,
+        high_level=high_level(converted, units.form),
+        is_finite=is_finite,
+        is_eligible=is_eligible,
+        is_cell_cycle=is_cell_cycle,
+    )
+    params = source.params | {"expression": units.form}
+    return expression, params | ({} if gene_symbols is None else {"gene_symbols": gene_symbols})
+
+
+def has_genes(adata: Any) -> bool:
+    """Tell whether there is any expression at all."""
+    return bool(_sources(adata, None, None) or _layer_names(adata))
+
+
+def require_expression(expression: Expression | None) -> Expression:
+    """Refuse an object without genes."""
+    if expression is None:
+        raise _no_expression()
+    return expression
+
+
+def auroc_marker_table(
+    adata: Any, source: Source, named: NamedCommunities, n_jobs: int
 ) -> pd.DataFrame:
-    """Show stored genes by their symbols: the given ones, or else those of the stored call."""
-    stored_symbols = table.get("symbol", table["gene"]).to_numpy(dtype=object)
-    shown = table.drop(columns=["position", "symbol"], errors="ignore")
-    if gene_symbols is None or len(table) == 0:
-        return shown.assign(gene=pd.Series(stored_symbols, shown.index, dtype=object))
-    source = {"use_raw": params["use_raw"] and getattr(adata, "raw", None) is not None}
-    genes, symbols = (gene_names(adata, source, column) for column in (None, gene_symbols))
-    at = locate_genes(table, genes)
-    names = np.where(at >= 0, symbols[at], table["gene"].to_numpy(dtype=object))
-    return shown.assign(gene=pd.Series(names, shown.index, dtype=object))
-
-
-def locate_genes(table: pd.DataFrame, genes: pd.Index) -> np.ndarray:
-    """Find stored genes where they were, or else by a name that no other has; else -1."""
-    names, position = table["gene"].to_numpy(dtype=object), table["position"].to_numpy()
-    unique = np.flatnonzero(~genes.duplicated(keep=False))
-    by_name = np.append(unique, -1)[genes[unique].get_indexer(names)]
-    in_place = (position >= 0) & (genes[position.clip(0, len(genes) - 1)] == names)
-    return np.where(in_place & (position < len(genes)), position, by_name)
-
-
-def marker_table(
-    adata: Any, source: dict[str, Any], named: NamedCommunities, n_jobs: int
-) -> pd.DataFrame:
-    """List each cluster's best genes, in the clusters' own order and best first within each.
+    """List each community's genes of highest AUROC, for the metric `markers`.
 
     Names can repeat, so each gene also has its `position`.
     """
-    matrix, genes = read_expression(adata, source)
+    matrix = source.matrix(adata)
+    if matrix is None:
+        raise _no_expression()
     if not (sparse.issparse(matrix) or isinstance(matrix, np.ndarray)):
         raise NotImplementedError(
             "The metric 'markers' cannot run out of core. Leave it out, or load the expression "
             "first with `adata.to_memory()`."
         )
+    genes = text_index((adata.raw if source.use_raw else adata).var_names)
     markers = find_markers(matrix, named.communities, n_jobs)
+    positions = markers.genes.ravel()
     index = named.names.repeat(markers.genes.shape[1])
-    names = pd.Series(genes[markers.genes.ravel()], index=index, dtype=object)
-    return names.to_frame("gene").assign(
-        auroc=markers.auroc.ravel(), position=markers.genes.ravel()
+    table = pd.Series(genes[positions], index=index, dtype=object).to_frame("gene")
+    return table.assign(auroc=markers.auroc.ravel(), position=positions)
+
+
+def _no_expression() -> ValueError:
+    return ValueError(
+        "Markers need expression, but the object has no `X`. Pass a `layer`, or for a "
+        "MuData one of its modalities."
     )
+
+
+def _layer_names(adata: Any) -> list[str]:
+    # From anndata 0.13 on, `X` is the layer None.
+    return [name for name in getattr(adata, "layers", None) or {} if name is not None]
+
+
+def _sources(adata: Any, layer: str | None, use_raw: bool | None) -> list[Source]:
+    """List the matrices that may be read, the usual choice first."""
+    sources = [named_source(adata, layer, use_raw)]
+    if layer is None and use_raw is None:
+        if sources[0].use_raw:
+            sources.append(Source(None, False))
+        sources += [
+            Source(name, False) for name in filter(USUAL_LAYER.fullmatch, _layer_names(adata))
+        ]
+    return [source for source in sources if source.matrix(adata) is not None]
+
+
+def _examine(adata: Any, source: Source, reference_cells: Array) -> _Candidate:
+    advice = f"Choose another with {argument('layer')} or {argument('use_raw')}."
+    matrix = Matrix(source.matrix(adata), f"The expression in {source}", advice)
+    var = read_var(adata, use_raw=source.use_raw)
+    reference = matrix.take(reference_cells)
+    is_finite = _finite_genes(reference)
+    reference = without_missing(reference)
+
+    scaling = None
+    if all(name in var.columns and var[name].dtype.kind == "f" for name in ("mean", "std")):
+        scaling = var["mean"].to_numpy(), var["std"].to_numpy()  # as `sc.pp.scale` leaves them
+    return _Candidate(source, matrix, var, reference, is_finite, find_units(reference, scaling))
+
+
+def _finite_genes(values: Any) -> Array:
+    """Find the genes without missing values. A cell that has none but those does not count."""
+    is_finite = np.full(values.shape[1], True)
+    if np.isfinite(values.sum()):
+        return is_finite
+    entries = sparse.coo_array(values)
+    is_missing = ~np.isfinite(entries.data)
+    has_values = np.bincount(entries.row[~is_missing], minlength=values.shape[0]) > 0
+    if not has_values.any():
+        return ~is_finite
+    is_finite[entries.col[is_missing & has_values[entries.row]]] = False
+    return is_finite

@@ -14,6 +14,7 @@ from crank._anndata.clusters import read_column
 from crank._core.compute import Array
 from crank._input.labels import NamedCommunities, text_index
 from crank._messages import warn
+from crank._pipeline.dataset import Dataset
 
 #: The hashes of 268 million cells can then be summed exactly.
 HASH_BITS = 36
@@ -27,6 +28,17 @@ def hash_marks(marks: Array) -> Array:
 def hash_names(adata: Any) -> Array:
     """Give the hash of each cell's name."""
     return hash_marks(text_index(adata.obs_names).to_numpy())
+
+
+def shuffle_cells(hashes: Array) -> Array:
+    """List the cells in an order that looks random, and follows their names and not their rows."""
+    return np.argsort(hashes, kind="stable")
+
+
+def identify_clusters(dataset: Dataset) -> dict[str, Any]:
+    """Give the parts of a stored result by which it recognises its clusters later."""
+    cells = fingerprints(dataset.cell_hashes, dataset.clusters)
+    return {"cells": cells, "n_obs": len(dataset.cell_hashes)}
 
 
 def fingerprints(hashes: Array, named: NamedCommunities) -> pd.DataFrame:
@@ -51,9 +63,8 @@ def follow(then: pd.DataFrame, now: pd.DataFrame, *, subset: bool) -> pd.Series 
     if len(now) == len(then):
         by_name = np.where((by_name < 0) | (by_name == place), place, -1)
     origin = np.where(origin >= 0, origin, by_name)
-    if (origin < 0).any() or len(np.unique(origin)) < (
-        len(now) if subset else max(len(now), len(then))
-    ):
+    n_expected = len(now) if subset else max(len(now), len(then))
+    if (origin < 0).any() or len(np.unique(origin)) < n_expected:
         return None
     lost = then["n_cells"].to_numpy()[origin] - now["n_cells"].to_numpy()
     same = np.array_equal(then["fingerprint"].iloc[origin], now["fingerprint"])
@@ -64,11 +75,8 @@ def follow(then: pd.DataFrame, now: pd.DataFrame, *, subset: bool) -> pd.Series 
 
 def follow_by_names(adata: Any, entry: dict[str, Any], tool: str) -> pd.Series:
     """Map a stored result's clusters to the current ones, with a warning if any are different."""
-    column, stored, rerun = (
-        entry["params"]["groupby"],
-        text_index(entry["cells"].index),
-        f"Run `crank.tl.{tool}` again.",
-    )
+    column, stored = entry["params"]["groupby"], text_index(entry["cells"].index)
+    rerun = f"Run `crank.tl.{tool}` again."
     if column not in adata.obs.columns:
         warn(f"`obs[{column!r}]` is gone, so the stored result cannot be checked. {rerun}")
         return pd.Series(stored, index=stored, dtype=object)
@@ -83,6 +91,14 @@ def follow_by_names(adata: Any, entry: dict[str, Any], tool: str) -> pd.Series:
     elif (names != names.index).any():
         warn(f"The clusters were renamed since; showing the new names. {rerun}")
     return names
+
+
+def with_dropped(names: pd.Series, stored: pd.Index) -> pd.Index:
+    """Name all stored clusters: as they are called now, or else as dropped.
+
+    A dropped cluster's bare name will not do, since another cluster may have it by now.
+    """
+    return text_index([names.get(name, f"“{name}” (since dropped)") for name in stored])
 
 
 def renamed(frame: pd.DataFrame, names: pd.Series, *columns: str) -> pd.DataFrame:

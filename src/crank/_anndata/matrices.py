@@ -1,4 +1,4 @@
-"""Read a matrix of cells piece by piece: in memory, backed or lazy, and dense or sparse."""
+"""Read a matrix of cells in chunks: in memory, backed or lazy, and dense or sparse."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,26 +10,29 @@ import pandas as pd
 from scipy import sparse
 
 from crank._anndata.lazy import load
-from crank._core.compute import thread_map
+from crank._core.compute import Array, thread_map
 from crank._input.graphs import is_a
-from crank._populations.tiles import Tile
+from crank._populations.cells import Chunk, dense
 
 R = TypeVar("R")
 
-TILE_VALUES = 2**21
-#: The share of a sparse matrix that is taken to be stored, when its tiles are cut.
-USUAL_DENSITY = 1 / 4
+CHUNK_VALUES = 2**21
+#: The share of a sparse matrix that is taken to be stored, when its chunks are cut.
+USUAL_DENSITY = 1 / 8
+#: Up to this share of a file's rows are quicker to fetch one by one than in chunks.
+MAX_SCATTERED_SHARE = 0.02
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """A matrix with a row per cell, which must be finite."""
+    """A matrix with a row per cell."""
 
     source: Any
-    #: How messages name it, and what they advise if it has missing values.
-    name: str
-    advice: str
+    #: How messages name it, and what they advise if it cannot be used.
+    name: str = "The matrix"
+    advice: str = ""
     n_jobs: int = 1
+    #: Use only the first so many columns.
     n_columns: int | None = None
 
     def __post_init__(self) -> None:
@@ -38,11 +41,8 @@ class Matrix:
             if not all(map(pd.api.types.is_numeric_dtype, frame.dtypes)):
                 raise TypeError(f"{self.name} has columns that are not numeric. {self.advice}")
             object.__setattr__(self, "source", frame.to_numpy(dtype=float, na_value=np.nan))
-        if (
-            len(self.source.shape) != 2
-            or self.source.shape[1] == 0
-            or self.source.dtype.kind not in "biuf"
-        ):
+        shape = self.source.shape
+        if len(shape) != 2 or shape[1] == 0 or self.source.dtype.kind not in "biuf":
             raise ValueError(f"{self.name} is not a matrix of numbers. {self.advice}")
 
     @property
@@ -51,39 +51,95 @@ class Matrix:
         n_cells, n_columns = self.source.shape
         return n_cells, min(n_columns, self.n_columns or n_columns)
 
-    def map(self, function: Callable[[Tile], R]) -> Iterator[tuple[slice, R]]:
-        """Yield each tile's columns and `function(tile)`, in order."""
+    def map(self, function: Callable[[Chunk], R]) -> Iterator[R]:
+        """Yield `function(chunk)` for each chunk, in order. All values have to be finite."""
 
-        def run(cut: tuple[slice, slice]) -> tuple[slice, R]:
-            return cut[1], function(Tile(*cut, self._read(*cut)))
+        def run(bounds: tuple[slice, slice]) -> R:
+            values = self._read(*bounds)
+            if not np.isfinite(values.data if sparse.issparse(values) else values).all():
+                raise ValueError(f"{self.name} has missing or infinite values. {self.advice}")
+            return function(Chunk(*bounds, values))
 
         # dask has threads of its own, and files are read by one thread at a time.
-        in_memory = isinstance(self.source, np.ndarray) or sparse.issparse(self.source)
-        return thread_map(run, self._cuts(), self.n_jobs if in_memory else 1)
+        return thread_map(run, self._chunk_bounds(), self.n_jobs if self._in_memory else 1)
 
-    def column(self, position: int) -> np.ndarray:
-        """Read one column."""
-        values = load(self.source[:, position : position + 1])
-        return np.asarray(values.toarray() if sparse.issparse(values) else values, float).ravel()
+    def take(self, cells: Array) -> Any:
+        """Copy the rows of some cells, in the order given and in single precision."""
+        if self._in_memory:
+            rows = _plain(self.source)[cells]
+        else:
+            ascending, place = np.unique(cells, return_inverse=True)
+            rows = self._take_from_disk(ascending)[place]
+        if self.shape != self.source.shape:
+            rows = rows[:, : self.shape[1]]
+        if not sparse.issparse(rows):
+            return rows.astype(np.float32, copy=False)
+        rows = sparse.csr_array(rows, dtype=np.float32)
+        rows.sum_duplicates()
+        return rows
 
-    def _cuts(self) -> list[tuple[slice, slice]]:
+    def take_columns(self, columns: Array) -> Array:
+        """Read a few columns, as a dense (n_cells, len(columns)) array."""
+        if self._in_memory:
+            return dense(_plain(self.source)[:, columns])
+        values = np.empty((self.shape[0], len(columns)), dtype=np.float32)
+        for rows, within in self._chunk_bounds():
+            wanted = np.flatnonzero((columns >= within.start) & (columns < within.stop))
+            if len(wanted):
+                chunk = self._read(rows, within)
+                values[rows, wanted] = dense(chunk[:, columns[wanted] - within.start])
+        return values
+
+    @property
+    def _in_memory(self) -> bool:
+        return isinstance(self.source, np.ndarray) or sparse.issparse(self.source)
+
+    @property
+    def _is_lazy(self) -> bool:
+        return is_a(self.source, "dask.array", "Array")
+
+    @property
+    def _is_stored_by_column(self) -> bool:
+        if self._is_lazy:
+            n_row_chunks, n_column_chunks = self.source.numblocks
+            return n_row_chunks == 1 and n_column_chunks > 1
+        return getattr(self.source, "format", None) == "csc"
+
+    def _take_from_disk(self, ascending: Array) -> Any:
+        is_csr_file = getattr(self.source, "format", None) == "csr"
+        if is_csr_file and len(ascending) <= MAX_SCATTERED_SHARE * self.shape[0]:
+            return _plain(self.source[ascending])
+        parts = []
+        for rows, columns in self._chunk_bounds():
+            wanted = ascending[slice(*np.searchsorted(ascending, [rows.start, rows.stop]))]
+            if len(wanted):
+                parts.append(self._read(rows, columns)[wanted - rows.start])
+        if not sparse.issparse(parts[0]):
+            return np.concatenate(parts, axis=int(self._is_stored_by_column))
+        stack = sparse.hstack if self._is_stored_by_column else sparse.vstack
+        return stack(parts, format="csr")
+
+    def _chunk_bounds(self) -> list[tuple[slice, slice]]:
         """Cut by rows, unless the matrix is stored by columns; and never within a dask chunk."""
-        source, lazy = self.source, is_a(self.source, "dask.array", "Array")
-        form = getattr(source, "format", None)
-        by_columns = source.numblocks[0] == 1 < source.numblocks[1] if lazy else form == "csc"
-        length, breadth = self.shape[::-1] if by_columns else self.shape
-        step = max(1, int(TILE_VALUES / (breadth * (USUAL_DENSITY if form else 1))))
-        bounds = np.arange(0, length, step)
-        if lazy:
-            starts = np.cumsum([0, *source.chunks[by_columns]])
-            bounds = np.unique(starts[np.searchsorted(starts, bounds, side="right") - 1])
-        cuts = [(slice(*ends), slice(0, breadth)) for ends in pairwise([*bounds.tolist(), length])]
-        return [(whole, part) for part, whole in cuts] if by_columns else cuts
+        axis = int(self._is_stored_by_column)
+        length, breadth = self.shape[axis], self.shape[1 - axis]
+        density = USUAL_DENSITY if hasattr(self.source, "format") else 1
+        starts = np.arange(0, length, max(1, int(CHUNK_VALUES / (breadth * density))))
+        if self._is_lazy:
+            dask_starts = np.cumsum([0, *self.source.chunks[axis]])
+            starts = np.unique(dask_starts[np.searchsorted(dask_starts, starts, side="right") - 1])
+        cuts = [slice(start, stop) for start, stop in pairwise([*starts.tolist(), length])]
+        whole = slice(0, breadth)
+        return [(whole, cut) if axis else (cut, whole) for cut in cuts]
 
     def _read(self, rows: slice, columns: slice) -> Any:
         whole_rows = columns == slice(0, self.source.shape[1])
         values = load(self.source[rows] if whole_rows else self.source[rows, columns])
-        values = sparse.csr_array(values) if sparse.issparse(values) else np.asarray(values)
-        if not np.isfinite(values.data if sparse.issparse(values) else values).all():
-            raise ValueError(f"{self.name} has missing or infinite values. {self.advice}")
-        return values
+        return sparse.csr_array(values) if sparse.issparse(values) else np.asarray(values)
+
+
+def _plain(matrix: Any) -> Any:
+    """View a matrix as a NumPy or SciPy array that can be indexed, and not as anndata's view."""
+    if not sparse.issparse(matrix):
+        return np.asarray(matrix)
+    return sparse.csc_array(matrix) if matrix.format == "csc" else sparse.csr_array(matrix)

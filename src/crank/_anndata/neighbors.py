@@ -1,30 +1,14 @@
-"""Find the neighbour graph, and notice when it is not what it claims to be."""
+"""Find the neighbour graph."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from crank._anndata.clusters import cell_nodes
 from crank._anndata.lazy import load
-from crank._core.graph.network import Network
-from crank._input.graphs import NamedGraph, read_graph
+from crank._input.graphs import read_graph
 from crank._input.options import Options
-from crank._messages import argument, listing, warn
-from crank._pipeline.measurement import warn_about_graph
-
-#: Dropping a few cells or a whole cluster thins fewer cells than this, and does no harm.
-THINNED_SHARE = 0.1
-
-
-class Neighbors(NamedTuple):
-    """A graph, and what the object says about it."""
-
-    graph: NamedGraph
-    #: Its key in `obsp`, if it is from there.
-    key: str | None
-    #: The parameters that it was built with, if they were recorded.
-    built_with: Mapping[str, Any]
+from crank._messages import argument, listing
+from crank._pipeline.dataset import Neighbors
 
 
 def find_neighbors(
@@ -52,30 +36,7 @@ def find_neighbors(
         )
     if not graph.nodes.nameless:
         graph = graph.on(cell_nodes(adata), "`adjacency`")
-    return Neighbors(graph, key, _recorded_params(adata.uns, key))
-
-
-def warn_about_neighbors(neighbors: Neighbors, network: Network, options: Options) -> None:
-    """Warn about distances, cells without edges, and a graph that subsetting has thinned."""
-    # SeuratDisk stores similarities as `distances`; their diagonal of ones gives them away.
-    named_distances = "distances" in (neighbors.key or "") and not network.has_self_loops
-    warn_about_graph(network, named_distances=named_distances and options.use_weights, unit="cells")
-    least = least_neighbors(neighbors)
-    if (share := np.mean(network.n_neighbors < least)) > THINNED_SHARE:
-        warn(
-            f"{share:.0%} of the cells have fewer than the {least} neighbours that the graph "
-            "was built with, as happens after subsetting. Recompute the neighbours with "
-            "`sc.pp.neighbors`."
-        )
-
-
-def least_neighbors(neighbors: Neighbors) -> int:
-    """Give the number of neighbours that every cell had when the graph was built, or 0."""
-    built_with = neighbors.built_with
-    # squidpy's spots at the edge of a grid have fewer, and bbknn trims its graph.
-    if built_with.get("n_neighbors") is None or {"coord_type", "bbknn"} & set(built_with):
-        return 0
-    return min(int(np.ravel(load(built_with["n_neighbors"]))[0]), len(neighbors.graph.nodes)) - 1
+    return Neighbors(graph, key, _recorded_params(adata.uns, key), adata.obsp)
 
 
 def check_modalities(adata: Any, adjacency: Any) -> None:
@@ -106,5 +67,5 @@ def _recorded_params(uns: Mapping[str, Any], key: str | None) -> Mapping[str, An
     for name, entry in uns.items():
         implied = "connectivities" if name == "neighbors" else ""
         if isinstance(entry, Mapping) and entry.get("connectivities_key", implied) == key:
-            return entry.get("params") or {}
+            return load(entry.get("params") or {})
     return {}

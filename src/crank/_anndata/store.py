@@ -8,9 +8,10 @@ import pandas as pd
 from crank._anndata.lazy import load
 from crank._messages import listing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 #: An entry carries the oldest format that describes it, so that older releases can open it.
-FORMAT_OF = {"prioritize": 1, "compare": 2, "diagnose": 2, "merge": 2}
+FORMAT_OF = {"prioritize": 1, "compare": 2, "diagnose": 3, "merge": 3, "refine": 3, "annotate": 3}
+DIAGNOSIS_KEY = "crank_diagnosis"
 OBS_FIELDS = ("rank", "score", "membership", "likelihood")
 #: With `obsm=`, the field that names the community which the other fields speak of.
 COMMUNITY_FIELD = "community"
@@ -48,6 +49,17 @@ def check_writable(
         raise ValueError(
             "A backed object cannot be copied, nor a view of one written to, without reading `X`. "
             "Use the whole object with `copy=False`, or call `.to_memory()` first."
+        )
+
+
+def check_column_writable(
+    adata: Any, key: str, tool: str, *, reads: Collection[str | None], copy: bool
+) -> None:
+    """Refuse to write labels over a column that this tool did not write."""
+    check_writable(adata, key, reads=reads, writes=[key], copy=copy)
+    if key in adata.obs.columns and key not in stored_keys(adata, tool):
+        raise ValueError(
+            f"`obs[{key!r}]` is not from `crank.tl.{tool}`. Choose another `key_added`."
         )
 
 
@@ -111,9 +123,9 @@ def read(adata: Any, key: str, tool: str) -> dict[str, Any]:
     return entry
 
 
-def stored_keys(adata: Any, tool: str) -> list[str]:
-    """List the keys in `uns` that hold a tool's results."""
-    return [name for name, entry in adata.uns.items() if _tool(entry) == tool]
+def stored_keys(adata: Any, *tools: str) -> list[str]:
+    """List the keys in `uns` that hold the results of these tools."""
+    return [name for name, entry in adata.uns.items() if _tool(entry) in tools]
 
 
 def _tool(entry: object) -> str | None:

@@ -6,15 +6,19 @@ from typing import Any
 import pandas as pd
 
 from crank._anndata import store
-from crank._anndata.fingerprint import follow_by_names, renamed
+from crank._anndata.clusters import read_column
+from crank._anndata.dataset import Settings, graph_built_from
+from crank._anndata.digests import digest_evidence
+from crank._anndata.fingerprint import follow_by_names, identify_clusters, renamed, with_dropped
 from crank._anndata.stored_ranking import StoredRanking, open_ranking
 from crank._input.labels import text_index
+from crank._messages import warn
+from crank._pipeline.dataset import Dataset
 from crank._pipeline.diagnosis import UNCHECKED
-from crank._pipeline.merging import union_names
+from crank._pipeline.merging import name_unions
 from crank._pipeline.reasons import LABEL_COLUMNS, fill_reasons
 
-DEFAULT_KEY = "crank_diagnosis"
-PARTS = ("markers", "differences", "batches", "quality")
+BY_CLUSTER = ("markers", "differences", "batches", "quality")
 
 
 @dataclass(frozen=True)
@@ -24,50 +28,95 @@ class StoredDiagnosis:
     table: pd.DataFrame
     params: dict[str, Any]
     unchecked: dict[str, str]
+    one_population: bool
     ranking: StoredRanking
     markers: pd.DataFrame | None
     #: The genes between each cluster, as the first side, and its closest.
     differences: pd.DataFrame | None
     batches: pd.DataFrame | None
     quality: pd.DataFrame | None
+    #: The entry as it is stored, and the current names of its `cells`, in their order.
+    entry: dict[str, Any]
+    cluster_names: pd.Index
+
+
+def complete_entry(
+    adata: Any, tables: dict[str, Any], dataset: Dataset, settings: Settings
+) -> dict[str, Any]:
+    """Add to a diagnosis's tables what later calls need to know of how it was made."""
+    return (
+        tables
+        | identify_clusters(dataset)
+        | {
+            "params": tables["params"] | dataset.params,
+            "given": settings.as_stored(),
+            "graph_built_from": graph_built_from(adata, settings),
+            "digests": digest_evidence(dataset),
+        }
+    )
 
 
 def open_diagnosis(adata: Any, key: str) -> StoredDiagnosis:
     """Follow renamed and dropped clusters with a warning; refuse clusters that have changed."""
     entry = store.read(adata, key, "diagnose")
-    return name_diagnosis(entry, follow_by_names(adata, entry, "diagnose"))
+    names = follow_by_names(adata, entry, "diagnose")
+    _warn_about_renamed_batches(adata, entry)
+    return name_diagnosis(entry, names)
 
 
 def name_diagnosis(entry: dict[str, Any], names: pd.Series) -> StoredDiagnosis:
     """Give a diagnosis whose stored names are mapped to `names`."""
-    params, everyone = entry["params"], text_index(entry["cells"].index)
-    # Reasons still speak of clusters that subsetting has dropped, by their old names.
-    all_names = names.reindex(everyone).fillna(everyone.to_series()).astype(object)
+    params, stored_names = entry["params"], text_index(entry["cells"].index)
+    # Reasons still speak of the clusters that subsetting has dropped.
+    cluster_names = with_dropped(names, stored_names)
+    current_name = dict(zip(stored_names, cluster_names, strict=True))
+
     table = entry["table"].set_axis(text_index(entry["table"].index))
-    labels = table[list(LABEL_COLUMNS)].astype(object).map(all_names.get)
-    union, merged = union_names(
-        pd.Index(all_names), table["merged"].loc[everyone].cat.codes.to_numpy()
-    )
+    labels = table[list(LABEL_COLUMNS)].astype(object).map(current_name.get)
+    genes = list(entry["reason_genes"]["symbol"]) if "reason_genes" in entry else []
+    union = table["merged"].loc[stored_names].cat.codes.to_numpy()
     table = table.assign(
-        reason=pd.Series(fill_reasons(entry["reasons"], labels), table.index, dtype=object),
-        merged=pd.Series(pd.Categorical.from_codes(union, merged), everyone),
+        reason=pd.Series(fill_reasons(entry["reasons"], labels, genes), table.index, dtype=object),
+        merged=pd.Series(name_unions(cluster_names, union), stored_names),
     )
-    parts = {part: renamed(entry[part], names) if part in entry else None for part in PARTS}
-    ranked = renamed(entry["ranking"], names, "nearest")
+
+    parts = {part: renamed(entry[part], names) if part in entry else None for part in BY_CLUSTER}
     ranking = StoredRanking(
-        ranked, entry["weights"], parts["markers"], params, params["groupby"], len(everyone), names
+        table=renamed(entry["ranking"], names, "nearest"),
+        weights=entry["weights"],
+        markers=parts["markers"],
+        params=params,
+        column=params["groupby"],
+        n_ranked=len(stored_names),
+        names=names,
     )
-    unchecked = {
-        kind: str(entry["unchecked"][kind]) for kind in UNCHECKED if kind in entry["unchecked"]
-    }
+    unchecked = entry["unchecked"]
     return StoredDiagnosis(
-        renamed(table, names, *LABEL_COLUMNS), params, unchecked, ranking, **parts
+        table=renamed(table, names, *LABEL_COLUMNS),
+        params=params,
+        unchecked={kind: str(unchecked[kind]) for kind in UNCHECKED if kind in unchecked},
+        one_population=bool(entry.get("one_population", False)),
+        ranking=ranking,
+        entry=entry,
+        cluster_names=cluster_names,
+        **parts,
     )
 
 
 def open_any_ranking(adata: Any, key: str) -> StoredRanking:
     """Open a ranking, or else the informed one of a diagnosis."""
     diagnosed = store.stored_keys(adata, "diagnose")
-    if key == "crank" and key not in adata.uns and DEFAULT_KEY in diagnosed:
-        key = DEFAULT_KEY
+    if key == "crank" and key not in adata.uns and store.DIAGNOSIS_KEY in diagnosed:
+        key = store.DIAGNOSIS_KEY
     return open_diagnosis(adata, key).ranking if key in diagnosed else open_ranking(adata, key)
+
+
+def _warn_about_renamed_batches(adata: Any, entry: dict[str, Any]) -> None:
+    key = entry["params"].get("batch_key")
+    if key not in adata.obs.columns or "batches" not in entry:
+        return
+    if not read_column(adata, key).names.isin(entry["batches"]["batch"]).all():
+        warn(
+            f"The batches in `obs[{key!r}]` were renamed or changed since, and the reasons still "
+            "use their old names. Run `crank.tl.diagnose` again."
+        )

@@ -1,41 +1,140 @@
-"""Open stored joins under the names that their clusters have now."""
+"""Open stored joins and splits under the names that their clusters have now."""
 
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from crank._anndata import store
-from crank._anndata.fingerprint import follow_by_names
-from crank._input.labels import text_index
-from crank._messages import listing
-from crank._pipeline.merging import name_sides
+from crank._anndata.clusters import read_column
+from crank._anndata.fingerprint import (
+    fingerprints,
+    follow,
+    follow_by_names,
+    hash_names,
+    identify_clusters,
+    with_dropped,
+)
+from crank._anndata.gene_names import with_symbols
+from crank._core.compute import Array
+from crank._core.graph.communities import Communities
+from crank._input.labels import NamedCommunities, text_column, text_index
+from crank._messages import listing, warn
+from crank._pipeline.dataset import Dataset
+from crank._pipeline.gene_tables import list_genes
+from crank._pipeline.merging import Relabelling, name_sides
+from crank._pipeline.refining import name_parts, split_part_numbers
 
 
 @dataclass(frozen=True)
 class StoredMerge:
-    """A result of `crank.tl.merge`."""
+    """A result of `crank.tl.merge`, or of `crank.tl.refine`, whose joins are between parts."""
 
-    table: pd.DataFrame
-    #: For each join, the numbers of the two clusters that stand for its sides.
-    parts: pd.DataFrame
-    #: The size of each cluster that there was, by its current name.
-    sizes: pd.Series
-    genes: pd.DataFrame
+    key: str
     params: dict[str, Any]
+    #: The joins, as users see them and as they are stored.
+    table: pd.DataFrame
+    stored_joins: pd.DataFrame
+    genes: pd.DataFrame
+    #: A row per cluster or part that there was before the joins, by its current name: its
+    #: `source` cluster, its `size`, and the cluster that it is now `in_cluster`.
+    parts: pd.DataFrame
+    #: For `refine`: a row per part of a cluster that was split, and its genes by row number.
+    splits: pd.DataFrame | None
+    split_genes: pd.DataFrame | None
 
 
-def open_merge(adata: Any, key: str | None) -> StoredMerge:
+def open_merge(
+    adata: Any, key: str | None, tools: tuple[str, ...] = ("merge", "refine")
+) -> StoredMerge:
     """Follow renamed clusters with a warning; refuse clusters that have changed."""
-    if key is None:
-        if len(keys := store.stored_keys(adata, "merge")) > 1:
-            raise ValueError(f"Several merges are stored. Pass one as `key`: {listing(keys)}.")
-        key = keys[0] if keys else "leiden_merged"
-    entry = store.read(adata, key, "merge")
-    cells, stored = entry["cells"], text_index(entry["cells"].index)
-    names = text_index(
-        follow_by_names(adata, entry, "merge").reindex(stored).fillna(stored.to_series())
+    key = _only_key(adata, tools) if key is None else key
+    tool = next((tool for tool in tools if key in store.stored_keys(adata, tool)), tools[0])
+    entry = store.read(adata, key, tool)
+    clusters = with_dropped(follow_by_names(adata, entry, tool), text_index(entry["cells"].index))
+
+    stored_parts, splits = entry.get("parts", entry["cells"]), entry.get("splits")
+    names, source = clusters, np.arange(len(clusters))
+    if splits is not None:
+        names = name_parts(clusters, splits)
+        source = np.repeat(
+            source, np.maximum(np.bincount(splits["source"], minlength=len(source)), 1)
+        )
+    columns = {
+        "source": clusters[source].to_numpy(),
+        "size": stored_parts["n_cells"].to_numpy(),
+        "in_cluster": _current_unions(adata, key, entry, stored_parts["merged"]),
+    }
+    parts = pd.DataFrame(columns, index=names)
+
+    if splits is not None:
+        split_parts = parts.iloc[split_part_numbers(len(clusters), splits)]
+        splits = pd.DataFrame(
+            {
+                "cluster": text_column(split_parts["source"]),
+                "size": split_parts["size"].to_numpy(),
+                "in_cluster": text_column(split_parts["in_cluster"]),
+                "gene_contrast": splits["gene_contrast"].to_numpy(),
+                "cell_cycle": splits["cell_cycle"].to_numpy(),
+            },
+            index=split_parts.index.rename("part"),
+        )
+    return StoredMerge(
+        key=key,
+        params=entry["params"],
+        table=name_sides(entry["table"], names, parts["in_cluster"]),
+        stored_joins=entry["table"],
+        genes=entry["genes"],
+        parts=parts,
+        splits=splits,
+        split_genes=entry.get("split_genes"),
     )
-    table = name_sides(entry["table"], names, cells["merged"])
-    parts, sizes = entry["table"][["first_part", "second_part"]], cells["n_cells"].set_axis(names)
-    return StoredMerge(table, parts, sizes, entry["genes"], entry["params"])
+
+
+def split_table(adata: Any, stored: StoredMerge, gene_symbols: str | None) -> pd.DataFrame:
+    """Give the splits of a result of `refine`, each part with its genes."""
+    assert stored.splits is not None
+    assert stored.split_genes is not None
+    genes = with_symbols(adata, stored.split_genes, stored.params, gene_symbols)
+    listed = list_genes(genes, pd.RangeIndex(len(stored.splits)))
+    return stored.splits.assign(genes=listed["first_genes"])
+
+
+def _only_key(adata: Any, tools: tuple[str, ...]) -> str:
+    """Find the one result of the first of these tools that has any."""
+    for tool in tools:
+        keys = store.stored_keys(adata, tool)
+        if len(keys) > 1:
+            raise ValueError(
+                f"Several results of `{tool}` are stored. Pass one as `key`: {listing(keys)}."
+            )
+        if keys:
+            return keys[0]
+    return "leiden_merged" if "merge" in tools else "leiden_refined"
+
+
+def _current_unions(adata: Any, key: str, entry: dict[str, Any], merged: pd.Series) -> Array:
+    """Give each part's label in the column that was written, even if that was renamed since."""
+    stored = merged.to_numpy(dtype=object)
+    if key not in adata.obs.columns:
+        return stored
+    now = read_column(adata, key)
+    if "unions" in entry:
+        then, subset = entry["unions"], adata.obs.shape[0] < entry["n_obs"]
+        names = follow(then, fingerprints(hash_names(adata), now), subset=subset)
+        if names is not None:
+            return with_dropped(names, text_index(stored)).to_numpy()
+    if not now.names.isin(stored).all():
+        warn(f"`obs[{key!r}]` was changed since, so its clusters are shown by their old names.")
+    return stored
+
+
+def relabelling_entry(dataset: Dataset, result: Relabelling) -> dict[str, Any]:
+    """Give a result of `merge` or `refine` as it is stored."""
+    entry = result.tables | identify_clusters(dataset) | {"params": dataset.params}
+    if "parts" not in entry:
+        entry["cells"]["merged"] = result.merged
+    codes, names = result.labels.codes.astype(np.int32), result.labels.categories
+    unions = NamedCommunities(Communities(len(codes), len(names), codes), names.rename("cluster"))
+    return entry | {"unions": fingerprints(dataset.cell_hashes, unions)}

@@ -12,6 +12,7 @@ import crank
 from crank._messages import ON_COMMAND_LINE
 
 INTERRUPTED = 130
+MODULE_OF = {"refine": "labels", "annotate": "labels"}
 EITHER = argparse.BooleanOptionalAction
 
 
@@ -23,7 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = _show_warning
         try:
             # Each command imports what it needs, so that --help waits for nothing.
-            getattr(import_module(f"crank._cli.{args.command}"), args.command)(args)
+            module = import_module(f"crank._cli.{MODULE_OF.get(args.command, args.command)}")
+            getattr(module, args.command)(args)
         except BrokenPipeError:
             sys.stdout = None  # the reader has seen enough, so there is nothing left to flush
         except (
@@ -58,18 +60,19 @@ def _parser() -> argparse.ArgumentParser:
     # Without abbreviations, a new flag can never break a script.
     parser = argparse.ArgumentParser(
         prog="crank",
-        description="Rank, diagnose and report on clusters and communities.",
+        description="Rank, diagnose, refine and name clusters and communities.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=crank.__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     commands.add_parser("demo", help="diagnose the clusters of 700 blood cells")
-    _add_rank(commands.add_parser("rank", help="rank the clusters of a file", allow_abbrev=False))
-    _add_report(
-        commands.add_parser(
-            "report", help="write one page on the clusters of a store", allow_abbrev=False
-        )
-    )
+    for name, purpose, add_flags in (
+        ("rank", "rank the clusters of a file", _add_rank),
+        ("report", "write one page on the clusters of a store", _add_report),
+        ("refine", "split and join the clusters of a store", _add_refine),
+        ("annotate", "name the cells of a store, from the report's decisions", _add_annotate),
+    ):
+        add_flags(commands.add_parser(name, help=purpose, allow_abbrev=False))
     return parser
 
 
@@ -79,17 +82,42 @@ def _add_store_flags(add: Callable[..., Any]) -> None:
     add("--batch-key", help="the column of obs with the samples or donors")
     add("--obsp", help="the key of the graph in obsp")
     add("--neighbors-key", help="the key in uns that names the graph")
+    add("--layer", help="the layer with the expression (the best of raw, X and the layers)")
+    add("--use-raw", action=EITHER, help="read the expression from raw, or from X")
     add("--stream", action=EITHER, help="read the graph block by block (if it is large)")
+
+
+def _add_evidence_flags(add: Callable[..., Any]) -> None:
+    _add_store_flags(add)
+    add("--qc", nargs="*", metavar="COLUMN[=ROLE]", help="the measures of quality (the usual ones)")
+    add("--eagerness", type=float, help="how readily to join, from 0 to 1 (0.5)")
+    add("--gene-symbols", help="the column of var with the names to show for genes")
 
 
 def _add_report(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("input", type=Path, help="an .h5ad file or a .zarr store")
     add("-o", "--output", type=Path, required=True, help="the HTML file to write")
-    _add_store_flags(add)
-    add("--gene-symbols", help="the column of var with the names to show for genes")
+    _add_evidence_flags(add)
     add("--basis", help="the coordinates in obsm to draw (umap, else tsne, spatial or pca)")
     add("--title", help="the page's heading")
+
+
+def _add_refine(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("input", type=Path, help="an .h5ad file or a .zarr store")
+    add("-o", "--output", type=Path, required=True, help="the CSV file for a label per cell")
+    _add_evidence_flags(add)
+    add("--random-state", type=int, default=0, help="the seed that proposes the splits (0)")
+
+
+def _add_annotate(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("input", type=Path, help="an .h5ad file or a .zarr store")
+    add("decisions", type=Path, help="the CSV file that the report saved")
+    add("-o", "--output", type=Path, required=True, help="the CSV file for a name per cell")
+    add("--groupby", help="the column of obs with the clusters (the one that the file fits)")
+    add("--encoding", help="the code page of a file that is not Unicode (cp1252, with a warning)")
 
 
 def _add_rank(command: argparse.ArgumentParser) -> None:

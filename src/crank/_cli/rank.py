@@ -6,19 +6,27 @@ from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
 import crank
-from crank._cli.paths import check_paths, is_store
+from crank._cli.arguments import check_paths, is_store, warn_unless_csv
 from crank._input.options import Options, read_metrics
-from crank._messages import argument, warn, warn_unused
+from crank._messages import argument, warn_unused
 
 if TYPE_CHECKING:
     import pandas as pd
 
-STORE_FLAGS = ("groupby", "use_rep", "batch_key", "obsp", "neighbors_key", "stream")
+STORE_FLAGS = (
+    "groupby",
+    "use_rep",
+    "batch_key",
+    "obsp",
+    "neighbors_key",
+    "layer",
+    "use_raw",
+    "stream",
+)
 EDGE_LIST_FLAGS = (
     *("communities", "communities_format", "keep_unknown"),
     *("resolution", "encoding", "header", "columns"),
 )
-CSV_SUFFIXES = ("", ".csv", ".txt", ".out")
 
 
 def rank(args: Namespace) -> None:
@@ -41,8 +49,7 @@ def rank(args: Namespace) -> None:
             raise ValueError(f"{argument(flag)} does not apply to {kind}. Leave it out.")
     if args.communities is not None and args.resolution is not None:
         raise ValueError("--resolution is for Leiden, which --communities replaces. Drop one.")
-    if args.output is not None and args.output.suffix.lower() not in CSV_SUFFIXES:
-        warn(f"{args.output} is written as CSV, whatever its extension says. End it in .csv.")
+    warn_unless_csv(args.output)
 
     from crank._cli.output import print_table, write_csv
 
@@ -59,6 +66,8 @@ def _rank_store(args: Namespace, options: dict[str, Any]) -> pd.DataFrame:
 
     options |= {flag: getattr(args, flag) for flag in STORE_FLAGS if flag != "stream"}
     columns = [args.groupby, *filter(None, [args.batch_key])]
+    if args.use_rep is not None:
+        columns = []  # all of `obs`, since the genes are sampled by the cells' names
     with open_store(args.input, stream=args.stream, columns=columns) as adata:
         # A key that the store cannot already be using.
         crank.tl.prioritize(adata, key_added=" ranking", **options)

@@ -49,6 +49,12 @@ def text_index(labels: Any) -> pd.Index:
     return pd.Index(labels, dtype=object)
 
 
+def text_column(texts: object) -> pd.Categorical:
+    """Hold text as categories, which every anndata can store, even if there are none."""
+    codes, categories = pd.factorize(np.asarray(texts, dtype=object))
+    return pd.Categorical.from_codes(codes, pd.Index(categories, dtype=object))
+
+
 def _as_text(label: object) -> str:
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))  # integer labels turn to floats where some are missing
@@ -100,6 +106,12 @@ def warn_about_unassigned(names: pd.Index) -> None:
             f"The label {listing(codes)} usually means 'unassigned', but is taken as a cluster. "
             "If it is none, make those labels missing."
         )
+
+
+def warn_about_unlabelled(n_cells: int) -> None:
+    """Count the cells that are in no cluster, if there are any."""
+    if n_cells:
+        warn(f"{n_cells} of the cells have no label. They stay in the graph, in no cluster.")
 
 
 def find_labels(labels: Iterable[Any], names: pd.Index, what: str) -> Array:

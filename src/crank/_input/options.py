@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 DEFAULT_METRICS = ("likelihood", "density", "boundary", "allegiance", "retention", "cohesion")
 CLASSIC_METRICS = ("size", "conductance", "modularity", "cut_ratio", "flake_odf", "fomd", "tpr")
 ALL_METRICS = (*DEFAULT_METRICS, *CLASSIC_METRICS, "markers")
+DEFAULT_EAGERNESS = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +90,16 @@ def read_metrics(metrics: Iterable[str] | None) -> tuple[str, ...]:
     return names
 
 
+def check_eagerness(eagerness: Any) -> None:
+    """Refuse an eagerness that is no share."""
+    if not (isinstance(eagerness, Real) and 0 <= float(eagerness) <= 1):
+        raise ValueError(
+            f"{argument('eagerness')} must be a number from 0 to 1, not {eagerness!r}."
+        )
+
+
 def check_whole(name: str, value: Any, *, least: int) -> None:
+    """Refuse anything but a whole number from `least` on."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(
             f"{argument(name)} must be a whole number of at least {least}, not {value!r}."

@@ -1,212 +1,289 @@
-"""Judge every cluster, and put the verdicts and their evidence into tables."""
+"""Give every cluster its verdict, and put the verdicts and their evidence into tables."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from crank._core.compute import Array, divide
-from crank._input.labels import NamedCommunities
 from crank._input.options import Options
-from crank._pipeline.genes import (
-    DAMAGE_GENES,
-    Expression,
+from crank._pipeline.analysis import Analysis, analyse, metrics_of
+from crank._pipeline.dataset import Dataset
+from crank._pipeline.gene_tables import (
+    Difference,
     difference_table,
-    specific_markers,
-    stack_differences,
-    text_column,
+    find_difference,
+    marker_table,
+    name_genes,
 )
-from crank._pipeline.measurement import MeasuredGraph
-from crank._pipeline.merging import union_names
-from crank._pipeline.populations import Context, gather
+from crank._pipeline.merging import join_tables, name_unions
 from crank._pipeline.ranking import rank_communities
-from crank._pipeline.reasons import fill_reasons, reason_template
-from crank._populations.genes import sum_genes
+from crank._pipeline.reasons import BatchFacts, Facts, Part, ReasonWriter, fill_reasons
+from crank._pipeline.refining import Splits, describe_splits
+from crank._populations.artefacts import Quality
+from crank._populations.batches import LOPSIDED, batch_skew
+from crank._populations.cells import indicator
+from crank._populations.embedding import halves_similarity, sum_embedding
 from crank._populations.groups import Groups
-from crank._populations.quality import Quality, Role, judge_quality
-from crank._populations.verdicts import FINDINGS, VERDICTS, Findings, Observations, judge
+from crank._populations.joins import population_shares
+from crank._populations.metrics import Neighborhood, judge_neighbors
+from crank._populations.verdicts import CAUSES, VERDICTS, Verdicts, find_verdicts
 
-INFORMED_METRICS = ("wholeness", "isolation", "contrast", "batch_mixing")
+RANKING_COLUMNS = [
+    *("score", "size", "leak", "cohesion"),
+    *("wholeness", "isolation", "contrast", "gene_isolation", "batch_mixing"),
+]
 #: What a diagnosis cannot tell without each kind of evidence.
 UNCHECKED = {
-    "embedding": "No embedding: fragments and mixed clusters are judged on the graph alone, and "
-    "doublets only by their scores. Pass `use_rep`.",
+    "embedding": "No embedding: twins across batches were not looked for, and doublets only by "
+    "their scores. Pass `use_rep`.",
     "batches": "No batches: a cluster that one sample makes looks like a population. "
     "Pass `batch_key`.",
-    "quality": "No quality columns: damaged cells and doublets were not looked for. Run "
-    "`sc.pp.calculate_qc_metrics`, or pass `qc`.",
-    "genes": "No genes: there are no markers, and real types with little RNA cannot be told from "
-    "damaged cells. Keep the expression in `X`, `raw` or a `layer`.",
+    "quality": "No quality columns for depth, the mitochondrial share or doublets: damaged cells "
+    "and doublets were not looked for. Run `sc.pp.calculate_qc_metrics`, or pass `qc`.",
+    "depth": "No depth: cells with little RNA, and doublets without scores, were not looked for. "
+    "Run `sc.pp.calculate_qc_metrics` on the counts, or pass the column as `qc`.",
+    "mitochondrial share": "No mitochondrial share: damaged cells of normal depth were not looked "
+    "for. Run `sc.pp.calculate_qc_metrics` with `qc_vars=['mt']`, or pass the column as `qc`.",
+    "doublet scores": "No doublet scores or calls: doublets are found only if they lie between "
+    "two unlike types. Run `sc.pp.scrublet`, or pass the column as `qc`.",
+    "genes": "No genes: joins are more cautious, only a gap can show a mixed cluster, and real "
+    "types with little RNA cannot be told from damaged cells. Keep the expression in `X`, `raw` "
+    "or a `layer`.",
 }
+#: A cluster is seen in a batch that has this many of its cells.
+MIN_CELLS_TO_BE_SEEN = 3
 
 
-def diagnose_survey(
-    found: MeasuredGraph,
-    context: Context,
-    measures: dict[str, tuple[Array, Role]],
-    expression: Expression | None,
-    *,
-    batch_key: str | None,
-    n_genes: int,
-) -> dict[str, Any]:
+def diagnose_clusters(dataset: Dataset, eagerness: float, n_genes: int) -> dict[str, Any]:
     """Give the tables of a diagnosis, as they are stored."""
-    clusters, names, populations = (
-        found.network.communities,
-        found.names,
-        gather(found.network, context),
+    names, expression = dataset.clusters.names, dataset.expression
+    analysis = analyse(dataset, eagerness)
+    groups, _, population = analysis.advised
+    near = judge_neighbors(groups, population)
+    verdicts = find_verdicts(
+        groups,
+        population,
+        near,
+        analysis.artefacts,
+        has_parts=analysis.n_parts > 1,
+        one_population=analysis.one_population,
+        leak=analysis.measured.measurements.leak,
     )
-    groups, batch = populations.groups, context.batch_of_cells(clusters.n_nodes).community
-    ranking = rank_communities(found, Options(), {}, None, populations.metrics())
-    qualities = {
-        name: judge_quality(*measure, clusters, batch) for name, measure in measures.items()
-    }
-    seen = Observations(
-        groups=groups,
-        leak=found.measurements.leak,
-        cohesion=found.measurements.metrics["cohesion"],
-        halves=populations.halves(),
-        qualities=list(qualities.values()),
-        genes=expression and sum_genes(expression.tiles, clusters),
-        eligible=~np.asarray(
-            expression.symbols.str.fullmatch(DAMAGE_GENES) if expression else [], bool
-        ),
+    informed = metrics_of(analysis.unbarred)._replace(
+        is_artefact=analysis.artefacts.is_artefact, purity=analysis.purity
     )
-    findings = judge(seen)
+    ranking = rank_communities(analysis.measured, Options(), {}, None, informed)
 
-    ranked = ranking.table.loc[names]
-    table = pd.DataFrame(
-        {"rank": ranked["rank"]}
-        | _verdict_columns(findings, names)
-        | dict(ranked[["score", "size", "leak", "cohesion"]].items())
-        | dict(ranked.reindex(columns=list(INFORMED_METRICS)).items())
-        | _pair_columns(findings, seen, names)
-        | _batch_columns(groups, context.batches)
-        | _quality_columns(findings, qualities, names),
-        index=names,
-    )
-    depths = _depth_beside_parents(findings, qualities)
-    templates = [
-        reason_template(finding, row, batch_key=batch_key, depth=depth)
-        for finding, row, depth in zip(findings.finding, table.itertuples(), depths, strict=True)
-    ]
-    table.insert(3, "reason", pd.Series(fill_reasons(templates, table), names, dtype=object))
-    order = np.argsort(ranking.rank, kind="stable")
-    missing = (
-        context.embedding is None,
-        context.batches is None,
-        not qualities,
-        expression is None,
-    )
+    # The genes: against each cluster's closest, and between the parts of mixed clusters.
+    closest = np.append(near.neighbor, -1)[verdicts.closest_pair]
+    differences = {}
+    if groups.genes is not None:
+        for cluster in np.flatnonzero(closest >= 0).tolist():
+            differences[cluster] = find_difference(
+                groups.genes, [cluster], [closest[cluster]], n_genes
+            )
+    splits = describe_splits(analysis, expression, n_genes)
+
+    table = _table(dataset, analysis, near, verdicts, ranking.table.loc[names])
+    writer = ReasonWriter(analysis.one_population)
+    facts = _facts(dataset, analysis, table, closest, differences, splits)
+    templates = [writer.write(*pair) for pair in zip(verdicts.cause, facts, strict=True)]
+    named_genes = pd.DataFrame(name_genes(expression, np.array(writer.gene_positions, dtype=int)))
+    reasons = fill_reasons(templates, table, list(named_genes["symbol"]))
+    table.insert(3, "reason", pd.Series(reasons, names, dtype=object))
+
+    best_first = np.argsort(ranking.rank, kind="stable")
+    joins, join_genes = join_tables(analysis.advised, expression, n_genes)
     entry = {
-        "table": table.iloc[order],
-        "reasons": np.array(templates, dtype=object)[order],
+        "table": table.iloc[best_first],
+        "reasons": np.array(templates, dtype=object)[best_first],
+        "reason_genes": named_genes,
+        "one_population": analysis.one_population,
         "ranking": ranking.table,
         "weights": ranking.weights,
+        "joins": joins,
+        "join_genes": join_genes,
+        "splits": splits.table,
+        "split_genes": difference_table(expression, splits.differences, splits.table.index),
         "params": {name: ranking.params[name] for name in ("metrics", "symmetrized")},
-        "unchecked": {
-            kind: UNCHECKED[kind] for kind, lacks in zip(UNCHECKED, missing, strict=True) if lacks
-        },
+        "unchecked": _unchecked(dataset),
     }
-    if context.batches is not None:
-        entry["batches"] = _batch_table(groups, names, context.batches.names)
-    if qualities:
-        entry["quality"] = _quality_table(qualities, names)
-    if expression is not None and seen.genes is not None:
-        named = NamedCommunities(clusters, names)
-        entry["markers"] = specific_markers(
-            expression, seen.genes, named, findings.population, n_genes
+    if dataset.batches is not None:
+        entry["batches"] = _batch_table(groups, names, dataset.batches.names)
+    if analysis.qualities:
+        entry["quality"] = _quality_table(analysis.qualities, names)
+    if expression is not None and analysis.sample is not None and groups.genes is not None:
+        entry["markers"] = marker_table(
+            expression, analysis.sample, groups.genes, dataset.clusters, population, n_genes
         )
-        paired = np.flatnonzero(findings.closest >= 0)
-        tables = [
-            difference_table(expression, seen.genes, [c], [findings.closest[c]], n_genes)
-            for c in paired.tolist()
-        ]
-        entry["differences"] = stack_differences(tables, names[paired])
+        compared = names[list(differences)]
+        entry["differences"] = difference_table(expression, list(differences.values()), compared)
     return entry
 
 
+def _table(
+    dataset: Dataset,
+    analysis: Analysis,
+    near: Neighborhood,
+    verdicts: Verdicts,
+    ranked: pd.DataFrame,
+) -> pd.DataFrame:
+    """Give all columns but the reason, in the clusters' own order."""
+    names, (groups, _, population) = dataset.clusters.names, analysis.advised
+
+    def of_closest(per_pair: Array, otherwise: float) -> Array:
+        return np.append(per_pair, otherwise)[verdicts.closest_pair]
+
+    verdict = [CAUSES[cause] for cause in verdicts.cause]
+    columns = {
+        "rank": ranked["rank"],
+        "verdict": pd.Categorical(verdict, pd.Index(VERDICTS, dtype=object)),
+        "partner": _labels(verdicts.partner, names),
+        **ranked.reindex(columns=RANKING_COLUMNS),
+        "closest": _labels(of_closest(near.neighbor, -1), names),
+        "same_population": of_closest(near.evidence.probability, 0.0),
+        "gene_contrast": of_closest(near.evidence.gene_contrast, np.nan),
+        "coupling": of_closest(near.evidence.coupling, np.nan),
+        "similarity": of_closest(near.evidence.similarity, np.nan),
+        "merged": name_unions(names, population),
+        "population_share": population_shares(groups.sizes, population),
+        "n_parts": analysis.n_parts,
+        "halves_similarity": _halves_similarities(dataset, analysis),
+        "own_genes": analysis.artefacts.n_own_genes,
+        **_batch_columns(groups, dataset),
+        **_quality_columns(analysis),
+        "first_parent": _labels(analysis.artefacts.parents[:, 0], names),
+        "second_parent": _labels(analysis.artefacts.parents[:, 1], names),
+    }
+    return pd.DataFrame(columns, index=names)
+
+
+def _facts(
+    dataset: Dataset,
+    analysis: Analysis,
+    table: pd.DataFrame,
+    closest: Array,
+    differences: dict[int, Difference],
+    splits: Splits,
+) -> Iterator[Facts]:
+    """Gather what each cluster's reason can draw on."""
+    groups, _, population = analysis.advised
+    roles = [quality.role for quality in analysis.qualities.values()]
+    depth_column = list(analysis.qualities)[roles.index("depth")] if "depth" in roles else None
+    batch_facts = _batch_facts(groups, dataset, table)
+
+    parts: dict[int, list[Part]] = {}
+    for row in splits.table.itertuples():
+        genes = splits.differences[row.Index].higher_in(0) if splits.differences else None
+        parts.setdefault(row.source, []).append(Part(row.size, genes, row.cell_cycle))
+
+    for cluster, row in enumerate(table.itertuples()):
+        depth = None
+        if depth_column is not None and analysis.artefacts.is_between[cluster]:
+            medians = analysis.qualities[depth_column].median
+            of_parents = medians[analysis.artefacts.parents[cluster]].mean()
+            depth = depth_column, float(divide(medians[cluster], of_parents))
+        measure, other = analysis.artefacts.measure[cluster], closest[cluster]
+        yield Facts(
+            row=row,
+            difference=differences.get(cluster),
+            closest_is_kin=other >= 0 and population[other] == population[cluster],
+            parts=parts.get(cluster, []),
+            batches=batch_facts[cluster] if batch_facts else None,
+            quality_role=roles[measure] if measure >= 0 else None,
+            depth=depth,
+            has_genes=groups.genes is not None,
+        )
+
+
+def _batch_facts(groups: Groups, dataset: Dataset, table: pd.DataFrame) -> list[BatchFacts]:
+    if dataset.batches is None:
+        return []
+    counts = groups.batch_counts[:, :-1].astype(int)  # (n_clusters, n_batches)
+    is_lopsided = batch_skew(counts, counts.sum(axis=0) / counts.sum()) > LOPSIDED
+    n_seen_in = np.maximum((counts >= MIN_CELLS_TO_BE_SEEN).sum(axis=1), 1)
+    return [
+        BatchFacts(
+            key=dataset.params["batch_key"],
+            main=dataset.batches.names[main],
+            n_from_main=counts[cluster, main],
+            n_seen_in=n_seen_in[cluster],
+            n_batches=counts.shape[1],
+            is_lopsided=is_lopsided[cluster],
+        )
+        for cluster, main in enumerate(table["batch"].cat.codes)
+    ]
+
+
+def _unchecked(dataset: Dataset) -> dict[str, str]:
+    roles = {column.role for column in dataset.quality.values()}
+    is_missing = {
+        "embedding": dataset.embedding is None,
+        "batches": dataset.batches is None,
+        "genes": dataset.expression is None,
+    }
+    if roles:
+        is_missing["depth"] = "depth" not in roles
+        is_missing["mitochondrial share"] = "mitochondrial" not in roles
+        is_missing["doublet scores"] = not roles & {"doublet score", "doublet call"}
+    else:
+        is_missing["quality"] = True
+    return {kind: sentence for kind, sentence in UNCHECKED.items() if is_missing.get(kind)}
+
+
 def _labels(numbers: Array, names: pd.Index) -> pd.Categorical:
-    return pd.Categorical.from_codes(numbers, names.rename(None))
+    return pd.Categorical.from_codes(numbers.astype(int), names.rename(None))
 
 
-def _verdict_columns(findings: Findings, names: pd.Index) -> dict[str, Any]:
-    verdict = np.array([VERDICTS.index(FINDINGS[finding]) for finding in findings.finding])
-    return {
-        "verdict": _labels(verdict, pd.Index(VERDICTS, dtype=object)),
-        "partner": _labels(findings.partner, names),
-    }
+def _halves_similarities(dataset: Dataset, analysis: Analysis) -> Array:
+    pieces, n_clusters = analysis.pieces, len(dataset.clusters.names)
+    if dataset.embedding is None:
+        return np.full(n_clusters, np.nan)
+    by_piece = indicator(pieces.of_cell, len(pieces.cluster))
+    (sums,), variance = sum_embedding(dataset.embedding, [by_piece.T])
+    sizes = by_piece.sum(axis=1)
+    of_clusters = map(pieces.of_cluster, range(n_clusters))
+    return np.array([halves_similarity(sums[own], sizes[own], variance) for own in of_clusters])
 
 
-def _pair_columns(findings: Findings, seen: Observations, names: pd.Index) -> dict[str, Any]:
-    evidence, paired = seen.groups.evidence(), findings.closest >= 0
-    pairs = np.arange(len(names)), findings.closest
-    return {
-        "closest": _labels(findings.closest, names),
-        "same_population": findings.probability,
-        "coupling": np.where(paired, evidence.coupling[pairs], np.nan),
-        "similarity": np.where(paired, evidence.similarity[pairs], np.nan),
-        "merged": _labels(*union_names(names, findings.population)),
-        "population_share": findings.share,
-        "halves_similarity": seen.halves,
-        "own_genes": findings.own_genes,
-    }
-
-
-def _batch_columns(groups: Groups, batches: NamedCommunities | None) -> dict[str, Any]:
+def _batch_columns(groups: Groups, dataset: Dataset) -> dict[str, Any]:
     """Describe the batch that each cluster has most in excess."""
-    if batches is None:
-        nothing = text_column([None] * len(groups.volume))
+    if dataset.batches is None:
+        nothing = _labels(np.full(groups.count, -1), pd.Index([], dtype=object))
         return {"batch": nothing, "batch_share": np.nan, "batch_share_overall": np.nan}
-    overall = groups.counts.sum(axis=0) / groups.counts.sum()
-    most = (groups.mix - overall).argmax(axis=1)
+    counts, mix = groups.batch_counts[:, :-1], groups.batch_mix()
+    overall = counts.sum(axis=0) / counts.sum()
+    main = (mix - overall).argmax(axis=1)
     return {
-        "batch": _labels(most, batches.names),
-        "batch_share": groups.mix[np.arange(len(most)), most],
-        "batch_share_overall": overall[most],
+        "batch": _labels(main, dataset.batches.names),
+        "batch_share": mix[np.arange(groups.count), main],
+        "batch_share_overall": overall[main],
     }
 
 
-def _quality_columns(
-    findings: Findings, qualities: dict[str, Quality], names: pd.Index
-) -> dict[str, Any]:
+def _quality_columns(analysis: Analysis) -> dict[str, Any]:
     """Describe the measure in which a cluster is extreme, if there is one."""
-    own, nothing = np.arange(len(names)), np.full(len(names), np.nan)
-    medians = np.array([*(quality.median for quality in qualities.values()), nothing])
-    typical = np.array([*(quality.typical for quality in qualities.values()), nothing])
-    return {
-        "quality_column": _labels(findings.quality, pd.Index(qualities, dtype=object)),
-        "quality_value": medians[findings.quality, own],
-        "quality_elsewhere": typical[findings.quality, own],
-        "first_parent": _labels(findings.parents[:, 0], names),
-        "second_parent": _labels(findings.parents[:, 1], names),
-    }
-
-
-def _depth_beside_parents(
-    findings: Findings, qualities: dict[str, Quality]
-) -> list[tuple[str, float]]:
-    for name, quality in qualities.items():
-        if quality.role == "depth":
-            ratios = divide(quality.median, quality.median[findings.parents].mean(axis=1))
-            return [(name, ratio) for ratio in ratios]
-    return [("", np.nan)] * len(findings.finding)
+    measure = analysis.artefacts.measure
+    value, elsewhere = np.full(len(measure), np.nan), np.full(len(measure), np.nan)
+    for number, quality in enumerate(analysis.qualities.values()):
+        value = np.where(measure == number, quality.median, value)
+        elsewhere = np.where(measure == number, quality.elsewhere, elsewhere)
+    column = _labels(measure, pd.Index(analysis.qualities, dtype=object))
+    return {"quality_column": column, "quality_value": value, "quality_elsewhere": elsewhere}
 
 
 def _batch_table(groups: Groups, names: pd.Index, batches: pd.Index) -> pd.DataFrame:
-    cluster, batch = np.nonzero(groups.counts)
-    columns = {
-        "batch": _labels(batch, batches),
-        "n_cells": groups.counts[cluster, batch].astype(int),
-    }
-    return pd.DataFrame(columns, index=names[cluster])
+    cluster, batch = np.nonzero(groups.batch_counts[:, :-1])
+    n_cells = groups.batch_counts[cluster, batch].astype(int)
+    return pd.DataFrame({"batch": _labels(batch, batches), "n_cells": n_cells}, names[cluster])
 
 
 def _quality_table(qualities: dict[str, Quality], names: pd.Index) -> pd.DataFrame:
-    parts = [
-        pd.DataFrame(quality.quartiles, names, ["lower", "median", "upper"]).assign(
-            elsewhere=quality.typical, extreme=quality.extreme
-        )
-        for quality in qualities.values()
-    ]
+    tables = []
+    for quality in qualities.values():
+        table = pd.DataFrame(quality.quartiles, names, ["lower", "median", "upper"])
+        tables.append(table.assign(elsewhere=quality.elsewhere, extreme=quality.is_extreme))
     column = np.repeat(np.arange(len(qualities)), len(names))
-    return pd.concat(parts).assign(column=_labels(column, pd.Index(qualities, dtype=object)))
+    return pd.concat(tables).assign(column=_labels(column, pd.Index(qualities, dtype=object)))

@@ -1,5 +1,7 @@
 """Measure named communities, and warn about input that makes the result mean little."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,6 +49,15 @@ def separation(leak: Array) -> pd.Categorical:
 
 def measure_graph(graph: NamedGraph, named: NamedCommunities, options: Options) -> MeasuredGraph:
     """Check the graph, and measure every community on it."""
+    with measuring(graph, named, options) as measured:
+        return measured
+
+
+@contextmanager
+def measuring(
+    graph: NamedGraph, named: NamedCommunities, options: Options
+) -> Iterator[MeasuredGraph]:
+    """Do as `measure_graph`, and keep a lazy graph's scratch copy for further passes."""
     check_combination(graph, named.communities, options)
     n_nodes = len(graph.nodes)
     may_be_slow = isinstance(graph.graph, LazyGraph) or n_nodes >= NODES_FOR_PROGRESS
@@ -63,7 +74,7 @@ def measure_graph(graph: NamedGraph, named: NamedCommunities, options: Options) 
             seed=options.random_state,
             n_jobs=options.n_threads,
         )
-    return MeasuredGraph(named.names, network, measurements)
+        yield MeasuredGraph(named.names, network, measurements)
 
 
 def warn_about_graph(network: Network, *, named_distances: bool, unit: str) -> None:

@@ -1,65 +1,108 @@
-"""Name what joins make of the clusters, and put the joins into a table."""
+"""Join clusters, name what the joins make of them, and put the joins into a table."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from crank._core.compute import Array
-from crank._pipeline.genes import SIDES, text_column
-from crank._populations.joins import Join
+from crank._input.labels import text_column
+from crank._pipeline.analysis import Joined, analyse
+from crank._pipeline.dataset import Dataset, Expression
+from crank._pipeline.gene_tables import SIDES, difference_table, find_difference
+
+EVIDENCE_TYPES = {
+    "probability": float,
+    "gene_contrast": float,
+    "coupling": float,
+    "similarity": float,
+    "across_batches": bool,
+}
+
+
+class Relabelling(NamedTuple):
+    """New labels for the cells, and the tables that explain them."""
+
+    labels: pd.Categorical
+    tables: dict[str, Any]
+    #: The new label of each cluster, or of each part if some were split.
+    merged: pd.Categorical
+    one_population: bool
+
+
+def merge_clusters(dataset: Dataset, eagerness: float, n_genes: int) -> Relabelling:
+    """Join the clusters that nothing tells apart."""
+    analysis = analyse(dataset, eagerness)
+    merged = name_unions(dataset.clusters.names, analysis.advised.population)
+    table, genes = join_tables(analysis.advised, dataset.expression, n_genes)
+    labels = merged.take(dataset.clusters.communities.community, allow_fill=True)
+    return Relabelling(labels, {"table": table, "genes": genes}, merged, analysis.one_population)
 
 
 def union_name(parts: Sequence[str]) -> str:
     """Name a union after its parts."""
-    return ("+" if all(part.replace("+", "0").isdigit() for part in parts) else " + ").join(parts)
+    are_numbers = all(part.replace("+", "0").isdigit() for part in parts)
+    return ("+" if are_numbers else " + ").join(parts)
 
 
-def union_names(names: pd.Index, union: Array) -> tuple[Array, pd.Index]:
-    """Give each cluster's union, in the order of their first parts, and the unions' names."""
-    union, listed = pd.factorize(union)[0], []
-    for number in range(union.max() + 1):
-        parts = names[union == number]
+def name_unions(names: pd.Index, union: Array) -> pd.Categorical:
+    """Give each cluster the name of its union. The unions are in the order of their first parts."""
+    codes = pd.factorize(union)[0]
+    taken: dict[str, None] = {}
+    for number in range(codes.max() + 1):
+        parts = names[codes == number]
         name = union_name(parts)
-        while name in listed or (len(parts) > 1 and name in names):
+        while name in taken or (len(parts) > 1 and name in names):
             name += "'"
-        listed.append(name)
-    return union, pd.Index(listed, dtype=object)
+        taken[name] = None
+    return pd.Categorical.from_codes(codes, pd.Index(taken, dtype=object))
 
 
-def join_table(joins: list[Join], sizes: Array) -> pd.DataFrame:
-    """Give the evidence for each join. A side is stored as the number of its first cluster."""
+def join_tables(
+    joined: Joined, expression: Expression | None, n_genes: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Give the evidence for each join, and the genes that differ most across it."""
+    joins, sizes, genes = joined.joins, joined.groups.sizes, joined.groups.genes
+    # A side is stored as the number of its first cluster, so that it can follow a renaming.
     columns = {
-        f"{side}_part": np.array([getattr(join, side)[0] for join in joins], dtype=int)
-        for side in SIDES
-    } | {
-        f"{side}_size": np.array([sizes[getattr(join, side)].sum() for join in joins], dtype=int)
-        for side in SIDES
+        "first_part": np.array([join.first[0] for join in joins], dtype=int),
+        "second_part": np.array([join.second[0] for join in joins], dtype=int),
+        "first_size": np.array([sizes[join.first].sum() for join in joins], dtype=int),
+        "second_size": np.array([sizes[join.second].sum() for join in joins], dtype=int),
     }
-    kinds = {"probability": float, "coupling": float, "similarity": float, "across_batches": bool}
-    for name, kind in kinds.items():
-        columns[name] = np.array([getattr(join, name) for join in joins], dtype=kind)
-    return pd.DataFrame(columns, index=pd.Index(np.arange(len(joins)) + 1, name="join"))
+    for name, dtype in EVIDENCE_TYPES.items():
+        columns[name] = np.array([getattr(join, name) for join in joins], dtype=dtype)
+    # A union is no surer than the weakest of the joins that made it.
+    weakest = np.ones(len(sizes))
+    for row, join in enumerate(joins):
+        kept, gone = join.first[0], join.second[0]
+        weakest[kept] = min(weakest[kept], weakest[gone], join.probability)
+        columns["probability"][row] = weakest[kept]
+    table = pd.DataFrame(columns, index=pd.Index(np.arange(len(joins)) + 1, name="join"))
+
+    differences = []
+    if genes is not None:
+        differences = [find_difference(genes, join.first, join.second, n_genes) for join in joins]
+    return table, difference_table(expression, differences, table.index)
+
+
+def replay_joins(table: pd.DataFrame, n_clusters: int) -> list[tuple[list[int], list[int]]]:
+    """List the clusters on each side of each stored join."""
+    members = [[cluster] for cluster in range(n_clusters)]
+    sides = []
+    for first, second in zip(table["first_part"], table["second_part"], strict=True):
+        sides.append((sorted(members[first]), sorted(members[second])))
+        members[first] = members[first] + members[second]
+    return sides
 
 
 def name_sides(table: pd.DataFrame, names: pd.Index, merged: pd.Series) -> pd.DataFrame:
-    """Replay stored joins, to name their sides after the clusters' current names."""
-    parts, sides = [[cluster] for cluster in range(len(names))], []
-    for first, second in zip(table["first_part"], table["second_part"], strict=True):
-        sides.append([union_name(names[sorted(parts[side])]) for side in (first, second)])
-        parts[first] = parts[first] + parts[second]
-    named = {side: [pair[i] for pair in sides] for i, side in enumerate(SIDES)}
-    named["in_cluster"] = list(merged.iloc[table["first_part"]])
-    front = pd.DataFrame({name: text_column(texts) for name, texts in named.items()}, table.index)
-    return front.join(table.drop(columns=["first_part", "second_part"]))
-
-
-def list_genes(genes: pd.DataFrame, keys: pd.Index) -> dict[str, list[str]]:
-    """Write each side's genes as one text for each key."""
-    return {
-        f"{side}_genes": [
-            ", ".join(genes["gene"][(genes.index == key) & (genes["higher_in"] == side)])
-            for key in keys
-        ]
-        for side in SIDES
+    """Name the sides of stored joins after the clusters' current names."""
+    sides = replay_joins(table, len(names))
+    named = {
+        side: text_column([union_name(names[pair[number]]) for pair in sides])
+        for number, side in enumerate(SIDES)
     }
+    named["in_cluster"] = text_column(merged.iloc[table["first_part"]])
+    return pd.DataFrame(named, table.index).join(table.drop(columns=["first_part", "second_part"]))

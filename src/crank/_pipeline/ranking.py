@@ -1,7 +1,7 @@
 """Aggregate the measured metrics into the ranking and its tables."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,18 @@ from crank._populations.batches import LOPSIDED
 #: These matter only where they are low: above that, cohesion mostly measures smallness, and the
 #: mixing of batches is noise. So they cast no vote, and scale the score down below these limits.
 GATES = {"cohesion": MERGER_BELOW, "batch_mixing": 1 - LOPSIDED}
-#: Beside an embedding, the graph has one vote in all, and each other metric has one.
-WHOLENESS_VOTES = 2.5
+
+
+class InformedMetrics(NamedTuple):
+    """What an embedding, genes, batches and quality add to a ranking, per cluster."""
+
+    metrics: dict[str, Array]
+    #: A lopsided batch mix lowers the score of these clusters only.
+    may_be_batch_effect: Array | bool = True
+    #: These rank last.
+    is_artefact: Array | bool = False
+    #: The share of its cells that are in its largest part, which scales its score.
+    purity: Array | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -52,19 +62,16 @@ def rank_communities(
     options: Options,
     supplied: dict[str, Array],
     known_good: Array | None,
-    informed: dict[str, Array] | None = None,
+    informed: InformedMetrics | None = None,
 ) -> Ranking:
-    """Rank by the measured metrics together with those `supplied` from outside the graph.
-
-    The `informed` ones come from an embedding or from batches.
-    """
-    informed = informed or {}
-    if taken := informed.keys() & supplied.keys():
+    """Rank by the measured metrics together with those `supplied` from outside the graph."""
+    informed = informed or InformedMetrics({})
+    if taken := informed.metrics.keys() & supplied.keys():
         raise ValueError(
             f"The table already has a column {min(taken)!r}. Rename that extra metric."
         )
-    available = measured.measurements.metrics | informed | supplied
-    metrics = {name: available[name] for name in (*options.metrics, *informed, *supplied)}
+    available = measured.measurements.metrics | informed.metrics | supplied
+    metrics = {name: available[name] for name in (*options.metrics, *informed.metrics, *supplied)}
     rank, score, voters, bayes = _aggregate(
         metrics, informed, measured.network.has_edges, options, known_good
     )
@@ -117,15 +124,15 @@ def weights_frame(bayes: Bayes, metrics: Any) -> pd.DataFrame:
 
 def _aggregate(
     metrics: dict[str, Array],
-    informed: dict[str, Array],
+    informed: InformedMetrics,
     has_edges: Array,
     options: Options,
     known_good: Array | None,
 ) -> tuple[Array, Array, list[str], Bayes]:
-    gates = {name: GATES[name] for name in GATES if name in (*options.metrics, *informed)}
+    gates = {name: GATES[name] for name in GATES if name in (*options.metrics, *informed.metrics)}
     voters = [name for name in metrics if name not in gates] or list(metrics)
     placed = positions(np.array([higher_is_better(name, metrics[name]) for name in voters]))
-    votes = _votes(voters, informed)
+    votes = _votes(voters, informed.metrics)
     # Bayes factors reward agreement, so they would drown the embedding's one dissenting view.
     if votes is not None and known_good is None:
         warn_unused(f"with {argument('use_rep')}", **options.changed("prior", "n_bags", "max_iter"))
@@ -137,14 +144,19 @@ def _aggregate(
             "max_iter": options.max_iter,
         }
         bayes = aggregate_bayes(placed, known_good=known_good, votes=votes, **settings)
-    score = bayes.score * has_edges
+    is_sound = np.full(len(has_edges), True) & ~np.asarray(informed.is_artefact)
+    score = bayes.score * has_edges * is_sound * informed.purity
     tie_breakers = [
+        is_sound,
         has_edges,
         mean_position(placed, votes) * has_edges,
         *placed[np.argsort(voters)],
     ]
     for name, limit in gates.items():
-        score = (score * np.minimum(metrics[name] / limit, 1)).round(DECIMALS)
+        factor = np.minimum(metrics[name] / limit, 1)
+        if name == "batch_mixing":
+            factor = np.where(informed.may_be_batch_effect, factor, 1)
+        score = (score * factor).round(DECIMALS)
         tie_breakers.append(positions(metrics[name][None])[0])
     return ranks_by(score, tie_breakers), score, voters, bayes
 
@@ -154,5 +166,4 @@ def _votes(voters: list[str], informed: dict[str, Array]) -> Array | None:
     if "wholeness" not in informed:
         return None
     from_graph = [name for name in voters if name in ALL_METRICS and name != "markers"]
-    votes = {"wholeness": WHOLENESS_VOTES} | {name: 1 / len(from_graph) for name in from_graph}
-    return np.array([votes.get(name, 1.0) for name in voters])
+    return np.array([1 / len(from_graph) if name in from_graph else 1.0 for name in voters])

@@ -1,79 +1,184 @@
-"""Put a finding into one plain sentence with its numbers.
+"""Put the cause of a verdict into plain sentences about genes and cells.
 
-Other clusters stand in it as fields, such as `{partner}`, so that it can follow a renaming.
+A reason is stored as a template. Other clusters stand in it as fields such as `{partner}`, so that
+it can follow a renaming, and genes as `{gene[3]}`, so that the report can link them.
 """
 
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from crank._core.compute import Array
+from crank._pipeline.gene_tables import Difference
+from crank._populations.genes import DISTINCT_CONTRAST
+
 #: The columns of a diagnosis that name other clusters.
 LABEL_COLUMNS = ("partner", "closest", "first_parent", "second_parent")
+ONE_POPULATION = "These cells look like one population."
+CELL_CYCLE = "These are genes of the cell cycle, so it may be one type that is partly dividing."
+N_GENES_NAMED = 2
+MAX_PARTS_NAMED = 4
 
 
-def reason_template(
-    finding: str, row: Any, *, batch_key: str | None, depth: tuple[str, float]
-) -> str:
-    """Explain a row of the diagnosis. `depth` is a column's name, and the ratio to the parents'."""
-    leak, on_graph = f"leak {percent(row.leak)}", np.isnan(row.wholeness)
-    caveat = ", on the graph alone" * bool(on_graph)
-    closest = (
-        "" if pd.isna(row.closest) else f"cluster {{closest}} ({percent(row.same_population)})"
-    )
-    quality = (
-        f"{_plain(row.quality_column)} is {number(row.quality_value)} "
-        f"against {number(row.quality_elsewhere)} elsewhere"
-    )
-    match finding:
-        case "doublet scores":
-            return f"Its typical {quality}."
-        case "low quality":
-            genes = "no genes to check" if np.isnan(row.own_genes) else "no gene is its own"
-            return f"Median {quality}, and {genes}."
-        case "suspect without genes":
-            return f"Median {quality}; only genes could tell damage from a real type."
-        case "between two":
-            return (
-                "Lies between clusters {first_parent} and {second_parent}, with "
-                f"{depth[1]:.1f} times their {_plain(depth[0])} and no gene of its own."
-            )
-        case "lopsided":
-            share = f"{percent(row.batch_share)} from {_plain(batch_key)} {_plain(row.batch)}"
-            if pd.isna(row.partner):
-                twin = (
-                    "an embedding could show a twin" if on_graph else "no twin in the other batches"
+class Part(NamedTuple):
+    """One part of a mixed cluster."""
+
+    size: int
+    #: The positions of its genes, or None without genes.
+    genes: Array | None
+    is_cell_cycle: bool
+
+
+class BatchFacts(NamedTuple):
+    """Where a cluster's cells are from."""
+
+    key: str
+    #: The batch that it has most in excess, and its cells from there.
+    main: str
+    n_from_main: int
+    n_seen_in: int
+    n_batches: int
+    #: Whether its mix differs from that of all cells.
+    is_lopsided: bool
+
+
+class Facts(NamedTuple):
+    """What a reason can draw on. `row` is the cluster's row of the diagnosis."""
+
+    row: Any
+    #: The cluster, as the first side, against its closest.
+    difference: Difference | None
+    #: Whether the closest is in the same union.
+    closest_is_kin: bool
+    parts: list[Part]
+    batches: BatchFacts | None
+    #: The role of the measure in which it is extreme.
+    quality_role: str | None
+    #: For doublets: the column of depths, and the ratio of its depth to that of its parents.
+    depth: tuple[str, float] | None
+    has_genes: bool
+
+
+@dataclass
+class ReasonWriter:
+    """Writes templates, and collects the genes that they name."""
+
+    one_population: bool
+    #: The position of the gene that each `{gene[i]}` stands for.
+    gene_positions: list[int] = field(default_factory=list)
+
+    def write(self, cause: str, facts: Facts) -> str:
+        """Explain one cluster's verdict."""
+        row = facts.row
+        match cause:
+            case "doublet scores" if facts.quality_role == "doublet call":
+                column = _escaped(row.quality_column)
+                return f"Most of its cells are called doublets in {column}."
+            case "doublet scores":
+                return f"Its cells score as doublets: {_quality(row)}."
+            case "damaged" if facts.has_genes:
+                return f"No gene is its own, and {_quality(row)}."
+            case "damaged":
+                return f"There are no genes to check, and {_quality(row)}."
+            case "suspect without genes":
+                return f"Only genes could tell damage from a real type: {_quality(row)}."
+            case "between two":
+                assert facts.depth is not None
+                column, ratio = facts.depth
+                return (
+                    "Lies between clusters {first_parent} and {second_parent}, with "
+                    f"{ratio:.1f} times their {_escaped(column)} and no gene of its own."
                 )
-                return f"{share}, against {percent(row.batch_share_overall)} of all cells; {twin}."
-            return f"{share}; otherwise like cluster {{partner}}."
-        case "too small":
-            return f"Only {row.size} cell{'s' * (row.size != 1)}, too few to judge."
-        case "bottleneck":
-            return f"Falls into two parts that are barely linked (cohesion {row.cohesion:.2f})."
-        case "unlike halves":
-            return f"Its two halves differ (similarity {row.halves_similarity:.2f}, {leak})."
-        case "joined":
-            share = percent(row.population_share)
-            return f"Likely the same population as {closest}, and holds {share} of it{caveat}."
-        case "alone":
-            return (
-                f"All {row.size:,} labelled cells are in it, so it has nothing to stand apart from."
-            )
-        case "diffuse" if row.population_share == 1:
-            return f"Blends into its neighbours ({leak}), yet is like none of them{caveat}."
-    stands = "Blends into its neighbours" if finding == "diffuse" else "Stands apart"
-    if row.population_share < 1:
-        share = percent(row.population_share)
-        return f"{stands} ({leak}); holds {share} of a population with fragments{caveat}."
-    nearest = f"the likeliest match is {closest}" if closest else "no cluster is like it"
-    own = f", with {row.own_genes:.0f} gene{'s' * (row.own_genes != 1)} of its own"
-    return f"{stands} ({leak}){own * bool(row.own_genes > 0)}; {nearest}{caveat}."
+            case "has parts":
+                return self._parts(facts.parts)
+            case "has a twin":
+                assert facts.batches is not None
+                twin = f"cluster {{partner}} is its twin from elsewhere{_likelihood(row)}"
+                return f"{_origin(row, facts.batches)}; {twin}."
+            case "too small":
+                return f"Only {count(row.size, 'cell')}, too few to judge."
+            case "joined" if self.one_population:
+                return f"{ONE_POPULATION} {self._fragment(facts)}"
+            case "joined":
+                return self._fragment(facts)
+            case "nothing to differ from":
+                return f"{ONE_POPULATION} It holds {row.size:,} of them."
+            case "apart":
+                return " ".join(filter(None, [self._apart(facts), _sources(row, facts.batches)]))
+        return " ".join(filter(None, [self._blurry(facts), _sources(row, facts.batches)]))
+
+    def _fragment(self, facts: Facts) -> str:
+        likelihood = _likelihood(facts.row)
+        if not facts.has_genes:
+            return f"No gap parts it from cluster {{partner}}{likelihood}; no genes were checked."
+        if not likelihood:  # it is likelier to belong to the union than to any one of its parts
+            return "No gene clearly tells it from the union that cluster {partner} is in."
+        return f"No gene clearly tells it from cluster {{partner}}{likelihood}."
+
+    def _apart(self, facts: Facts) -> str:
+        if facts.closest_is_kin:
+            return "It is most of its population, to which cluster {closest} belongs too."
+        if not facts.has_genes:
+            return "Few of its cells have neighbours in other clusters; no genes were checked."
+        difference = self._difference(facts.difference)
+        if not difference:
+            return "Few of its cells have neighbours in other clusters."
+        if facts.row.gene_contrast < DISTINCT_CONTRAST:
+            return f"Its edge is sharp. Beside cluster {{closest}} it {difference}."
+        return f"Beside its closest, cluster {{closest}}, it {difference}."
+
+    def _blurry(self, facts: Facts) -> str:
+        if facts.closest_is_kin:
+            return "It is most of a population with cluster {closest}, but blends into others."
+        if pd.isna(facts.row.closest):
+            return "Its cells are hardly linked to each other."
+        blends = "Its cells blend into their neighbours"
+        if not facts.has_genes:
+            return f"{blends}; no genes were checked."
+        if difference := self._difference(facts.difference):
+            return f"{blends}. Beside cluster {{closest}} it {difference}."
+        return f"{blends}, and no gene tells it from cluster {{closest}}."
+
+    def _difference(self, difference: Difference | None) -> str:
+        if difference is None:
+            return ""
+        higher, lower = self._genes(difference.higher_in(0)), self._genes(difference.higher_in(1))
+        clauses = [f"more {higher}"] if higher else []
+        if lower:
+            clauses.append(f"less {lower}")
+        return f"has {', and '.join(clauses)}" if clauses else ""
+
+    def _parts(self, parts: list[Part]) -> str:
+        if parts[0].genes is None:
+            sizes = and_list(f"{part.size:,}" for part in parts[:MAX_PARTS_NAMED])
+            return f"A gap parts it into groups of {sizes} cells; no genes were checked."
+        described = []
+        for part in parts[:MAX_PARTS_NAMED]:
+            assert part.genes is not None
+            genes = self._genes(part.genes) or "no gene of their own"
+            described.append(f"{part.size:,} cells with {genes}")
+        if len(parts) > MAX_PARTS_NAMED:
+            described.append(f"{len(parts) - MAX_PARTS_NAMED} more")
+        sentence = f"Genes separate {len(parts)} parts: {'; '.join(described)}."
+        return f"{sentence} {CELL_CYCLE}" if any(part.is_cell_cycle for part in parts) else sentence
+
+    def _genes(self, positions: Array) -> str:
+        fields = []
+        for position in positions[:N_GENES_NAMED]:
+            fields.append(f"{{gene[{len(self.gene_positions)}]}}")
+            self.gene_positions.append(int(position))
+        return and_list(fields)
 
 
-def fill_reasons(templates: Any, table: pd.DataFrame) -> list[str]:
-    """Write the other clusters' names into each row's template."""
-    labels = table[list(LABEL_COLUMNS)].astype(object).to_dict("records")
-    return [template.format(**own) for template, own in zip(templates, labels, strict=True)]
+def fill_reasons(templates: Iterable[str], labels: pd.DataFrame, genes: Sequence[str]) -> list[str]:
+    """Write the names of other clusters and of genes into each row's template."""
+    rows = labels[list(LABEL_COLUMNS)].astype(object).to_dict("records")
+    return [
+        template.format(gene=genes, **row) for template, row in zip(templates, rows, strict=True)
+    ]
 
 
 def percent(share: float) -> str:
@@ -88,5 +193,45 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
-def _plain(text: object) -> str:
+def count(n: int, noun: str) -> str:
+    """Write a number of things."""
+    return f"{n:,} {noun}" if n == 1 else f"{n:,} {noun}s"
+
+
+def and_list(words: Iterable[str]) -> str:
+    """Write "a, b and c"."""
+    *others, last = list(words) or [""]
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _likelihood(row: Any) -> str:
+    """Give the probability that a cluster and its partner are one population, if that is likely."""
+    if np.isnan(row.same_population) or row.same_population < 0.5:
+        return ""
+    return f" ({percent(row.same_population)} likely the same population)"
+
+
+def _quality(row: Any) -> str:
+    own, others = number(row.quality_value), number(row.quality_elsewhere)
+    return f"its median {_escaped(row.quality_column)} is {own} against {others} elsewhere"
+
+
+def _origin(row: Any, batches: BatchFacts) -> str:
+    some = "All" if batches.n_from_main == row.size else f"{batches.n_from_main:,} of"
+    return (
+        f"{some} its {row.size:,} cells are from {_escaped(batches.key)} {_escaped(batches.main)}"
+    )
+
+
+def _sources(row: Any, batches: BatchFacts | None) -> str:
+    """Say in how many samples a cluster is seen, and which it is mostly from."""
+    if batches is None:
+        return ""
+    seen = f"in {batches.n_seen_in} of {batches.n_batches} samples"
+    if batches.is_lopsided:
+        return f"{_origin(row, batches)}, and it is seen {seen}."
+    return f"It is seen {seen}."
+
+
+def _escaped(text: object) -> str:
     return str(text).replace("{", "{{").replace("}", "}}")

@@ -1,1 +1,1 @@
-"""Pure functions on per-cluster sums: which clusters are one population, and what each one is."""
+"""Which clusters are populations: pure functions on arrays of genes, coordinates and edges."""

@@ -1,103 +1,170 @@
-"""How lopsided a cluster's batches are, and how far each batch is shifted in the embedding."""
+"""Samples and donors: how far each one shifts its cells, and which clusters it alone splits.
+
+Centring each batch would mistake a type that only one batch has for a shift. So the evidence on
+a shift is groups that span batches, and *twins*: groups in different batches that are each other's
+nearest, and that match under the shifts which all the other groups give.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from crank._core.compute import Array, divide
-from crank._populations.embedding import Embedding
-from crank._populations.groups import Groups, batch_overlap, distances, membership
-from crank._populations.joins import find_joins, unions
+from crank._populations.cells import indicator
+from crank._populations.embedding import squared_distances
+from crank._populations.groups import (
+    MAX_TWIN_OVERLAP,
+    BatchShifts,
+    Evidence,
+    Groups,
+    batch_overlap,
+    judge_pairs,
+)
+from crank._populations.joins import Join, join_linked, min_probability, unions
 
-#: A batch mix is lopsided if this share of the cells would have to change their batch.
+#: Two batch mixes differ if this share of the cells would have to change their batch.
 LOPSIDED = 0.35
 #: A batch's shift is taken as 0 until more than this many cells say otherwise.
 PRIOR_CELLS = 10.0
-TWIN_ROUNDS = 6
+#: Groups whose batch mixes overlap by more than this are from the same batches.
+SAME_BATCHES = 0.75
+MAX_TWIN_ROUNDS = 6
+NO_PAIRS = np.empty((0, 2), dtype=int)
 
 
-def batch_skew(counts: Array) -> Array:
-    """Give the total variation of each batch mix from that of all cells, beyond chance."""
-    sizes, overall = counts.sum(axis=1, keepdims=True), counts.sum(axis=0) / counts.sum()
-    skew = np.abs(divide(counts, sizes) - overall).sum(axis=1) / 2
+class BatchSums(NamedTuple):
+    """Sums over the labelled cells of each batch, with a row per column of `batch_counts`."""
+
+    coordinates: Array | None
+    #: (n_batches + 1, n_genes), and the (n_groups, n_batches + 1) weights of the sampled cells.
+    genes: Array | None
+    sampled_counts: Array | None
+
+
+def batch_skew(counts: Array, expected: Array) -> Array:
+    """Give the total variation between batch counts and an expected mix, beyond chance."""
+    sizes = counts.sum(axis=1, keepdims=True)
+    skew = np.abs(divide(counts, sizes) - expected).sum(axis=1) / 2 * (sizes[:, 0] > 0)
     # The mean deviation of a binomial share: about normal, and at most twice the share.
-    spread = np.sqrt(divide(2 / np.pi * overall * (1 - overall), sizes))
-    chance = np.minimum(spread, 2 * overall * (1 - overall)).sum(axis=1) / 2
+    binomial_variance = expected * (1 - expected)
+    deviation = np.sqrt(divide(2 / np.pi * binomial_variance, sizes))
+    chance = np.minimum(deviation, 2 * binomial_variance).sum(axis=1) / 2
     return np.maximum(divide(skew - chance, 1 - chance), 0)
 
 
-def fit_shifts(groups: Groups, embedding: Embedding) -> Array:
-    """Estimate each batch's shift from the populations that it shares with other batches.
+def find_joins(
+    groups: Groups, by_batch: BatchSums | None, eagerness: float
+) -> tuple[list[Join], Groups]:
+    """Join linked groups, and then twins. Also give the groups with their batches' shifts.
 
-    Centring each batch would mistake a type that only one batch has for a shift. So the
-    evidence is clusters that span batches, and twins that vouch for each other.
+    Fragments come first, or those of two unlike types would vouch for each other as twins.
     """
-    shifts = _least_squares(groups, embedding, pairs=np.empty((0, 2), int))
-    # Fragments are joined first, or those of two unlike types would vouch for each other.
-    joins = find_joins(without_shifts(groups, embedding, shifts))
-    groups = groups.united(unions(joins, len(groups.volume)))
-    for _ in range(TWIN_ROUNDS):
-        pairs = _mutually_nearest(without_shifts(groups, embedding, shifts))
-        pairs = _vouched_for(groups, embedding, pairs)
-        shifts = _least_squares(groups, embedding, pairs)
-        if len(pairs) == 0:
+    if by_batch is None:
+        return join_linked(groups, eagerness), groups
+
+    def united(labels: Array) -> Groups:
+        return with_shifts(groups.united(labels), by_batch, labels)
+
+    joins = join_linked(with_shifts(groups, by_batch), eagerness)
+    labels = unions(joins, groups.count)
+    for _ in range(0 if groups.coordinates is None else MAX_TWIN_ROUNDS):
+        twins = _find_twins(united(labels), by_batch, labels, joins, eagerness)
+        if not twins:
             break
-        groups = groups.united(_paired(len(groups.volume), pairs))
-    return shifts
+        joins += twins
+        labels = unions(joins, groups.count)
+    return joins, replace(groups, shifts=united(labels).shifts)
 
 
-def without_shifts(groups: Groups, embedding: Embedding, shifts: Array) -> Groups:
-    """Move each batch back by its shift."""
-    shift, per_batch = groups.counts @ shifts, groups.counts.sum(axis=0)
-    explained = per_batch @ (shifts**2).sum(axis=1) / per_batch.sum()
-    variance = max(embedding.variance - explained, 0.0)
-    return replace(groups, position=groups.position - shift, shift=shift, variance=variance)
+def with_shifts(
+    groups: Groups, by_batch: BatchSums, labels: Array | None = None, pairs: Array = NO_PAIRS
+) -> Groups:
+    """Fit the batches' shifts. `labels` says which group each of the first clusters is in now."""
+    type_of_group = np.arange(groups.count)
+    type_of_group[pairs[:, 1]] = pairs[:, 0]
+    coordinates = genes = None
+    if groups.coordinates is not None and by_batch.coordinates is not None:
+        counts = groups.batch_counts
+        coordinates = fit_shifts(counts, groups.coordinates, by_batch.coordinates, type_of_group)
+    if groups.genes is not None and by_batch.genes is not None:
+        assert by_batch.sampled_counts is not None
+        counts = by_batch.sampled_counts
+        if labels is not None:
+            counts = _sum_rows(counts, labels, groups.count)
+        genes = fit_shifts(counts, groups.genes.values, by_batch.genes, type_of_group)
+        genes = genes.astype(np.float32)
+    return replace(groups, shifts=BatchShifts(coordinates, genes))
 
 
-def _vouched_for(groups: Groups, embedding: Embedding, pairs: Array) -> Array:
-    """Drop the worst pairs, until each matches under the shifts that the other pairs give."""
+def fit_shifts(counts: Array, by_group: Array, by_batch: Array, type_of_group: Array) -> Array:
+    """Fit each cell as its type's mean plus its batch's shift, by ridge regression on the sums."""
+    counts = _sum_rows(counts, type_of_group, len(counts))  # (n_types, n_batches)
+    type_sizes = np.maximum(counts.sum(axis=1), 1)
+    batch_sizes = counts.sum(axis=0) + PRIOR_CELLS
+    # Solve the normal equations for whichever are fewer, the shifts or the means.
+    if len(batch_sizes) <= len(type_sizes):
+        mix = counts.T / type_sizes
+        system = np.diag(batch_sizes) - mix @ counts
+        return np.linalg.solve(system, by_batch - mix[:, type_of_group] @ by_group)
+    mix = counts / batch_sizes
+    system = np.diag(type_sizes) - mix @ counts.T
+    by_type = _sum_rows(by_group, type_of_group, len(counts))
+    means = np.linalg.solve(system, by_type - mix @ by_batch)
+    return (by_batch - counts.T @ means) / batch_sizes[:, None]
 
-    def fit(i: int) -> tuple[bool, float]:
-        shifts = _least_squares(groups, embedding, np.delete(pairs, i, axis=0))
-        evidence = without_shifts(groups, embedding, shifts).evidence(pairs[i, :1])
-        return evidence.probability[0, pairs[i, 1]] > 0.5, evidence.similarity[0, pairs[i, 1]]
+
+def _find_twins(
+    groups: Groups, by_batch: BatchSums, labels: Array, joins: list[Join], eagerness: float
+) -> list[Join]:
+    """Drop the worst candidates, until each matches under the shifts that the others give."""
+    pairs = _mutually_nearest(groups)
+    threshold = min_probability(groups, eagerness)
+
+    def judge(pair: int) -> Evidence:
+        fitted = with_shifts(groups, by_batch, labels, np.delete(pairs, pair, axis=0))
+        return judge_pairs(fitted, pairs[pair, :1], pairs[pair, 1:], twins=True)
 
     while len(pairs):
-        fits = [fit(i) for i in range(len(pairs))]
-        failing = sorted((alike, i) for i, (matches, alike) in enumerate(fits) if not matches)
-        if not failing:
-            break
-        pairs = np.delete(pairs, [i for _, i in failing[: 1 + len(pairs) // 20]], axis=0)
-    return pairs
+        evidence = Evidence(*map(np.concatenate, zip(*map(judge, range(len(pairs))), strict=True)))
+        failing = np.flatnonzero(~(evidence.joinable & (evidence.probability > threshold)))
+        if len(failing) == 0:
+            members = _members(joins, labels)
+            return [
+                Join.of(members[larger], members[smaller], evidence, pair)
+                for pair, (larger, smaller) in enumerate(pairs)
+            ]
+        worst_first = failing[np.argsort(evidence.similarity[failing], kind="stable")]
+        n_dropped = 1 + len(pairs) // 20  # one by one would be cubic in hundreds of pairs
+        pairs = np.delete(pairs, worst_first[:n_dropped], axis=0)
+    return []
 
 
-def _least_squares(groups: Groups, embedding: Embedding, pairs: Array) -> Array:
-    """Fit each cell as its group's centroid plus its batch's shift. A pair shares a centroid."""
-    member = membership(_paired(len(groups.volume), pairs))
-    counts, by_group = member @ groups.counts, member @ groups.position
-    by_batch = embedding.by_batch
-    per_group, per_batch = np.maximum(counts.sum(axis=1), 1), counts.sum(axis=0) + PRIOR_CELLS
-    # Solve for whichever are fewer, the shifts or the centroids.
-    if len(per_batch) <= len(per_group):
-        weighted = counts.T / per_group
-        system = np.diag(per_batch) - weighted @ counts
-        return np.linalg.solve(system, by_batch - weighted @ by_group)
-    weighted = counts / per_batch
-    system = np.diag(per_group) - weighted @ counts.T
-    centroids = np.linalg.solve(system, by_group - weighted @ by_batch)
-    return (by_batch - counts.T @ centroids) / per_batch[:, None]
+def _members(joins: list[Join], labels: Array) -> dict[int, list[int]]:
+    """List each union's clusters, in the order in which its joins put them."""
+    members = {int(label): [cluster] for cluster, label in enumerate(labels)}
+    for join in joins:
+        members[int(labels[join.first[0]])] = join.first + join.second
+    return members
 
 
 def _mutually_nearest(groups: Groups) -> Array:
-    """Pair groups that are each other's nearest in other batches."""
-    apart = distances(groups.centroids, groups.centroids)
-    apart[batch_overlap(groups.mix, groups.mix) >= 0.5] = np.inf
-    own, nearest = np.arange(len(apart)), apart.argmin(axis=1)
-    mutual = (nearest[nearest] == own) & (own < nearest) & np.isfinite(apart[own, nearest])
-    return np.c_[own, nearest][mutual]
+    """Pair the groups that are each other's nearest in other batches, the larger one first."""
+    mix = groups.batch_mix()
+    overlap = np.array([batch_overlap(own, mix) for own in mix])  # (n_groups, n_groups)
+    # Groups that span the batches compete too: a group whose type is already paired has no twin,
+    # and must not settle for the next best type.
+    distance = squared_distances(groups.centroids())
+    distance[overlap > SAME_BATCHES] = np.inf
+    np.fill_diagonal(distance, np.inf)
+    own, nearest = np.arange(groups.count), distance.argmin(axis=1)
+    is_mutual = (nearest[nearest] == own) & (own < nearest)
+    is_mutual &= (overlap[own, nearest] < MAX_TWIN_OVERLAP) & ~groups.barred[own, nearest]
+    pairs = np.column_stack([own, nearest])[is_mutual]
+    is_swapped = groups.sizes[pairs[:, 0]] < groups.sizes[pairs[:, 1]]
+    pairs[is_swapped] = pairs[is_swapped, ::-1]
+    return pairs
 
 
-def _paired(count: int, pairs: Array) -> Array:
-    target = np.arange(count)
-    target[pairs[:, 1]] = pairs[:, 0]
-    return np.unique(target, return_inverse=True)[1]
+def _sum_rows(values: Array, labels: Array, n_labels: int) -> Array:
+    return indicator(labels, n_labels) @ values

@@ -1,4 +1,4 @@
-"""What one pass over an embedding tells about clusters and batches."""
+"""Sum an embedding by group, and compare the groups' centroids."""
 
 from typing import NamedTuple
 
@@ -6,58 +6,73 @@ import numpy as np
 from scipy import sparse
 
 from crank._core.compute import Array, divide
-from crank._core.graph.communities import Communities
-from crank._populations.tiles import Tile, Tiles, dense, sum_by, take_rows, thinned
+from crank._populations.cells import CellMatrix, Chunk, dense
 
-#: A cluster is cut in two on at most this many of its cells, and on fewer in a wide embedding.
-SAMPLE_CELLS = (40, 1000)
-SAMPLE_VALUES = 2**24
+#: Groups nearer to the centre than this share of the variance have no direction to speak of.
+CENTRE_SHARE = 0.05
 
 
-class Embedding(NamedTuple):
+class EmbeddingSums(NamedTuple):
     """Sums of the coordinates, which are centred, and divided by the root of their spread.
 
     The first few axes hold most of the variance, and the later ones tell related types apart.
     This scaling is half way to giving all the same say.
     """
 
-    by_cluster: Array
-    by_batch: Array
-    #: The mean squared distance of a cell from that mean.
+    #: (n_groups, n_dimensions) for each grouping that was asked for.
+    sums: list[Array]
+    #: The mean squared distance of a cell from the centre.
     variance: float
-    #: Some members of each cluster, and their coordinates.
-    sampled: Array
-    sample: Array
 
 
-def sum_embedding(tiles: Tiles, clusters: Communities, batches: Communities) -> Embedding:
-    """Sum the coordinates by cluster and by batch, and keep a sample of each cluster."""
-    n_cells, n_dimensions = tiles.shape
-    # A batch is summed over the clusters' members, so that it lacks the unlabelled cells too.
-    members = clusters.indicator()
-    in_batches = sparse.diags_array(members.sum(axis=1)) @ batches.indicator()
-    groups = sparse.hstack([members, in_batches], format="csr")
-    most = np.clip(SAMPLE_VALUES // (n_dimensions * clusters.count), *SAMPLE_CELLS)
-    sampled = thinned(clusters, most)
-    cells = clusters.nodes[sampled]
+def sum_embedding(embedding: CellMatrix, groupings: list[sparse.csr_array]) -> EmbeddingSums:
+    """Sum the coordinates in one pass. Each grouping is a (n_cells, n_groups) indicator."""
+    n_cells, n_dimensions = embedding.shape
+    groups = sparse.hstack(groupings, format="csr")
 
-    def of_tile(tile: Tile) -> tuple[Array, Array, slice, Array]:
-        values = tile.values.astype(np.float64)
-        at, own = take_rows(tile, cells)
-        moments = np.array([values.sum(axis=0), (values * values).sum(axis=0)])
-        return sum_by(groups, tile.rows, values), moments, at, dense(own)
+    def sum_chunk(chunk: Chunk) -> tuple[slice, Array, Array, Array]:
+        values = chunk.values.astype(np.float64)
+        by_group = dense(groups[chunk.rows].T @ values)
+        return chunk.columns, by_group, values.sum(axis=0), (values * values).sum(axis=0)
 
-    sums, moments = np.zeros((groups.shape[1], n_dimensions)), np.zeros((2, n_dimensions))
-    sample = np.empty((len(cells), n_dimensions))
-    for columns, (part, part_moments, at, own) in tiles.map(of_tile):
-        sums[:, columns] += part
-        moments[:, columns] += part_moments / n_cells
-        sample[at, columns] = own
-    mean, variances = moments[0], moments[1] - moments[0] ** 2
-    # Within rounding of its mean, an axis is constant.
-    spread = np.sqrt(variances * (variances > 1e-12 * mean**2))
-    scale, variance = divide(1, np.sqrt(spread)), spread.sum()
-    sums = (sums - np.outer(groups.sum(axis=0), mean)) * scale
-    sample -= mean
-    sample *= scale
-    return Embedding(sums[: clusters.count], sums[clusters.count :], variance, sampled, sample)
+    sums = np.zeros((groups.shape[1], n_dimensions))
+    mean, mean_square = np.zeros(n_dimensions), np.zeros(n_dimensions)
+    for columns, by_group, total, total_square in embedding.map(sum_chunk):
+        sums[:, columns] += by_group
+        mean[columns] += total / n_cells
+        mean_square[columns] += total_square / n_cells
+
+    variances = mean_square - mean**2
+    variances[variances <= 1e-12 * mean**2] = 0  # constant, within rounding
+    spread = np.sqrt(variances)
+    centred = sums - np.outer(groups.sum(axis=0), mean)
+    scaled = centred * divide(1, np.sqrt(spread))
+    ends = np.cumsum([grouping.shape[1] for grouping in groupings])
+    return EmbeddingSums(np.split(scaled, ends[:-1]), float(spread.sum()))
+
+
+def similarity(first: Array, second: Array, variance: float) -> Array:
+    """Give the cosine of paired centroids, seen from a point a little off the centre."""
+    offset = CENTRE_SHARE * variance
+    first_length = np.sqrt((first**2).sum(axis=-1) + offset)
+    second_length = np.sqrt((second**2).sum(axis=-1) + offset)
+    return divide((first * second).sum(axis=-1) + offset, first_length * second_length)
+
+
+def squared_distances(points: Array) -> Array:
+    """Give the (n_points, n_points) squared distances."""
+    squares = (points**2).sum(axis=1)
+    return np.maximum(squares[:, None] + squares - 2 * points @ points.T, 0)
+
+
+def halves_similarity(sums: Array, sizes: Array, variance: float) -> float:
+    """Sort a cluster's pieces into two halves along their main axis, and compare the halves."""
+    if len(sizes) < 2:
+        return np.nan
+    centred = sums / sizes[:, None] - sums.sum(axis=0) / sizes.sum()
+    main_axis = np.linalg.svd(centred * np.sqrt(sizes)[:, None], full_matrices=False)[2][0]
+    side = centred @ main_axis > 0
+    if side.all() or not side.any():
+        return 1.0
+    first, second = (sums[half].sum(axis=0) / sizes[half].sum() for half in (side, ~side))
+    return float(similarity(first, second, variance))

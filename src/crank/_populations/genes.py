@@ -1,177 +1,181 @@
-"""Per-cluster sums of expression, and the genes that set groups of clusters apart."""
+"""Ask whether some gene is on in one group of cells, and off in another.
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+A gene's *on-off score* between two groups is d² / m, where d is the difference of its mean log
+expression and m the larger mean. That is the difference, times the share of the higher level
+that the other group lacks, so a gene that is high on both sides scores little.
+
+The *gene contrast* is the mean score of each side's two best genes. Each d is first shrunk by two
+standard errors, and all values are in units of a gene that is fully on.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
-from crank._core.compute import Array, divide, summed_copy
-from crank._core.graph.communities import Communities
-from crank._populations.tiles import Tile, Tiles, dense, sum_by, take_rows, thinned
+from crank._core.compute import Array, divide
+from crank._populations.cells import indicator
 
-#: A gene is a cluster's own if it lies this many standard deviations above the next cluster's
-#: level, this many standard errors, and at least at twice that level.
-OWN_EFFECT, OWN_ERRORS = 1.0, 4.0
-#: A smaller cluster's level is too noisy to deny another cluster a gene.
-LEAST_CELLS = 10
-AUROC_VALUES = 2**25
+#: From this contrast on, genes tell two groups apart: they are never joined, and may be split.
+DISTINCT_CONTRAST = 0.2
+N_STANDARD_ERRORS = 2
+N_DECIDING_GENES = 2
+#: A gene that stays below this level in every group cannot add to any contrast.
+MIN_LEVEL = 0.01
+#: A gene is only named if this share of the cells on its side have it.
+MIN_DETECTED = 0.1
 
 
 class Profile(NamedTuple):
-    """The mean and variance of each gene in some cells, and the share of cells that have it."""
+    """The genes of one group, each array of shape (n_genes,); or of several, with a row each."""
 
     mean: Array
     variance: Array
+    #: The share of the cells that have the gene.
     detected: Array
+    #: How many cells' worth of evidence the means rest on: a number, or a column.
+    n_cells: Array
 
 
 @dataclass(frozen=True)
 class GeneSums:
-    """Clusters by genes: the sums of the values, of their squares, and of those above 0."""
+    """Weighted sums over groups of sampled cells. Those of a union are the sums of its parts'."""
 
-    sums: Array
-    sizes: Array
-
-    def profile(self, clusters: Array | list[int]) -> Profile:
-        """Describe the union of some clusters."""
-        return _profile(self.sums[:, clusters].sum(axis=1), self.sizes[clusters].sum())
+    #: (n_genes,): each gene's column in the user's matrix.
+    positions: Array
+    # Each of shape (n_groups, n_genes).
+    values: Array
+    squares: Array
+    detected: Array
+    # Each of shape (n_groups,).
+    weights: Array
+    squared_weights: Array
 
     @property
-    def each(self) -> Profile:
-        """Every cluster's profile, one a row."""
-        return _profile(self.sums, self.sizes[:, None])
+    def sums(self) -> dict[str, Array]:
+        """The arrays that have a row per group."""
+        return {name: array for name, array in vars(self).items() if name != "positions"}
 
-    @cached_property
-    def zero(self) -> Array:
-        """The level that stands for no expression, which is below 0 for scaled genes."""
-        return np.minimum(divide(self.sums[0], self.sizes[:, None]).min(axis=0), 0)
+    def each(self, groups: Array | slice = slice(None)) -> Profile:
+        """Describe some groups, with a row each."""
+        return _profile(*(array[groups] for array in self.sums.values()))
 
+    def union(self, groups: Array | list[int]) -> Profile:
+        """Describe some groups taken together."""
+        return _profile(*(array[groups].sum(axis=0) for array in self.sums.values()))
 
-def sum_genes(tiles: Tiles, clusters: Communities) -> GeneSums:
-    """Sum the expression by cluster, in one pass."""
-    groups, n_genes = clusters.indicator(), tiles.shape[1]
-    # A first row takes the unlabelled cells.
-    sums = np.zeros((3, 1 + clusters.count, n_genes))
+    def united(self, labels: Array) -> Self:
+        """Add up the groups that share a label."""
+        by_label = indicator(labels, labels.max() + 1).astype(np.float32)
+        return replace(self, **{name: by_label @ array for name, array in self.sums.items()})
 
-    def of_tile(tile: Tile) -> tuple[Array | None, list[Array]]:
-        if not sparse.issparse(tile.values):
-            return None, [sum_by(groups, tile.rows, term) for term in _terms(tile.values)]
-        # A sparse tile has far fewer entries than there are clusters times genes.
-        values = summed_copy(tile.values)
-        starts = (1 + clusters.community[tile.rows].astype(np.intp)) * n_genes + tile.columns.start
-        return np.repeat(starts, np.diff(values.indptr)) + values.indices, _terms(values.data)
-
-    for columns, (slots, terms) in tiles.map(of_tile):
-        for total, term in zip(sums, terms, strict=True):
-            if slots is None:
-                total[1:, columns] += term
-            else:
-                np.add.at(total.ravel(), slots, term)
-    return GeneSums(sums[:, 1:], clusters.sizes)
+    def only_genes(self, genes: Array) -> Self:
+        """Keep some of the genes."""
+        per_gene = {name: array[:, genes] for name, array in self.sums.items() if array.ndim == 2}
+        return replace(self, positions=self.positions[genes], **per_gene)
 
 
-def _terms(values: Array) -> list[Array]:
-    values = values.astype(np.float64, copy=False)
-    return [values, values**2, (values > 0).astype(np.float64)]
+@dataclass(frozen=True)
+class GeneSample:
+    """The expression of a sample of the cells, in units of a gene that is fully on."""
+
+    #: (n_sampled, n_genes), with all the genes of the user's matrix.
+    values: sparse.csr_array
+    #: (n_sampled,): each row's cell, and the number of cells that it stands for.
+    cells: Array
+    weights: Array
+    #: (n_genes,): which genes may decide. Those of damage and of sex may not, for example.
+    eligible: Array
+    #: A cell has a gene if its value is above this.
+    detection_limit: float
+    #: The logarithm of counts that a value of 1 stands for, or None if the values are no such.
+    log_counts_per_unit: float | None
+
+    def rows(self, rows: Array) -> Self:
+        """Keep some of the cells."""
+        return replace(
+            self, values=self.values[rows], cells=self.cells[rows], weights=self.weights[rows]
+        )
+
+    def sum_by(self, labels: Array, n_groups: int, positions: Array | None = None) -> GeneSums:
+        """Sum the rows by label: the genes at `positions`, or else all that can matter."""
+        by_label = indicator(labels, n_groups, self.weights).astype(np.float32)
+        weights = by_label.sum(axis=1)
+        sums = by_label @ self.values
+        if positions is None:
+            means = sparse.diags_array(divide(1, weights)) @ sums
+            reaches_level = np.zeros(len(self.eligible), dtype=bool)
+            reaches_level[means.indices[means.data >= MIN_LEVEL]] = True
+            positions = np.flatnonzero(self.eligible & reaches_level)
+
+        def sum_of(data: Array) -> Array:
+            terms = sparse.csr_array((data, self.values.indices, self.values.indptr), shape)
+            return (by_label @ terms)[:, positions].toarray()
+
+        shape = self.values.shape
+        return GeneSums(
+            positions=positions,
+            values=sums[:, positions].toarray(),
+            squares=sum_of(np.square(self.values.data)),
+            detected=sum_of((self.values.data > self.detection_limit).astype(np.float32)),
+            weights=weights,
+            squared_weights=by_label.power(2).sum(axis=1),
+        )
 
 
-def effect(first: Profile, second: Profile) -> Array:
-    """Give Cohen's d. A gene that is constant on both sides gets at most 10."""
+def on_off_scores(first: Profile, second: Profile, explained: Array | float = 0.0) -> Array:
+    """Score each gene: positive if it is higher in `first`, and negative if in `second`.
+
+    `explained` is a difference, first less second, that is expected for other reasons, such as
+    the batches. It can make a score smaller, but never larger.
+    """
+    difference = first.mean - second.mean
+    direction = np.sign(difference)
+    error = np.sqrt(first.variance / first.n_cells + second.variance / second.n_cells)
+    sure = np.abs(difference) - np.maximum(direction * explained, 0) - N_STANDARD_ERRORS * error
+    higher_mean = np.maximum(np.maximum(first.mean, second.mean), 1e-12)
+    return direction * np.maximum(sure, 0) ** 2 / higher_mean
+
+
+def contrast_of(scores: Array) -> Array:
+    """Average the best on-off scores of both sides. The last axis runs over the genes."""
+    # The zeros stand in where a side has too few genes.
+    zeros = np.zeros((*scores.shape[:-1], 2 * N_DECIDING_GENES), scores.dtype)
+    ascending = np.sort(np.concatenate([scores, zeros], axis=-1), axis=-1)
+    first_side = ascending[..., -N_DECIDING_GENES:].mean(axis=-1)
+    second_side = -ascending[..., :N_DECIDING_GENES].mean(axis=-1)
+    return (first_side + second_side) / 2
+
+
+def higher_genes(first: Profile, second: Profile, n_genes: int) -> Array:
+    """Find the genes that are most clearly on in the first group and off in the second."""
+    sure = np.maximum(on_off_scores(first, second), 0)
+    # Where no gene is surely higher, the same score without the standard errors breaks the tie.
+    difference = np.maximum(first.mean - second.mean, 0)
+    apparent = divide(difference**2, first.mean)
+    return best_genes((sure + 1e-3 * apparent) * (first.detected >= MIN_DETECTED), n_genes)
+
+
+def best_genes(scores: Array, n_genes: int) -> Array:
+    """Give the genes with the highest scores, best first, and none that scores 0."""
+    scoring = np.flatnonzero(scores > 0)
+    return scoring[np.argsort(-scores[scoring], kind="stable")[:n_genes]]
+
+
+def cohens_d(first: Profile, second: Profile) -> Array:
+    """Give the difference in standard deviations. A gene that is constant gets at most 10."""
     difference = first.mean - second.mean
     spread = np.sqrt((first.variance + second.variance) / 2)
     return divide(difference, np.maximum(spread, np.abs(difference) / 10))
 
 
-def specificity(own: Array, other: Array, zero: Array) -> Array:
-    """Give the share of a level that another lacks: 0 for genes that are high everywhere."""
-    return np.clip(divide(own - other, own - zero), 0, 1)
-
-
-def best_genes(score: Array, count: int) -> Array:
-    """Give the genes with the highest scores, best first, and none that scores 0."""
-    best = np.argsort(-score.round(9), kind="stable")[:count]
-    return best[score[best] > 0]
-
-
-def higher_genes(first: Profile, second: Profile, zero: Array, count: int) -> Array:
-    """Find the genes that are most clearly on in the first group and off in the second."""
-    return best_genes(effect(first, second) * specificity(first.mean, second.mean, zero), count)
-
-
-def beside_rivals(genes: GeneSums, kin: Array) -> Iterator[tuple[Profile, Profile | None]]:
-    """Yield each cluster's profile, and for each gene that of the highest cluster not its kin."""
-    each, columns = genes.each, np.arange(genes.sums.shape[2])
-    level = np.where(genes.sizes[:, None] >= LEAST_CELLS, each.mean, -np.inf)
-    highest = level.argmax(axis=0)
-    next_highest = np.where(kin[:, None] == kin[highest], -np.inf, level).argmax(axis=0)
-    for c, own in enumerate(map(Profile._make, zip(*each, strict=True))):
-        rival = np.where(kin[highest] == kin[c], next_highest, highest)
-        has_rivals = ((kin != kin[c]) & (genes.sizes >= LEAST_CELLS)).any()
-        yield own, Profile(*(values[rival, columns] for values in each)) if has_rivals else None
-
-
-def marker_genes(genes: GeneSums, population: Array, count: int) -> list[Array]:
-    """Find each cluster's markers: high against all other cells, and low in other populations."""
-    total, markers = genes.sums.sum(axis=1), []
-    for c, (own, rival) in enumerate(beside_rivals(genes, population)):
-        rest = _profile(total - genes.sums[:, c], genes.sizes.sum() - genes.sizes[c])
-        elsewhere = (rest.mean + np.minimum((rival or rest).mean, own.mean)) / 2
-        score = np.maximum(effect(own, rest), 0) * specificity(own.mean, elsewhere, genes.zero)
-        markers.append(best_genes(score * (len(genes.sizes) > 1), count))
-    return markers
-
-
-def count_own_genes(genes: GeneSums, kin: Array, eligible: Array) -> Array:
-    """Count the eligible genes that each cluster has well above all others but its `kin`."""
-    counts = np.zeros(len(genes.sizes), dtype=np.int64)
-    for c, (own, rival) in enumerate(beside_rivals(genes, kin)):
-        if rival is not None:
-            clear = own.mean - rival.mean > OWN_ERRORS * np.sqrt(own.variance / genes.sizes[c])
-            clear &= effect(own, rival) >= OWN_EFFECT
-            clear &= specificity(own.mean, rival.mean, genes.zero) >= 0.5
-            counts[c] = (clear & eligible).sum()
-    return counts
-
-
-def marker_aurocs(tiles: Tiles, clusters: Communities, markers: list[Array]) -> Array:
-    """Give each marker's AUROC against the other clusters. Large data is thinned for this."""
-    wanted = np.unique(np.concatenate(markers))
-    most = max(100, AUROC_VALUES // (max(sum(map(len, markers)), 1) * clusters.count))
-    cells = thinned(clusters, most)
-    labels = clusters.community[cells]
-    weight = (clusters.sizes / np.bincount(labels))[labels]
-
-    def of_tile(tile: Tile) -> tuple[slice, slice, Array]:
-        rows, own = take_rows(tile, cells)
-        columns = slice(*np.searchsorted(wanted, [tile.columns.start, tile.columns.stop]))
-        return rows, columns, dense(own[:, wanted[columns] - tile.columns.start])
-
-    values = np.empty((len(cells), len(wanted)), dtype=np.float32, order="F")
-    for _, (rows, columns, part) in tiles.map(of_tile):
-        values[rows, columns] = part
-    return np.array(
-        [
-            _auroc(values[:, column], weight * (labels == c), weight * (labels != c))
-            for c, genes in enumerate(markers)
-            for column in np.searchsorted(wanted, genes)
-        ]
-    )
-
-
-def _auroc(values: Array, inside: Array, outside: Array) -> float:
-    """Give the AUROC between two weightings of the cells. The zeros are one tie, and not sorted."""
-    present = np.flatnonzero(values)
-    level = np.unique(np.append(values[present], 0), return_inverse=True)[1]
-    own, others = (
-        np.bincount(level, np.append(w[present], w.sum() - w[present].sum())) / w.sum()
-        for w in (inside, outside)
-    )
-    return own @ (np.cumsum(others) - others / 2)
-
-
-def _profile(sums: Array, size: Array) -> Profile:
-    mean, square, detected = divide(sums, size)
-    return Profile(mean, np.maximum(square - mean**2, 0), detected)
+def _profile(
+    values: Array, squares: Array, detected: Array, weights: Array, squared_weights: Array
+) -> Profile:
+    weights = np.maximum(weights, 1e-12)[..., None]
+    mean = values / weights
+    variance = np.maximum(squares / weights - mean**2, 0)
+    # Kish's effective sample size, since the sampled cells have unequal weights.
+    n_cells = np.maximum(weights**2 / np.maximum(squared_weights[..., None], 1e-12), 1)
+    return Profile(mean, variance, np.minimum(detected / weights, 1), n_cells)

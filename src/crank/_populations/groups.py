@@ -1,129 +1,242 @@
-"""Groups of cells as sums, and the probability that two of them are the same population."""
+"""Groups of cells as sums, and the one rule that says whether two are the same population.
+
+Two groups may be joined only if neither genes nor a gap tell them apart. Among those that may,
+a logistic model gives the probability that they are one population.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from crank._core.compute import Array, divide
+from crank._populations.cells import indicator
+from crank._populations.embedding import similarity
+from crank._populations.genes import DISTINCT_CONTRAST, GeneSums, contrast_of, on_off_scores
 
-#: The log odds of "same" are a weighted sum of 1, log coupling and log(1 - similarity).
-WEIGHTS = (-0.3, 0.7, -2.0)
-GRAPH_ONLY_WEIGHTS = (2.0, 1.5)
-#: Groups nearer to the centre than this share of the variance have no direction to speak of.
-CENTRE = 0.1
-#: Directions closer than this are alike, and the graph alone decides.
-ALIKE = 0.01
-#: The coupling that twins would have if their batches mixed: that of two halves.
+
+class Model(NamedTuple):
+    """The log odds of "same population": a constant, and a weight for each term's logarithm."""
+
+    constant: float
+    coupling: float
+    dissimilarity: float
+    gene_contrast: float
+
+
+#: By whether there are genes, and whether there is an embedding. `benchmarks/left_out.py` measures
+#: how well their probabilities are calibrated.
+MODELS = {
+    (True, True): Model(-2.4, 0.13, -0.74, -1.1),
+    (True, False): Model(-2.1, 0.45, 0.0, -1.5),
+    (False, True): Model(-0.7, 0.75, -2.3, 0.0),
+    (False, False): Model(2.3, 2.0, 0.0, 0.0),
+}
+#: Below these, a smaller contrast or dissimilarity is no further evidence.
+CONTRAST_FLOOR = 0.02
+DISSIMILARITY_FLOOR = 0.01
+#: Any group is taken to leak at least this share, so that a few edges never make a bond.
+MIN_LEAK = 0.03
+#: There is a gap if less than this share of the smaller group's edge weight goes to the other.
+GAP_SHARE = 0.01
+#: Twins may share no edge. This is the coupling that they would have if their batches mixed.
 TWIN_COUPLING = 0.6
+#: Twins have less than this share of their batch mixes in common.
+MAX_TWIN_OVERLAP = 0.5
 #: A batch moves each type in its own way too. The shift that all types share has to explain
 #: this much of the squared distance between twins.
-TWIN_EXPLAINED = 0.15
-#: Any group is taken to leak at least this share, so that a few edges never make a bond.
-LEAST_LEAK = 0.03
+MIN_TWIN_EXPLAINED = 0.15
+#: Genes are compared for as many pairs at once as fit into this many values.
+VALUES_AT_ONCE = 2**18
 
 
-class Evidence(NamedTuple):
-    """What speaks for pairs of groups being one population."""
+class BatchShifts(NamedTuple):
+    """How far each batch moves a cell, with a row per column of `Groups.batch_counts`."""
 
-    probability: Array
-    #: The weight between the two, as a share of the weight that leaves them.
-    coupling: Array
-    #: NaN without an embedding.
-    similarity: Array
-    #: Whether the batches, and not the cells, are what keeps the two apart.
-    across_batches: Array
+    coordinates: Array | None
+    genes: Array | None
 
 
 @dataclass(frozen=True)
 class Groups:
     """Sums over groups of cells. Those of a union are the sums of its parts'."""
 
-    #: Groups by batches: the number of cells.
-    counts: Array
+    #: (n_groups, n_batches + 1): numbers of cells. The last column is for those without a batch.
+    batch_counts: Array
+    #: (n_groups,): the weight of all edges at the group's cells.
     volume: Array
-    #: Groups by groups: the weight between them, and 0 within.
+    #: (n_groups,): the weight of those that go to other groups.
+    outflow: Array
+    #: (n_groups, n_groups): the weight between groups, and 0 within.
     flows: Array
-    #: The sums of the centred coordinates, without their batches' shifts; and of those shifts.
-    position: Array | None = None
-    shift: Array | None = None
+    #: (n_groups, n_groups): pairs that must not be joined, whatever the evidence.
+    barred: Array
+    #: (n_groups, n_dimensions), and the cells' variance in those coordinates.
+    coordinates: Array | None = None
     variance: float = 0.0
+    genes: GeneSums | None = None
+    shifts: BatchShifts | None = None
+
+    @property
+    def count(self) -> int:
+        """The number of groups."""
+        return len(self.volume)
 
     @property
     def sizes(self) -> Array:
-        """The number of cells."""
-        return self.counts.sum(axis=1)
+        """The numbers of cells."""
+        return self.batch_counts.sum(axis=1)
 
-    @property
-    def mix(self) -> Array:
-        """Each group's share of cells from each batch."""
-        return divide(self.counts, self.sizes[:, None])
+    def batch_mix(self, groups: Array | slice = slice(None)) -> Array:
+        """Give each group's share of cells from each batch, among the cells that have one."""
+        counts = self.batch_counts[groups, :-1]
+        return divide(counts, counts.sum(axis=1, keepdims=True))
 
-    @property
-    def centroids(self) -> Array:
-        """The mean position."""
-        return divide(self.position, self.sizes[:, None])
+    def centroids(self, groups: Array | slice = slice(None), *, shifted: bool = False) -> Array:
+        """Give mean coordinates: with the batches' shifts taken out, or else still `shifted`."""
+        assert self.coordinates is not None
+        counts, sums = self.batch_counts[groups], self.coordinates[groups]
+        if not shifted and self.shifts is not None:
+            sums = sums - counts @ self.shifts.coordinates
+        return divide(sums, counts.sum(axis=1, keepdims=True))
 
-    def united(self, union: Array) -> Self:
-        """Add up the groups that share a number in `union`."""
-        member = membership(union)
-        sums = {
-            name: member @ values
-            for name in ("counts", "volume", "position", "shift")
-            if (values := getattr(self, name)) is not None
-        }
-        flows = member @ (member @ self.flows).T
+    def united(self, labels: Array) -> Self:
+        """Add up the groups that share a label."""
+        by_label = indicator(labels, labels.max() + 1)
+        flows = by_label @ (by_label @ self.flows).T
         np.fill_diagonal(flows, 0)
-        return replace(self, flows=flows, **sums)
+        return replace(
+            self,
+            batch_counts=by_label @ self.batch_counts,
+            volume=by_label @ self.volume,
+            outflow=flows.sum(axis=1),
+            flows=flows,
+            barred=by_label @ (by_label @ self.barred).T > 0,
+            coordinates=None if self.coordinates is None else by_label @ self.coordinates,
+            genes=None if self.genes is None else self.genes.united(labels),
+        )
 
-    def evidence(self, rows: slice | Array = slice(None)) -> Evidence:
-        """Set some groups beside all groups."""
-        leaving = self.flows.sum(axis=1) + LEAST_LEAK * self.volume
-        coupling = divide(self.flows[rows], np.sqrt(np.outer(leaving[rows], leaving)))
-        across = np.zeros(coupling.shape, dtype=bool)
-        if self.position is None:
-            probability = same_population(coupling, None)
-            return Evidence(probability, coupling, np.full(coupling.shape, np.nan), across)
-        centroids = self.centroids
-        alike = similarity(centroids[rows], centroids, self.variance)
-        if self.shift is not None:
-            as_given = centroids + divide(self.shift, self.sizes[:, None])
-            before, after = (distances(at[rows], at) for at in (as_given, centroids))
-            across = after < (1 - TWIN_EXPLAINED) * before
-            across &= batch_overlap(self.mix[rows], self.mix) < 0.5
-        assumed = np.where(across, np.maximum(coupling, TWIN_COUPLING), coupling)
-        probability = same_population(assumed, alike)
-        return Evidence(probability, coupling, alike, across)
+    def absorb(self, kept: int, gone: int) -> None:
+        """Add one group to another in place, and leave it empty."""
+        self.outflow[kept] -= 2 * self.flows[kept, gone]
+        sums = [self.batch_counts, self.volume, self.outflow]
+        sums += [self.flows, self.flows.T, self.barred, self.barred.T]
+        if self.coordinates is not None:
+            sums.append(self.coordinates)
+        if self.genes is not None:
+            sums += self.genes.sums.values()
+        for array in sums:
+            array[kept] += array[gone]
+            array[gone] = 0
+        self.flows[kept, kept] = 0
 
-
-def membership(union: Array) -> sparse.csr_array:
-    """Give the unions by groups matrix of ones."""
-    return sparse.csr_array((np.ones(len(union)), (union, np.arange(len(union)))))
-
-
-def same_population(coupling: Array, alike: Array | None) -> Array:
-    """Give the probability that two groups are the same population."""
-    log_coupling = np.log(np.maximum(coupling, 1e-300))
-    if alike is None:
-        return special.expit(GRAPH_ONLY_WEIGHTS[0] + GRAPH_ONLY_WEIGHTS[1] * log_coupling)
-    log_unlike = np.log(np.maximum(1 - alike, ALIKE))
-    return special.expit(WEIGHTS[0] + WEIGHTS[1] * log_coupling + WEIGHTS[2] * log_unlike)
+    def linked_to(self, group: int) -> Array:
+        """List the groups that no gap parts from this one."""
+        smaller_volume = np.minimum(self.volume[group], self.volume)
+        return np.flatnonzero(self.flows[group] > GAP_SHARE * smaller_volume)
 
 
-def similarity(first: Array, second: Array, variance: float) -> Array:
-    """Give the cosines of centroids, seen from a point a little off the centre of the cells."""
-    off = CENTRE * variance / 2
-    lengths = (np.sqrt((centroids**2).sum(axis=1) + off) for centroids in (first, second))
-    return divide(first @ second.T + off, np.outer(*lengths))
+class Evidence(NamedTuple):
+    """What speaks for pairs of groups being one population, each of shape (n_pairs,)."""
+
+    probability: Array
+    #: NaN without genes.
+    gene_contrast: Array
+    #: The weight between the two, as a share of the weight that leaves them.
+    coupling: Array
+    #: NaN without an embedding.
+    similarity: Array
+    #: Whether the two are from different batches, which may be all that keeps them apart.
+    across_batches: Array
+    #: Whether neither genes, a gap nor a bar forbid joining them.
+    joinable: Array
 
 
-def distances(first: Array, second: Array) -> Array:
-    """Give the squared distances between two sets of points."""
-    squares = (first**2).sum(axis=1)[:, None] + (second**2).sum(axis=1)
-    return np.maximum(squares - 2 * first @ second.T, 0)
+def judge_pairs(groups: Groups, first: Array, second: Array, *, twins: bool = False) -> Evidence:
+    """Set each of the `first` groups beside the `second` one at its place.
+
+    With `twins`, a gap does not count where the batches explain it.
+    """
+    flow = groups.flows[first, second]
+    outflow = np.maximum(groups.outflow, 0) + MIN_LEAK * groups.volume
+    coupling = divide(flow, np.sqrt(outflow[first] * outflow[second]))
+    is_linked = flow > GAP_SHARE * np.minimum(groups.volume[first], groups.volume[second])
+
+    alike = None
+    if groups.coordinates is not None:
+        alike = similarity(groups.centroids(first), groups.centroids(second), groups.variance)
+    contrast = None if groups.genes is None else _gene_contrasts(groups, first, second)
+    across_batches = _are_across_batches(groups, first, second)
+
+    are_twins = across_batches & twins
+    assumed_coupling = np.where(are_twins, np.maximum(coupling, TWIN_COUPLING), coupling)
+    joinable = (is_linked | are_twins) & ~groups.barred[first, second]
+    if contrast is not None:
+        joinable &= contrast < DISTINCT_CONTRAST
+    unknown = np.full(len(first), np.nan)
+    return Evidence(
+        probability=same_population(assumed_coupling, alike, contrast),
+        gene_contrast=unknown if contrast is None else contrast,
+        coupling=coupling,
+        similarity=unknown if alike is None else alike,
+        across_batches=across_batches,
+        joinable=joinable,
+    )
 
 
-def batch_overlap(first: Array, second: Array) -> Array:
-    """Give the share of their batch mixes that two sets of groups have in common."""
-    return np.array([np.minimum(mix, second).sum(axis=1) for mix in first])
+def model_terms(coupling: Array, alike: Array | None, contrast: Array | None) -> Array:
+    """Give the (n_pairs, 4) terms that a `Model` weighs. Missing evidence has terms of 0."""
+    terms = np.zeros((len(coupling), len(Model._fields)))
+    terms[:, 0] = 1
+    terms[:, 1] = np.log(np.maximum(coupling, 1e-300))
+    if alike is not None:
+        terms[:, 2] = np.log(np.maximum(1 - alike, DISSIMILARITY_FLOOR))
+    if contrast is not None:
+        terms[:, 3] = np.log(contrast + CONTRAST_FLOOR)
+    return terms
+
+
+def same_population(coupling: Array, alike: Array | None, contrast: Array | None) -> Array:
+    """Give the probability that two groups have the same commonest cell type."""
+    model = MODELS[contrast is not None, alike is not None]
+    return special.expit(model_terms(coupling, alike, contrast) @ np.array(model))
+
+
+def batch_overlap(first_mix: Array, second_mix: Array) -> Array:
+    """Give the share of their batch mixes that paired groups have in common."""
+    return np.minimum(first_mix, second_mix).sum(axis=-1)
+
+
+def _gene_contrasts(groups: Groups, first: Array, second: Array) -> Array:
+    genes, shifts = groups.genes, groups.shifts
+    assert genes is not None
+    contrasts = np.empty(len(first))
+    step = max(1, VALUES_AT_ONCE // max(len(genes.positions), 1))
+    for start in range(0, len(first), step):
+        pairs = slice(start, start + step)
+        explained: Array | float = 0.0
+        if shifts is not None and shifts.genes is not None:
+            counts = groups.batch_counts[[first[pairs], second[pairs]]]  # (2, n_pairs, n_batches)
+            mix = divide(counts, counts.sum(axis=2, keepdims=True))
+            explained = (mix[0] - mix[1]).astype(np.float32) @ shifts.genes
+        scores = on_off_scores(genes.each(first[pairs]), genes.each(second[pairs]), explained)
+        contrasts[pairs] = contrast_of(scores)
+    return contrasts
+
+
+def _are_across_batches(groups: Groups, first: Array, second: Array) -> Array:
+    """Find pairs from different batches, which may therefore be twins."""
+    if groups.shifts is None or groups.coordinates is None:
+        return np.zeros(len(first), dtype=bool)
+    overlap = batch_overlap(groups.batch_mix(first), groups.batch_mix(second))
+    if groups.genes is not None:
+        return overlap < MAX_TWIN_OVERLAP
+
+    # Without genes to check them, twins have to be brought closer by the batches' shifts.
+    def squared_distance(*, shifted: bool) -> Array:
+        step = groups.centroids(first, shifted=shifted) - groups.centroids(second, shifted=shifted)
+        return (step**2).sum(axis=1)
+
+    remaining = divide(squared_distance(shifted=False), squared_distance(shifted=True), 1.0)
+    return (overlap < MAX_TWIN_OVERLAP) & (remaining < 1 - MIN_TWIN_EXPLAINED)

@@ -1,12 +1,16 @@
-"""Join groups one pair at a time, likeliest first, judging each union afresh."""
+"""Join linked groups one pair at a time, likeliest first, judging each union afresh."""
 
+import heapq
 from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
 
 from crank._core.compute import Array, divide
-from crank._populations.groups import Groups
+from crank._populations.groups import Evidence, Groups, judge_pairs
+
+#: Without genes nothing can veto a join, so only this share of the doubt is tolerated.
+CAUTION_WITHOUT_GENES = 0.8
 
 
 class Join(NamedTuple):
@@ -15,38 +19,64 @@ class Join(NamedTuple):
     first: list[int]
     second: list[int]
     probability: float
+    gene_contrast: float
     coupling: float
     similarity: float
     across_batches: bool
 
+    @classmethod
+    def of(cls, first: list[int], second: list[int], evidence: Evidence, pair: int) -> "Join":
+        """Record a join from its place in the evidence on several pairs."""
+        return cls(first, second, *(getattr(evidence, f)[pair].item() for f in cls._fields[2:]))
 
-def find_joins(groups: Groups, least: float = 0.5) -> list[Join]:
-    """Join for as long as some pair is the same population with a probability above `least`."""
-    groups = deepcopy(groups)
-    parts = [[cluster] for cluster in range(len(groups.volume))]
-    probability = np.triu(groups.evidence().probability, k=1)
+
+def min_probability(groups: Groups, eagerness: float) -> float:
+    """Give the probability that a join has to exceed."""
+    return 1 - eagerness * (CAUTION_WITHOUT_GENES if groups.genes is None else 1)
+
+
+def join_linked(groups: Groups, eagerness: float) -> list[Join]:
+    """Join for as long as some linked pair is likely enough to be one population.
+
+    A join changes the evidence only on the pairs that the union is in. So the others wait in a
+    heap, and the cost follows the number of linked pairs.
+    """
+    groups, threshold = deepcopy(groups), min_probability(groups, eagerness)
+    members = [[cluster] for cluster in range(groups.count)]
+    candidates: list[tuple[float, int, int, Join]] = []
+
+    def propose(group: int, others: Array) -> None:
+        if len(others) == 0:
+            return
+        evidence = judge_pairs(groups, np.full(len(others), group), others)
+        is_likely = evidence.joinable & (evidence.probability > threshold)
+        for pair in np.flatnonzero(is_likely).tolist():
+            kept, gone = sorted([group, int(others[pair])], key=larger_first)
+            join = Join.of(members[kept], members[gone], evidence, pair)
+            heapq.heappush(candidates, (-join.probability, kept, gone, join))
+
+    def larger_first(group: int) -> tuple[float, int]:
+        return -groups.batch_counts[group].sum(), group
+
+    for group in range(groups.count):
+        linked = groups.linked_to(group)
+        propose(group, linked[linked > group])
+
     joins = []
-    while probability.max() > least:
-        pair = np.unravel_index(probability.argmax(), probability.shape)
-        kept, gone = sorted(map(int, pair), key=lambda group: -groups.sizes[group])
-        evidence = [values[0, gone].item() for values in groups.evidence(np.array([kept]))]
-        joins.append(Join(parts[kept], parts[gone], *evidence))
-        parts[kept], parts[gone] = parts[kept] + parts[gone], []
-        sums = (groups.counts, groups.volume, groups.position, groups.shift)
-        for values in (*sums, groups.flows, groups.flows.T):
-            if values is not None:
-                values[kept] += values[gone]
-                values[gone] = 0
-        groups.flows[kept, kept] = 0
-        probability[[kept, gone]] = probability[:, [kept, gone]] = 0
-        others = np.array([bool(part) and group != kept for group, part in enumerate(parts)])
-        probability[kept] = groups.evidence(np.array([kept])).probability[0] * others
+    while candidates:
+        _, kept, gone, join = heapq.heappop(candidates)
+        if members[kept] != join.first or members[gone] != join.second:
+            continue  # one side has been joined to something else since
+        joins.append(join)
+        members[kept], members[gone] = join.first + join.second, []
+        groups.absorb(kept, gone)
+        propose(kept, groups.linked_to(kept))
     return joins
 
 
-def unions(joins: list[Join], count: int) -> Array:
-    """Give each cluster the number of the population that it ends up in."""
-    union = np.arange(count)
+def unions(joins: list[Join], n_clusters: int) -> Array:
+    """Give each cluster the number of the union that it ends up in."""
+    union = np.arange(n_clusters)
     for join in joins:
         union[join.second] = union[join.first[0]]
     return np.unique(union, return_inverse=True)[1]

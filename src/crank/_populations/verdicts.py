@@ -1,155 +1,131 @@
-"""Weigh all the evidence on each cluster, and name the finding that decides."""
+"""Weigh all the evidence on each cluster, and name the cause that decides its verdict."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from crank._core.compute import Array
-from crank._core.metrics.cohesion import MERGER_BELOW
+from crank._core.compute import Array, divide
+from crank._populations.artefacts import Artefacts
 from crank._populations.batches import LOPSIDED, batch_skew
-from crank._populations.doublets import find_parents
-from crank._populations.genes import GeneSums, count_own_genes
+from crank._populations.cells import MIN_CELLS, indicator
+from crank._populations.genes import DISTINCT_CONTRAST
 from crank._populations.groups import Groups, batch_overlap
-from crank._populations.halves import probability_mixed
-from crank._populations.joins import find_joins, population_shares, unions
-from crank._populations.quality import Quality
+from crank._populations.joins import population_shares
+from crank._populations.metrics import Neighborhood
 
 VERDICTS = ("population", "fragment", "mixed", "batch", "low quality", "doublets", "unclear")
-#: The findings and their verdicts. The first that holds decides.
-FINDINGS = {
+ARTEFACTS = ("low quality", "doublets")
+#: The causes and their verdicts. The first that holds decides.
+CAUSES = {
     "doublet scores": "doublets",
-    "low quality": "low quality",
+    "damaged": "low quality",
     "between two": "doublets",
-    "lopsided": "batch",
+    "has parts": "mixed",
+    "has a twin": "batch",
     "suspect without genes": "unclear",
     "too small": "unclear",
-    "bottleneck": "mixed",
     "joined": "fragment",
-    "unlike halves": "mixed",
-    "alone": "unclear",
+    "nothing to differ from": "unclear",
     "apart": "population",
-    "diffuse": "unclear",
+    "blurry": "unclear",
 }
 #: A cluster with this share of its population's cells is that population, and no fragment.
-MAIN_PART = 0.6
-#: A population is not graded diffuse. On the graph alone, it has to be distinct.
-MOST_LEAK, MOST_LEAK_ON_GRAPH = 0.15, 0.05
-#: "Mixed" is said only where it is at least this likely.
-SURELY_MIXED = 0.65
-#: Halves that are more alike than this are one population, whatever the graph says of them.
-ALIKE_HALVES = 0.75
-LEAST_CELLS = 10
+MAIN_SHARE = 0.6
+#: The least skew from its population's batch mix at which the batches set a cluster apart.
+MIN_TWIN_SKEW = 0.3
+#: Unless genes set it apart, a population leaks no more than this. On the graph alone, less.
+MAX_LEAK = 0.15
+MAX_LEAK_ON_GRAPH_ALONE = 0.05
 
 
-@dataclass(frozen=True)
-class Observations:
-    """All that is known of the clusters. What could not be checked is None, or empty."""
+class Verdicts(NamedTuple):
+    """Per cluster. Other clusters and pairs are given by their number, or -1."""
 
-    groups: Groups
-    leak: Array
-    cohesion: Array
-    #: The similarity of each cluster's halves.
-    halves: Array
-    qualities: list[Quality]
-    genes: GeneSums | None
-    #: Which genes can be a population's own. Those of damage cannot.
-    eligible: Array
-
-
-class Findings(NamedTuple):
-    """Per cluster. Clusters and qualities are given by their number, or -1."""
-
-    finding: Array
+    cause: Array
+    #: What a fragment is a fragment of, or the twin of a cluster that its batches set apart.
     partner: Array
-    #: The likeliest kin, whether or not it is the partner; and that probability.
-    closest: Array
-    probability: Array
-    population: Array
-    share: Array
-    mixed: Array
-    own_genes: Array
-    quality: Array
-    parents: Array
+    #: The place in the neighbourhood of the pair with its partner, its kin or its nearest.
+    closest_pair: Array
 
 
-def judge(seen: Observations) -> Findings:
-    """Find what each cluster is."""
-    groups, sizes = seen.groups, seen.groups.sizes
-    count, joins = len(sizes), find_joins(groups)
-    population = unions(joins, count)
+def find_verdicts(
+    groups: Groups,
+    population: Array,
+    near: Neighborhood,
+    artefacts: Artefacts,
+    *,
+    has_parts: Array,
+    one_population: bool,
+    leak: Array,
+) -> Verdicts:
+    """Decide what each cluster is. `population` is its union after the joins."""
+    sizes = groups.sizes
     share = population_shares(sizes, population)
-    probability = groups.evidence().probability
-    np.fill_diagonal(probability, 0)
+    is_kin = population[near.cluster] == population[near.neighbor]
+    kin_pair = _best_pairs(near, near.evidence.probability, is_kin, groups.count)
+    twin_pair = find_twin_pairs(groups, population, near)
 
-    damage, doublet = (
-        _first_extreme(seen, roles)
-        for roles in (("damage", "depth", "other"), ("doublet call", "doublet score"))
-    )
-    depth = next((quality.median for quality in seen.qualities if quality.role == "depth"), None)
-    parents = np.full((count, 2), -1)
-    if depth is not None and groups.position is not None:
-        parents = find_parents(groups, population, depth)
-    is_between, suspect = parents[:, 0] >= 0, (damage >= 0) | (parents[:, 0] >= 0)
-    own_genes = np.full(count, np.nan)
-    if seen.genes is not None:
-        # Two clusters of platelets must not deny each other their genes.
-        kin = np.where(suspect & ~is_between, count + population, np.arange(count))
-        own_genes = count_own_genes(seen.genes, kin, seen.eligible).astype(float)
-    # Only low depth has innocent causes that genes could show.
-    damaged = np.array([q >= 0 and seen.qualities[q].role == "damage" for q in damage])
-    has_no_genes = own_genes == 0
-
-    lopsided, mixed = (
-        batch_skew(groups.counts) > LOPSIDED,
-        probability_mixed(seen.halves, seen.leak),
-    )
     holds = {
-        "doublet scores": doublet >= 0,
-        "low quality": (damage >= 0) & (has_no_genes | damaged & np.isnan(own_genes)),
-        "between two": is_between & has_no_genes,
-        "lopsided": lopsided,
-        "suspect without genes": (damage >= 0) & np.isnan(own_genes),
-        "too small": (sizes < LEAST_CELLS) & (share == 1),
-        "bottleneck": _has_a_bottleneck(seen),
-        "joined": share < MAIN_PART,
-        "unlike halves": mixed > SURELY_MIXED,
-        "alone": np.full(count, count == 1),
-        "apart": seen.leak <= (MOST_LEAK_ON_GRAPH if groups.position is None else MOST_LEAK),
-        "diffuse": np.full(count, True),
+        "doublet scores": artefacts.has_doublet_scores,
+        "damaged": artefacts.is_damaged,
+        "between two": artefacts.is_between,
+        "has parts": has_parts,
+        "has a twin": twin_pair >= 0,
+        "suspect without genes": artefacts.is_suspect,
+        "too small": (sizes < MIN_CELLS) & (share == 1),
+        "joined": (share < MAIN_SHARE) & (kin_pair >= 0),
+        "nothing to differ from": np.full(groups.count, one_population),
+        "apart": _stands_apart(groups, near, is_kin, leak),
+        "blurry": np.full(groups.count, True),
     }
-    finding = np.array(list(FINDINGS))[np.argmax([holds[name] for name in FINDINGS], axis=0)]
+    cause = np.select([holds[name] for name in CAUSES], list(CAUSES), default="")
 
-    is_kin = (population[:, None] == population) & ~np.eye(count, dtype=bool)
-    is_twin = is_kin & (batch_overlap(groups.mix, groups.mix) < 1 - LOPSIDED)
-    eligible = np.where(
-        (finding == "lopsided")[:, None], is_twin, is_kin & (finding == "joined")[:, None]
+    partner_pair = np.select([cause == "has a twin", cause == "joined"], [twin_pair, kin_pair], -1)
+    # Not the likeliest: few genes differ surely from a tiny cluster, however unlike it is.
+    evidence = near.evidence
+    closeness = evidence.coupling if groups.coordinates is None else evidence.similarity
+    nearest_pair = _best_pairs(near, closeness, np.full(len(is_kin), True), groups.count)
+    closest_pair = np.select(
+        [partner_pair >= 0, kin_pair >= 0], [partner_pair, kin_pair], nearest_pair
     )
-    partner = np.where(eligible.any(axis=1), np.where(eligible, probability, -1).argmax(axis=1), -1)
-    closest = np.where(partner >= 0, partner, probability.argmax(axis=1))
-    likeliest = probability[np.arange(count), closest]
-    # A fragment may be likelier to belong to a union than to any one of its parts.
-    for join in joins:
-        for part in (join.first, join.second):
-            if len(part) == 1 and partner[part[0]] >= 0:
-                likeliest[part[0]] = max(likeliest[part[0]], join.probability)
-    closest[(partner < 0) & (likeliest < 1e-9)] = -1
-    quality = np.where(finding == "doublet scores", doublet, damage)
-    parents[finding != "between two"] = -1
-    return Findings(
-        finding, partner, closest, likeliest, population, share, mixed, own_genes, quality, parents
-    )
+    partner = np.append(near.neighbor, -1)[partner_pair]
+    return Verdicts(cause, partner, closest_pair)
 
 
-def _has_a_bottleneck(seen: Observations) -> Array:
-    """Trust a weak cut unless the halves are alike, and a less weak one if they are unlike."""
-    weak = (seen.cohesion < MERGER_BELOW) & ~(seen.halves > ALIKE_HALVES)
-    return weak | ((seen.cohesion < 3 * MERGER_BELOW) & (seen.halves < 1 - ALIKE_HALVES))
+def find_twin_pairs(groups: Groups, population: Array, near: Neighborhood) -> Array:
+    """Pair each cluster that its batches set apart from the rest of its type with its twin.
+
+    A type that is merely commoner in some batches has no such rest, and gets -1.
+    """
+    counts = groups.batch_counts[:, :-1]
+    if counts.shape[1] == 0:
+        return np.full(groups.count, -1)
+    by_population = (indicator(population, population.max() + 1) @ counts)[population]
+    expected = divide(by_population, by_population.sum(axis=1, keepdims=True))
+    is_lopsided = batch_skew(counts, expected) > MIN_TWIN_SKEW
+
+    mix = groups.batch_mix()
+    is_twin = population[near.cluster] == population[near.neighbor]
+    is_twin &= batch_overlap(mix[near.cluster], mix[near.neighbor]) < 1 - LOPSIDED
+    is_twin &= is_lopsided[near.cluster]
+    return _best_pairs(near, near.evidence.probability, is_twin, groups.count)
 
 
-def _first_extreme(seen: Observations, roles: tuple[str, ...]) -> Array:
-    first = np.full(len(seen.leak), -1)
-    for role in roles:
-        for number, quality in enumerate(seen.qualities):
-            first[(first < 0) & quality.extreme & (quality.role == role)] = number
-    return first
+def _stands_apart(groups: Groups, near: Neighborhood, is_kin: Array, leak: Array) -> Array:
+    """Find the clusters that have a sharp edge, or that genes tell from all but their kin."""
+    on_graph_alone = groups.coordinates is None and groups.genes is None
+    has_sharp_edge = leak <= (MAX_LEAK_ON_GRAPH_ALONE if on_graph_alone else MAX_LEAK)
+    if groups.genes is None:
+        return has_sharp_edge
+    is_alike = (near.evidence.gene_contrast < DISTINCT_CONTRAST) & ~is_kin
+    return has_sharp_edge | (np.bincount(near.cluster, is_alike, groups.count) == 0)
+
+
+def _best_pairs(near: Neighborhood, merit: Array, is_allowed: Array, n_clusters: int) -> Array:
+    """Give each cluster its allowed pair of the highest merit, or -1."""
+    allowed = np.flatnonzero(is_allowed)
+    best_first = allowed[np.argsort(-merit[allowed], kind="stable")]
+    clusters, first_place = np.unique(near.cluster[best_first], return_index=True)
+    pairs = np.full(n_clusters, -1)
+    pairs[clusters] = best_first[first_place]
+    return pairs

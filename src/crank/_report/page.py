@@ -1,70 +1,81 @@
 """Fill the template with a diagnosis."""
 
+import hashlib
 import json
 from importlib.metadata import PackageNotFoundError, version
 from importlib.resources import files
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from crank._anndata.basis import find_basis, read_basis
 from crank._anndata.clusters import read_column
-from crank._anndata.expression import with_symbols
+from crank._anndata.fingerprint import hash_names, shuffle_cells
+from crank._anndata.lazy import load, obs_column
 from crank._anndata.stored_diagnosis import StoredDiagnosis
+from crank._core.compute import Array
 from crank._files import for_spreadsheets
+from crank._input.labels import text_index
 from crank._palette import BATCH_COLORS, VERDICT_COLORS
 from crank._pipeline.batch_mix import batch_shares
-from crank._pipeline.reasons import number, percent
-from crank._report.points import pack_points
+from crank._pipeline.dataset import Dataset
+from crank._pipeline.reasons import count, number, percent
+from crank._report import cell_map, graphics
+from crank._report.content import (
+    GeneIndex,
+    Record,
+    describe_clusters,
+    describe_joins,
+    describe_origins,
+)
 
-ARTEFACTS = ("low quality", "doublets")
 LIBRARIES = ("scanpy-crank", "scanpy", "anndata", "numpy", "scipy", "pandas")
 CSV_COLUMNS = [
-    "rank",
-    "verdict",
-    "partner",
-    "reason",
-    "size",
-    "markers",
-    "merged",
-    "leak",
-    "same_population",
+    *("rank", "verdict", "partner", "reason", "size"),
+    *("markers", "merged", "leak", "same_population"),
 ]
+N_DOT_PLOT_GENES = 3
 
 
 def render(
     adata: Any,
     diagnosis: StoredDiagnosis,
+    dataset: Dataset | None,
     *,
     gene_symbols: str | None,
     basis: str | None,
     title: str | None,
 ) -> str:
-    """Give the whole page."""
-    table, params = diagnosis.table, diagnosis.params
-    markers, differences = (
-        None if genes is None else with_symbols(adata, genes, params, gene_symbols)
-        for genes in (diagnosis.markers, diagnosis.differences)
-    )
-    mix = (
-        None
-        if diagnosis.batches is None
-        else batch_shares(diagnosis.batches, len(BATCH_COLORS) - 1)
-    )
-    parts = {
-        "markers": markers,
-        "differences": differences,
-        "quality": _on_scales(diagnosis.quality),
+    """Give the whole page. Without a `dataset`, it shows only what the diagnosis has stored."""
+    params, column = diagnosis.params, diagnosis.params["groupby"]
+    title = title or f"What the clusters in “{column}” are"
+    expression = None if dataset is None else dataset.expression
+    capacity = graphics.max_mapped_genes(len(diagnosis.table))
+    genes = GeneIndex(adata, expression, gene_symbols, capacity)
+    clusters = describe_clusters(diagnosis, genes)
+    unions = describe_joins(diagnosis, clusters, genes)
+    origins = describe_origins(adata, column, genes)
+
+    batches = []
+    if diagnosis.batches is not None:
+        shares, overall = batch_shares(diagnosis.batches, len(BATCH_COLORS) - 1)
+        for (name, share), color in zip(overall.items(), BATCH_COLORS, strict=False):
+            batches.append({"name": name, "share": share, "color": color})
+        for name, cluster in clusters.items():
+            cluster["mix"] = shares.loc[name].tolist() if name in shares.index else []
+
+    basis = find_basis(adata, None) if basis is None else basis
+    basis, xy = (None, None) if basis is None else read_basis(adata, basis)
+    data = _drawn(adata, diagnosis, dataset, clusters, genes, batches, basis, xy) | {
+        "key": _storage_key(diagnosis, title),
+        "genes": genes.names,
+        "batches": batches,
+        "joins": _joins_for_script(unions),
+        "colors": VERDICT_COLORS,
+        "csv": _csv_lines(diagnosis.table, clusters),
     }
-    by_cluster = {name: _by_cluster(part) for name, part in parts.items()}
-    clusters = {
-        name: row
-        | {"id": place, "name": name, "mix": mix and mix[0].loc[name].tolist()}
-        | {part: rows.get(name, []) for part, rows in by_cluster.items()}
-        for place, (name, row) in enumerate(_without_nan(table).to_dict("index").items())
-    }
-    basis, points = _points(adata, diagnosis, basis)
 
     environment = Environment(
         loader=PackageLoader("crank._report", "assets"),
@@ -73,80 +84,131 @@ def render(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"percent": percent, "number": number, "count": "{:,}".format}
+    environment.filters |= {"percent": percent, "number": number, "count": count}
+    environment.filters["thousands"] = "{:,}".format
+    shown = {"gene_symbols": gene_symbols or params.get("gene_symbols"), "basis": basis}
     return environment.get_template("report.html").render(
-        title=title or f"What the clusters in “{params['groupby']}” are",
-        clusters=clusters,
-        joins=_joins(clusters),
+        title=title,
         n_cells=adata.obs.shape[0],
-        params=params
-        | {"gene_symbols": gene_symbols or params.get("gene_symbols"), "basis": basis},
+        clusters=clusters,
+        unions=unions,
+        origins=origins,
+        batches=batches,
+        one_population=diagnosis.one_population,
+        is_checked=dataset is not None,
         unchecked=diagnosis.unchecked,
-        batches=mix and list(zip(mix[1].index, mix[1], BATCH_COLORS, strict=False)),
-        points=points,
-        data={"points": points, "csv": _csv_lines(table, clusters), "colors": VERDICT_COLORS},
+        params=params | shown,
+        data=data,
         colors=VERDICT_COLORS,
-        verdicts=json.loads((files("crank._report") / "assets/verdicts.json").read_bytes()),
+        verdicts=_asset("verdicts.json"),
+        figures=_asset("figures.json"),
         versions={name: _version(name) for name in LIBRARIES},
     )
 
 
-def _without_nan(table: pd.DataFrame) -> pd.DataFrame:
-    return table.astype(object).where(table.notna(), None)
+def _drawn(
+    adata: Any,
+    diagnosis: StoredDiagnosis,
+    dataset: Dataset | None,
+    clusters: dict[str, Record],
+    genes: GeneIndex,
+    batches: list[Record],
+    basis: str | None,
+    xy: Array | None,
+) -> dict[str, Any]:
+    """Give the clusters, the map and the dot plot, as the page's script wants them."""
+    column, order = diagnosis.params["groupby"], diagnosis.table.index
+    labels, names = read_column(adata, column)
+    place = np.append(order.get_indexer(names), -1)[
+        labels.community
+    ]  # each cell's row in the table
+    positions = np.array(list(genes.numbers), dtype=int)
+    sample = graphics.read_sample(dataset, place)
 
+    dots = None
+    if sample is not None:
+        best = [cluster["markers"][:N_DOT_PLOT_GENES] for cluster in clusters.values()]
+        markers = [[gene["id"] for gene in own if gene["id"] is not None] for own in best]
+        dots = graphics.dot_plot_data(sample, place, markers, positions)
 
-def _by_cluster(part: pd.DataFrame | None) -> dict[str, list[dict[str, Any]]]:
-    rows: dict[str, list[dict[str, Any]]] = {}
-    if part is not None:
-        for name, row in zip(part.index, _without_nan(part).to_dict("records"), strict=True):
-            rows.setdefault(name, []).append(row)
-    return rows
+    points = None
+    if basis is not None and xy is not None and not np.isnan(xy).all():
+        shuffled = shuffle_cells(hash_names(adata)) if dataset is None else dataset.shuffled
+        flip = "spatial" in basis.lower()
+        points, cells = graphics.map_data(
+            xy, place, shuffled, dataset, sample, positions, flip=flip
+        )
+        if dataset is not None and dataset.batches is not None:
+            # Batches that have no colour of their own share the last one.
+            colored = pd.Index([batch["name"] for batch in batches], dtype=object)
+            color = colored.get_indexer(dataset.batches.names) % len(colored)
+            of_cell = np.append(color, cell_map.NO_LEVEL)[dataset.batches.communities.community]
+            points["batches"] = cell_map.pack(of_cell[cells], "u1")
 
-
-def _on_scales(quality: pd.DataFrame | None) -> pd.DataFrame | None:
-    """Add where each number lies on its measure's scale, which all clusters share, in percent."""
-    if quality is None:
-        return None
-    quality = quality.dropna(subset=["median", "elsewhere"])
-    numbers, measure = (
-        quality[["lower", "median", "upper", "elsewhere"]],
-        quality["column"].to_numpy(),
+    values = obs_column(adata, column)
+    categories = text_index(values.cat.categories) if values.dtype == "category" else names
+    stored = list(load(adata.uns.get(f"{column}_colors", [])))
+    related = [] if dots is None else dots["clusters"]
+    colors = graphics.cluster_colors(
+        stored, len(categories), categories.get_indexer(order), related
     )
-    least = numbers.min(axis=1).groupby(measure).transform("min").clip(upper=0).to_numpy()
-    span = numbers.max(axis=1).groupby(measure).transform("max").to_numpy() - least
-    places = {
-        f"{c}_at": (100 * (numbers[c].to_numpy() - least) / (span + (span == 0))).round(1)
-        for c in numbers
-    }
-    return quality.assign(**places)
+    for cluster, color in zip(clusters.values(), colors, strict=True):
+        cluster["color"] = color
+
+    listed = [
+        {
+            "label": cluster["name"],
+            "cells": cluster["size"],
+            "verdict": cluster["verdict"],
+            "color": cluster["color"],
+            "partner": None if cluster["partner"] is None else clusters[cluster["partner"]]["id"],
+            "place": place_in_column,
+        }
+        for cluster, place_in_column in zip(
+            clusters.values(), names.get_indexer(order).tolist(), strict=True
+        )
+    ]
+    return {"clusters": listed, "points": points, "dots": dots}
 
 
-def _joins(clusters: dict[str, dict[str, Any]]) -> list[list[dict[str, Any]]]:
-    """List the sets of clusters that are one population, leaving artefacts out of them."""
-    unions: dict[str, list[dict[str, Any]]] = {}
-    for cluster in clusters.values():
-        if cluster["verdict"] not in ARTEFACTS:
-            unions.setdefault(cluster["merged"], []).append(cluster)
-    return [parts for parts in unions.values() if len(parts) > 1]
+def _joins_for_script(unions: list[Record]) -> list[Record]:
+    joins = sorted(
+        (join for union in unions for join in union["joins"]), key=lambda join: join["id"]
+    )
+    return [
+        {
+            "ends": join["ends"],
+            "sides": [[c["id"] for c in join[side]] for side in ("first", "second")],
+        }
+        for join in joins
+    ]
 
 
-def _points(adata: Any, diagnosis: StoredDiagnosis, basis: str | None) -> tuple[str | None, Any]:
-    if basis is None and (basis := find_basis(adata, None)) is None:
-        return None, None
-    key, xy = read_basis(adata, basis)
-    named, order = read_column(adata, diagnosis.params["groupby"]), list(diagnosis.table.index)
-    return key, pack_points(xy, named, order, flip="spatial" in key.lower())
+def _storage_key(diagnosis: StoredDiagnosis, title: str) -> str:
+    """Name the place in the browser for this report's decisions, and for no other's."""
+    entry = diagnosis.entry
+    identity = [
+        title,
+        list(diagnosis.table.index),
+        entry["cells"]["fingerprint"].tolist(),
+        sorted(entry.get("digests", {}).items()),
+    ]
+    return "crank:" + hashlib.blake2b(ascii(identity).encode(), digest_size=12).hexdigest()
 
 
-def _csv_lines(table: pd.DataFrame, clusters: dict[str, dict[str, Any]]) -> list[str]:
+def _csv_lines(table: pd.DataFrame, clusters: dict[str, Record]) -> list[str]:
     """Give the header, and a record per cluster, for the page to put in its own order."""
     genes = [
-        ", ".join(marker["gene"] for marker in cluster["markers"]) for cluster in clusters.values()
+        ", ".join(gene["gene"] for gene in cluster["markers"]) for cluster in clusters.values()
     ]
     safe = for_spreadsheets(table.assign(markers=genes)[CSV_COLUMNS].round(3))
     style: dict[str, Any] = {"index": False, "lineterminator": "\r\n"}
     records = (safe.iloc[[row]].to_csv(header=False, **style) for row in range(len(safe)))
     return [safe.head(0).to_csv(**style), *records]
+
+
+def _asset(name: str) -> Any:
+    return json.loads((files("crank._report") / "assets" / name).read_bytes())
 
 
 def _version(library: str) -> str:

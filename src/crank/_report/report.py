@@ -4,28 +4,32 @@ from __future__ import annotations
 
 import html
 import os
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from crank._anndata import store
 from crank._anndata.clusters import check_adata, find_column, read_column
-from crank._anndata.examination import Examination
+from crank._anndata.dataset import Settings, keep_settings, log_evidence, read_dataset
+from crank._anndata.digests import digest_evidence
+from crank._anndata.expression import has_genes
 from crank._anndata.fingerprint import fingerprints, follow, hash_names
 from crank._anndata.neighbors import check_modalities
-from crank._anndata.stored_diagnosis import DEFAULT_KEY, StoredDiagnosis, name_diagnosis
+from crank._anndata.quality import read_request
+from crank._anndata.stored_diagnosis import StoredDiagnosis, complete_entry, name_diagnosis
 from crank._files import write_whole
 from crank._input.options import Options
-from crank._messages import info
+from crank._messages import info, notice
+from crank._pipeline.dataset import Dataset
+from crank._pipeline.diagnosis import diagnose_clusters
 from crank._report.page import render
 
 if TYPE_CHECKING:
     from anndata import AnnData
-
-N_GENES = 5
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,8 @@ def report(
     *,
     use_rep: str | None = None,
     batch_key: str | None = None,
-    qc: Iterable[str] | None = None,
+    qc: Iterable[str] | Mapping[str, str] | None = None,
+    eagerness: float | None = None,
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
@@ -70,9 +75,11 @@ def report(
 ) -> Report:
     """Write one page that says what to follow up, what to join and what to distrust.
 
-    The page is a single file that works offline, and needs no Python to read. It uses a stored
-    diagnosis if one fits the clusters and the arguments given, and else makes one, with the
-    stored one's `groupby` and `batch_key` as defaults. The object is not changed.
+    The page is a single file that works offline, and needs no Python to read. Its reader can
+    name the clusters, and save those decisions for :func:`crank.tl.annotate`.
+
+    A stored diagnosis is used if its clusters and all its evidence are unchanged. Otherwise one is
+    made, with the stored one's arguments as defaults. The object is not changed.
 
     Parameters
     ----------
@@ -83,7 +90,7 @@ def report(
     groupby
         The column of `obs` with the clusters. The default is that of the stored diagnosis, or
         else `'leiden'` or `'louvain'`.
-    use_rep, batch_key, qc, layer, use_raw, gene_symbols, neighbors_key, obsp
+    use_rep, batch_key, qc, eagerness, layer, use_raw, gene_symbols, neighbors_key, obsp
         As in :func:`crank.tl.diagnose`.
     basis
         The coordinates to draw, as in :func:`crank.pl.embedding`.
@@ -105,29 +112,27 @@ def report(
     """
     check_adata(adata)
     path = None if path is None else _check_path(Path(path).expanduser())
-    qc = qc if qc is None else [qc] if isinstance(qc, str) else list(qc or [])
-    graph = {"neighbors_key": neighbors_key, "obsp": obsp}
-    genes = {"layer": layer, "use_raw": use_raw}
-    asked = store.given_only(
-        groupby=groupby, use_rep=use_rep, batch_key=batch_key, qc=qc, **graph, **genes
+    key = _diagnosis_key(adata, groupby)
+    stored = None if key is None else store.read(adata, key, "diagnose")
+    if groupby is None and stored is not None:
+        groupby = stored["params"]["groupby"]
+    asked = Settings(
+        groupby=find_column(adata, groupby),
+        use_rep=use_rep,
+        batch_key=batch_key,
+        qc=read_request(qc),
+        eagerness=eagerness,
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+        neighbors_key=neighbors_key,
+        obsp=obsp,
     )
-    diagnosis = _stored(adata, asked)
-    if diagnosis is None or (gene_symbols is not None and diagnosis.markers is None):
-        check_modalities(adata, None)
-        groupby, batch_key = _as_last_time(adata, groupby, batch_key)
-        exam = Examination.read(
-            adata,
-            find_column(adata, groupby),
-            Options(),
-            graph=graph | {"adjacency": None},
-            use_rep=use_rep,
-            batch_key=batch_key,
-            n_genes=N_GENES,
-            genes=genes | {"gene_symbols": gene_symbols},
-        )
-        names = exam.named.names
-        diagnosis = name_diagnosis(exam.diagnose(qc), pd.Series(names, names, dtype=object))
-    page = render(adata, diagnosis, gene_symbols=gene_symbols, basis=basis, title=title)
+    diagnosis, dataset = _unverifiable_diagnosis(adata, stored, asked), None
+    if diagnosis is None:
+        diagnosis, dataset = _current_diagnosis(adata, key, asked)
+
+    page = render(adata, diagnosis, dataset, gene_symbols=gene_symbols, basis=basis, title=title)
     if path is not None:
         write_whole(path, page.encode(errors="replace"))
         info(f"wrote the report to {path}")
@@ -142,26 +147,72 @@ def _check_path(path: Path) -> Path:
     return path
 
 
-def _as_last_time(
-    adata: Any, groupby: str | None, batch_key: str | None
-) -> tuple[str | None, str | None]:
-    """Keep the columns of a diagnosis that no longer fits, unless others were asked for."""
-    if DEFAULT_KEY in store.stored_keys(adata, "diagnose"):
-        params = store.read(adata, DEFAULT_KEY, "diagnose")["params"]
-        if groupby in (None, params["groupby"]) and params["groupby"] in adata.obs.columns:
-            last = params.get("batch_key")
-            return params["groupby"], batch_key or (last if last in adata.obs.columns else None)
-    return groupby, batch_key
-
-
-def _stored(adata: Any, asked: dict[str, Any]) -> StoredDiagnosis | None:
-    """Find a diagnosis of these very clusters, made with all the arguments that were given."""
-    for key in sorted(store.stored_keys(adata, "diagnose"), key=lambda key: key != DEFAULT_KEY):
-        entry = store.read(adata, key, "diagnose")
-        params = entry["params"] | {"qc": list(entry["params"].get("qc", []))}
-        column = params["groupby"]
-        if column in adata.obs.columns and all(params.get(name) == asked[name] for name in asked):
-            now = fingerprints(hash_names(adata), read_column(adata, column))
-            if (names := follow(entry["cells"], now, subset=False)) is not None:
-                return name_diagnosis(entry, names)
+def _diagnosis_key(adata: Any, groupby: str | None) -> str | None:
+    """Find the stored diagnosis to go by: one of this column if there is one, the default first."""
+    keys = sorted(store.stored_keys(adata, "diagnose"), key=lambda key: key != store.DIAGNOSIS_KEY)
+    for key in keys:
+        column = str(adata.uns[key]["params"]["groupby"])
+        if groupby in (None, column) and column in adata.obs.columns:
+            return key
     return None
+
+
+def _current_diagnosis(
+    adata: Any, key: str | None, asked: Settings
+) -> tuple[StoredDiagnosis, Dataset]:
+    """Read the evidence as it is now, and diagnose it unless the stored diagnosis has done so."""
+    check_modalities(adata, None)
+    options = Options()
+    if key is not None:
+        stored = store.read(adata, key, "diagnose")
+        params = stored["params"]
+        options = Options(
+            use_weights=bool(params["use_weights"]), directed=bool(params["directed"])
+        )
+        asks_for_genes = any(
+            own is not None for own in (asked.layer, asked.use_raw, asked.gene_symbols)
+        )
+        if params["n_genes"] or not asks_for_genes:
+            asked = replace(asked, n_genes=int(params["n_genes"]))
+    settings = keep_settings(adata, asked, key=key or store.DIAGNOSIS_KEY)
+    dataset = read_dataset(adata, settings, options)
+
+    is_unchanged = key is not None and stored.get("digests") == digest_evidence(dataset)
+    if is_unchanged and (names := _same_clusters(adata, stored)) is not None:
+        return name_diagnosis(stored, names), dataset
+    if key is not None:
+        info(f"`uns[{key!r}]` was made from other evidence, so the clusters are diagnosed afresh")
+    tables = diagnose_clusters(dataset, settings.eagerness_or_default, settings.n_genes)
+    log_evidence(dataset, one_population=tables["one_population"])
+    own_names = pd.Series(dataset.clusters.names, dataset.clusters.names, dtype=object)
+    return name_diagnosis(complete_entry(adata, tables, dataset, settings), own_names), dataset
+
+
+def _unverifiable_diagnosis(
+    adata: Any, stored: dict[str, Any] | None, asked: Settings
+) -> StoredDiagnosis | None:
+    """Give a stored diagnosis that can be neither checked nor made again, for want of evidence."""
+    if stored is None:
+        return None
+    lacks_graph = "obsp" not in stored["params"] or len(adata.obsp) == 0
+    lacks_genes = stored["format_version"] < 3 and "markers" in stored and not has_genes(adata)
+    if not (lacks_graph or lacks_genes):
+        return None
+    given = asked.as_stored()
+    given.pop("gene_symbols", None)
+    given.pop("qc_roles", None)
+    if any(not np.array_equal(stored["params"].get(name), own) for name, own in given.items()):
+        return None
+    if (names := _same_clusters(adata, stored)) is None:
+        return None
+    notice(
+        "the object lacks evidence that its diagnosis was made from, so that is shown as it was "
+        "stored. If anything has changed since, run `crank.tl.diagnose` again."
+    )
+    return name_diagnosis(stored, names)
+
+
+def _same_clusters(adata: Any, stored: dict[str, Any]) -> pd.Series | None:
+    """Map a diagnosis's clusters to the current ones, if those are the very same cells."""
+    now = fingerprints(hash_names(adata), read_column(adata, stored["params"]["groupby"]))
+    return follow(stored["cells"], now, subset=False)

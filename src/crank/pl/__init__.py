@@ -8,6 +8,7 @@ from crank.pl._merges import merges
 from crank.pl._metrics import metrics
 from crank.pl._ranking import ranking
 from crank.pl._resolutions import resolutions
+from crank.pl._splits import splits
 from crank.pl._weights import weights
 
 __all__ = [
@@ -19,5 +20,6 @@ __all__ = [
     "metrics",
     "ranking",
     "resolutions",
+    "splits",
     "weights",
 ]

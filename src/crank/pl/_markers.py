@@ -1,18 +1,24 @@
-from typing import Any
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.expression import choose_source, marker_table, open_expression
+from crank._anndata.dataset import GENE_SETTINGS, Settings, keep_settings
+from crank._anndata.expression import (
+    Source,
+    auroc_marker_table,
+    read_expression,
+    require_expression,
+)
+from crank._anndata.fingerprint import hash_names, shuffle_cells
 from crank._anndata.stored_diagnosis import open_any_ranking
 from crank._anndata.stored_ranking import StoredRanking, read_members
 from crank._core.metrics.markers import N_MARKERS
 from crank._input.options import Options
-from crank._pipeline.genes import Expression, specific_markers
-from crank._populations.genes import sum_genes
+from crank._pipeline.dataset import Expression
+from crank._pipeline.gene_tables import marker_table
+from crank._pipeline.reasons import count
 from crank.pl import _canvas as canvas
 from crank.pl._map import Map, pick_extremes
 
@@ -73,23 +79,30 @@ def markers(
     cells = Map.read(adata, basis)
     if canvas.check_count("n_genes", n_genes) > N_MARKERS:
         raise ValueError(f"`n_genes` can be at most {N_MARKERS}, not {n_genes}.")
-    used = {name: stored.params[name] for name in ("use_raw", "layer") if name in stored.params}
     if layer is None and use_raw is None:
-        layer, use_raw = used.get("layer"), used.get("use_raw")
-    source = choose_source(adata, layer, use_raw)
+        layer, use_raw = stored.params.get("layer"), stored.params.get("use_raw")
     gene_symbols = gene_symbols or stored.params.get("gene_symbols")
-    expression = open_expression(adata, source, gene_symbols, Options().n_threads)
-    found = stored.markers if source == used else None
-    if found is None or not _still_in_place(found, expression.genes):
-        found = _find_markers(adata, stored, source, expression)
+    asked = Settings(groupby=stored.column, layer=layer, use_raw=use_raw, gene_symbols=gene_symbols)
+    kept = keep_settings(adata, asked, only=GENE_SETTINGS)
+    shuffled = shuffle_cells(hash_names(adata))
+    opened, params = read_expression(
+        adata, shuffled, layer=kept.layer, use_raw=kept.use_raw, gene_symbols=kept.gene_symbols
+    )
+    expression = require_expression(opened)
+
+    source, found = Source.of(params), stored.markers
+    is_stored = found is not None and source == Source.of(stored.params)
+    if found is None or not is_stored or not _still_in_place(found, expression.names):
+        found = _find_markers(adata, stored, source, expression, shuffled)
     found = found[found["auroc"].round(2) > 0.5].groupby(level=0, sort=False).head(n_genes)
 
-    titles = [
-        f"{pick.title}\n{len(pick.cells):,} cell{'s' * (len(pick.cells) != 1)}" for pick in picks
-    ]
-    panels = _grid(
-        ax, len(picks), 1 + min(n_genes, len(expression.genes)), canvas.text_width(titles)
-    )
+    found = found[found.index.isin([pick.label for pick in picks])]
+    positions = np.unique(found["position"])
+    values = dict(zip(positions, expression.matrix.take_columns(positions).T, strict=True))
+
+    titles = [f"{pick.title}\n{count(len(pick.cells), 'cell')}" for pick in picks]
+    n_columns = 1 + min(n_genes, len(expression.names))
+    panels = _grid(ax, len(picks), n_columns, canvas.text_width(titles))
     cells = cells.with_dots(1 / 4, least=0.2)
     for row, pick, title in zip(panels, picks, titles, strict=True):
         own = found[found.index == pick.label]
@@ -106,7 +119,7 @@ def markers(
         style = {"rotation": 0, "ha": "right", "va": "center", "fontsize": canvas.FONT_SIZE}
         row[0].set_ylabel(title, **style, **canvas.PLAIN)
         for panel, at, auroc in zip(row[1:], own["position"], own["auroc"], strict=False):
-            _draw_gene(panel, cells, expression.tiles.column(at))
+            _draw_gene(panel, cells, values[at])
             heading = f"{expression.symbols[at]}\nAUROC {auroc:.2f}"
             panel.set_title(heading, fontsize=canvas.FONT_SIZE - 1, pad=2, **canvas.PLAIN)
     return canvas.finish(panels, show)
@@ -124,13 +137,19 @@ def _still_in_place(markers: pd.DataFrame, genes: pd.Index) -> bool:
 
 
 def _find_markers(
-    adata: AnnData, stored: StoredRanking, source: dict[str, Any], expression: Expression
+    adata: AnnData,
+    stored: StoredRanking,
+    source: Source,
+    expression: Expression,
+    shuffled: np.ndarray,
 ) -> pd.DataFrame:
     named = read_members(adata, stored)
     if "obsm" in stored.params:  # communities that overlap have no rivals to be specific against
-        return marker_table(adata, source, named, Options().n_threads)
-    sums = sum_genes(expression.tiles, named.communities)
-    return specific_markers(expression, sums, named, np.arange(len(named.names)), N_MARKERS)
+        return auroc_marker_table(adata, source, named, Options().n_threads)
+    labels, n_clusters = named.communities.community, len(named.names)
+    sample = expression.sample(labels, shuffled)
+    genes = sample.sum_by(labels[sample.cells], n_clusters)
+    return marker_table(expression, sample, genes, named, np.arange(n_clusters), N_MARKERS)
 
 
 def _grid(ax: Axes | None, n_rows: int, n_columns: int, label_width: float) -> np.ndarray:

@@ -1,11 +1,12 @@
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.expression import with_symbols
+from crank._anndata.gene_names import with_symbols
 from crank._anndata.stored_merge import open_merge
 from crank._palette import VERDICT_COLORS
-from crank._pipeline.merging import list_genes
+from crank._pipeline.gene_tables import list_genes
 from crank.pl import _canvas as canvas
 from crank.pl._colors import FAINT, INK, cluster_colors
 
@@ -26,7 +27,7 @@ def merges(
     Parameters
     ----------
     adata
-        An object whose clusters :func:`crank.tl.merge` has joined.
+        An object whose clusters :func:`crank.tl.merge` or :func:`crank.tl.refine` has joined.
     key, gene_symbols
         As in :func:`crank.get.merges`.
     ax, show
@@ -46,7 +47,8 @@ def merges(
     >>> ax = crank.pl.merges(adata, show=False)
     """
     stored = open_merge(adata, key)
-    table, names, pairs = stored.table, stored.sizes.index, stored.parts.to_numpy().tolist()
+    table, names, sizes = stored.table, stored.parts.index, stored.parts["size"]
+    pairs = stored.stored_joins[["first_part", "second_part"]].to_numpy().tolist()
     genes = list_genes(with_symbols(adata, stored.genes, stored.params, gene_symbols), table.index)
     # Each join puts its second side below its first, so it has the gap between them to itself.
     leaves, below_gap = [[cluster] for cluster in range(len(names))], []
@@ -72,8 +74,9 @@ def merges(
         ax.plot([at, end], [gap, gap], color=FAINT, lw=0.7, linestyle=":", zorder=0)
         ax.plot(at, gap, "o", color=color, markersize=3)
         x[first], y[first] = at, gap
-    colors = cluster_colors(adata, stored.params["groupby"], names).tolist()
-    area = size**2 * (0.25 + stored.sizes / stored.sizes.max())
+    sources = pd.Index(stored.parts["source"])
+    colors = cluster_colors(adata, stored.params["groupby"], sources.unique())[sources].tolist()
+    area = size**2 * (0.25 + sizes / sizes.max())
     ax.scatter(
         np.full(len(names), start), row, area, colors, edgecolors=INK, linewidths=0.3, zorder=3
     )
@@ -85,10 +88,10 @@ def merges(
         ):
             canvas.side_column(ax, title, side, offset=offset, size=size, rows=gaps)
             offset += 72 * inches * size / canvas.FONT_SIZE
-    notes = ["no clusters were joined"] * table.empty + ["orange: across batches"] * bool(
-        table["across_batches"].any()
-    )
-    ax.set_title("".join(notes), fontsize=size, loc="left")
+    if table.empty:
+        ax.set_title("no clusters were joined", fontsize=size, loc="left")
+    elif table["across_batches"].any():
+        ax.set_title("orange: across batches", fontsize=size, loc="left")
     ax.set_xlim(start + 0.04 * (1 - least), end)
     ax.set_xticks([tick for tick in ax.get_xticks() if end <= round(tick, 9) <= 1])
     ax.xaxis.set_major_formatter(lambda probability, _: f"{probability:.0%}")

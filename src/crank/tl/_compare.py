@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from crank._anndata import store
-from crank._anndata.clusters import check_adata, find_column, read_column
+from crank._anndata.clusters import check_adata, describe_column, find_column, read_column
 from crank._anndata.fingerprint import fingerprints, hash_names
-from crank._anndata.neighbors import check_modalities, find_neighbors, warn_about_neighbors
-from crank._anndata.provenance import warn_about_other_graph
+from crank._anndata.neighbors import check_modalities, find_neighbors
 from crank._input.labels import warn_about_unassigned
 from crank._input.options import Options
 from crank._messages import info
 from crank._pipeline.comparison import join_levels, level_table, summarize
+from crank._pipeline.graph_checks import warn_about_neighbors, warn_about_other_graph
 from crank._pipeline.measurement import measure_graph
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ def compare(
         measured = measure_graph(neighbors.graph, named, options)
         if coarser is None:
             warn_about_neighbors(neighbors, measured.network, options)
-        warn_about_other_graph(adata, column, neighbors, measured)
+        warn_about_other_graph(describe_column(adata, column), neighbors, measured)
         warn_about_unassigned(named.names)
         levels[column], coarser = level_table(measured, coarser), named
 

@@ -1,17 +1,17 @@
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
-import pandas as pd
 
 from crank._anndata import store
 from crank._anndata.clusters import check_adata, find_column
-from crank._anndata.examination import Examination
+from crank._anndata.dataset import Settings, log_evidence, read_dataset
 from crank._anndata.neighbors import check_modalities
+from crank._anndata.quality import read_request
+from crank._anndata.stored_diagnosis import complete_entry
 from crank._input.options import Options
 from crank._messages import info
+from crank._pipeline.diagnosis import diagnose_clusters
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -23,7 +23,8 @@ def diagnose(
     *,
     use_rep: str | None = None,
     batch_key: str | None = None,
-    qc: Iterable[str] | None = None,
+    qc: Iterable[str] | Mapping[str, str] | None = None,
+    eagerness: float | None = None,
     n_genes: int = 5,
     layer: str | None = None,
     use_raw: bool | None = None,
@@ -43,25 +44,31 @@ def diagnose(
     and `unclear`. It uses whatever evidence is there, down to the graph alone, and records what
     it could not check. :doc:`/diagnosis` explains the verdicts, and how often they are right.
 
+    Later calls keep the arguments that were given here, unless they are given others.
+
     Parameters
     ----------
     adata, groupby
         As in :func:`crank.tl.prioritize`. No earlier call is needed.
     use_rep
-        An embedding in `obsm`, or `'X'`. The default is the one that the graph was built from,
-        or else `'X_pca'`.
+        An embedding in `obsm`, or `'X'`. The default is the one that the graph was built from:
+        as scanpy recorded it, or else the one that fits the graph best.
     batch_key
         The column of `obs` with samples or donors.
     qc
-        Columns of `obs` that measure quality. The default is those that scanpy, Seurat and
-        Bioconductor write: counts, genes, the mitochondrial share and doublet scores.
+        Columns of `obs` that measure quality. The default is those that the usual tools write:
+        counts, genes, the mitochondrial share, and doublet scores and calls. A mapping states
+        each column's role: `'depth'`, `'mitochondrial'`, `'doublet score'`, `'doublet call'` or
+        `'other'`.
+    eagerness
+        As in :func:`crank.tl.merge`. The diagnosis shows the joins that `merge` makes.
     n_genes
         How many markers to keep per cluster. With 0, expression is not read.
     layer, use_raw
-        Where to read log-normalised expression. The default is `raw` if there is one, else `X`.
-        It may be backed or lazy. Genes never change a rank.
+        Where to read expression: counts, log-normalised or scaled values, which may be backed or
+        lazy. The default is the best there is in `raw`, `X` and the usual layers.
     gene_symbols
-        A column of `var` with the names to show for genes.
+        A column of `var` with the names to show for genes. It never changes a verdict.
     neighbors_key, obsp, adjacency, use_weights, directed, n_jobs, copy
         As in :func:`crank.tl.prioritize`.
     key_added
@@ -85,35 +92,43 @@ def diagnose(
     >>> import crank
     >>> adata = sc.datasets.pbmc68k_reduced()
     >>> crank.tl.diagnose(adata, "bulk_labels")
-    >>> crank.get.diagnosis(adata).loc["CD8+/CD45RA+ Naive Cytotoxic", "verdict"]
-    'fragment'
+    >>> crank.get.diagnosis(adata).loc["CD19+ B", "verdict"]
+    'mixed'
     """
     options = Options(use_weights=use_weights, directed=directed, n_jobs=n_jobs)
     check_adata(adata)
     check_modalities(adata, adjacency)
-    store.check_storable(key_added, "`key_added`")
-    column, verdicts = find_column(adata, groupby), store.verdict_column(key_added)
-    store.check_writable(adata, key_added, reads=[column, batch_key], writes=[verdicts], copy=copy)
-    exam = Examination.read(
-        adata,
-        column,
-        options,
-        graph={"neighbors_key": neighbors_key, "obsp": obsp, "adjacency": adjacency},
+    settings = Settings(
+        groupby=find_column(adata, groupby),
         use_rep=use_rep,
         batch_key=batch_key,
+        qc=read_request(qc),
+        eagerness=eagerness,
         n_genes=n_genes,
-        genes={"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols},
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+        neighbors_key=neighbors_key,
+        obsp=obsp,
+        adjacency=adjacency,
     )
-    entry = exam.diagnose(qc)
-    verdict = entry["table"]["verdict"].loc[exam.named.names].cat
-    per_cell = np.append(verdict.codes, -1)[exam.named.communities.community]
-    columns = {verdicts: pd.Categorical.from_codes(per_cell, verdict.categories)}
+    store.check_storable(key_added, "`key_added`")
+    column = store.verdict_column(key_added)
+    reads = [settings.groupby, batch_key]
+    store.check_writable(adata, key_added, reads=reads, writes=[column], copy=copy)
+    dataset = read_dataset(adata, settings, options)
+
+    tables = diagnose_clusters(dataset, settings.eagerness_or_default, n_genes)
+
+    verdicts = tables["table"]["verdict"].loc[dataset.clusters.names].array
+    per_cell = verdicts.take(dataset.clusters.communities.community, allow_fill=True)
+    entry = complete_entry(adata, tables, dataset, settings)
     target = adata.copy() if copy else adata
-    store.write(target, key_added, "diagnose", entry, columns)
+    store.write(target, key_added, "diagnose", entry, {column: per_cell})
     info(
-        f"diagnosed {len(verdict.codes)} clusters; "
-        f"added {key_added!r} to `uns`, and {verdicts!r} to `obs`"
+        f"diagnosed {len(verdicts)} clusters; added {key_added!r} to `uns`, and {column!r} to `obs`"
     )
-    for sentence in entry["unchecked"].values():
+    log_evidence(dataset, one_population=tables["one_population"])
+    for sentence in tables["unchecked"].values():
         info(f"    {sentence}")
     return target if copy else None

@@ -1,22 +1,17 @@
 from __future__ import annotations
 
-from numbers import Real
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
-import pandas as pd
 
 from crank._anndata import store
 from crank._anndata.clusters import check_adata, find_column
-from crank._anndata.examination import Examination
+from crank._anndata.dataset import Settings, keep_settings, log_evidence, read_dataset
 from crank._anndata.neighbors import check_modalities
+from crank._anndata.quality import read_request
+from crank._anndata.stored_merge import relabelling_entry
 from crank._input.options import Options
 from crank._messages import info
-from crank._pipeline.genes import difference_table, stack_differences
-from crank._pipeline.merging import join_table, union_names
-from crank._pipeline.populations import gather
-from crank._populations.genes import sum_genes
-from crank._populations.joins import find_joins, unions
+from crank._pipeline.merging import merge_clusters
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -28,7 +23,8 @@ def merge(
     *,
     use_rep: str | None = None,
     batch_key: str | None = None,
-    eagerness: float = 0.5,
+    qc: Iterable[str] | Mapping[str, str] | None = None,
+    eagerness: float | None = None,
     n_genes: int = 3,
     layer: str | None = None,
     use_raw: bool | None = None,
@@ -42,24 +38,25 @@ def merge(
     key_added: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Join the clusters that are the same population, into a new column.
+    """Join the clusters that no genes and no clear gap tell apart, into a new column.
 
-    Rather than search for a resolution, cluster finely and then join. The likeliest pair is
-    joined first, and each union is judged afresh.
+    The likeliest pair is joined first, and each union is judged afresh. Clusters that
+    :func:`crank.tl.diagnose` calls `low quality`, `doublets` or `mixed` are never joined.
+    Arguments that are not given are taken from a stored diagnosis.
 
     Parameters
     ----------
     adata, groupby
         As in :func:`crank.tl.prioritize`. The column is never changed.
-    use_rep, batch_key
+    use_rep, batch_key, qc
         As in :func:`crank.tl.diagnose`. With batches, twins across them are joined too.
     eagerness
-        From 0, which joins nothing, to 1. A pair is joined if the probability that it is one
-        population is above `1 - eagerness`.
+        From 0, which joins nothing, to 1; by default 0.5. A pair is joined if the probability
+        that it is one population is above `1 - eagerness`. Without genes it has to be higher.
     n_genes
         How many genes to keep for each side of a join. With 0, expression is not read.
     layer, use_raw, gene_symbols
-        As in :func:`crank.tl.diagnose`. Genes describe the joins, and never decide them.
+        As in :func:`crank.tl.diagnose`.
     neighbors_key, obsp, adjacency, use_weights, directed, n_jobs, copy
         As in :func:`crank.tl.prioritize`.
     key_added
@@ -87,45 +84,33 @@ def merge(
     """
     # Without metrics, the passes for cohesion are spared.
     options = Options(metrics=(), use_weights=use_weights, directed=directed, n_jobs=n_jobs)
-    if not (isinstance(eagerness, Real) and 0 <= eagerness <= 1):
-        raise ValueError(f"`eagerness` must be a number from 0 to 1, not {eagerness!r}.")
     check_adata(adata)
     check_modalities(adata, adjacency)
-    column = find_column(adata, groupby)
-    key = f"{column}_merged" if key_added is None else key_added
-    store.check_writable(adata, key, reads=[column, batch_key], writes=[key], copy=copy)
-    if key in adata.obs.columns and key not in store.stored_keys(adata, "merge"):
-        raise ValueError(
-            f"`obs[{key!r}]` is not from `crank.tl.merge`. Choose another `key_added`."
-        )
-    exam = Examination.read(
-        adata,
-        column,
-        options,
-        graph={"neighbors_key": neighbors_key, "obsp": obsp, "adjacency": adjacency},
+    settings = Settings(
+        groupby=find_column(adata, groupby),
         use_rep=use_rep,
         batch_key=batch_key,
+        qc=read_request(qc),
+        eagerness=eagerness,
         n_genes=n_genes,
-        genes={"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols},
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+        neighbors_key=neighbors_key,
+        obsp=obsp,
+        adjacency=adjacency,
     )
-    clusters, names = exam.named
-    joins = find_joins(gather(exam.survey().network, exam.context).groups, 1 - float(eagerness))
-    union, merged = union_names(names, unions(joins, clusters.count))
-    table, differences = join_table(joins, clusters.sizes), []
-    if exam.expression is not None and joins:
-        sums = sum_genes(exam.expression.tiles, clusters)
-        differences = [
-            difference_table(exam.expression, sums, j.first, j.second, n_genes) for j in joins
-        ]
+    settings = keep_settings(adata, settings)
+    key = f"{settings.groupby}_merged" if key_added is None else key_added
+    reads = [settings.groupby, settings.batch_key]
+    store.check_column_writable(adata, key, "merge", reads=reads, copy=copy)
+    dataset = read_dataset(adata, settings, options)
 
-    entry = exam.identity() | {
-        "params": exam.params | {"eagerness": float(eagerness)},
-        "table": table,
-        "genes": stack_differences(differences, table.index[: len(differences)]),
-    }
-    entry["cells"]["merged"] = pd.Categorical.from_codes(union, merged)
-    per_cell = pd.Categorical.from_codes(np.append(union, -1)[clusters.community], merged)
+    result = merge_clusters(dataset, settings.eagerness_or_default, n_genes)
+
     target = adata.copy() if copy else adata
-    store.write(target, key, "merge", entry, {key: per_cell})
-    info(f"joined {len(names)} clusters into {len(merged)}; added {key!r} to `obs` and to `uns`")
+    store.write(target, key, "merge", relabelling_entry(dataset, result), {key: result.labels})
+    n_before, n_after = len(dataset.clusters.names), len(result.labels.categories)
+    info(f"joined {n_before} clusters into {n_after}; added {key!r} to `obs` and to `uns`")
+    log_evidence(dataset, one_population=result.one_population)
     return target if copy else None

@@ -10,26 +10,26 @@ from crank._anndata import store
 from crank._anndata.clusters import (
     cell_nodes,
     check_adata,
+    describe_column,
     find_column,
     read_column,
     read_obsm,
-    warn_about_unlabelled,
 )
-from crank._anndata.evidence import read_context
-from crank._anndata.expression import choose_source, marker_table
-from crank._anndata.neighbors import check_modalities, find_neighbors, warn_about_neighbors
-from crank._anndata.per_cell import per_cell_fields
-from crank._anndata.provenance import warn_about_other_graph
-from crank._anndata.stored_ranking import membership_fingerprints
+from crank._anndata.dataset import Settings, add_ranking_evidence
+from crank._anndata.expression import auroc_marker_table, named_source
+from crank._anndata.neighbors import check_modalities, find_neighbors
+from crank._anndata.stored_ranking import membership_fingerprints, per_cell_fields
 from crank._core.model.statistical import CommunityModel
 from crank._input.graphs import check_combination
 from crank._input.knowledge import read_extra_metrics, read_known_good
-from crank._input.labels import warn_about_unassigned
+from crank._input.labels import warn_about_unlabelled
 from crank._input.models import align_model
 from crank._input.options import Options, read_metrics
 from crank._messages import info, listing, warn_unused
+from crank._pipeline.analysis import inform_ranking
+from crank._pipeline.dataset import Dataset
+from crank._pipeline.graph_checks import warn_about_input
 from crank._pipeline.measurement import measure_graph, warn_about_ranking
-from crank._pipeline.populations import check_cluster_count, gather
 from crank._pipeline.ranking import check_metrics, rank_communities
 
 if TYPE_CHECKING:
@@ -90,10 +90,12 @@ def prioritize(
         Use in- and out-degrees. By default an asymmetric graph is averaged with its transpose.
     use_rep
         An embedding in `obsm`, such as `'X_pca'`, or `'X'`. It adds the metrics `wholeness`,
-        `population_share`, `isolation` and `contrast`, which improve on the graph alone.
+        `population_share`, `isolation` and `contrast`, which improve on the graph alone. If the
+        object has genes, they are read too, and add `gene_isolation`.
     batch_key
         The column of `obs` with samples or donors. It adds `batch_mixing`, which lowers the
-        score of lopsided clusters, and lets the embedding's metrics see twins across batches.
+        score of clusters that a batch sets apart, and
+        lets the embedding's metrics see twins across batches.
     obsm
         Instead of `groupby`, rank the columns of this matrix of membership probabilities,
         such as topics or fates. They may overlap.
@@ -112,7 +114,8 @@ def prioritize(
     known_good
         Labels of clusters known to be real. Metrics that favour them gain weight.
     layer, use_raw
-        Where `'markers'` reads expression. The default is `raw` if there is one, else `X`.
+        Where to read expression. For `'markers'` the default is `raw` if there is one, else `X`;
+        with `use_rep` it is as in :func:`crank.tl.diagnose`.
     model
         A fitted :class:`crank.CommunityModel`, to use in place of the auxiliary model.
     calibrate
@@ -176,19 +179,16 @@ def prioritize(
     )
     check_adata(adata)
     check_modalities(adata, adjacency)
-    store.check_writable(
-        adata,
-        key_added,
-        reads=[groupby, batch_key],
-        writes=store.ranking_columns(key_added),
-        copy=copy,
-    )
+    writes = store.ranking_columns(key_added)
+    store.check_writable(adata, key_added, reads=[groupby, batch_key], writes=writes, copy=copy)
+
     params: dict[str, Any]
     entry: dict[str, Any] = {}
+    column = None
     if obsm is None:
-        params = {"groupby": find_column(adata, groupby)}
-        named = read_column(adata, params["groupby"])
-        warn_about_unassigned(named.names)
+        column = describe_column(adata, find_column(adata, groupby))
+        params = {"groupby": column.name}
+        named = read_column(adata, column.name)
         warn_unused("without `obsm`", threshold=threshold is not None)
     elif groupby is None:
         params = {"obsm": obsm} | store.given_only(threshold=threshold)
@@ -200,9 +200,11 @@ def prioritize(
         adata, options, neighbors_key=neighbors_key, obsp=obsp, adjacency=adjacency
     )
     check_combination(neighbors.graph, named.communities, options)
-    context = read_context(adata, neighbors, use_rep, batch_key, options.n_threads)
-    if is_informed := use_rep is not None or batch_key is not None:
-        check_cluster_count(named)
+    dataset = Dataset(named, column, neighbors, options)
+    is_informed = use_rep is not None or batch_key is not None
+    if is_informed:
+        settings = Settings(use_rep=use_rep, batch_key=batch_key, layer=layer, use_raw=use_raw)
+        dataset = add_ranking_evidence(adata, dataset, settings)
         params |= store.given_only(use_rep=use_rep, batch_key=batch_key)
     if model is not None:
         options = replace(options, model=align_model(model, cell_nodes(adata), named.names))
@@ -211,11 +213,13 @@ def prioritize(
     for name in supplied:
         store.check_storable(name, "The name of an extra metric")
     if "markers" in options.metrics:
-        source = choose_source(adata, layer, use_raw)
-        entry["markers"] = markers = marker_table(adata, source, named, options.n_threads)
+        source = named_source(adata, layer, use_raw)
+        entry["markers"] = markers = auroc_marker_table(adata, source, named, options.n_threads)
         entry["marker_positions"] = markers.pop("position").to_numpy()
         supplied["markers"] = markers["auroc"].to_numpy().reshape(len(named.names), -1).mean(axis=1)
-        params |= source
+        params |= source.params
+    elif dataset.expression is not None:
+        params |= dataset.params
     else:
         given = {"layer": layer is not None, "use_raw": use_raw is not None}
         warn_unused("without the metric 'markers'", **given)
@@ -224,11 +228,9 @@ def prioritize(
         check_metrics(options, supplied)
 
     measured = measure_graph(neighbors.graph, named, options)
-    warn_about_neighbors(neighbors, measured.network, options)
-    if obsm is None:
-        warn_about_other_graph(adata, params["groupby"], neighbors, measured)
+    warn_about_input(dataset, measured)
     warn_about_ranking(measured, has_embedding=use_rep is not None)
-    informed = gather(measured.network, context).metrics() if is_informed else {}
+    informed = inform_ranking(dataset, measured.network) if is_informed else None
     ranking = rank_communities(measured, options, supplied, gold, informed)
     fields, cells = per_cell_fields(measured, ranking, name_community=obsm is not None)
     del measured  # its per-cell vectors make room for those in `obs`

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from crank._cli.readers.bracketed import without_brackets
 from crank._cli.readers.community_layout import Layout, find_layout, split_members, start_with_names
-from crank._cli.readers.names import natural_order
-from crank._cli.readers.text import Text, read_text
 from crank._core.compute import Array
-from crank._messages import listing, warn
+from crank._messages import listing, notice, warn
+from crank._text.fields import Text, read_text
+from crank._text.names import natural_order
 
 
 class Mentions(NamedTuple):
@@ -37,7 +38,11 @@ def read_community_file(
 ) -> tuple[pd.Categorical | dict[str, Array], pd.Index]:
     """Read communities over row numbers, and the nodes with any unknown ones added at the end."""
     text = read_text(path, encoding)
-    layout = find_layout(text, nodes, form)
+    if (plain := without_brackets(text, nodes)) is not None:
+        text = plain.text
+        layout = Layout(text.sample(), None, plain.is_named)
+    else:
+        layout = find_layout(text, nodes, form)
     is_table = layout.columns is not None
     found = _from_table(text, layout) if is_table else _from_lists(text, layout, nodes, graph)
     if (found.community < 0).all():
@@ -57,10 +62,14 @@ def read_community_file(
         rows[rows < 0] = len(nodes) + np.arange(len(unknown))
         nodes = nodes.append(unknown)
 
-    node, community = (
-        rows[found.member][found.community >= 0],
-        found.community[found.community >= 0],
-    )
+    has_label = found.community >= 0
+    node, community = rows[found.member[has_label]], found.community[has_label]
+    left_out = nodes[np.bincount(node, minlength=len(nodes)) == 0]
+    if len(left_out):
+        notice(
+            f"{len(left_out):,} of the {len(nodes):,} nodes are in no community: "
+            f"{listing(left_out)}. They stay in the graph."
+        )
     if is_table and np.bincount(node).max() == 1:
         labels = np.full(len(nodes), -1)
         labels[node] = community

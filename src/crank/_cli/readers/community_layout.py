@@ -13,8 +13,8 @@ from crank._cli.readers.header import (
     may_be_an_index,
     with_row_names,
 )
-from crank._cli.readers.text import Row, Text
 from crank._messages import warn
+from crank._text.fields import Row, Text
 
 COMMUNITY = (
     r".*(communit(y|ies)|cluster|group|class|module|partition|membership|leiden|louvain|type).*",

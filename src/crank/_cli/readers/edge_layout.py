@@ -11,8 +11,8 @@ from crank._cli.readers.header import (
     may_be_an_index,
     with_row_names,
 )
-from crank._cli.readers.text import Row, Text
 from crank._messages import listing, warn
+from crank._text.fields import Row, Text
 
 SOURCE = r"(source|src|from)([ _.-]?(node|id|name))*"
 TARGET = r"(target|dst|to)([ _.-]?(node|id|name))*"

@@ -7,9 +7,9 @@ import pandas as pd
 from scipy import sparse
 
 from crank._cli.readers.edge_layout import SETTLE, Layout, find_layout
-from crank._cli.readers.text import Text, read_text
 from crank._core.compute import Array
 from crank._messages import warn
+from crank._text.fields import Text, read_text
 
 DECIMAL_COMMA = r"\d*,\d+(?:[eE][+-]?\d+)?"
 MAYBE_THOUSANDS = r"[1-9]\d{0,2},\d{3}"

@@ -3,7 +3,7 @@
 import re
 from itertools import pairwise
 
-from crank._cli.readers.text import Row
+from crank._text.fields import Row
 
 #: A header is looked for in this many lines.
 HEAD_LINES = 10

@@ -1,14 +1,18 @@
 // The cells on their embedding. Group g is cluster g; the last one holds the unlabelled cells.
-function makeMap(canvas, points, clusters) {
+const FAINT = "#dde1e6";
+const NO_LEVEL = 255;
+const RAMP = ["#e3e7eb", "#c4e4c0", "#8ed0bb", "#55b7c4", "#2b95c2", "#2370b0", "#244b9d", "#1a2a78"];
+const shade = (level) => RAMP[Math.min(RAMP.length - 1, Math.floor((level / 254) * RAMP.length))];
+const unpack = (text, Type = Uint8Array) => new Type(Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0)).buffer);
+
+function makeMap(canvas, points) {
   const MARGIN = 14;
-  const FAINT = "#dde1e6";
-  const bytes = Uint8Array.from(atob(points.xy), (letter) => letter.charCodeAt(0));
-  const xy = new Uint16Array(bytes.buffer);
-  const starts = [0];
-  for (const size of points.sizes) starts.push(starts.at(-1) + size);
-  const largestFirst = [...points.sizes.keys()].sort((a, b) => points.sizes[b] - points.sizes[a]);
+  const xy = unpack(points.xy, Uint16Array);
+  const groupOf = Uint16Array.from(points.sizes.flatMap((size, group) => Array(size).fill(group)));
   const context = canvas.getContext("2d");
   const dot = Math.min(4, Math.max(1.3, 160 / Math.sqrt(points.shown)));
+  // Drawn in a scattered order, so that no cluster or batch hides another.
+  const scattered = [...groupOf.keys()].sort((a, b) => ((a * 0.618034) % 1) - ((b * 0.618034) % 1));
   let place = null;
 
   function fit() {
@@ -22,22 +26,14 @@ function makeMap(canvas, points, clusters) {
     place = (x, y) => [left + x * scale, top + y * scale];
   }
 
-  function paint(group, color, size) {
-    context.fillStyle = color;
-    for (let i = starts[group]; i < starts[group + 1]; i++) {
-      const [x, y] = place(xy[2 * i], xy[2 * i + 1]);
-      context.fillRect(x - size / 2, y - size / 2, size, size);
-    }
-  }
-
   // Names are written in the given order, and skipped where one is already.
-  function name(groups) {
+  function write(labels) {
     Object.assign(context, { font: "600 12px system-ui, sans-serif", textAlign: "center", lineWidth: 3 });
     Object.assign(context, { strokeStyle: "#fff", fillStyle: "#1f2328", lineJoin: "round" });
     const taken = [];
-    for (const group of groups.filter((group) => points.centres[group])) {
-      const letters = [...clusters[group].name];
-      const text = letters.length > 18 ? letters.slice(0, 17).join("") + "…" : letters.join("");
+    for (const [group, name] of labels.filter(([group]) => points.centres[group])) {
+      const letters = [...name];
+      const text = letters.length > 18 ? letters.slice(0, 17).join("") + "…" : name;
       const half = context.measureText(text).width / 2 + 2;
       let [x, y] = place(...points.centres[group]);
       x = Math.min(Math.max(x, half), canvas.clientWidth - half);
@@ -49,27 +45,31 @@ function makeMap(canvas, points, clusters) {
     }
   }
 
-  // `lit` lists [group, colour] pairs. Without any, each cluster has its verdict's colour.
-  function draw(lit) {
+  // `colorOf(point, group)` gives a colour, or nothing for the background. `labels` has [group, name] pairs.
+  function draw(colorOf, labels, minDot = 0) {
     fit();
-    for (const group of largestFirst) {
-      paint(group, lit.length ? FAINT : (clusters[group]?.color ?? FAINT), dot);
+    const colors = scattered.map((point) => colorOf(point, groupOf[point]));
+    for (const isBackground of [true, false]) {
+      const size = isBackground ? dot : Math.max(dot, minDot);
+      scattered.forEach((point, i) => {
+        if (!colors[i] !== isBackground) return;
+        const [x, y] = place(xy[2 * point], xy[2 * point + 1]);
+        context.fillStyle = colors[i] || FAINT;
+        context.fillRect(x - size / 2, y - size / 2, size, size);
+      });
     }
-    for (const [group, color] of [...lit].reverse()) paint(group, color, Math.max(dot, 2.5));
-    name(lit.length ? lit.map(([group]) => group) : [...clusters.keys()]);
+    write(labels);
   }
 
-  function clusterAt(x, y) {
+  function groupAt(x, y) {
     let [found, least] = [null, 20];
-    clusters.forEach((_, group) => {
-      for (let i = starts[group]; i < starts[group + 1]; i++) {
-        const at = place(xy[2 * i], xy[2 * i + 1]);
-        const distance = Math.hypot(at[0] - x, at[1] - y);
-        if (distance < least) [found, least] = [group, distance];
-      }
+    groupOf.forEach((group, point) => {
+      const at = place(xy[2 * point], xy[2 * point + 1]);
+      const distance = Math.hypot(at[0] - x, at[1] - y);
+      if (distance < least) [found, least] = [group, distance];
     });
     return found;
   }
 
-  return { draw, clusterAt };
+  return { draw, groupAt };
 }

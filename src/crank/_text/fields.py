@@ -14,8 +14,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from crank._cli.readers.decoding import read_utf8
-from crank._cli.readers.names import factorize_names
+from crank._text.decoding import read_utf8
+from crank._text.names import factorize_names
 
 #: The less likely a character is within a name, the earlier it is tried.
 DELIMITERS = "\t;,"

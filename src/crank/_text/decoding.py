@@ -28,6 +28,10 @@ BYTE_ORDER_MARKS = {
 }
 
 
+class UnknownCodePageError(ValueError):
+    """A file is not Unicode, and nothing in it says what it is instead."""
+
+
 def read_utf8(path: Path, encoding: str | None) -> bytes:
     """Read a file as normalised UTF-8, with a line feed at the end of each line but the last."""
     content = _unpacked(path)
@@ -82,7 +86,9 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> str:
         line = len(content[: error.end].splitlines())
         problem = f"{path}, line {line}: this is not UTF-8, and its code page cannot be known."
     if encoding is None:
-        raise ValueError(f"{problem} Name it with --encoding, such as cp1252 for Western Windows.")
+        raise UnknownCodePageError(
+            f"{problem} Name it with --encoding, such as cp1252 for Western Windows."
+        )
     try:
         return content.decode(encoding)
     except (LookupError, UnicodeDecodeError) as error:

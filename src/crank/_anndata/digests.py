@@ -1,0 +1,56 @@
+"""Digests of the evidence behind a diagnosis, by which the report knows whether it still holds.
+
+Columns are hashed whole, and matrices on the rows of the reference cells. No digest depends on the
+order of the cells, or on whether a matrix is dense.
+"""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from crank._anndata.embedding import graph_rows
+from crank._anndata.expression import N_REFERENCE_CELLS
+from crank._core.compute import Array
+from crank._pipeline.dataset import Dataset
+
+
+def digest_evidence(dataset: Dataset) -> dict[str, str]:
+    """Give one short text for each kind of evidence, and one for the settings."""
+    shuffled, params = dataset.shuffled, dataset.params
+    reference = shuffled[:N_REFERENCE_CELLS]
+
+    # A neighbour is known by its place in the shuffled order, not by its row.
+    edges = graph_rows(dataset.neighbors, reference)[:, shuffled]
+    parts: dict[str, list[Any]] = {"graph": _entries(edges)}
+    if dataset.embedding is not None:
+        parts["embedding"] = _entries(dataset.embedding.take(reference))
+    if dataset.batches is not None and dataset.batch is not None:
+        parts["batches"] = [list(dataset.batches.names), dataset.batch[shuffled].astype(np.int64)]
+    parts["quality"] = []
+    for name, column in dataset.quality.items():
+        parts["quality"] += [name, column.role, column.values[shuffled]]
+    if (expression := dataset.expression) is not None:
+        parts["genes"] = [
+            *_entries(expression.matrix.take(reference)),
+            list(expression.names),
+            list(expression.symbols),
+            expression.is_eligible,
+        ]
+    parts["settings"] = [sorted((name, str(value)) for name, value in params.items())]
+    return {kind: _digest(own) for kind, own in parts.items()}
+
+
+def _entries(matrix: Any) -> list[Array]:
+    matrix = sparse.csr_array(matrix)
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    return [matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data]
+
+
+def _digest(parts: list[Any]) -> str:
+    digest = hashlib.blake2b(digest_size=12)
+    for part in parts:
+        digest.update(part.tobytes() if isinstance(part, np.ndarray) else ascii(part).encode())
+    return digest.hexdigest()

@@ -1,0 +1,52 @@
+"""`crank refine` and `crank annotate`: from a store to a label per cell."""
+
+from argparse import Namespace
+from typing import Any
+
+import crank
+from crank._cli.arguments import check_store_paths, evidence_arguments, warn_unless_csv
+
+#: A key that the store cannot already be using.
+KEY = " labels"
+
+
+def refine(args: Namespace) -> None:
+    """Split and join a store's clusters, and write each cell's new label."""
+    arguments = evidence_arguments(args)
+    check_store_paths(args)
+    warn_unless_csv(args.output)
+
+    from crank._cli.readers.store import open_store
+
+    with open_store(args.input, stream=args.stream) as adata:
+        crank.tl.refine(adata, random_state=args.random_state, key_added=KEY, **arguments)
+        column = adata.uns[KEY]["params"]["groupby"]
+        _write_labels(adata, args, {column: column, KEY: f"{column}_refined"})
+        for part in crank.get.splits(adata, KEY).itertuples():
+            genes = f": {part.genes}" if part.genes else ""
+            print(f"split {part.Index} from {part.cluster}, {part.size:,} cells{genes}")
+        for union in crank.get.merges(adata, KEY)["in_cluster"].unique():
+            print(f"joined {union}")
+
+
+def annotate(args: Namespace) -> None:
+    """Apply a file of decisions to a store's clusters, and write each cell's name."""
+    check_store_paths(args, args.decisions)
+    warn_unless_csv(args.output)
+
+    from crank._cli.readers.store import open_store
+    from crank._text.decisions import read_decision_file
+
+    decisions = args.decisions
+    if args.encoding is not None:
+        decisions = read_decision_file(args.decisions, args.encoding)
+    with open_store(args.input, stream=None) as adata:
+        crank.tl.annotate(adata, decisions, args.groupby, key_added=KEY)
+        _write_labels(adata, args, {KEY: "cell_type"})
+
+
+def _write_labels(adata: Any, args: Namespace, headings: dict[str, str]) -> None:
+    from crank._cli.output import write_csv
+
+    table = adata.obs[list(headings)].rename(columns=headings)
+    write_csv(table.rename_axis("cell"), args.output)

@@ -1,0 +1,205 @@
+"""The analysis that ranking, diagnosing, merging and refining share, so that they agree.
+
+1. Measure the clusters on the graph, and cut each into pieces.
+2. Read a sample of the genes, and find the clusters whose pieces form distinct parts.
+3. Sum all the evidence by cluster, and join what nothing tells apart.
+4. Find the artefacts, and join again without them and without the clusters that have parts.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from crank._core.compute import Array
+from crank._core.graph.network import Network
+from crank._input.labels import NamedCommunities, warn_about_unlabelled
+from crank._input.options import DEFAULT_EAGERNESS
+from crank._pipeline.dataset import Dataset
+from crank._pipeline.graph_checks import warn_about_input
+from crank._pipeline.measurement import MeasuredGraph, measuring
+from crank._pipeline.ranking import InformedMetrics
+from crank._populations.artefacts import Artefacts, Quality, find_artefacts, judge_quality
+from crank._populations.batches import BatchSums, find_joins
+from crank._populations.cells import indicator
+from crank._populations.embedding import sum_embedding
+from crank._populations.genes import GeneSample
+from crank._populations.groups import Groups
+from crank._populations.joins import Join, unions
+from crank._populations.metrics import informed_metrics, judge_neighbors
+from crank._populations.splits import Pieces, find_parts, find_pieces
+from crank._populations.verdicts import find_twin_pairs
+
+#: Every cluster is set beside every other.
+MAX_CLUSTERS = 3000
+
+
+class Joined(NamedTuple):
+    """Clusters as sums, the joins between them, and each cluster's union after those."""
+
+    groups: Groups
+    joins: list[Join]
+    population: Array
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What the evidence says of one clustering."""
+
+    measured: MeasuredGraph
+    sample: GeneSample | None
+    pieces: Pieces
+    #: (n_pieces,): each piece's part within its cluster, from 0 for the largest.
+    part_of_piece: Array
+    qualities: dict[str, Quality]
+    artefacts: Artefacts
+    #: The joins that are advised, and those that a ranking sees, where no cluster is barred.
+    advised: Joined
+    unbarred: Joined
+
+    @property
+    def n_parts(self) -> Array:
+        """How many parts each cluster should be split into. An artefact is left whole."""
+        return np.where(
+            self.artefacts.is_artefact, 1, _count_parts(self.pieces, self.part_of_piece)
+        )
+
+    @property
+    def purity(self) -> Array:
+        """The share of each cluster's cells that are in its largest part."""
+        clusters = self.measured.network.communities
+        is_in_largest = np.append(self.part_of_piece == 0, False)[self.pieces.of_cell]
+        return clusters.sum(is_in_largest) / clusters.sizes
+
+    @property
+    def one_population(self) -> bool:
+        """Whether nothing separates any of the cells, except artefacts."""
+        is_sound = ~self.artefacts.is_artefact
+        n_populations = len(np.unique(self.advised.population[is_sound]))
+        return n_populations == 1 and bool(self.n_parts.max() == 1)
+
+
+def check_cluster_count(clusters: NamedCommunities) -> None:
+    """Refuse, before any work, more clusters than can be compared in pairs."""
+    if len(clusters.names) > MAX_CLUSTERS:
+        raise ValueError(
+            f"There are {len(clusters.names):,} clusters, but at most {MAX_CLUSTERS:,} can be set "
+            "beside each other. Cluster at a lower resolution, or rank by the graph alone."
+        )
+
+
+def analyse(dataset: Dataset, eagerness: float, seed: int = 0) -> Analysis:
+    """Find the clusters' parts, the artefacts and the joins."""
+    with measuring(dataset.neighbors.graph, dataset.clusters, dataset.options) as measured:
+        warn_about_input(dataset, measured)
+        warn_about_unlabelled(int((measured.network.communities.community < 0).sum()))
+        pieces = find_pieces(measured.network, dataset.shuffled, seed)
+    sample = None
+    if dataset.expression is not None:
+        sample = dataset.expression.sample(pieces.of_cell, dataset.shuffled)
+    part_of_piece = find_parts(pieces, sample, dataset.batch)
+
+    has_parts = _count_parts(pieces, part_of_piece) > 1
+    barred = has_parts[:, None] | has_parts
+    judged = judge_clusters(dataset, measured.network, sample, barred, eagerness)
+    return Analysis(measured, sample, pieces, part_of_piece, *judged)
+
+
+def judge_clusters(
+    dataset: Dataset, network: Network, sample: GeneSample | None, barred: Array, eagerness: float
+) -> tuple[dict[str, Quality], Artefacts, Joined, Joined]:
+    """Give the qualities, the artefacts, and the joins with and without the `barred` pairs."""
+    groups, by_batch = sum_clusters(dataset, network, sample)
+    unbarred = _join(groups, by_batch, DEFAULT_EAGERNESS)
+    qualities = {
+        name: judge_quality(column, network.communities, dataset.batch, dataset.shuffled)
+        for name, column in dataset.quality.items()
+    }
+    artefacts = find_artefacts(unbarred.groups, unbarred.population, list(qualities.values()))
+
+    is_doubtful = artefacts.is_artefact | artefacts.is_suspect
+    barred = barred | is_doubtful[:, None] | is_doubtful
+    advised = unbarred
+    if barred.any() or eagerness != DEFAULT_EAGERNESS:
+        advised = _join(replace(groups, barred=barred), by_batch, eagerness)
+    return qualities, artefacts, advised, unbarred
+
+
+def inform_ranking(dataset: Dataset, network: Network) -> InformedMetrics:
+    """Give the metrics that the evidence adds to a ranking, without looking into the clusters."""
+    sample = None
+    if dataset.expression is not None:
+        sample = dataset.expression.sample(network.communities.community, dataset.shuffled)
+    return metrics_of(_join(*sum_clusters(dataset, network, sample), DEFAULT_EAGERNESS))
+
+
+def metrics_of(joined: Joined) -> InformedMetrics:
+    """Give the informed metrics, and the clusters whose batch mix should count against them."""
+    groups, population = joined.groups, joined.population
+    near = judge_neighbors(groups, population)
+    # Without an embedding there is no looking for twins, so any lopsided cluster is in doubt.
+    may_be_batch_effect = np.full(groups.count, True)
+    if groups.coordinates is not None:
+        may_be_batch_effect = find_twin_pairs(groups, population, near) >= 0
+    return InformedMetrics(informed_metrics(groups, population, near), may_be_batch_effect)
+
+
+def sum_clusters(
+    dataset: Dataset, network: Network, sample: GeneSample | None
+) -> tuple[Groups, BatchSums | None]:
+    """Sum the edges, coordinates and genes by cluster, and if there are batches, by those too."""
+    clusters = network.communities
+    n_batches = 0 if dataset.batches is None else len(dataset.batches.names)
+    # Cells without a batch count as one more.
+    batch = np.full(clusters.n_nodes, n_batches)
+    if dataset.batch is not None:
+        batch = np.where(dataset.batch >= 0, dataset.batch, n_batches)
+    in_cluster = clusters.indicator()  # (n_cells, n_clusters)
+    # Only labelled cells say how a batch differs. With overlap, they count once per membership.
+    in_batch = sparse.csr_array(indicator(batch, n_batches + 1, in_cluster.sum(axis=1)).T)
+
+    flows = network.flows[:-1, :-1].toarray()
+    groups = Groups(
+        batch_counts=(in_cluster.T @ indicator(batch, n_batches + 1).T).toarray(),
+        volume=network.volume,
+        outflow=flows.sum(axis=1),
+        flows=flows,
+        barred=np.zeros(flows.shape, dtype=bool),
+    )
+    by_batch = BatchSums(None, None, None)
+
+    if dataset.embedding is not None:
+        (of_clusters, of_batches), variance = sum_embedding(
+            dataset.embedding, [in_cluster, in_batch]
+        )
+        if not variance > 0:
+            raise ValueError(
+                "All cells have the same place in the embedding. Pass another `use_rep`."
+            )
+        groups = replace(groups, coordinates=of_clusters, variance=variance)
+        by_batch = by_batch._replace(coordinates=of_batches)
+
+    if sample is not None:
+        labels = clusters.community[sample.cells]
+        genes = sample.sum_by(labels, clusters.count)
+        groups = replace(groups, genes=genes)
+        if n_batches:
+            sampled_batch = np.where(labels >= 0, batch[sample.cells], -1)
+            weighted = indicator(sampled_batch, n_batches + 1, sample.weights).astype(np.float32)
+            by_batch = by_batch._replace(
+                genes=(weighted @ sample.values)[:, genes.positions].toarray(),
+                sampled_counts=(indicator(labels, clusters.count) @ weighted.T).toarray(),
+            )
+    return groups, by_batch if n_batches else None
+
+
+def _join(groups: Groups, by_batch: BatchSums | None, eagerness: float) -> Joined:
+    joins, groups = find_joins(groups, by_batch, eagerness)
+    return Joined(groups, joins, unions(joins, groups.count))
+
+
+def _count_parts(pieces: Pieces, part_of_piece: Array) -> Array:
+    n_parts = np.zeros(pieces.cluster[-1] + 1, dtype=int)
+    np.maximum.at(n_parts, pieces.cluster, part_of_piece + 1)
+    return n_parts

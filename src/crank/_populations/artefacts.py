@@ -1,0 +1,220 @@
+"""Find the clusters that are damaged cells or doublets, rather than populations."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from crank._core.compute import Array, divide
+from crank._core.graph.communities import Communities
+from crank._populations.cells import sample_cells
+from crank._populations.embedding import squared_distances
+from crank._populations.groups import Groups
+from crank._populations.markers import count_own_genes
+
+#: Depth is bad when low, the next three when high, and any other measure either way.
+Role: TypeAlias = Literal["depth", "mitochondrial", "doublet score", "doublet call", "other"]
+
+#: A median is extreme this many standard deviations out, as they are within clusters.
+EXTREME_DEVIATIONS = 3.0
+#: Below these, a mitochondrial share or a doublet score is harmless, however unusual it is.
+MAX_HEALTHY_MITOCHONDRIAL_SHARE = 0.05
+MAX_SINGLET_SCORE = 0.25
+MAD_TO_SD = 1.4826
+N_SAMPLED_CELLS = 100_000
+#: A doublet cluster lies at most this far from the line between its parents, and at least this
+#: far from either end, as a share of the line's length.
+MAX_OFF_THE_LINE = 0.35
+MIN_FROM_THE_ENDS = 0.2
+#: Two cells hold twice the RNA of one. This much more is asked, to leave room for noise.
+MIN_DOUBLET_DEPTH = 1.4
+
+
+class QualityColumn(NamedTuple):
+    """One measure of quality, with NaN for the cells that lack it."""
+
+    values: Array
+    role: Role
+    #: For a mitochondrial share, the value that stands for all reads: 1, or 100 for percent.
+    whole: float = 1.0
+
+
+class Quality(NamedTuple):
+    """One measure of quality, per cluster."""
+
+    role: Role
+    #: (n_clusters, 3): the quartiles; for doublet calls, the share called, three times.
+    quartiles: Array
+    #: The median of the other cells, in the cluster's own batches.
+    elsewhere: Array
+    is_extreme: Array
+
+    @property
+    def median(self) -> Array:
+        """The middle quartile."""
+        return self.quartiles[:, 1]
+
+
+class Artefacts(NamedTuple):
+    """Per cluster. Measures and clusters are given by their number, or -1."""
+
+    #: Its cells were called doublets, or score as such.
+    has_doublet_scores: Array
+    #: It lies between two populations, with the RNA of both and no gene of its own.
+    is_between: Array
+    is_damaged: Array
+    #: It has little RNA, and there are no genes to tell whether that is its nature.
+    is_suspect: Array
+    #: The measure in which it is extreme.
+    measure: Array
+    #: (n_clusters, 2): what it lies between.
+    parents: Array
+    #: NaN without genes.
+    n_own_genes: Array
+
+    @property
+    def is_artefact(self) -> Array:
+        """Which clusters are doublets or damaged."""
+        return self.has_doublet_scores | self.is_between | self.is_damaged
+
+
+def find_artefacts(groups: Groups, population: Array, qualities: list[Quality]) -> Artefacts:
+    """Weigh the measures of quality against the genes. A real type has genes of its own."""
+    has_calls = any(quality.role == "doublet call" for quality in qualities)
+    doublet_role: Role = "doublet call" if has_calls else "doublet score"
+    doublet_measure = _first_extreme(qualities, [doublet_role], groups.count)
+    damage_measure = _first_extreme(qualities, ["mitochondrial", "depth", "other"], groups.count)
+    is_extreme = damage_measure >= 0
+
+    depth = next((quality for quality in qualities if quality.role == "depth"), None)
+    parents = np.full((groups.count, 2), -1)
+    if depth is not None and groups.coordinates is not None:
+        parents = _find_parents(groups, population, depth.median)
+        if groups.batch_counts.shape[1] > 1:
+            # A cluster from a deeper batch has more RNA than its neighbours without being doublets.
+            within_batches = divide(depth.median, depth.elsewhere)
+            parents[within_batches < MIN_DOUBLET_DEPTH * within_batches[parents].mean(axis=1)] = -1
+    has_parents = parents[:, 0] >= 0
+
+    if groups.genes is None:
+        n_own_genes = np.full(groups.count, np.nan)
+        # Only a low depth has innocent causes, which genes could show.
+        is_damaged = _first_extreme(qualities, ["mitochondrial"], groups.count) >= 0
+    else:
+        # Two clusters of platelets must not deny each other their genes.
+        kin = np.where(is_extreme, groups.count + population, np.arange(groups.count))
+        n_own_genes = count_own_genes(groups.genes, kin)
+        is_damaged = is_extreme & (n_own_genes == 0)
+
+    has_doublet_scores = doublet_measure >= 0
+    is_between = has_parents & (n_own_genes == 0) & ~has_doublet_scores & ~is_damaged
+    parents[~is_between] = -1
+    return Artefacts(
+        has_doublet_scores=has_doublet_scores,
+        is_between=is_between,
+        is_damaged=is_damaged,
+        is_suspect=is_extreme & ~is_damaged & np.isnan(n_own_genes),
+        measure=np.where(has_doublet_scores, doublet_measure, damage_measure),
+        parents=parents,
+        n_own_genes=n_own_genes,
+    )
+
+
+def judge_quality(
+    column: QualityColumn, clusters: Communities, batch: Array | None, shuffled: Array
+) -> Quality:
+    """Set each cluster's values beside those of the other cells, and find the extreme ones."""
+    is_known = np.isfinite(column.values) & (clusters.community >= 0)
+    if column.role == "doublet call":
+        n_known = clusters.sum(is_known)
+        n_called = clusters.sum(np.nan_to_num(column.values))
+        share = divide(n_called, n_known, np.nan)
+        elsewhere = divide(n_called.sum() - n_called, n_known.sum() - n_known, np.nan)
+        return Quality(column.role, np.column_stack([share] * 3), elsewhere, share > 0.5)
+
+    quartiles, elsewhere = np.full((clusters.count, 3), np.nan), np.full(clusters.count, np.nan)
+    if not is_known.any():
+        return Quality(column.role, quartiles, elsewhere, np.zeros(clusters.count, dtype=bool))
+    cells, weights = sample_cells(clusters.community, shuffled[is_known[shuffled]], N_SAMPLED_CELLS)
+    ascending = np.argsort(column.values[cells], kind="stable")
+    cells, weights = cells[ascending], weights[ascending]
+    values, labels = column.values[cells], clusters.community[cells]
+    own_batch = np.zeros(len(cells), dtype=int) if batch is None else batch[cells] + 1
+
+    batch_weights = np.bincount(own_batch, weights)
+    for cluster, rows in enumerate(Communities(len(cells), clusters.count, labels).groups()):
+        if len(rows) == 0:
+            continue
+        quartiles[cluster] = np.quantile(values[rows], [0.25, 0.5, 0.75])
+        # Batches differ in depth, so the other cells count as often as their batch does here.
+        inside = np.bincount(own_batch[rows], weights[rows], len(batch_weights))
+        outside = (batch_weights - inside).round(6)
+        batch_factor = divide(inside, outside)
+        others = weights * batch_factor[own_batch] if batch_factor.any() else weights.copy()
+        others[rows] = 0
+        elsewhere[cluster] = _weighted_median(values, others)
+
+    medians = quartiles[:, 1]
+    is_positive_depth = column.role == "depth" and values[0] >= 0
+    scale = np.log1p if is_positive_depth else np.asarray
+    deviations = np.abs(scale(values) - scale(medians)[labels])
+    by_size = np.argsort(deviations)
+    spread = MAD_TO_SD * _weighted_median(deviations[by_size], weights[by_size])
+    is_extreme = np.abs(scale(medians) - scale(elsewhere)) > EXTREME_DEVIATIONS * spread
+    match column.role:
+        case "depth":
+            is_extreme &= medians < (elsewhere / 2 if is_positive_depth else elsewhere)
+        case "mitochondrial":
+            floor = MAX_HEALTHY_MITOCHONDRIAL_SHARE * column.whole
+            is_extreme &= medians > np.maximum(2 * elsewhere, floor)
+        case "doublet score":
+            is_extreme &= medians > np.maximum(2 * elsewhere, MAX_SINGLET_SCORE)
+    return Quality(column.role, quartiles, elsewhere, is_extreme)
+
+
+def _weighted_median(ascending: Array, weights: Array) -> float:
+    reached = np.cumsum(weights)
+    return ascending[np.searchsorted(reached, reached[-1] / 2)] if reached[-1] else np.nan
+
+
+def _first_extreme(qualities: list[Quality], roles: list[Role], n_clusters: int) -> Array:
+    """Give the number of the first measure, by role, in which each cluster is extreme."""
+    first = np.full(n_clusters, -1)
+    for role in roles:
+        for number, quality in enumerate(qualities):
+            if quality.role == role:
+                first[(first < 0) & quality.is_extreme] = number
+    return first
+
+
+def _find_parents(groups: Groups, population: Array, depth: Array) -> Array:
+    """Give the two clusters whose doublets each one could be, or -1 twice."""
+    distance = squared_distances(groups.centroids())
+    sizes = groups.sizes
+    population_sizes = np.bincount(population, sizes)[population]
+    lowest_depth = np.min(depth, initial=np.inf, where=~np.isnan(depth))
+    parents = np.full((groups.count, 2), -1)
+    for cluster in range(groups.count):
+        # Doublets are rarer than either kind of parent, and have more RNA than each.
+        is_possible = (population_sizes > sizes[cluster]) & (depth < depth[cluster])
+        is_possible &= depth[cluster] >= MIN_DOUBLET_DEPTH * (depth + lowest_depth) / 2
+        possible = np.flatnonzero(is_possible)
+        # Whatever lies between two clusters has them among its nearest.
+        possible = possible[np.argsort(distance[cluster, possible], kind="stable")[:100]]
+        if len(possible) < 2:
+            continue
+
+        # Per pair of possible parents, in units of their distance, by the law of cosines.
+        length = distance[np.ix_(possible, possible)]
+        to_parent = distance[cluster, possible]
+        along = divide(to_parent[:, None] - to_parent + length, 2 * length)
+        squared_off = divide(to_parent[:, None], length, np.inf) - along**2
+
+        fits = np.minimum(along, 1 - along) >= MIN_FROM_THE_ENDS
+        fits &= squared_off <= MAX_OFF_THE_LINE**2
+        fits &= population[possible, None] != population[possible]
+        mean_depth = (depth[possible, None] + depth[possible]) / 2
+        fits &= depth[cluster] >= MIN_DOUBLET_DEPTH * mean_depth
+        if fits.any():
+            best = np.unravel_index(np.where(fits, squared_off, np.inf).argmin(), fits.shape)
+            parents[cluster] = np.sort(possible[list(best)])
+    return parents

@@ -1,0 +1,258 @@
+"""Find the populations that a cluster hides.
+
+Leiden cuts each cluster into pieces, and would do so in pure noise too. So the pieces are joined
+again until genes tell all that are left apart. Those are the cluster's *parts*, and nearly always
+there is only one.
+"""
+
+import random
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache
+from itertools import combinations
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from crank._core.compute import Array, divide
+from crank._core.graph.blocks import Block
+from crank._core.graph.communities import Communities
+from crank._core.graph.network import Network
+from crank._populations.cells import MIN_CELLS, indicator
+from crank._populations.genes import (
+    DISTINCT_CONTRAST,
+    GeneSample,
+    GeneSums,
+    contrast_of,
+    on_off_scores,
+)
+from crank._populations.groups import GAP_SHARE, MAX_TWIN_OVERLAP, batch_overlap
+
+#: Some pieces of one cluster, by their numbers within it.
+Part: TypeAlias = tuple[int, ...]
+
+RESOLUTION = 1.0
+#: One pass over the graph fetches the subgraphs of this many cells, or of an eighth of them all.
+CELLS_PER_PASS = 2**17
+#: Only the genes that vary most between a cluster's pieces can split it.
+N_CANDIDATE_GENES = 300
+
+
+class Pieces(NamedTuple):
+    """The pieces of all clusters, numbered cluster by cluster."""
+
+    #: (n_cells,), with -1 for unlabelled cells.
+    of_cell: Array
+    #: (n_pieces,): each piece's cluster.
+    cluster: Array
+    #: (n_pieces,): within a cluster, pieces share an island unless a gap parts them.
+    island: Array
+
+    def of_cluster(self, cluster: int) -> slice:
+        """Give the numbers of a cluster's pieces."""
+        return slice(*np.searchsorted(self.cluster, [cluster, cluster + 1]))
+
+
+def find_pieces(network: Network, shuffled: Array, seed: int) -> Pieces:
+    """Run Leiden on each cluster's own subgraph, with its cells in the order of `shuffled`."""
+    of_cell = np.full(network.communities.n_nodes, -1, dtype=np.int32)
+    clusters: list[int] = []
+    islands: list[int] = []
+    for cluster, (cells, subgraph) in enumerate(_subgraphs(network, shuffled)):
+        labels, island = _cut(subgraph, seed)
+        of_cell[cells] = len(clusters) + labels
+        clusters += [cluster] * len(island)
+        islands += island.tolist()
+    return Pieces(of_cell, np.array(clusters), np.array(islands))
+
+
+def find_parts(pieces: Pieces, sample: GeneSample | None, batch: Array | None) -> Array:
+    """Give each piece the number of its part within its cluster, from 0 for the largest.
+
+    `batch` is each cell's batch, or -1. Without genes, only a gap can part a cluster.
+    """
+    n_pieces, n_clusters = len(pieces.cluster), pieces.cluster[-1] + 1
+    sizes = np.bincount(pieces.of_cell + 1, minlength=n_pieces + 1)[1:]
+    if sample is not None:
+        piece_of_row = pieces.of_cell[sample.cells]
+        cluster_of_row = np.append(pieces.cluster, -1)[piece_of_row]
+        rows_by_cluster = Communities(len(piece_of_row), n_clusters, cluster_of_row).groups()
+    elif batch is not None:
+        by_batch = indicator(batch, batch.max() + 1)
+        batch_counts = (indicator(pieces.of_cell, n_pieces) @ by_batch.T).toarray()
+
+    part_of_piece = np.zeros(n_pieces, dtype=int)
+    for cluster in np.flatnonzero(np.bincount(pieces.cluster) > 1).tolist():
+        own = pieces.of_cluster(cluster)
+        if sample is None:
+            parts = _parts_by_gaps(pieces.island[own], None if batch is None else batch_counts[own])
+        else:
+            rows = rows_by_cluster[cluster]
+            cells = sample.rows(rows)
+            own_batch = None if batch is None else batch[cells.cells]
+            parts = _parts_by_genes(cells, piece_of_row[rows] - own.start, own_batch)
+        part_sizes = np.array([sizes[own][list(part)].sum() for part in parts])
+        for number, place in enumerate(np.argsort(-part_sizes, kind="stable")):
+            part_of_piece[own][list(parts[place])] = number
+    return part_of_piece
+
+
+def _parts_by_genes(cells: GeneSample, piece: Array, batch: Array | None) -> list[Part]:
+    """Join one cluster's pieces until genes tell them apart, in any batch and at any depth."""
+    n_pieces = piece.max() + 1
+    sums = _most_variable(cells.sum_by(piece, n_pieces))
+
+    def contrast(first: Part, second: Part) -> float:
+        return float(contrast_of(on_off_scores(sums.union(list(first)), sums.union(list(second)))))
+
+    parts = _join_until_distinct([(number,) for number in range(n_pieces)], contrast)
+    if len(parts) == 1:
+        return parts
+
+    # This goes back to the cells, so it is kept for the few parts that are left.
+    def fair_contrast(first: Part, second: Part) -> float:
+        side = np.select([np.isin(piece, first), np.isin(piece, second)], [0, 1], default=-1)
+        fair = _contrast_beyond_batch_and_depth(cells, side, batch, sums.positions)
+        # Among pairs that the batches alone part, the most alike go first.
+        return min(fair + 1e-3 * contrast(first, second), contrast(first, second))
+
+    return _join_until_distinct(parts, fair_contrast)
+
+
+def _contrast_beyond_batch_and_depth(
+    cells: GeneSample, side: Array, batch: Array | None, positions: Array
+) -> float:
+    """Give the gene contrast between the cells of side 0 and side 1, compared like with like."""
+    if batch is not None:
+        # Weigh the cells so that both sides have the same mix of batches.
+        slot = side + 1, batch + 1
+        counts = np.zeros((3, batch.max() + 2))
+        np.add.at(counts, slot, cells.weights)
+        shared = np.minimum(counts[1], counts[2])
+        shared[0] = 0  # cells without a batch
+        if shared.sum() < MIN_CELLS / 2:
+            return 0.0
+        cells = replace(cells, weights=cells.weights * shared[batch + 1] / counts[slot])
+    sums = cells.sum_by(side, 2, positions)
+    first, second = sums.union([0]), sums.union([1])
+    scores = on_off_scores(first, second)
+    if cells.log_counts_per_unit is not None:
+        # Shallow cells have more zeros, which lowers the mean of a logarithm but not that of the
+        # counts. So a gene counts only if the one side has at least twice the counts of the other.
+        counts = (cells.values[:, positions] * cells.log_counts_per_unit).expm1()
+        means = (indicator(side, 2, cells.weights) @ counts).toarray() / sums.weights[:, None]
+        scores *= np.where(scores > 0, means[0] >= 2 * means[1], means[1] >= 2 * means[0])
+    return float(contrast_of(scores))
+
+
+def _most_variable(sums: GeneSums) -> GeneSums:
+    means = sums.each().mean
+    highest = means.max(axis=0)
+    best_possible_score = divide((highest - means.min(axis=0)) ** 2, highest)
+    return sums.only_genes(np.argsort(-best_possible_score, kind="stable")[:N_CANDIDATE_GENES])
+
+
+def _parts_by_gaps(island: Array, batch_counts: Array | None) -> list[Part]:
+    """Take a cluster's islands as its parts, except where they are from different batches."""
+    parts = [tuple(np.flatnonzero(island == number).tolist()) for number in np.unique(island)]
+    if batch_counts is None:
+        return parts
+
+    def distinctness(first: Part, second: Part) -> float:
+        counts = [batch_counts[list(part)].sum(axis=0) for part in (first, second)]
+        overlap = batch_overlap(*(divide(own, own.sum()) for own in counts))
+        return 0.0 if overlap < MAX_TWIN_OVERLAP else np.inf
+
+    return _join_until_distinct(parts, distinctness)
+
+
+def _join_until_distinct(parts: list[Part], contrast: Callable[[Part, Part], float]) -> list[Part]:
+    """Join the two parts with the least contrast, for as long as that is not distinct."""
+    contrast = cache(contrast)
+    while len(parts) > 1:
+        first, second = min(combinations(parts, 2), key=lambda pair: contrast(*pair))
+        if contrast(first, second) >= DISTINCT_CONTRAST:
+            break
+        parts = [part for part in parts if part not in (first, second)] + [first + second]
+    return parts
+
+
+def _cut(upper: sparse.csr_array, seed: int) -> tuple[Array, Array]:
+    """Cut a subgraph's upper triangle. Give each cell's piece, and each piece's island."""
+    whole = np.zeros(upper.shape[0], dtype=int), np.zeros(1, dtype=int)
+    if upper.shape[0] < 2 * MIN_CELLS or upper.nnz == 0:
+        return whole
+    labels = _leiden(upper.tocoo(), seed)
+    sizes = np.bincount(labels)
+    large = np.flatnonzero(sizes >= MIN_CELLS)
+    if len(large) < 2:
+        return whole
+
+    # A small piece goes to the large one that it has most edges with, or else to the largest.
+    large = large[np.argsort(-sizes[large], kind="stable")]
+    by_piece = indicator(labels, len(sizes))
+    flows = by_piece @ upper @ by_piece.T
+    flows = flows + flows.T
+    target = flows[:, large].toarray().argmax(axis=1)
+    target[large] = np.arange(len(large))
+
+    by_target = indicator(target, len(large))
+    flows = (by_target @ flows @ by_target.T).toarray()
+    volume = flows.sum(axis=1)
+    is_linked = flows > GAP_SHARE * np.minimum.outer(volume, volume)
+    return target[labels], connected_components(is_linked, directed=False)[1]
+
+
+def _leiden(upper: sparse.coo_array, seed: int) -> Array:
+    import igraph
+
+    graph = igraph.Graph(upper.shape[0], zip(upper.row.tolist(), upper.col.tolist(), strict=True))
+    # igraph has one generator for the whole process, which by default is Python's.
+    igraph.set_random_number_generator(random.Random(seed))
+    try:
+        # One iteration is enough, since the pieces are only proposals.
+        found = graph.community_leiden(
+            "modularity", upper.data.tolist(), resolution=RESOLUTION, n_iterations=1
+        )
+    finally:
+        igraph.set_random_number_generator(random)
+    return np.array(found.membership)
+
+
+def _subgraphs(network: Network, shuffled: Array) -> Iterator[tuple[Array, sparse.csr_array]]:
+    """Yield each cluster's cells, and the upper triangle of the graph among them.
+
+    A graph on disk can only be read from end to end, so each pass serves several small clusters.
+    """
+    clusters = network.communities
+    in_shuffled_order = replace(clusters, community=clusters.community[shuffled])
+    cells_by_cluster = [shuffled[places] for places in in_shuffled_order.groups()]
+    cells_per_pass = max(CELLS_PER_PASS, clusters.n_nodes // 8)
+    pass_of_cluster = (np.cumsum(clusters.sizes) - 1) // cells_per_pass
+
+    for number in np.unique(pass_of_cluster):
+        wanted = [
+            cells_by_cluster[cluster] for cluster in np.flatnonzero(pass_of_cluster == number)
+        ]
+        cells = np.concatenate(wanted)
+        place = np.full(clusters.n_nodes, -1, dtype=np.int32)
+        place[cells] = np.arange(len(cells))
+        found = [edges for _, edges in network.members.map(_inside_edges, place)]
+        sources, targets, weights = map(np.concatenate, zip(*found, strict=True))
+        upper = sparse.csr_array((weights, (sources, targets)), shape=(len(cells), len(cells)))
+        start = 0
+        for own in wanted:
+            block = slice(start, start + len(own))
+            yield own, upper[block, block]
+            start = block.stop
+
+
+def _inside_edges(block: Block, place: Array) -> tuple[Array, Array, Array]:
+    """List a block's edges within clusters, each once, between the places of their cells."""
+    sources = block.at_u(place[block.rows])
+    entries = np.flatnonzero((sources >= 0) & block.inside)
+    sources, targets = sources[entries], place[block.indices[entries]]
+    is_upper = sources < targets
+    return sources[is_upper], targets[is_upper], block.weights[entries[is_upper]].astype(float)

@@ -1,0 +1,195 @@
+"""Tell what was done to expression values, and bring them all to the same units.
+
+The common unit is log(1 + counts at the median depth). So the advice does not depend on whether
+the user kept counts, which total or logarithm they chose, or whether they scaled the genes.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from crank._core.compute import Array, divide
+from crank._populations.cells import dense
+
+#: "intensities" have no true zero: cytometry, qPCR, and genes after regression or correction.
+Form: TypeAlias = Literal["log-normalised", "counts", "scaled", "intensities"]
+
+#: Up to this many columns are a panel of markers, and more are a transcriptome.
+MAX_PANEL_SIZE = 100
+#: No logarithm of expression is larger.
+MAX_LOG_VALUE = 30
+#: Counted molecules leave at least this share of a matrix at zero.
+MIN_ZERO_SHARE = 0.05
+#: The natural logarithms of the bases in use: e, 2 and 10.
+LOG_BASES = (1.0, np.log(2), np.log(10))
+#: A marker's intensity in this quantile of the cells is its background.
+BACKGROUND_QUANTILE = 0.1
+N_HIGHEST_GENES = 20
+
+
+@dataclass(frozen=True)
+class Units:
+    """The steps from one matrix's values to the common unit. Those that are None are skipped."""
+
+    form: Form
+    #: Per gene: the value that means "none", and a factor for what lies above it.
+    zero: Array | None = None
+    gene_factor: Array | None = None
+    #: Undo a logarithm whose base has this natural logarithm.
+    log_base: float | None = None
+    #: Then either normalise each cell to this total, or divide by the value of one count.
+    total: float | None = None
+    one_count: float | None = None
+
+    def convert(self, values: Any) -> sparse.csr_array:
+        """Convert a (n_cells, n_genes) matrix. A sparse one may be overwritten."""
+        if self.zero is not None:
+            values = np.maximum(dense(values) - self.zero, 0)
+        if self.gene_factor is not None:
+            values = values * self.gene_factor
+            values[values < 1e-4] = 0  # what rounding leaves of a zero
+        values = sparse.csr_array(values, dtype=np.float32)
+        if self.log_base is not None:
+            values.data *= np.float32(self.log_base)
+            np.expm1(values.data, out=values.data)
+        if self.total is not None:
+            per_cell = divide(self.total, values.sum(axis=1, dtype=np.float64))
+            values.data *= np.repeat(per_cell.astype(np.float32), np.diff(values.indptr))
+        elif self.one_count is not None:
+            values.data /= np.float32(self.one_count)
+        else:
+            return values
+        np.log1p(values.data, out=values.data)
+        return values
+
+
+def find_units(values: Any, scaling: tuple[Array, Array] | None = None) -> Units:
+    """Recognise the form of a sample of cells, of shape (n_cells, n_genes).
+
+    `scaling` is each gene's mean and standard deviation before `sc.pp.scale`, if they were kept.
+    """
+    values = sparse.csr_array(values, dtype=np.float32)
+    values.eliminate_zeros()
+    n_cells, n_genes = values.shape
+    if values.nnz == 0:
+        return Units("log-normalised")
+    if values.data.min() < 0:
+        full = values.toarray()
+        return _unscaling(full, scaling) if _has_scaled_zeros(full) else _background(full)
+
+    has_zeros = values.nnz <= (1 - MIN_ZERO_SHARE) * n_cells * n_genes
+    is_transcriptome = n_genes > MAX_PANEL_SIZE
+    if (has_zeros or is_transcriptome) and _is_linear(values):
+        return Units("counts", total=_median_total(values))
+    if (units := _as_logged_counts(values)) is not None:
+        return units
+    if not is_transcriptome:
+        return _background(values.toarray())
+    if _has_unit_variance(values):  # as after `sc.pp.scale(zero_center=False)`
+        return _unscaling(values.toarray(), scaling)
+    return Units("log-normalised")
+
+
+def high_level(converted: sparse.csr_array, form: Form) -> float:
+    """Give the level of a gene that is fully on: the mean 99th percentile of the highest genes."""
+    # Scaling inflates rare genes, so without a true zero only the commonest genes are trusted.
+    n_candidates = N_HIGHEST_GENES if form == "intensities" else 10 * N_HIGHEST_GENES
+    candidates = np.argsort(-converted.sum(axis=0), kind="stable")[:n_candidates]
+    if len(candidates) == 0:
+        return 1.0
+    levels = np.quantile(converted[:, candidates].toarray(), 0.99, axis=0)
+    highest = np.sort(levels[levels > 0])[-N_HIGHEST_GENES:]
+    return float(highest.mean()) if len(highest) else float(converted.max()) or 1.0
+
+
+def _two_smallest(values: sparse.csr_array) -> tuple[Array, Array]:
+    """Give the smallest and the next larger non-zero value of each cell that has two."""
+    starts = values.indptr[:-1][np.diff(values.indptr) > 0]
+    lengths = np.diff(np.append(starts, values.nnz))
+    smallest = np.minimum.reduceat(values.data, starts)
+    is_larger = values.data > 1.001 * np.repeat(smallest, lengths)
+    second = np.minimum.reduceat(np.where(is_larger, values.data, np.inf), starts)
+    has_two = np.isfinite(second)
+    return smallest[has_two].astype(float), second[has_two].astype(float)
+
+
+def _are_one_and_two_counts(smallest: Array, second: Array) -> bool:
+    """Whatever a cell was divided by, its value for two counts is twice that for one."""
+    return len(smallest) > 0 and bool(np.mean(np.abs(second / smallest - 2) < 0.01) > 0.5)
+
+
+def _is_linear(values: sparse.csr_array) -> bool:
+    """Recognise counts, whole or not, and normalised values without a logarithm."""
+    if values.data.max() > MAX_LOG_VALUE or (values.data == values.data.round()).all():
+        return True
+    totals = values.sum(axis=1)
+    totals = totals[totals > 0]
+    has_one_total = len(totals) > 1 and np.ptp(totals) < 1e-4 * totals.mean()
+    return has_one_total or _are_one_and_two_counts(*_two_smallest(values))
+
+
+def _as_logged_counts(values: sparse.csr_array) -> Units | None:
+    """Find the base under which the values are counts again, if there is one."""
+    if values.data.max() > MAX_LOG_VALUE:
+        return None
+    smallest, second = _two_smallest(values)
+    for log_base in LOG_BASES:
+        one_count = np.expm1(log_base * smallest)
+        if not _are_one_and_two_counts(one_count, np.expm1(log_base * second)):
+            continue
+        if np.mean(np.abs(one_count - 1) < 1e-4) > 0.5:  # logged, but never normalised
+            counts = (values * log_base).expm1()
+            return Units("counts", log_base=log_base, total=_median_total(counts))
+        return Units("log-normalised", log_base=log_base, one_count=float(np.median(one_count)))
+    return None
+
+
+def _median_total(counts: sparse.csr_array) -> float:
+    """Give the median depth, in counts even if the cells have been divided by something."""
+    totals = counts.sum(axis=1, dtype=np.float64)
+    total = float(np.median(totals[totals > 0]))
+    smallest, second = _two_smallest(counts)
+    return (
+        total / float(np.median(smallest)) if _are_one_and_two_counts(smallest, second) else total
+    )
+
+
+def _has_scaled_zeros(values: Array) -> bool:
+    """Scaling moves all of a gene's zeros to one value, which differs from gene to gene."""
+    lowest = values.min(axis=0)
+    varies = values.max(axis=0) > lowest
+    share_at_lowest = (values == lowest).mean(axis=0)[varies]
+    if len(share_at_lowest) == 0 or np.mean(share_at_lowest > MIN_ZERO_SHARE) < 0.25:
+        return False
+    return len(np.unique(lowest[varies])) > len(share_at_lowest) / 2
+
+
+def _has_unit_variance(values: sparse.csr_array) -> bool:
+    variance = values.power(2).mean(axis=0) - values.mean(axis=0) ** 2
+    return bool(np.mean(np.abs(variance - 1) < 0.2) > 0.5)
+
+
+def _unscaling(values: Array, scaling: tuple[Array, Array] | None) -> Units:
+    """Undo scaling: exactly if its parameters were kept, and else from the lowest values."""
+    lowest = values.min(axis=0)
+    if scaling is not None:
+        mean, std = (np.nan_to_num(part).astype(np.float32) for part in scaling)
+        was_centred = lowest.min() < 0
+        zero = -divide(mean, std).astype(np.float32) if was_centred else np.zeros_like(lowest)
+        # A gene's zeros have to land on 0, or the parameters are those of another matrix.
+        if np.mean(np.abs(lowest - zero) * std < 1e-3) > 0.25:
+            unscaled = Units("scaled", zero=zero, gene_factor=std)
+            further = find_units(unscaled.convert(values))
+            return replace(further, form="scaled", zero=zero, gene_factor=std)
+
+    # One count is about the same logarithm in every gene, so each gene's low values set its scale.
+    above = sparse.csc_array(values - lowest)
+    per_gene = np.split(above.data, above.indptr[1:-1])
+    low = np.array([np.quantile(own, 0.1) if len(own) else 0 for own in per_gene])
+    return Units("scaled", zero=lowest, gene_factor=divide(1, low).astype(np.float32))
+
+
+def _background(values: Array) -> Units:
+    return Units("intensities", zero=np.quantile(values, BACKGROUND_QUANTILE, axis=0))

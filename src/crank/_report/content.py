@@ -1,0 +1,193 @@
+"""Turn a diagnosis into the plain lists and dicts that the template lays out."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from string import Formatter
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from crank._anndata import store
+from crank._anndata.gene_names import locate_genes, with_symbols
+from crank._anndata.stored_diagnosis import StoredDiagnosis
+from crank._anndata.stored_merge import open_merge
+from crank._pipeline.dataset import Expression
+from crank._pipeline.merging import replay_joins
+from crank._pipeline.reasons import LABEL_COLUMNS
+from crank._pipeline.refining import name_parts, split_part_numbers
+
+Record: TypeAlias = dict[str, Any]
+
+
+@dataclass
+class GeneIndex:
+    """Numbers the genes that the page names, so that choosing one can colour the map."""
+
+    adata: Any
+    expression: Expression | None
+    gene_symbols: str | None
+    #: Genes beyond this number are only named.
+    capacity: int
+    #: By position in the expression matrix: each gene's number, and the name that is shown.
+    numbers: dict[int, int] = field(default_factory=dict)
+    names: list[str] = field(default_factory=list)
+
+    def records(
+        self, genes: pd.DataFrame | None, params: dict[str, Any]
+    ) -> dict[Hashable, list[Record]]:
+        """Group a stored table of genes by its index. A gene's `id` is None if it has no number."""
+        grouped: dict[Hashable, list[Record]] = defaultdict(list)
+        if genes is None:
+            return grouped
+        positions = np.full(len(genes), -1)
+        if self.expression is not None:
+            positions = locate_genes(genes, self.expression.names)
+        shown = without_nan(with_symbols(self.adata, genes, params, self.gene_symbols))
+        for key, position, record in zip(
+            genes.index, positions, shown.to_dict("records"), strict=True
+        ):
+            grouped[key].append(record | {"id": self._number(int(position), record["gene"])})
+        return grouped
+
+    def _number(self, position: int, name: str) -> int | None:
+        if position >= 0 and position not in self.numbers and len(self.names) < self.capacity:
+            self.numbers[position] = len(self.names)
+            self.names.append(name)
+        return self.numbers.get(position)
+
+
+def describe_clusters(diagnosis: StoredDiagnosis, genes: GeneIndex) -> dict[str, Record]:
+    """Give each cluster's row, with its genes, its parts and its quality, best first."""
+    entry, params = diagnosis.entry, diagnosis.params
+    markers = genes.records(diagnosis.markers, params)
+    reason_genes = genes.records(entry.get("reason_genes"), params)
+    differences = genes.records(diagnosis.differences, params)
+    parts = _parts(
+        diagnosis.cluster_names,
+        entry.get("splits"),
+        genes.records(entry.get("split_genes"), params),
+    )
+    quality = _quality(diagnosis.quality)
+
+    clusters = {}
+    rows = without_nan(diagnosis.table).to_dict("index").items()
+    for place, ((name, row), template) in enumerate(zip(rows, entry["reasons"], strict=True)):
+        clusters[name] = row | {
+            "id": place,
+            "name": name,
+            "reason_pieces": _reason_pieces(template, row, reason_genes),
+            "markers": markers[name],
+            "differences": differences[name],
+            "parts": parts[name],
+            "quality": quality[name],
+        }
+    return clusters
+
+
+def describe_joins(
+    diagnosis: StoredDiagnosis, clusters: dict[str, Record], genes: GeneIndex
+) -> list[Record]:
+    """List the unions that `merge` would make, each with its joins in their order."""
+    table, names = diagnosis.entry.get("joins"), diagnosis.cluster_names
+    unions: dict[str, Record] = {}
+    for cluster in clusters.values():
+        union = unions.setdefault(cluster["merged"], {"clusters": [], "joins": []})
+        if cluster["verdict"] not in ("low quality", "doublets"):  # format 2 let these join
+            union["clusters"].append(cluster)
+
+    if table is not None:  # format 2 has only the unions
+        join_genes = genes.records(diagnosis.entry["join_genes"], diagnosis.params)
+        for join, sides in zip(table.itertuples(), replay_joins(table, len(names)), strict=True):
+            first, second = ([clusters[name] for name in names[side]] for side in sides)
+            ends = names[[join.first_part, join.second_part]]
+            unions[first[0]["merged"]]["joins"].append(
+                {
+                    "id": join.Index - 1,
+                    "first": first,
+                    "second": second,
+                    "ends": [clusters[name]["id"] for name in ends],
+                    "probability": join.probability,
+                    "across_batches": join.across_batches,
+                    "genes": join_genes[join.Index],
+                }
+            )
+    return [union for union in unions.values() if len(union["clusters"]) > 1]
+
+
+def describe_origins(adata: Any, column: str, genes: GeneIndex) -> dict[str, list[Record]]:
+    """For a column that `merge` or `refine` wrote, list what each cluster was made from."""
+    origins: dict[str, list[Record]] = defaultdict(list)
+    if column not in store.stored_keys(adata, "merge", "refine"):
+        return origins
+    # If the earlier clusters have changed since, the page does without their history.
+    with suppress(ValueError), warnings.catch_warnings(action="ignore", category=UserWarning):
+        stored = open_merge(adata, column)
+        split_genes = genes.records(stored.split_genes, stored.params)
+        split_names = [] if stored.splits is None else list(stored.splits.index)
+        row_of_split = {name: row for row, name in enumerate(split_names)}
+        source_sizes = stored.parts.groupby("source")["size"].sum()
+        for part in stored.parts.itertuples():
+            origins[part.in_cluster].append(
+                {
+                    "column": stored.params["groupby"],
+                    "name": part.Index,
+                    "source": part.source,
+                    "size": part.size,
+                    "rest_size": source_sizes[part.source] - part.size,
+                    "was_split": part.Index in row_of_split,
+                    "genes": split_genes[row_of_split.get(part.Index)],
+                }
+            )
+    return origins
+
+
+def without_nan(table: pd.DataFrame) -> pd.DataFrame:
+    """Write missing values as None, which the template can test for."""
+    return table.astype(object).where(table.notna(), None)
+
+
+def _reason_pieces(
+    template: str, row: Record, genes: dict[Hashable, list[Record]]
+) -> list[str | Record]:
+    """Cut a reason into texts and genes."""
+    pieces: list[str | Record] = []
+    for text, name, _, _ in Formatter().parse(template):
+        pieces.append(text)
+        if name in LABEL_COLUMNS:
+            pieces.append(str(row[name]))
+        elif name is not None:
+            pieces += genes[int(name.removeprefix("gene[").removesuffix("]"))]
+    return pieces
+
+
+def _parts(
+    names: pd.Index, splits: pd.DataFrame | None, genes: dict[Hashable, list[Record]]
+) -> dict[str, list[Record]]:
+    parts: dict[str, list[Record]] = defaultdict(list)
+    if splits is not None:
+        part_names = name_parts(names, splits)[split_part_numbers(len(names), splits)]
+        for name, row in zip(part_names, splits.itertuples(), strict=True):
+            parts[names[row.source]].append(
+                {"name": name, "size": row.size, "genes": genes[row.Index]}
+            )
+    return parts
+
+
+def _quality(quality: pd.DataFrame | None) -> dict[str, list[Record]]:
+    """Add where each number lies on its measure's scale, which all clusters share, in percent."""
+    by_cluster: dict[str, list[Record]] = defaultdict(list)
+    if quality is None:
+        return by_cluster
+    numbers = ["lower", "median", "upper", "elsewhere"]
+    known = quality.dropna(subset=["median", "elsewhere"])
+    for _, measure in known.groupby("column", observed=True):
+        low = min(measure[numbers].min(axis=None), 0)
+        span = measure[numbers].max(axis=None) - low or 1
+        places = (100 * (measure[numbers] - low) / span).round(1).add_suffix("_at")
+        for name, record in pd.concat([measure, places], axis=1).to_dict("index").items():
+            by_cluster[name].append(record)
+    return by_cluster

@@ -1,0 +1,1 @@
+"""Text files as people and spreadsheets leave them, and CSV that is safe for spreadsheets."""

@@ -1,0 +1,122 @@
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from crank._anndata import store
+from crank._anndata.clusters import check_adata, find_column
+from crank._anndata.dataset import Settings, keep_settings, log_evidence, read_dataset
+from crank._anndata.neighbors import check_modalities
+from crank._anndata.quality import read_request
+from crank._anndata.stored_merge import relabelling_entry
+from crank._input.options import Options, check_whole
+from crank._messages import info
+from crank._pipeline.refining import refine_clusters
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def refine(
+    adata: AnnData,
+    groupby: str | None = None,
+    *,
+    use_rep: str | None = None,
+    batch_key: str | None = None,
+    qc: Iterable[str] | Mapping[str, str] | None = None,
+    eagerness: float | None = None,
+    n_genes: int = 3,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    gene_symbols: str | None = None,
+    neighbors_key: str | None = None,
+    obsp: str | None = None,
+    adjacency: Any = None,
+    use_weights: bool = True,
+    directed: bool = False,
+    random_state: int = 0,
+    n_jobs: int | None = None,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Split the clusters that hide a population, then join what belongs together.
+
+    Every cluster that is left differs from its neighbours by genes that you can name, or by a
+    gap, whatever resolution you began at. No cluster is split by depth, or by the batches in
+    `batch_key`. Arguments that are not given are taken from a stored diagnosis.
+
+    Parameters
+    ----------
+    adata, groupby
+        As in :func:`crank.tl.prioritize`. The object may be backed or lazy. The column is never
+        changed.
+    use_rep, batch_key, qc, eagerness, n_genes, layer, use_raw, gene_symbols
+        As in :func:`crank.tl.merge`. Without genes, only a gap can split a cluster.
+    neighbors_key, obsp, adjacency, use_weights, directed, n_jobs, copy
+        As in :func:`crank.tl.prioritize`.
+    random_state
+        The seed of the Leiden runs that propose splits. With the default, the clusters that are
+        split are those that :func:`crank.tl.diagnose` calls `mixed`.
+    key_added
+        The new column of `obs`, and the key in `uns`; by default `f"{groupby}_refined"`.
+
+    Returns
+    -------
+    AnnData or None
+        The copy if `copy=True`. These fields are set:
+
+        `obs[key_added]`
+            The new clusters, named after where they came from: `'3a'` and `'3b'` are the parts
+            of cluster 3, and `'0+5'` is a union. Cells without a label stay without one.
+        `uns[key_added]`
+            The splits and the joins. Read them with :func:`crank.get.splits` and
+            :func:`crank.get.merges`.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> adata.obs["coarse"] = adata.obs["bulk_labels"].str.contains("Mono|Dendritic")
+    >>> crank.tl.refine(adata, "coarse")
+    >>> adata.obs["coarse_refined"].nunique() > 4
+    True
+    """
+    check_whole("random_state", random_state, least=0)
+    # Without metrics, the passes for cohesion are spared.
+    options = Options(metrics=(), use_weights=use_weights, directed=directed, n_jobs=n_jobs)
+    check_adata(adata)
+    check_modalities(adata, adjacency)
+    settings = Settings(
+        groupby=find_column(adata, groupby),
+        use_rep=use_rep,
+        batch_key=batch_key,
+        qc=read_request(qc),
+        eagerness=eagerness,
+        n_genes=n_genes,
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+        neighbors_key=neighbors_key,
+        obsp=obsp,
+        adjacency=adjacency,
+    )
+    settings = keep_settings(adata, settings)
+    key = f"{settings.groupby}_refined" if key_added is None else key_added
+    reads = [settings.groupby, settings.batch_key]
+    store.check_column_writable(adata, key, "refine", reads=reads, copy=copy)
+    dataset = read_dataset(adata, settings, options)
+
+    result = refine_clusters(dataset, settings.eagerness_or_default, n_genes, int(random_state))
+
+    entry = relabelling_entry(dataset, result)
+    entry["params"] = entry["params"] | {"random_state": int(random_state)}
+    target = adata.copy() if copy else adata
+    store.write(target, key, "refine", entry, {key: result.labels})
+    n_split, n_after = entry["splits"]["source"].nunique(), len(result.labels.categories)
+    info(
+        f"split {n_split} of {len(dataset.clusters.names)} clusters and made {len(entry['table'])} "
+        f"joins, which leaves {n_after}; added {key!r} to `obs` and to `uns`"
+    )
+    log_evidence(dataset, one_population=result.one_population)
+    return target if copy else None

@@ -7,6 +7,8 @@ from scipy import sparse
 from sklearn.decomposition import PCA
 from sklearn.neighbors import kneighbors_graph
 
+from crank._cli.leiden import leiden
+
 N_GENES, OWN = 240, 20
 
 
@@ -21,10 +23,13 @@ def in_other_batch(rates):
     return rates + 4.0 * (np.arange(N_GENES) >= N_GENES - OWN)
 
 
-def simulate(groups, seed=0):
+def simulate(groups, seed=0, depth_spread=0.0):
     """Draw (label, rates, number of cells[, batch]) groups, and process them as usual."""
     rng = np.random.default_rng(seed)
-    counts = np.vstack([rng.poisson(rates, (n, N_GENES)) for _, rates, n, *_ in groups])
+    rates = np.vstack([np.broadcast_to(rates, (n, N_GENES)) for _, rates, n, *_ in groups])
+    if depth_spread:
+        rates = rates * rng.lognormal(0, depth_spread, (len(rates), 1))
+    counts = rng.poisson(rates)
     sizes, depth = [group[2] for group in groups], counts.sum(axis=1)
     values = np.log1p(counts / depth[:, None] * 400).astype(np.float32)
     points = PCA(15, random_state=0).fit_transform(values)
@@ -45,6 +50,21 @@ def simulate(groups, seed=0):
         {"connectivities": graph + graph.T},
     )
     return ad.AnnData(sparse.csr_matrix(values), obs, var, obsm=obsm, obsp=obsp)
+
+
+def counts_of(adata):
+    """Undo the normalisation."""
+    per_cell = adata.obs[["total_counts"]].to_numpy() / 400
+    return (np.expm1(adata.X.toarray()) * per_cell).round()
+
+
+def with_leiden(adata, resolution=1.0):
+    """Keep the true labels as `type`, and cluster."""
+    adata.obs["type"] = adata.obs["leiden"]
+    adata.obs["leiden"] = pd.Categorical(
+        leiden(adata.obsp["connectivities"], resolution).astype(str)
+    )
+    return adata
 
 
 def faulty():

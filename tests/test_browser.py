@@ -3,6 +3,7 @@
 import os
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 from simulation import faulty, two_donors
@@ -58,6 +59,7 @@ def page(browser, diagnosed, tmp_path):
     for event in ("console", "pageerror", "dialog"):
         page.on(event, lambda happened: events.append(str(happened)))
     page.on("request", lambda request: events.append(request.url))
+    page.events = events
     page.goto(path.as_uri())
     yield page
     page.close()
@@ -69,7 +71,7 @@ def shown(page):
 
 
 def choose(page, label):
-    page.locator("#clusters tbody").get_by_role("button", name=label, exact=True).click()
+    page.locator("#clusters tbody th").get_by_role("button", name=label, exact=True).click()
     return page.locator("article:visible")
 
 
@@ -121,7 +123,7 @@ def test_filtering_and_saving_in_a_notebook(browser):
 
 def test_keyboard(page, table):
     page.focus("#save")
-    for key in ["Tab"] * 7 + ["Enter", "ArrowDown"]:  # past the six headings
+    for key in ["Tab"] * 6 + ["Enter", "ArrowDown"]:  # past the five headings
         page.keyboard.press(key)
     assert page.locator("tr.own th").text_content() == table.index[1]
     page.keyboard.press("Escape")
@@ -136,3 +138,158 @@ def test_phone_and_print(page, table):
     page.emulate_media(media="print")
     assert page.locator("td.why:visible").count() == len(table)
     assert not page.is_visible("#save")
+
+
+def field(page, what, label):
+    return page.get_by_label(f"{what} cluster {label}", exact=True)
+
+
+def answer(page, label, word):
+    """Answer the proposed join that a cluster is in."""
+    cluster = page.get_by_role("button", name=label, exact=True)
+    button = page.locator("[data-join]", has=cluster).last.get_by_role("button", name=word)
+    button.click()
+    return button
+
+
+def types(page):
+    return [text.strip() for text in page.locator("#types .tag").all_text_contents()]
+
+
+def picture(page):
+    return page.evaluate("document.getElementById('map').toDataURL()")
+
+
+def save(page, path):
+    with page.expect_download() as download:
+        page.click("#save-decisions")
+    download.value.save_as(path)
+    return path
+
+
+def load(page, path):
+    page.set_input_files("#decisions-file", path)
+    page.locator("#status", has_text=path.name).wait_for()
+    return page.inner_text("#status")
+
+
+def decide(page):
+    field(page, "Name for", "10").fill("=T cells")
+    answer(page, "10", "Accept")
+    answer(page, "=A1", "Refuse")
+    answer(page, "{partner}", "Accept")
+    field(page, "Name for", MARKUP).fill('\'+B; "β", #1')
+    field(page, "Name for", LABELS[-1]).fill('\'+B; "β", #1')
+    field(page, "Note on", "only a").fill("-dying, I think")
+    field(page, "Drop", "only a").check()
+
+
+DECIDED = [
+    '\'+B; "β", #1 (250)',
+    "=T cells (190)",
+    'ä, "β" + {partner} (190)',
+    "=A1 (90)",
+    "dropped (150)",
+]
+
+
+def test_from_the_page_to_named_cells(page, diagnosed, tmp_path):
+    before = picture(page)
+    decide(page)
+    assert sorted(types(page)) == sorted(DECIDED)
+    assert picture(page) != before
+    page.reload()
+    page.events.pop()  # the request for the page itself
+    assert sorted(types(page)) == sorted(DECIDED)
+    assert field(page, "Name for", "9").input_value() == "=T cells"
+
+    path = save(page, tmp_path / "decisions.csv")
+    written = pd.read_csv(path, dtype=str, encoding="utf-8-sig")
+    assert not written.fillna("").map(lambda text: text.startswith(("=", "+", "-"))).any(axis=None)
+    named = crank.tl.annotate(diagnosed, path, copy=True)
+    counts = named.obs["cell_type"].cat.add_categories("dropped").fillna("dropped").value_counts()
+    assert sorted(f"{name} ({n})" for name, n in counts.items()) == sorted(DECIDED)
+    assert named.uns["cell_type"]["table"].loc["only a", "note"] == "-dying, I think"
+
+
+@pytest.mark.parametrize("edited", [False, True])
+def test_saved_decisions_load_again(page, tmp_path, edited):
+    decide(page)
+    path = save(page, tmp_path / "decisions.csv")
+    saved = path.read_bytes()
+    if edited:
+        table = pd.read_csv(path, dtype=str, encoding="utf-8-sig").rename(columns=str.upper)[::-1]
+        path.write_bytes(("My title\n\n" + table.to_csv(sep=";", index=False)).encode("utf-16"))
+    page.evaluate("localStorage.clear()")
+    page.reload()
+    page.events.pop()
+    assert len(types(page)) == len(LABELS)
+    assert load(page, path) == "Loaded decisions.csv."
+    assert save(page, tmp_path / "again.csv").read_bytes() == saved
+    assert page.locator("[data-answer=refused][aria-pressed=true]").count() == 1
+
+
+def test_a_file_for_another_clustering_changes_nothing(page, tmp_path):
+    decide(page)
+    (path := tmp_path / "other.csv").write_text("cluster,cells,name\n10,100,A\n9,91,B\n")
+    assert "another clustering" in load(page, path)
+    assert sorted(types(page)) == sorted(DECIDED)
+
+
+def test_different_reports_keep_their_decisions_apart(browser, diagnosed, tmp_path):
+    page, path = browser.new_page(), tmp_path / "report.html"
+    for title, expected in ("first", ""), ("second", ""), ("first", "first"):
+        page.goto(crank.report(diagnosed, path, title=title).path.as_uri())
+        assert field(page, "Name for", "10").input_value() == expected
+        field(page, "Name for", "10").fill(title)
+
+
+def test_one_join_of_a_union_can_be_refused(browser, tmp_path):
+    adata = faulty()
+    thirds = np.array(["a", "b", "c"])[np.arange(adata.n_obs) % 3]
+    adata.obs["leiden"] = np.where(adata.obs["leiden"] == "whole", thirds, adata.obs["leiden"])
+    page = browser.new_page()
+    page.goto(crank.report(adata, tmp_path / "report.html").path.as_uri())
+    inner, outer = (
+        page.locator("[data-join]", has=page.get_by_role("button", name="a", exact=True))
+        .or_(page.locator("[data-join]", has=page.get_by_role("button", name="b", exact=True)))
+        .all()
+    )
+    outer.get_by_role("button", name="Accept").click()
+    assert "a + b + c (200)" in types(page)
+    inner.get_by_role("button", name="Refuse").click()
+    assert sorted(text.count("+") for text in types(page) if text[:2] in ("a ", "b ", "c ")) == [
+        0,
+        1,
+    ]
+
+
+def test_every_colouring_draws_another_map(page):
+    pictures = {picture(page)}
+    for label in ("verdict", "donor", "total_counts"):
+        page.select_option("#coloring", label=label)
+        pictures.add(picture(page))
+    for place in ("#dots", "#clusters td.why", "#joins"):
+        gene = page.locator(f"{place} button.gene").nth(len(pictures))
+        gene.click()
+        assert page.inner_text("#legend").startswith(gene.inner_text() + ",")
+        pictures.add(picture(page))
+    assert len(pictures) == 7
+
+
+def test_the_dot_plot_puts_twins_side_by_side(page):
+    order = page.locator("#dots thead button").all_text_contents()
+    assert sorted(order) == sorted(LABELS)
+    for first, second in zip(LABELS[:6:2], LABELS[1:6:2], strict=True):
+        assert abs(order.index(first) - order.index(second)) == 1
+    assert page.locator("#dots tbody tr").count() >= 3 * 5
+
+
+def test_naming_by_keyboard_and_in_print(page, table):
+    field(page, "Name for", table.index[0]).focus()
+    page.keyboard.type("first\nsecond")
+    for key in ("Tab", "Tab", "Space"):
+        page.keyboard.press(key)
+    assert field(page, "Name for", table.index[1]).input_value() == "second"
+    page.emulate_media(media="print")
+    assert page.locator("#clusters .printed").all_inner_texts()[:2] == ["first", "dropped"]

@@ -245,3 +245,35 @@ def test_a_store_is_ranked_with_its_embedding_and_batches(run, name):
     columns = ["rank", "score", "wholeness", "batch_mixing"]
     assert_same(table[columns], expected[columns])
     assert "--use-rep" in run(Path(name), None, "--use-rep", "X_none")
+
+
+TRIANGLES = "0 1\n1 2\n0 2\n2 3\n3 4\n4 5\n3 5\n5 6\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        ("0\t[0, 1, 2]\n1\t[3, 4, 5, 6]\n", "01"),
+        ("[0, 1, 2]\n[3, 4, 5, 6]\n", "01"),
+        ("{0, 1, 2}\nfrozenset({3, 4, 5, 6})\n", "01"),
+        ("a: (0, 1, 2)\nb: (3, 4, 5, 6)\n", "ab"),
+        ("a [0 1 2]\nb [3 4 5 6]\n", "ab"),
+        ("community,members\na,\"['0', '1', '2']\"\nb,\"['3', '4', '5', '6']\"\n", "ab"),
+        ("a;[np.int64(0), np.int64(1), np.int64(2)]\nb;c(3, 4, 5, 6)\n", "ab"),
+    ],
+)
+def test_members_in_brackets(run, content, names):
+    assert run(TRIANGLES, content)["size"].to_dict() == dict(zip(names, [3, 4], strict=True))
+
+
+def test_brackets_in_labels_and_broken_lists(run):
+    table = "".join(f"{node},T cells ({'CD4' if node < 3 else 'CD8'})\n" for node in range(7))
+    assert run(TRIANGLES, table)["size"].to_dict() == {"T cells (CD4)": 3, "T cells (CD8)": 4}
+    assert "line 3" in run(TRIANGLES, "a [0, 1]\nb [2, 3]\nc [4, 5, ...\n")
+
+
+def test_nodes_in_no_community_are_mentioned(run, capsys):
+    run(TRIANGLES, "a 0 1 2\nb 3 4 5\n")
+    assert "1 of the 7 nodes are in no community: '6'" in capsys.readouterr().err
+    run(TRIANGLES, "a 0 1 2\nb 3 4 5 6\n")
+    assert capsys.readouterr().err == ""

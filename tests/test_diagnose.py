@@ -44,10 +44,10 @@ def test_each_fault_gets_its_verdict(cells):
     assert "total_counts" in table.loc["damaged", "reason"]
     assert "whole" in table.loc["doublets", ["first_parent", "second_parent"]].tolist()
     assert list(cells.obs["crank_verdict"]) == [EXPECTED[label] for label in cells.obs["leiden"]]
-    assert list(table.attrs["unchecked"]) == ["batches"]
+    assert list(table.attrs["unchecked"]) == ["batches", "mitochondrial share", "doublet scores"]
 
 
-def test_the_order_is_the_informed_ranking_whatever_the_genes(cells):
+def test_the_order_is_the_informed_ranking_with_artefacts_last(cells):
     ranking = ranked(cells, use_rep="X_pca")
     assert list(ranking.columns[3:13]) == [
         *DEFAULT,
@@ -60,17 +60,24 @@ def test_the_order_is_the_informed_ranking_whatever_the_genes(cells):
     assert ranking.loc[["left", "right"], "wholeness"].tolist() == pytest.approx([0.5] * 2, abs=0.1)
     assert ranking.loc["whole", "rank"] < ranking.loc[["left", "right"], "rank"].min()
     assert_same(ranking[DEFAULT].sort_index(), ranked(cells)[DEFAULT].sort_index())
-    for options in ({}, {"n_genes": 0}):
-        assert diagnosed(cells, **options)["rank"].equals(ranking["rank"])
+    assert ranking.loc[["left", "right"], "gene_isolation"].max() < 0.5
+    assert ranking.loc["whole", "gene_isolation"] > 0.6
+    table = diagnosed(cells)
+    assert set(table.index[-2:]) == {"damaged", "doublets"}
+    assert list(table.index[:-2]) == list(ranking.index.drop(["damaged", "doublets"]))
 
 
 def test_twins_across_batches_and_types_that_one_batch_has():
     table = diagnosed(DONORS.copy(), batch_key="donor")
-    assert set(table["verdict"]) == {"batch"}
+    assert list(table.index[table["verdict"] != "batch"].sort_values()) == ["only a", "only b"]
     twins = {f"{t}{own}": f"{t}{other}" for t in range(3) for own, other in ("ab", "ba")}
     assert table["partner"].dropna().to_dict() == twins
-    assert table.loc["0b", "reason"] == "100% from donor 2; otherwise like cluster 0a."
-    assert "no twin" in table.loc["only a", "reason"]
+    assert table.loc["0b", "reason"].startswith(
+        "All its 90 cells are from donor 2; cluster 0a is its twin"
+    )
+    assert table.loc["only a", "verdict"] == "population"
+    assert "from donor 1, and it is seen in 1 of 2 samples" in table.loc["only a", "reason"]
+    assert table.loc["only a", "rank"] <= 2
 
 
 def test_halves_of_a_type_rank_below_a_type_that_the_batches_share():
@@ -198,7 +205,7 @@ def test_genes_between_any_two_clusters(cells):
 @pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.csc_matrix, sparse.csr_matrix.toarray])
 def test_matrices_of_any_kind_are_read_in_tiles(cells, tmp_path, monkeypatch, form, how):
     expected, markers = diagnosed(cells.copy()), crank.tl.diagnose(cells, copy=True)
-    monkeypatch.setattr(matrices, "TILE_VALUES", 3000)
+    monkeypatch.setattr(matrices, "CHUNK_VALUES", 3000)
     cells.X, cells.obsm["X_pca"] = form(cells.X), form(sparse.csr_matrix(cells.obsm["X_pca"]))
     cells.write_h5ad(path := tmp_path / "cells.h5ad")
     if how != "memory":

@@ -4,15 +4,16 @@ import pytest
 from helpers import quietly
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 from simulation import in_other_batch, profile, simulate, two_donors
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
 import crank
-from crank._populations.batches import PRIOR_CELLS, _least_squares
-from crank._populations.embedding import Embedding
-from crank._populations.groups import Groups
-from crank._populations.joins import find_joins, unions
+from crank._populations.batches import PRIOR_CELLS, fit_shifts
+from crank._populations.genes import GeneSample
+from crank._populations.groups import Groups, judge_pairs
+from crank._populations.joins import join_linked, unions
 
 TYPES = simulate([(str(t), profile(t), n) for t, n in enumerate([600, 300, 200, 20, 15])])
 
@@ -115,16 +116,31 @@ def test_renamed_and_changed_clusters(fine):
 @given(st.integers(0, 10**6), st.integers(2, 9))
 def test_joins_agree_with_judging_every_union_from_scratch(seed, count):
     rng = np.random.default_rng(seed)
-    counts, flows = (
-        rng.integers(1, 50, (count, 2)).astype(float),
-        np.triu(rng.random((count, count)), 1),
+    labels = np.repeat(np.arange(count), rng.integers(5, 30, count))
+    sizes, flows = np.bincount(labels) * 1.0, np.triu(rng.random((count, count)) ** 4, 1)
+    flows = 60 * (flows + flows.T)
+    values = (rng.random((count, 8)) ** 3)[labels] * rng.random((len(labels), 8))
+    cells, everything = np.arange(len(labels)), np.full(8, True)
+    sample = GeneSample(sparse.csr_array(values), cells, np.ones(len(labels)), everything, 0, None)
+    groups = Groups(
+        batch_counts=sizes[:, None],
+        volume=20 * sizes,
+        outflow=flows.sum(axis=1),
+        flows=flows,
+        barred=np.add.outer(np.arange(count), np.arange(count)) == 3,
+        coordinates=rng.normal(size=(count, 3)) * sizes[:, None],
+        variance=1.0,
+        genes=sample.sum_by(labels, count),
     )
-    position, shift = rng.normal(size=(2, count, 3)) * counts.sum(axis=1)[:, None]
-    groups = Groups(counts, 20 * counts.sum(axis=1), 30 * (flows + flows.T), position, shift, 1.0)
-    joins = find_joins(groups, least=0.2)
+    joins = join_linked(groups, eagerness=0.7)
     for done in range(len(joins) + 1):
-        best = np.triu(groups.united(unions(joins[:done], count)).evidence().probability, 1).max()
-        assert best == pytest.approx(joins[done].probability) if done < len(joins) else best <= 0.2
+        united = groups.united(unions(joins[:done], count))
+        evidence = judge_pairs(united, *np.triu_indices(united.count, 1))
+        best = evidence.probability[evidence.joinable].max(initial=0)
+        if done < len(joins):
+            assert best == pytest.approx(joins[done].probability, rel=1e-4)
+        else:
+            assert best <= 0.3
 
 
 @pytest.mark.parametrize(("n_groups", "n_batches"), [(7, 3), (3, 7)])
@@ -134,9 +150,7 @@ def test_batch_shifts_are_those_of_a_regression_on_the_cells(n_groups, n_batches
     points = rng.normal(size=(200, 4))
     ridge = np.c_[np.zeros((n_batches, n_groups)), PRIOR_CELLS**0.5 * np.eye(n_batches)]
     design, target = np.r_[np.c_[group, batch], ridge], np.r_[points, np.zeros((n_batches, 4))]
-    groups = Groups(group.T @ batch, np.ones(n_groups), None, group.T @ points)
-    embedding = Embedding(group.T @ points, batch.T @ points, 1.0, None, None)
     np.testing.assert_allclose(
-        _least_squares(groups, embedding, np.empty((0, 2), int)),
+        fit_shifts(group.T @ batch, group.T @ points, batch.T @ points, np.arange(n_groups)),
         np.linalg.lstsq(design, target, rcond=None)[0][n_groups:],
     )

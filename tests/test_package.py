@@ -26,6 +26,7 @@ LAYERS = [
     ["_core"],
     ["_populations"],
     ["_messages", "_files", "_palette"],
+    ["_text"],
     ["_input"],
     ["_pipeline"],
     ["_anndata"],

@@ -8,7 +8,7 @@ import scanpy as sc
 from helpers import DEFAULT, clustered, quietly, ranked, snapshot
 from matplotlib.colors import to_hex
 from matplotlib.text import Text
-from simulation import two_donors
+from simulation import faulty, two_donors
 
 import crank
 from crank.pl._colors import cluster_colors
@@ -23,6 +23,7 @@ def prepared(adata):
     quietly(crank.tl.compare, adata, ["halves", "leiden"])
     quietly(crank.tl.diagnose, adata)
     quietly(crank.tl.merge, adata, eagerness=0.99)
+    quietly(crank.tl.refine, adata)
     return adata
 
 
@@ -54,7 +55,7 @@ def test_ax_and_show(adata, name, monkeypatch, scanpy_settings):
     assert snapshot(adata) == before
 
 
-@pytest.mark.parametrize("name", sorted({*crank.pl.__all__} - {"weights"}))
+@pytest.mark.parametrize("name", sorted({*crank.pl.__all__} - {"weights", "splits"}))
 def test_labels_print_as_typed_and_uncut(adata, name):
     adata.rename_categories("leiden", ODD)
     figure = np.ravel(draw(name, prepared(adata), show=False))[0].figure
@@ -222,6 +223,19 @@ def test_merges():
         assert rows.index(join.second) == between + 0.5
         assert (join.probability, between) in joints
         assert (join.second_genes, between) in written
+
+
+def test_splits():
+    adata = faulty()
+    adata.rename_categories(
+        "leiden", [c.replace("two", ODD[1]) for c in adata.obs["leiden"].cat.categories]
+    )
+    crank.tl.refine(adata)
+    ax, table = crank.pl.splits(adata, show=False), crank.get.splits(adata)
+    assert row_labels(ax) == [f"{ODD[1]} (a)", f"{ODD[1]} (b)"]
+    assert [bar.get_width() for bar in ax.patches] == [100, 100]
+    assert set(table["genes"]) <= {text.get_text() for text in texts(ax.figure)}
+    assert set(table.index) < set(row_labels(crank.pl.merges(adata, show=False)))
 
 
 def test_agreement(adata):

@@ -4,7 +4,9 @@ import base64
 import html
 import json
 import re
+import sys
 from html.parser import HTMLParser
+from importlib.resources import files
 from pathlib import Path
 
 import anndata as ad
@@ -15,10 +17,8 @@ from helpers import quietly, snapshot
 from simulation import faulty, two_donors
 
 import crank
-from crank._anndata.clusters import read_column
-from crank._anndata.examination import Examination
 from crank._cli import main
-from crank._report.points import pack_points
+from crank._report import cell_map
 
 
 class Page(HTMLParser):
@@ -54,38 +54,136 @@ def test_the_first_screen_says_what_to_do(tmp_path):
     follow, join = page.between("Follow up", "Join"), page.between("Join", "Distrust")
     assert {"whole", "rare", "platelets"} <= set(follow.split())
     assert re.search(r"\bS\d+", follow)
-    assert re.search(r"(left \+ right|right \+ left) .* cluster again: two", join)
+    assert re.search(r"(left \+ right|right \+ left) .* so split : two", join)
     assert "Damaged cells: damaged Doublets: doublets" in page.between("Distrust", "Show")
 
 
-def test_twins_and_batch_specific_types_are_told_apart():
-    distrust = Page(crank.report(two_donors(), batch_key="donor")).between("Distrust", "Show")
-    twins, alone = distrust.split("Only in some batches")
-    assert set(re.findall(r"\d[ab]", twins)) == {"0a", "0b", "1a", "1b", "2a", "2b"}
-    assert set(re.findall(r"only \w", alone)) == {"only a", "only b"}
+def test_only_twins_are_distrusted():
+    page = Page(crank.report(two_donors(), batch_key="donor"))
+    distrust = page.between("Distrust", "Not checked")
+    assert set(re.findall(r"\d[ab]|only \w", distrust)) == {"0a", "0b", "1a", "1b", "2a", "2b"}
+    assert set(re.findall(r"only \w", page.between("Follow up", "Join"))) == {"only a", "only b"}
 
 
-def test_a_stored_diagnosis_is_used_only_if_it_fits(monkeypatch):
+@pytest.fixture
+def diagnoses(monkeypatch):
+    """The parameters of each diagnosis that the report has had to make."""
+    module, calls = sys.modules["crank._report.report"], []
+    diagnose = module.diagnose_clusters
+
+    def watched(dataset, *args):
+        calls.append(dataset.params)
+        return diagnose(dataset, *args)
+
+    monkeypatch.setattr(module, "diagnose_clusters", watched)
+    return calls
+
+
+def test_a_stored_diagnosis_is_used_only_if_it_fits(diagnoses):
     adata = two_donors()
     adata.obs["mine"] = adata.obs.pop("leiden")
     crank.tl.diagnose(adata, "mine", batch_key="donor")
-    calls, diagnose = [], Examination.diagnose
-    monkeypatch.setattr(
-        Examination, "diagnose", lambda exam, qc: calls.append(exam.params) or diagnose(exam, qc)
-    )
     stored = crank.report(adata).html
     assert crank.report(adata, None, "mine", batch_key="donor").html == stored
+    assert crank.report(adata[::-1].copy()).html == stored
     adata.rename_categories("mine", [f"type {name}" for name in adata.obs["mine"].cat.categories])
-    assert "otherwise like cluster type 0b" in crank.report(adata).html
-    assert calls == []
+    assert "cluster type 0b is its twin" in Page(crank.report(adata)).text
+    assert diagnoses == []
 
     crank.report(adata, use_rep="X_umap")
     adata.obs["mine"] = adata.obs["mine"].str[5].astype("category")
     assert "870 cells in 4 clusters" in Page(crank.report(adata)).text
-    assert [(p["groupby"], p["batch_key"], p["use_rep"]) for p in calls] == [
+    assert [(p["groupby"], p["batch_key"], p["use_rep"]) for p in diagnoses] == [
         ("mine", "donor", "X_umap"),
         ("mine", "donor", "X_pca"),
     ]
+
+
+CHANGES = {
+    "graph": lambda a: a.obsp.update(connectivities=a.obsp["connectivities"].sign()),
+    "embedding": lambda a: a.obsm.update(X_pca=a.obsm["X_pca"][:, :10]),
+    "batches": lambda a: a.obs.__setitem__("donor", np.roll(a.obs["donor"], 1)),
+    "batch names": lambda a: a.rename_categories("donor", ["x", "y"]),
+    "quality": lambda a: a.obs.__setitem__("total_counts", a.obs["total_counts"] // 2),
+    "new quality": lambda a: a.obs.insert(0, "pct_counts_mt", np.linspace(1, 2, a.n_obs)),
+    "genes": lambda a: setattr(a, "X", a.X[:, ::-1]),
+    "gene names": lambda a: setattr(a, "var_names", "x" + a.var_names),
+    "no genes": lambda a: setattr(a, "X", None),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
+def test_any_change_of_the_evidence_makes_a_new_diagnosis(diagnoses, change):
+    adata = two_donors()
+    crank.tl.diagnose(adata, batch_key="donor")
+    change(adata)
+    crank.report(adata)
+    assert [params["batch_key"] for params in diagnoses] == ["donor"]
+
+
+def test_a_graph_from_a_new_embedding_takes_that_embedding_along(diagnoses):
+    adata = two_donors()
+    crank.tl.diagnose(adata, use_rep="X_pca")
+    adata.obsm["X_harmony"] = adata.obsm["X_pca"][:, :8]
+    adata.uns["neighbors"] = {"params": {"use_rep": "X_harmony"}}
+    crank.report(adata)
+    assert [params["use_rep"] for params in diagnoses] == ["X_harmony"]
+
+
+def test_a_diagnosis_without_its_graph_is_shown_as_stored_and_says_so():
+    adata = faulty()
+    crank.tl.diagnose(adata, adjacency=adata.obsp.pop("connectivities"))
+    text = Page(crank.report(adata)).text
+    assert "as it was stored" in text
+    assert "Damaged cells: damaged" in text
+
+
+@pytest.mark.parametrize("eagerness", [0, 0.5])
+def test_the_joins_are_those_that_merge_makes(eagerness):
+    adata = two_donors()
+    report = crank.report(adata, batch_key="donor", eagerness=eagerness)
+    crank.tl.merge(adata, batch_key="donor", eagerness=eagerness)
+    data, merges = data_of(report), crank.get.merges(adata)
+    shown = [[data["clusters"][end]["label"] for end in join["ends"]] for join in data["joins"]]
+    assert shown == merges[["first", "second"]].to_numpy().tolist()
+    sure = re.findall(r"(\d+)% sure", Page(report).text)
+    assert sorted(map(int, sure)) == sorted((100 * merges["probability"]).round())
+
+
+def test_a_refined_column_says_where_its_clusters_came_from():
+    adata = faulty()
+    crank.tl.refine(adata)
+    text = Page(crank.report(adata, groupby="leiden_refined")).text
+    assert text.count("Split from cluster two of leiden.") == 2
+    assert "Joined from left, right of leiden." in text
+
+
+def test_the_map_holds_true_means_over_several_cells():
+    adata = faulty()
+    adata.obs["leiden"] = adata.obs["leiden"].astype(str).mask(np.arange(adata.n_obs) < 2, "pair")
+    data = data_of(crank.report(adata))
+    points, labels = data["points"], [cluster["label"] for cluster in data["clusters"]]
+    bins = np.frombuffer(base64.b64decode(points["bins"]), "<u2")
+    levels = np.frombuffer(base64.b64decode(points["genes"]["levels"]), "u1")
+    levels = levels.reshape(len(data["genes"]), -1)
+    label = np.repeat(labels, points["sizes"][:-1])
+    assert (bins[label == "pair"] == cell_map.NO_BIN).all()
+    assert levels.shape[1] <= adata.n_obs / cell_map.MIN_CELLS_PER_MEAN
+
+    gene = next(i for i, name in enumerate(data["genes"]) if 140 <= int(name[1:]) < 160)
+    shown = pd.Series(levels[gene][bins[label != "pair"]]).groupby(label[label != "pair"]).mean()
+    assert shown["rare"] > 200
+    assert shown.drop("rare").max() < 50
+
+
+def test_bins_never_hold_fewer_than_five_cells_or_span_clusters():
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(6), [1, 4, 5, 9, 10, 700])
+    bins = cell_map.find_bins(rng.random((len(group), 2)), group, max_bins=2000)
+    binned = bins.of_sampled >= 0
+    assert np.array_equal(binned, group >= 2)
+    assert np.bincount(bins.of_sampled[binned]).min() == 5
+    assert np.array_equal(bins.cluster[bins.of_sampled[binned]], group[binned])
 
 
 def test_what_is_missing_gives_way_to_advice():
@@ -94,7 +192,7 @@ def test_what_is_missing_gives_way_to_advice():
     with pytest.warns(UserWarning, match="graph alone"):
         page = Page(crank.report(bare))
     assert "canvas" not in page.tags
-    for advice in ("sc.tl.umap", "No genes.", "--batch-key", "calculate_qc_metrics"):
+    for advice in ("sc.tl.umap", "No genes.", "--batch-key", "No quality columns"):
         assert advice in page.text
         assert advice == "--batch-key" or advice not in Page(crank.report(full)).text
 
@@ -138,15 +236,13 @@ def test_bad_paths(adata, tmp_path, name, message):
 
 def test_thinning_keeps_small_clusters_and_true_places():
     labels = np.r_[np.arange(10**6) % 147, np.repeat([147, 148, 149], [1, 30, 250])]
-    named = read_column(
-        ad.AnnData(obs=pd.DataFrame({"c": pd.Categorical(labels)}, map(str, range(len(labels))))),
-        "c",
-    )
-    points = pack_points(np.c_[labels, labels % 2] * 1.0, named, list(named.names[::-1]), flip=True)
+    xy = np.c_[labels, labels % 2] * 1.0
+    chosen = cell_map.choose_points(xy, [np.flatnonzero(labels == c) for c in range(149, -1, -1)])
+    points = cell_map.pack_points(xy, chosen, flip=True)
     assert points["sizes"][:3] == [250, 30, 1]
     assert len(points["xy"]) < 500_000
     x = np.frombuffer(base64.b64decode(points["xy"]), "<u2")[::2]
-    expected = np.repeat(np.arange(150)[::-1], points["sizes"][:-1])
+    expected = np.repeat(np.arange(150)[::-1], points["sizes"])
     np.testing.assert_array_equal((x / x.max() * 149).round(), expected)
 
 
@@ -176,10 +272,9 @@ def test_the_command_writes_the_same_page_and_leaves_the_store(tmp_path, name, d
     assert contents() == before | {page: expected.html.encode()}
 
 
-def test_the_report_and_the_manual_give_the_same_figures():
-    manual = (Path(__file__).parents[1] / "docs" / "diagnosis.md").read_text(encoding="utf-8")
+def test_the_report_shows_the_figures_that_the_benchmark_wrote():
+    figures = json.loads((files("crank._report") / "assets/figures.json").read_bytes())
     text = Page(crank.report(faulty())).between("In the benchmark", "Measured on")
-    figures = re.findall(r"(?:Right in|Found) (\d+%? of \d+)", text)
-    verdicts = ["population", "fragment", "mixed", "batch", "low quality", "doublets"]
-    for verdict, figure in zip(verdicts, figures, strict=True):
-        assert f"| {verdict} | {figure} |" in manual
+    assert set(figures["verdicts"]) == {"population", "fragment", "mixed", "batch"}
+    for own in figures["verdicts"].values():
+        assert f"Right in {own['right']:.0%} of {own['given']}" in text

@@ -77,6 +77,20 @@ def test_format_2_opens():
     assert "Against its partner" in crank.report(adata).html
 
 
+def test_format_3_opens():
+    """The file was written once by the release that introduced the format. Never rewrite it."""
+    adata = ad.read_h5ad(Path(__file__).parent / "data" / "format_3.h5ad")
+    table = crank.get.diagnosis(adata)
+    assert list(table.loc[adata.obs["leiden"], "verdict"]) == list(adata.obs["crank_verdict"])
+    assert table.loc["T/NK ä", "reason"].startswith("Genes separate 2 parts: 40 cells with S")
+    assert list(crank.get.merges(adata)["in_cluster"]) == ["left + right"]
+    assert crank.get.splits(adata)["size"].to_dict() == {"T/NK ä (a)": 40, "T/NK ä (b)": 30}
+    assert adata.uns["cell_type"]["table"].loc["left", "name"] == "=B"
+    for plot in ("diagnosis", "merges", "splits", "metrics"):
+        assert getattr(crank.pl, plot)(adata, show=False).has_data()
+    assert "Proposed splits" in crank.report(adata).html
+
+
 def test_nothing_stored_or_a_newer_format(adata):
     crank.tl.prioritize(adata, key_added="mine")
     with pytest.raises(KeyError, match=r"crank\.tl\.prioritize.*'mine'"):
@@ -163,11 +177,19 @@ def test_diagnoses_and_merges_survive_writing(tmp_path, suffix, bare):
         adata, options = ad.AnnData(obs=adata.obs[["leiden"]], obsp=dict(adata.obsp)), {}
     quietly(crank.tl.diagnose, adata, **options)
     quietly(crank.tl.merge, adata, **options)
+    quietly(crank.tl.refine, adata, **options)
+    crank.tl.annotate(adata, {"T/NK": "a/b", "x": None})
     back = round_trip(adata, tmp_path / f"saved{suffix}")
-    for read in (crank.get.diagnosis, crank.get.merges, *[crank.get.markers] * (not bare)):
+    for read in (
+        crank.get.diagnosis,
+        crank.get.merges,
+        crank.get.splits,
+        *[crank.get.markers] * (not bare),
+    ):
         assert_same(read(back), read(adata))
     assert crank.get.diagnosis(back).attrs == crank.get.diagnosis(adata).attrs
     assert_same(back.obs, adata.obs)
+    assert quietly(crank.report, back).html == quietly(crank.report, adata).html
 
 
 def test_format_1_comparisons_still_notice_changes():

@@ -1,0 +1,180 @@
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import quietly, snapshot
+from simulation import faulty
+
+import crank
+from crank._cli import main
+
+SIZES = {"0": 1200, "01": 30, "1": 20, "1-2": 12, "1.10": 9, "T/NK ä": 7, "=A1": 5}
+ROWS = [
+    ["cluster", "cells", "name", "drop", "note"],
+    ["0", "1200", "'=Tλδ", "", ""],
+    ["01", "30", "B, naïve #2", "", "two\nlines; here"],
+    ["1", "20", "B, naïve #2", "", ""],
+    ["1-2", "12", "", "yes", "dying"],
+    ["1.10", "9", "NA", "", ""],
+    ["T/NK ä", "7", "", "", ""],
+    ["'=A1", "5", "'+", "", ""],
+]
+NAMES = ["=Tλδ", "B, naïve #2", "B, naïve #2", None, "NA", "T/NK ä", "+"]
+
+
+@pytest.fixture
+def adata():
+    labels = pd.Categorical(np.repeat(list(SIZES), list(SIZES.values())), list(SIZES))
+    return ad.AnnData(obs=pd.DataFrame({"leiden": labels}).rename("cell{}".format))
+
+
+def text(rows, separator=","):
+    return pd.DataFrame(rows).to_csv(sep=separator, header=False, index=False, lineterminator="\n")
+
+
+def changed(*changes):
+    return text([[dict(changes).get(field, field) for field in row] for row in ROWS])
+
+
+def annotated(adata, tmp_path, content, **options):
+    path = tmp_path / "decisions.csv"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    crank.tl.annotate(adata, path, **options)
+    return names_of(adata)
+
+
+def names_of(adata):
+    first_cells = adata.obs.drop_duplicates("leiden")["cell_type"].astype(object)
+    return first_cells.where(first_cells.notna(), None).tolist()
+
+
+SAVED_AS = {
+    "as the page writes it": text(ROWS).replace("\n", "\r\n").encode("utf-8-sig"),
+    "semicolons": "sep=;\n" + text(ROWS, ";"),
+    "UTF-16 with tabs": text(ROWS, "\t").encode("utf-16"),
+    "headings in capitals": text([[f" {name.upper()} " for name in ROWS[0]], *ROWS[1:]]),
+    "rows reordered": text([ROWS[0], *ROWS[:0:-1]]),
+    "columns reordered": text([["x", *row[::-1]] for row in ROWS]),
+    "title and empty rows": "My cluster names, v2\n,,,,\n"
+    + text(ROWS[:3])
+    + "\n,,,,\n"
+    + text(ROWS[3:]),
+    "a row of totals": text([*ROWS, ["Total", "1283", "", "", ""]]),
+    "thousands": changed(("1200", "1,200"), ("30", "30.0"), ("20", "20,00")),
+    "other words": changed(("yes", "WAHR")),
+    "labels as numbers": changed(("01", "1"), ("1.10", "1.1")),
+    "a label as a date": changed(("1-2", "02-Jan")),
+    "a label as a day's number": changed(("1-2", "46024")),
+}
+
+
+@pytest.mark.parametrize("content", SAVED_AS.values(), ids=SAVED_AS)
+def test_however_the_file_was_saved(adata, tmp_path, content):
+    assert annotated(adata, tmp_path, content) == NAMES
+    assert list(adata.obs["cell_type"].cat.categories) == [
+        "=Tλδ",
+        "B, naïve #2",
+        "NA",
+        "T/NK ä",
+        "+",
+    ]
+    assert adata.n_obs == sum(SIZES.values())
+    assert adata.uns["cell_type"]["table"].loc["01", "note"] == "two\nlines; here"
+
+
+def test_a_code_page_is_never_guessed_silently(adata, tmp_path):
+    with pytest.warns(UserWarning, match="cp1252, which gives 'naïve'"):
+        names = annotated(adata, tmp_path, text(ROWS).replace("λδ", "").encode("cp1252"))
+    assert names == ["=T", *NAMES[1:]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (changed(("1200", "1199")), r"line 2: cluster '0' has 1,199 cells.*another clustering"),
+        (changed(("0", "7")), "no such cluster.*another clustering"),
+        (changed(("1.10", "1.2")), "no such cluster"),
+        (changed(("1200", "")), "line 2: `cells` is ''"),
+        (changed(("yes", "maybe")), "`drop` is 'maybe'"),
+        (changed(("'+", "#NAME?")), "a spreadsheet has turned the name"),
+        (text([*ROWS, ROWS[1]]), "more than once"),
+        (text(ROWS[1:]), "no line with the headings"),
+        ("cluster,cells,name\n0,1200,B, naive\n", "line 2: more fields"),
+    ],
+)
+def test_a_bad_file_is_named_and_changes_nothing(adata, tmp_path, content, message):
+    before = snapshot(adata)
+    with pytest.raises(ValueError, match=message):
+        annotated(adata, tmp_path, content)
+    assert snapshot(adata) == before
+
+
+@pytest.mark.parametrize(
+    ("labels", "mangled"), [(["01", "1"], ["1", "1"]), (["1-2", "1-3"], ["2-Jan", "3-Jan"])]
+)
+def test_changed_labels_that_the_counts_do_not_settle(labels, mangled):
+    adata = ad.AnnData(obs=pd.DataFrame({"leiden": labels * 5}).rename(str))
+    with pytest.raises(ValueError, match=f"could be any of '{labels[0]}', '{labels[1]}'"):
+        crank.tl.annotate(adata, pd.DataFrame({"cluster": mangled, "cells": 5, "name": ["a", "b"]}))
+
+
+def test_tables_and_mappings(adata):
+    table = pd.DataFrame({"Name": ["T", np.nan], "drop": [False, True]}, index=["0", "1-2"])
+    expected = ["T", "01", "1", None, "1.10", "T/NK ä", "=A1"]
+    for decisions in (table, table.reset_index(names="cluster"), {0: "T", "1-2": None, "01": ""}):
+        assert names_of(crank.tl.annotate(adata, decisions, copy=True)) == expected
+    assert "cell_type" not in adata.obs
+    with pytest.raises(ValueError, match="'typo' is not in"):
+        crank.tl.annotate(adata, {"typo": "T"})
+    with pytest.raises(TypeError, match="not a list"):
+        crank.tl.annotate(adata, ["T"])
+
+
+def test_only_its_own_column_is_replaced(adata):
+    adata.obs["mine"] = "x"
+    for key in ("mine", "leiden"):
+        with pytest.raises(ValueError, match="another `key_added`"):
+            crank.tl.annotate(adata, {"0": "T"}, key_added=key)
+    for name in ("T", "B"):
+        crank.tl.annotate(adata, {"0": name})
+        assert names_of(adata)[0] == name
+    adata.obs["cell_type"] = "typed in since"
+    with pytest.raises(ValueError, match="did not write"):
+        crank.tl.annotate(adata, {"0": "T"})
+
+
+def test_the_counts_find_the_clustering():
+    adata = faulty()
+    crank.tl.refine(adata)
+    sizes = adata.obs["leiden_refined"].value_counts()
+    table = pd.DataFrame({"cells": sizes, "name": sizes.index.str.upper()})
+    crank.tl.annotate(adata, table)
+    assert list(adata.obs["cell_type"]) == list(adata.obs["leiden_refined"].str.upper())
+    with pytest.raises(ValueError, match=r"another clustering.*fit `obs\['leiden_refined'\]`"):
+        crank.tl.annotate(adata, table, "leiden")
+
+
+@pytest.mark.parametrize("name", ["cells.h5ad", "cells.zarr"])
+def test_the_command_writes_a_name_per_cell_and_leaves_the_store(adata, tmp_path, name):
+    adata.obs["cell_type"], store = pd.Categorical(["theirs"] * adata.n_obs), tmp_path / name
+    quietly(adata.write_zarr if name.endswith("zarr") else adata.write_h5ad, store)
+    (decisions := tmp_path / "decisions.csv").write_bytes(
+        text(ROWS).replace("ï", "i").replace("ä", "a").replace("T/NK a,7,,,\n", "").encode("cp1253")
+    )
+    before = {file: file.read_bytes() for file in tmp_path.rglob("*") if file.is_file()}
+    output = tmp_path / "labels.csv"
+    assert (
+        main(["annotate", str(store), str(decisions), "-o", str(output), "--encoding", "cp1253"])
+        == 0
+    )
+    assert all(file.read_bytes() == content for file, content in before.items())
+    labels = pd.read_csv(output, index_col="cell", keep_default_na=False, encoding="utf-8-sig")
+    assert list(labels.index) == list(adata.obs_names)
+    assert labels["cell_type"].unique().tolist() == [
+        "'=Tλδ",
+        "B, naive #2",
+        "",
+        "NA",
+        "T/NK ä",
+        "'+",
+    ]

@@ -1,0 +1,143 @@
+import random
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_same, quietly, snapshot
+from simulation import faulty, in_other_batch, profile, simulate, with_leiden
+from sklearn.metrics import adjusted_rand_score
+
+import crank
+from crank._cli import main
+from crank._pipeline import dataset
+from crank._populations import splits
+
+TYPES = simulate([(str(t), profile(t), n) for t, n in enumerate([500, 250, 120, 60, 20])])
+
+
+@pytest.fixture
+def hiding():
+    """Cluster 1 hides two more types, and the largest type is cut in two."""
+    adata = TYPES.copy()
+    adata.obs["type"] = adata.obs["leiden"]
+    labels = np.array(["0", "1", "1", "2", "1"])[adata.obs["type"].cat.codes]
+    labels[:200] = "3"
+    adata.obs["leiden"] = pd.Categorical(labels)
+    return adata
+
+
+def test_hidden_types_are_split_off_and_fragments_joined(hiding):
+    before, state = hiding.obs["leiden"].copy(), random.getstate()
+    assert crank.tl.refine(hiding) is None
+    assert random.getstate() == state
+    pd.testing.assert_series_equal(hiding.obs["leiden"], before)
+    assert list(hiding.obs["leiden_refined"].cat.categories) == ["0+3", "1a", "1b", "1c", "2"]
+    assert adjusted_rand_score(hiding.obs["type"], hiding.obs["leiden_refined"]) == 1
+
+    table = crank.get.splits(hiding)
+    assert table["size"].to_dict() == {"1a": 250, "1b": 120, "1c": 20}
+    assert set(table["cluster"]) == {"1"}
+    assert {int(gene[1:]) // 20 for gene in table.loc["1c", "genes"].split(", ")} == {6}
+    assert crank.get.splits(hiding, gene_symbols="symbol")["genes"].str.startswith("S").all()
+    assert crank.get.merges(hiding)["in_cluster"].tolist() == ["0+3"]
+
+
+@pytest.mark.parametrize("resolution", [0.001, 1, 4])
+def test_any_resolution_leads_to_the_types(resolution):
+    adata = with_leiden(TYPES.copy(), resolution)
+    crank.tl.refine(adata, random_state=3)
+    assert adjusted_rand_score(adata.obs["type"], adata.obs["leiden_refined"]) == 1
+
+
+def test_exactly_the_mixed_clusters_are_split(pbmc):
+    crank.tl.diagnose(pbmc, "bulk_labels")
+    crank.tl.refine(pbmc, "bulk_labels")
+    table, parts = crank.get.diagnosis(pbmc), crank.get.splits(pbmc)
+    mixed = table.loc[table["verdict"] == "mixed", "n_parts"]
+    assert len(mixed) > 1
+    assert parts["cluster"].value_counts().to_dict() == mixed.to_dict()
+
+
+@pytest.mark.parametrize("n_genes", [0, 3])
+def test_batches_are_never_split_but_types_within_them_are(n_genes):
+    rates = {
+        "1": profile,
+        "2": lambda t: in_other_batch(profile(t)) * np.where(np.arange(240) < 10, 0.01, 1),
+    }
+    groups = [("one", rates[d](0), 100, d) for d in "12"]
+    groups += [("two", rates[d](t), 80, d) for t in (1, 2) for d in "12"]
+    adata = simulate(groups)
+    crank.tl.refine(adata, n_genes=n_genes)
+    assert "one" in set(crank.get.splits(adata)["cluster"])
+    crank.tl.refine(adata, batch_key="donor", n_genes=n_genes)
+    assert "one" in set(adata.obs["leiden_refined"])
+    assert pd.crosstab(adata.obs["leiden_refined"], adata.obs["donor"]).min(axis=None) >= 80
+    if n_genes:
+        assert list(adata.obs["leiden_refined"].cat.codes[200::80]) in ([1, 1, 2, 2], [2, 2, 1, 1])
+
+
+def test_a_sample_of_the_cells_finds_the_same_types_in_any_order(hiding, monkeypatch):
+    monkeypatch.setattr(dataset, "N_SAMPLED_CELLS", 100)
+    monkeypatch.setattr(splits, "CELLS_PER_PASS", 100)
+    other = hiding[np.random.default_rng(0).permutation(hiding.n_obs)].copy()
+    for adata in (hiding, other):
+        crank.tl.refine(adata)
+        crank.tl.diagnose(adata)
+    assert adjusted_rand_score(hiding.obs["type"], hiding.obs["leiden_refined"]) == 1
+    for read in (crank.get.splits, crank.get.merges, crank.get.diagnosis, crank.get.markers):
+        assert_same(read(other), read(hiding), rtol=1e-6)
+
+
+@pytest.mark.parametrize("how", ["backed", "dask"])
+def test_objects_on_disk(hiding, tmp_path, how):
+    hiding.write_h5ad(path := tmp_path / "cells.h5ad")
+    stored = (
+        ad.read_h5ad(path, "r") if how == "backed" else quietly(ad.experimental.read_lazy, path)
+    )
+    for adata in (hiding, stored):
+        crank.tl.refine(adata)
+    assert_same(crank.get.splits(stored), crank.get.splits(hiding))
+    assert list(np.asarray(stored.obs["leiden_refined"])) == list(hiding.obs["leiden_refined"])
+    stored.file.close()
+
+
+def test_names_follow_a_renaming_of_either_column(hiding):
+    crank.tl.refine(hiding)
+    hiding.rename_categories("leiden", list("wxyz"))
+    hiding.rename_categories("leiden_refined", ["T", "B", "NK", "DC", "Mono"])
+    table = quietly(crank.get.splits, hiding)
+    assert table["in_cluster"].to_dict() == {"x (a)": "B", "x (b)": "NK", "x (c)": "DC"}
+    assert quietly(crank.get.merges, hiding).loc[1, ["first", "in_cluster"]].tolist() == ["w", "T"]
+
+
+def test_a_part_never_takes_another_clusters_name(hiding):
+    hiding.rename_categories("leiden", ["0", "1", "1a", "3"])
+    hiding.obs.loc[hiding.obs_names[:5], "leiden"] = None
+    quietly(crank.tl.refine, hiding)
+    assert list(hiding.obs["leiden_refined"].cat.categories) == ["0+3", "1a'", "1b", "1c", "1a"]
+    assert hiding.obs["leiden_refined"].isna().sum() == 5
+
+
+@pytest.mark.parametrize(
+    "options", [{"key_added": "donor"}, {"random_state": -1}, {"eagerness": 2}]
+)
+def test_bad_arguments_change_nothing(options):
+    adata = faulty()
+    before = snapshot(adata)
+    with pytest.raises(ValueError, match=next(iter(options))):
+        crank.tl.refine(adata, **options)
+    assert snapshot(adata) == before
+
+
+def test_the_command(hiding, tmp_path, capsys):
+    hiding.layers["mine"], hiding.X = hiding.X, None
+    hiding.write_h5ad(path := tmp_path / "cells.h5ad")
+    before, output = path.read_bytes(), tmp_path / "labels.csv"
+    flags = ["--layer", "mine", "--qc", "total_counts=depth", "--eagerness", "0.4"]
+    assert main(["refine", str(path), "-o", str(output), *flags]) == 0
+    assert "split 1c from 1, 20 cells" in capsys.readouterr().out
+    crank.tl.refine(hiding, layer="mine")
+    expected = hiding.obs[["leiden", "leiden_refined"]].astype(str).rename_axis("cell")
+    assert output.read_text() == expected.to_csv(lineterminator="\n")
+    assert path.read_bytes() == before

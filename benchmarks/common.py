@@ -72,10 +72,11 @@ def with_error(per_set):
     return f"{per_set.mean():.3f} ± {per_set.sem():.3f}"
 
 
-def show(title, table):
-    """Print a Markdown table."""
+def markdown(table):
     rows = [[table.index.name or "", *table.columns], ["---"] * (table.shape[1] + 1)]
     rows += [[name, *row] for name, row in zip(table.index, table.to_numpy(), strict=True)]
-    print(
-        f"\n{title}\n", *(f"| {' | '.join(map(str, row))} |" for row in rows), sep="\n", flush=True
-    )
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows)
+
+
+def show(title, table):
+    print(f"\n{title}\n\n{markdown(table)}", flush=True)

@@ -1,14 +1,17 @@
-"""Score ranks, verdicts and joins, each study under constants that were chosen without it.
+"""Score ranks, verdicts, joins and splits, each study under constants that were chosen without it.
 
-Usage: python benchmarks/left_out.py DATA
+Usage: python benchmarks/left_out.py DATA [--write]
 
-It prints the figures of docs/diagnosis.md. The report repeats how often each verdict is right,
-from `_report/assets/verdicts.json`, and a test keeps the two the same.
+With --write, it puts its tables into docs/accuracy.md, and the figures that the report shows into
+`_report/assets/figures.json`.
 """
 
 import argparse
+import json
 import re
 import warnings
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from itertools import product
 from pathlib import Path
@@ -18,16 +21,25 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from common import show, spearman, with_error
+from common import markdown, show, spearman, with_error
+from scipy import sparse
+from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
+from sklearn.neighbors import kneighbors_graph
 
 import crank
-from crank._pipeline import diagnosis, ranking
-from crank._populations import groups, verdicts
-from crank._populations.joins import find_joins, unions
+from crank._populations import groups, metrics, splits, verdicts
 
-FIXED = (0.1, 0.3, 0.5, 1)
-DIAGNOSED = ("leiden_0.5", "leiden_1", "leiden_2")
+ROOT = Path(__file__).parents[1]
+RESOLUTIONS = (0.1, 0.3, 0.5, 1, 2)
+DIAGNOSED = (0.5, 1, 2)
+#: The contrast that tells groups apart, and the eagerness.
+GRID = list(product((0.15, 0.2, 0.25), (0.4, 0.5, 0.6)))
+SHIPPED = (0.2, 0.5)
+#: A type is found at this Jaccard index, and lost if that then falls by the second number.
+FOUND, LOST = 0.6, 0.2
+#: Doing no harm comes first: only constants that lose fewer types than this are chosen from.
+MAX_LOST_BY = {"merge": 0.05, "refine": 0.07}
 #: Sets whose names do not tell their study, or that share cells with another's.
 STUDIES = {
     "pbmc68k_reduced": "zheng2017",
@@ -36,223 +48,312 @@ STUDIES = {
     "celllines_jurkat_293t": "zheng2017",
     "pancreas_panc8_2tech": "baron2016",
 }
-HOMES = {"WEIGHTS": groups, "WHOLENESS_VOTES": ranking} | dict.fromkeys(
-    ("MOST_LEAK", "SURELY_MIXED"), verdicts
-)
+VISIBLE = ["batch", "total_counts", "n_genes_by_counts", "pct_counts_mt"]
 
 
-def constants(values):
+def study_of(name):
+    found = re.search(r"[a-z]+20\d\d", name)
+    return STUDIES.get(name, found[0] if found else name)
+
+
+def with_contrast(contrast):
     stack = ExitStack()
-    for name, value in values.items():
-        stack.enter_context(patch.object(HOMES[name], name, value))
+    for module in (groups, metrics, splits, verdicts):
+        stack.enter_context(patch.object(module, "DISTINCT_CONTRAST", contrast))
     return stack
 
 
-class Clustering:
-    """One clustering of one set, with what `diagnose` saw of it under each pair model."""
+def leiden(adata, resolution):
+    if (key := f"leiden_{resolution}") not in adata.obs:
+        options = {"flavor": "igraph", "n_iterations": 2, "obsp": "connectivities"}
+        sc.tl.leiden(adata, resolution, key_added=key, **options)
+    return adata.obs[key]
 
-    def __init__(self, name, adata, column):
-        self.name, self.adata, self.column, self.seen_under = name, adata, column, {}
-        found = re.search(r"[a-z]+20\d\d", name)
-        self.study = STUDIES.get(name, found[0] if found else name)
-        self.labels, self.types = adata.obs[column].cat.codes.to_numpy(), adata.obs["cell_type"]
 
-    def seen(self):
-        """Give the arguments that `diagnose` passes to its judge, and to its ranking."""
-        if groups.WEIGHTS not in self.seen_under:
-            with (
-                patch.object(diagnosis, "judge", wraps=diagnosis.judge) as judge,
-                patch.object(diagnosis, "rank_survey", wraps=diagnosis.rank_survey) as rank,
-            ):
-                batch_key = "batch" if "batch" in self.adata.obs else None
-                crank.tl.diagnose(self.adata, self.column, use_rep="X_pca", batch_key=batch_key)
-            self.seen_under[groups.WEIGHTS] = judge.call_args.args[0], rank.call_args.args
-        return self.seen_under[groups.WEIGHTS]
+def blind(adata, labels):
+    """Give what a user would have, and the arguments that they would pass."""
+    obs = adata.obs.filter(VISIBLE).assign(leiden=labels)
+    seen = ad.AnnData(adata.X, obs, adata.var, obsm=dict(adata.obsm), obsp=dict(adata.obsp))
+    return seen, {"use_rep": "X_pca", "batch_key": "batch" if "batch" in obs else None}
 
-    def overlap(self, labels):
-        both = pd.crosstab(labels, self.types.to_numpy()).to_numpy()
-        return both, both / (both.sum(axis=1, keepdims=True) + both.sum(axis=0) - both)
 
-    def agreement(self, labels):
-        jaccard = self.overlap(labels)[1]
-        figures = {
-            "ARI": adjusted_rand_score(self.types, labels),
-            "types": jaccard.max(axis=0).mean(),
-            "clusters": jaccard.max(axis=1).mean(),
+def jaccard(counts):
+    return counts / (counts.sum(axis=1, keepdims=True) + counts.sum(axis=0) - counts)
+
+
+def agreement(labels, types, start):
+    """Compare labels with the known types, and with what the clustering `start` had found."""
+    now, before = (
+        jaccard(pd.crosstab(own, types).to_numpy()).max(axis=0) for own in (labels, start)
+    )
+    return {
+        "ari": adjusted_rand_score(types, labels),
+        "found": (now >= FOUND).sum(),
+        "had": (before >= FOUND).sum(),
+        "lost": ((before >= FOUND) & (now < before - LOST)).sum(),
+    }
+
+
+def tally_verdicts(seen, types):
+    """Count, per verdict, how often it was given, was due, and was right."""
+    labels = seen.obs["leiden"]
+    counts = pd.crosstab(labels, types)
+    table, counts = crank.get.diagnosis(seen).loc[counts.index], counts.to_numpy()
+    commonest = counts.argmax(axis=1)
+    is_minor = counts < counts.max(axis=1, keepdims=True)
+    hides_a_type = ((counts >= 0.6 * counts.sum(axis=0)) & (counts >= 10) & is_minor).any(axis=1)
+    due = {
+        "population": jaccard(counts).max(axis=1) >= 0.5,
+        "fragment": np.bincount(commonest)[commonest] > 1,
+        "mixed": (counts.max(axis=1) < 0.7 * counts.sum(axis=1)) | hides_a_type,
+    }
+    if "batch" in seen.obs:
+        own, of_type = (
+            pd.crosstab(c, seen.obs["batch"], normalize="index") for c in (labels, types)
+        )
+        due["batch"] = np.abs(own.to_numpy() - of_type.to_numpy()[commonest]).sum(axis=1) / 2 > 0.35
+    partner = table.index.get_indexer(table["partner"].astype(object))
+    right = due | {"fragment": commonest[partner] == commonest}
+    for verdict in due:
+        given = (table["verdict"] == verdict).to_numpy()
+        n_right = (given & right[verdict]).sum()
+        yield {
+            "verdict": verdict,
+            "given": given.sum(),
+            "due": due[verdict].sum(),
+            "right": n_right,
         }
-        return pd.DataFrame([figures | {"mean": np.mean(list(figures.values()))}])
-
-    def joins(self):
-        sums = self.seen()[0].groups
-        return self.agreement(unions(find_joins(sums), len(sums.sizes))[self.labels])
-
-    def ranks(self, by="rank"):
-        known = self.adata.uns["reference"].query("groupby == @self.column").set_index("cluster")
-        table = ranking.rank_survey(*self.seen()[1]).table.loc[known.index]
-        scores = -table[by].round(10)
-        rare = (known["jaccard"] >= 0.75) & (table["size"] < 0.03 * self.adata.n_obs)
-        figures = {
-            "truth": spearman(scores, known["jaccard"]),
-            "markers": spearman(scores, known.get("marker_auc", [np.nan])),
-            "rare": ((scores.rank() - 1) / (len(scores) - 1))[rare].mean(),
-        }
-        return pd.DataFrame([figures])
-
-    def verdicts(self):
-        """Say per cluster and verdict whether it was given, was due, and would be right."""
-        found = verdicts.judge(self.seen()[0])
-        verdict = np.array([verdicts.FINDINGS[finding] for finding in found.finding])
-        both, jaccard = self.overlap(self.labels)
-        commonest, paired = both.argmax(axis=1), found.partner >= 0
-        due = {
-            "population": jaccard.max(axis=1) >= 0.5,
-            "fragment": np.bincount(commonest)[commonest] > 1,
-            "mixed": both.max(axis=1) < 0.7 * both.sum(axis=1),
-        }
-        if "batch" in self.adata.obs:
-            own, of_type = (
-                pd.crosstab(rows, self.adata.obs["batch"].to_numpy(), normalize="index").to_numpy()
-                for rows in (self.labels, self.types.to_numpy())
-            )
-            due["batch"] = np.abs(own - of_type[commonest]).sum(axis=1) / 2 > 0.35
-        given = {name: verdict == name for name in due} | {"fragment": paired}
-        right = due | {"fragment": paired & (commonest[found.partner] == commonest)}
-        counts = [(given[v].sum(), due[v].sum(), (given[v] & right[v]).sum()) for v in due]
-        return pd.DataFrame(counts, columns=["given", "due", "right"]).assign(verdict=list(due))
+    if "total_counts" in seen.obs:
+        for verdict in ("low quality", "doublets"):
+            yield {
+                "verdict": verdict,
+                "given": (table["verdict"] == verdict).sum(),
+                "due": len(table),
+            }
 
 
-def read(folder):
-    for path in sorted(folder.glob("*cells/*.h5ad")):
+def judge_joins(seen, types):
+    """Give each join's probability, and whether its sides have the same commonest type."""
+    counts = pd.crosstab(seen.obs["leiden"], types)
+    for join in crank.get.merges(seen).itertuples():
+        first, second = (counts.loc[side.split("+")].sum().idxmax() for side in join[1:3])
+        yield {"probability": join.probability, "right": first == second}
+
+
+def judge_ranks(adata):
+    for column, known in adata.uns["reference"].groupby("groupby", observed=True):
+        seen, options = blind(adata, adata.obs[column])
+        crank.tl.prioritize(seen, **options)
+        table, known = crank.get.ranking(seen).loc[known["cluster"]], known.set_index("cluster")
+        is_rare = (known["jaccard"].to_numpy() >= 0.75) & (table["size"] < 0.03 * adata.n_obs)
+        for name in ("rank", "conductance"):
+            scores = -table[name].round(10)
+            yield {
+                "by": name,
+                "truth": spearman(scores, known["jaccard"]),
+                "markers": spearman(scores, known.get("marker_auc", [np.nan])),
+                "rare": ((scores.rank() - 1) / (len(scores) - 1))[is_rare].mean(),
+            }
+
+
+def judge_noise(adata, eagerness):
+    """Cluster one type's cells with each gene shuffled, so that any cluster is false."""
+    types = adata.obs["cell_type"]
+    cells = np.flatnonzero(types == types.mode()[0])[:1200]
+    if adata.n_vars < 500 or len(cells) < 300:
+        return
+    values = np.random.default_rng(1).permuted(sparse.csr_array(adata.X)[cells].toarray(), axis=0)
+    values = values[:, (values > 0).sum(axis=0) >= 3]
+    noise = ad.AnnData(sparse.csr_matrix(values))
+    scaled = np.clip((values - values.mean(axis=0)) / values.std(axis=0), -10, 10)
+    noise.obsm["X_pca"] = PCA(30, random_state=0).fit_transform(scaled)
+    near = kneighbors_graph(noise.obsm["X_pca"], 14)
+    noise.obsp["connectivities"] = near.maximum(near.T).tocsr()
+    noise.obs["leiden"] = leiden(noise, 1)
+    crank.tl.diagnose(noise, eagerness=eagerness)
+    crank.tl.refine(noise)
+    yield {
+        "clusters": noise.obs["leiden"].nunique(),
+        "mixed": (crank.get.diagnosis(noise)["verdict"] == "mixed").sum(),
+        "left": noise.obs["leiden_refined"].nunique(),
+    }
+
+
+def try_grid(path):
+    """Merge and refine one set under all the constants, and score Leiden's own resolutions."""
+    adata, rows = ad.read_h5ad(path), []
+    types, start = adata.obs["cell_type"], leiden(adata, 1)
+    for resolution in RESOLUTIONS:
+        scores = agreement(leiden(adata, resolution), types, start)
+        rows.append({"tool": "leiden", "setting": resolution} | scores)
+    for contrast, eagerness in GRID:
+        seen, options = blind(adata, start)
+        for tool, column in ("merge", "leiden_merged"), ("refine", "leiden_refined"):
+            with with_contrast(contrast):
+                getattr(crank.tl, tool)(seen, eagerness=eagerness, **options)
+            scores = agreement(seen.obs[column], types, start)
+            rows.append({"tool": tool, "setting": (contrast, eagerness)} | scores)
+    return pd.DataFrame(rows).assign(set=path.stem, has_genes=adata.n_vars > 0)
+
+
+def choose(rows):
+    """Give the constants, and Leiden's resolution for each figure, that do best on some sets."""
+    by_tool = dict(list(rows.groupby("tool")))
+    is_harmless = True
+    for tool, limit in MAX_LOST_BY.items():
+        totals = by_tool[tool].groupby("setting")[["lost", "had"]].sum()
+        is_harmless &= totals["lost"] <= limit * totals["had"]
+    ari = pd.concat([by_tool["merge"], by_tool["refine"]]).groupby("setting")["ari"].mean()
+    fixed = by_tool["leiden"].query("has_genes").groupby("setting")[["found", "ari"]].mean()
+    return {"constants": ari[is_harmless].idxmax()} | fixed.idxmax().to_dict()
+
+
+def try_chosen(path, constants):
+    """Score one set's verdicts, probabilities, ranks and noise."""
+    (contrast, eagerness), adata, rows = constants, ad.read_h5ad(path), defaultdict(list)
+    types = adata.obs["cell_type"]
+    with with_contrast(contrast):
+        for resolution in DIAGNOSED:
+            seen, options = blind(adata, leiden(adata, resolution))
+            crank.tl.diagnose(seen, eagerness=eagerness, **options)
+            crank.tl.merge(seen)
+            rows["verdicts"] += tally_verdicts(seen, types)
+            rows["joins"] += judge_joins(seen, types)
+        rows["ranks"] += judge_ranks(adata)
+        rows["noise"] += judge_noise(adata, eagerness)
+    return {name: pd.DataFrame(own).assign(set=path.stem) for name, own in rows.items()}
+
+
+def find_planted(data):
+    found = {"low quality": [], "doublets": []}
+    for path in sorted(data.glob("artefacts/*.h5ad")):
         adata = ad.read_h5ad(path)
-        # The answers to what the product should find.
-        adata.obs = adata.obs.drop(columns="known_doublet", errors="ignore")
-        for resolution in (*FIXED, 2):
-            if (key := f"leiden_{resolution}") not in adata.obs:
-                sc.tl.leiden(adata, resolution, key_added=key, flavor="igraph", n_iterations=2)
-        for column in adata.obs.columns[adata.obs.columns.str.startswith("leiden_")]:
-            yield Clustering(path.stem, adata, column)
+        crank.tl.diagnose(adata, "cell_type")
+        for label, verdict in zip(("damaged", "doublet"), found, strict=True):
+            found[verdict].append(crank.get.diagnosis(adata).loc[label, "verdict"] == verdict)
+    return {verdict: [int(sum(hits)), len(hits)] for verdict, hits in found.items()}
 
 
-def measure(cases, figure):
-    return pd.concat(figure(case).assign(set=case.name, study=case.study) for case in cases)
+def clustering_table(rows, chosen):
+    def pick(tool, setting_of):
+        own = rows[rows["tool"] == tool]
+        wanted = [
+            setting == setting_of(name)
+            for name, setting in zip(own["set"], own["setting"], strict=True)
+        ]
+        return own[wanted].set_index("set")
+
+    def left_out(key):
+        return lambda name: chosen[study_of(name)][key]
+
+    results = {
+        "Leiden at 1": pick("leiden", lambda _: 1),
+        "Leiden at its best for types": pick("leiden", left_out("found")),
+        "Leiden at its best for agreement": pick("leiden", left_out("ari")),
+        "`merge` of Leiden at 1": pick("merge", left_out("constants")),
+        "`refine` of Leiden at 1": pick("refine", left_out("constants")),
+        "`merge`, with the shipped constants": pick("merge", lambda _: SHIPPED),
+        "`refine`, with the shipped constants": pick("refine", lambda _: SHIPPED),
+    }
+    table = {}
+    for name, own in results.items():
+        with_genes, without = own[own["has_genes"]], own[~own["has_genes"]]
+        table[name] = {
+            "types found per set": f"{with_genes['found'].mean():.1f}",
+            "types lost": f"{with_genes['lost'].sum()} of {with_genes['had'].sum()}",
+            "agreement": with_error(with_genes["ari"]),
+            "without genes: types lost": f"{without['lost'].sum()} of {without['had'].sum()}",
+            "without genes: agreement": with_error(without["ari"]),
+        }
+    return pd.DataFrame(table).T
 
 
-def per_set(rows):
-    return rows.drop(columns="study").groupby("set").mean()
+def summarize(rows, planted):
+    """Give the tables on verdicts, probabilities, noise and ranks, and the report's figures."""
+    totals = rows["verdicts"].groupby("verdict", sort=False)[["given", "due", "right"]].sum()
+    real, artefacts = totals.drop(list(planted)).astype(int), totals.loc[list(planted)].astype(int)
+    bands = pd.cut(rows["joins"]["probability"], [0.4, 0.6, 0.7, 0.8, 0.9, 1])
+    joins = rows["joins"].groupby(bands, observed=True)
+    ranks = rows["ranks"].groupby(["by", "set"]).mean()
+    ranks = {"crank": ranks.loc["rank"], "conductance": ranks.loc["conductance"]}
+    ranks["the difference, paired"] = ranks["crank"] - ranks["conductance"]
+    noise = rows["noise"]
+    tables = {
+        "verdicts": {
+            "right": {v: f"{r.right / r.given:.0%} of {r.given}" for v, r in real.iterrows()},
+            "found": {v: f"{r.right / r.due:.0%} of {r.due}" for v, r in real.iterrows()},
+        },
+        "artefacts": {
+            "simulated groups found": {v: f"{hits} of {n}" for v, (hits, n) in planted.items()},
+            "given to Leiden's clusters": {
+                v: f"{r.given} of {r.due}" for v, r in artefacts.iterrows()
+            },
+        },
+        "probabilities": {
+            "joins": {f"up to {band.right:.0%}": len(own) for band, own in joins},
+            "said": {
+                f"up to {band.right:.0%}": f"{own['probability'].mean():.0%}" for band, own in joins
+            },
+            "right": {
+                f"up to {band.right:.0%}": f"{own['right'].mean():.0%}" for band, own in joins
+            },
+        },
+        "noise": {
+            "Leiden's clusters": {f"{len(noise)} sets": int(noise["clusters"].sum())},
+            "called mixed": {f"{len(noise)} sets": int(noise["mixed"].sum())},
+            "sets that `refine` makes one cluster": {
+                f"{len(noise)} sets": (noise["left"] == 1).sum()
+            },
+        },
+    }
+    tables = {name: pd.DataFrame(table) for name, table in tables.items()}
+    tables["ranks"] = pd.DataFrame({name: own.agg(with_error) for name, own in ranks.items()}).T
+    figures = {
+        v: {"right": round(r.right / r.given, 2), "given": int(r.given)} for v, r in real.iterrows()
+    }
+    return tables, {"verdicts": figures, "planted": planted}
 
 
-def rates(rows):
-    total = rows.groupby("verdict", sort=False)[["given", "due", "right"]].sum()
-    total["precision"], total["recall"] = (total["right"] / total[of] for of in ("given", "due"))
-    return total.assign(F1=2 * total["right"] / (total["given"] + total["due"]))
+def write(tables, figures):
+    page = ROOT / "docs" / "accuracy.md"
+    text = page.read_text(encoding="utf-8")
+    for name, table in tables.items():
+        # Each table stands right after a comment with its name.
+        pattern = rf"(<!-- {name} -->\n\n)(?:\|.*\n)*"
+        text = re.sub(pattern, lambda found, table=table: f"{found[1]}{markdown(table)}\n", text)
+    page.write_text(text, encoding="utf-8")
+    asset = ROOT / "src" / "crank" / "_report" / "assets" / "figures.json"
+    asset.write_text(json.dumps(figures, indent=2) + "\n")
 
 
-def choose(chosen, grid, cases, figure, merit):
-    """Add to each study's constants those of the grid that do best on the other studies."""
-    settings = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
-    measured = {}
-    for study, earlier in chosen.items():
-        merits = []
-        for setting in settings:
-            if (key := (*earlier.items(), *setting.items())) not in measured:
-                with constants(earlier | setting):
-                    measured[key] = measure(cases, figure)
-            merits.append(merit(measured[key][measured[key]["study"] != study]))
-        chosen[study] = earlier | settings[np.argmax(merits)]
-
-
-def left_out(chosen, cases, figure):
-    rows = []
-    for case in cases:
-        with constants(chosen[case.study]):
-            rows.append(measure([case], figure))
-    return pd.concat(rows)
-
-
-def rank_merit(rows, baseline):
-    """The lead on truth, less any loss on markers or on rare types."""
-    lead = (per_set(rows) - baseline).mean()
-    return lead["truth"] + lead[["markers", "rare"]].clip(upper=0).sum()
-
-
-def mixed_merit(rows):
-    """The most recall at a precision of 0.65, which leaves room for 0.6 on a new study."""
-    own = rates(rows).loc["mixed"]
-    return own["recall"] if own["precision"] >= 0.65 else own["precision"] - 1
+def be_quiet():
+    warnings.simplefilter("ignore")
+    sc.settings.verbosity = 0
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    data = parser.parse_args().data
-    warnings.simplefilter("ignore")
-    cases = list(read(data))
-    ranked = [c for c in cases if c.column in set(c.adata.uns["reference"]["groupby"])]
-    judged = [c for c in ranked if c.column in DIAGNOSED]
-    at = {r: [c for c in cases if c.column == f"leiden_{r}"] for r in (*FIXED, 2)}
+    parser.add_argument("--write", action="store_true")
+    args = parser.parse_args()
+    be_quiet()
+    paths = sorted(args.data.glob("*cells/*.h5ad"))
 
-    pair = {case.study: {} for case in cases}
-    grid = {"WEIGHTS": list(product((-1.3, -0.8, -0.3, 0.2, 0.7), (0.4, 0.7, 1.0), [-2.0]))}
-    choose(pair, grid, at[1] + at[2], Clustering.joins, lambda r: per_set(r)["mean"].mean())
-    votes, limits = dict(pair), dict(pair)
-    grid = {"WHOLENESS_VOTES": (1.0, 1.5, 2.0, 2.5, 3.0, 4.0)}
-    baseline = per_set(measure(ranked, lambda case: case.ranks("conductance")))
-    choose(votes, grid, ranked, Clustering.ranks, lambda rows: rank_merit(rows, baseline))
-    grid = {"SURELY_MIXED": (0.5, 0.55, 0.6, 0.65, 0.7, 0.75)}
-    choose(limits, grid, judged, Clustering.verdicts, mixed_merit)
-    grid = {"MOST_LEAK": (0.1, 0.15, 0.2, 0.3)}
-    choose(limits, grid, judged, Clustering.verdicts, lambda r: rates(r).loc["population", "F1"])
+    with ProcessPoolExecutor(initializer=be_quiet) as pool:
+        grid = pd.concat(pool.map(try_grid, paths), ignore_index=True)
+        studies = grid["set"].map(study_of)
+        chosen = {study: choose(grid[studies != study]) for study in studies.unique()}
+        constants = [chosen[study_of(path.stem)]["constants"] for path in paths]
+        results = list(pool.map(try_chosen, paths, constants))
+    rows = {name: pd.concat(own[name] for own in results if len(own[name])) for name in results[0]}
 
-    ranks = {
-        "crank, left out": left_out(votes, ranked, Clustering.ranks),
-        "crank, as shipped": measure(ranked, Clustering.ranks),
-    }
-    ranks = {name: per_set(rows) for name, rows in ranks.items()} | {"conductance": baseline}
-    ranks["left out minus conductance"] = ranks["crank, left out"] - ranks["conductance"]
-    show("Ranks", pd.DataFrame({name: rows.agg(with_error) for name, rows in ranks.items()}).T)
-
-    own, shipped = (
-        rates(rows)
-        for rows in (
-            left_out(limits, judged, Clustering.verdicts),
-            measure(judged, Clustering.verdicts),
-        )
-    )
-    table = {
-        "right": [f"{row.precision:.0%} of {row.given}" for row in own.itertuples()],
-        "found": [f"{row.recall:.0%} of {row.due}" for row in own.itertuples()],
-        "as shipped": [f"{r.precision:.0%}, {r.recall:.0%}" for r in shipped.itertuples()],
-    }
-    show("Verdicts", pd.DataFrame(table, own.index))
-    artefacts(data, judged)
-
-    joins = {f"joined from {r}, left out": left_out(pair, at[r], Clustering.joins) for r in (1, 2)}
-    joins["joined from 1, as shipped"] = measure(at[1], Clustering.joins)
-    joins |= {f"Leiden at {r}": measure(at[r], lambda c: c.agreement(c.labels)) for r in at}
-    joins = {name: per_set(rows) for name, rows in joins.items()}
-    best = max(FIXED, key=lambda r: joins[f"Leiden at {r}"]["mean"].mean())
-    lead = joins["joined from 1, left out"] - joins[f"Leiden at {best}"]
-    joins[f"left out from 1 minus Leiden at {best}"] = lead
-    show("Joins", pd.DataFrame({name: rows.agg(with_error) for name, rows in joins.items()}).T)
-    show("Chosen", pd.DataFrame({study: votes[study] | limits[study] for study in pair}).T)
-
-
-def artefacts(data, judged):
-    """Count the planted clusters that are found, and the real ones that get these verdicts."""
-    planted = {"damaged": "low quality", "doublet": "doublets"}
-    found = {verdict: [] for verdict in planted.values()}
-    for path in sorted(data.glob("artefacts/*.h5ad")):
-        adata = ad.read_h5ad(path)
-        crank.tl.diagnose(adata, "cell_type", batch_key="batch" if "batch" in adata.obs else None)
-        for label, verdict in planted.items():
-            found[verdict].append(crank.get.diagnosis(adata).loc[label, "verdict"] == verdict)
-    checked = [case.seen()[0] for case in judged if case.seen()[0].qualities]
-    given = [verdicts.FINDINGS[f] for seen in checked for f in verdicts.judge(seen).finding]
-    rows = {
-        verdict: [f"{sum(hits)} of {len(hits)}", f"{given.count(verdict)} of {len(given)}"]
-        for verdict, hits in found.items()
-    }
-    show("Artefacts", pd.DataFrame(rows, ["planted and found", "given to Leiden clusters"]).T)
+    tables, figures = summarize(rows, find_planted(args.data))
+    tables["clusterings"] = clustering_table(grid, chosen)
+    for name, table in tables.items():
+        show(name.capitalize(), table)
+    show("Chosen without each study", pd.DataFrame(chosen).T)
+    if args.write:
+        write(tables, {"n_sets": len(paths)} | figures)
 
 
 if __name__ == "__main__":

@@ -2,16 +2,14 @@
 
 Usage: python benchmarks/speed.py [PART ...]
 
-The parts are startup, release, scaling, advice, shapes, peers, reader, lazy and capped; the
-default is all of them. `release` needs git and this repository's history, `scaling` 12 GB of
-memory, `reader` Linux, and `capped` Linux and 5 GB of temporary space.
+The parts are startup, advice, backed, clusters, scaling, shapes, peers, reader, lazy and capped;
+the default is all of them. `scaling` needs 12 GB of memory, and `backed`, `reader` and `capped`
+Linux and up to 11 GB of temporary space.
 """
 
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import tracemalloc
 import warnings
 from contextlib import nullcontext
@@ -31,14 +29,19 @@ from common import FOUR, show
 from files import write_edges
 from scipy import sparse
 from shapes import SHAPES
-from synthetic import synthetic, with_evidence, write_wide_store
+from synthetic import (
+    synthetic,
+    transcriptome,
+    with_evidence,
+    with_genes,
+    write_in_blocks,
+    write_wide_store,
+)
 
 import crank
 
 N_CELLS, N_CLUSTERS = 1_306_127, 141
 CAP_BYTES = 2**30
-#: The release whose core was compiled by numba.
-RELEASE = "ca6e60a"
 HERE = Path(__file__).parent
 PEAK_KB = 'next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1]'
 
@@ -132,43 +135,72 @@ for dtype in (numpy.float64, numpy.float32):
         show_ratios("A new process, 3,000 cells", in_turns(calls, 7), "`import scanpy`")
 
 
-def release():
-    code = """
-from speed import FOUR, N_CELLS, N_CLUSTERS, crank, seconds, synthetic
-adata = synthetic(N_CELLS, N_CLUSTERS)
-for metrics in (None, FOUR):
-    print(seconds(lambda: crank.tl.prioritize(adata, metrics=metrics), 5))
-"""
-    archive = subprocess.check_output(["git", "archive", RELEASE, "src"], cwd=HERE.parent)
-    with TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
-        turns = [
-            [in_new_process(code), in_new_process(code, PYTHONPATH=f"{folder}/src")]
-            for _ in range(3)
-        ]
-    now, then = np.median(np.array(turns, dtype=float), axis=0)
-    table = pd.DataFrame({"time": now, RELEASE: then}, ["default", "four metrics"])
-    table = table.map("{:.2f} s".format).assign(ratio=(now / then).round(2))
-    show(f"{N_CELLS:,} cells, warm", table)
-
-
 def advice():
-    adata = with_evidence(
-        synthetic(N_CELLS, N_CLUSTERS), n_dimensions=50, n_batches=8, n_genes=2000
-    )
-    rep, batch, base = {"use_rep": "X_pca"}, {"batch_key": "batch"}, "the default ranking"
+    adata = with_evidence(synthetic(200_000, 60), n_dimensions=50, n_batches=8)
+    adata = with_genes(adata, sparse.vstack(list(transcriptome(adata, 25_000, 1200))))
+    leiden = partial(sc.tl.leiden, adata, flavor="igraph", n_iterations=2, obsp="connectivities")
     calls = {
-        base: lambda: crank.tl.prioritize(adata),
-        "ranking with embedding and batches": lambda: crank.tl.prioritize(adata, **rep, **batch),
+        "`sc.tl.leiden`": partial(leiden, key_added="again"),
+        "`prioritize`": lambda: crank.tl.prioritize(adata),
+        "`prioritize` with `use_rep`": lambda: crank.tl.prioritize(adata, use_rep="X_pca"),
         "`diagnose` without genes": lambda: crank.tl.diagnose(adata, n_genes=0),
-        "the same with batches": lambda: crank.tl.diagnose(adata, n_genes=0, **batch),
-        "the same with batches and genes": lambda: crank.tl.diagnose(adata, **batch),
-        "`merge` without genes": lambda: crank.tl.merge(adata, n_genes=0),
-        "`merge` with batches and genes": lambda: crank.tl.merge(adata, **batch),
+        "`diagnose` with batches": lambda: crank.tl.diagnose(adata, batch_key="batch"),
+        "`diagnose`": lambda: crank.tl.diagnose(adata),
+        "`merge`": lambda: crank.tl.merge(adata),
+        "`refine`": lambda: crank.tl.refine(adata),
+        "`refine`, if every cluster is split": lambda: crank.tl.refine(adata, "coarse"),
         "`report` of a stored diagnosis": lambda: crank.report(adata),
+        "`get.differences`": lambda: crank.get.differences(adata, "0", "2"),
     }
-    show_ratios(f"{N_CELLS:,} cells, 50 dimensions, 2,000 genes", in_turns(calls, 3), base)
-    print(f"\nThe report has {len(crank.report(adata).html.encode()) / 1e6:.1f} MB.")
+    adata.obs["coarse"] = pd.Categorical(adata.obs["leiden"].cat.codes // 4)
+    title = f"{adata.n_obs:,} cells, {adata.n_vars:,} genes, {adata.X.nnz / 1e6:.0f} M values"
+    show_ratios(title, in_turns(calls, 3), "`sc.tl.leiden`")
+
+
+def backed():
+    code = f"""
+import sys, time, anndata, crank, scanpy
+adata = anndata.read_h5ad(sys.argv[1], backed="r")
+start = time.perf_counter()
+CALL
+print(time.perf_counter() - start, {PEAK_KB})
+"""
+    leiden = "scanpy.tl.leiden(adata, flavor='igraph', n_iterations=2, obsp='connectivities')"
+    calls = {"`sc.tl.leiden`": leiden, "opening the file alone": ""}
+    calls |= {f"`{tool}`": f"crank.tl.{tool}(adata)" for tool in ("diagnose", "merge", "refine")}
+    calls["`report`, with its diagnosis"] = "crank.report(adata, sys.argv[1] + '.html')"
+    adata = with_evidence(synthetic(1_000_000, 150), n_dimensions=50, n_batches=8)
+    with TemporaryDirectory() as folder:
+        path = Path(folder) / "atlas.h5ad"
+        write_in_blocks(path, adata, transcriptome(adata, 25_000, 1200))
+        runs = [in_new_process(code.replace("CALL", call), path) for call in calls.values()]
+        runs = pd.DataFrame(runs, list(calls), dtype=float)
+        took, peak = runs[0], runs[1] * 1024
+        table = {
+            "time": took.map("{:.0f} s".format),
+            "ratio": (took / took.iloc[0]).round(2),
+            "peak resident": (peak / 1e9).map("{:.1f} GB".format),
+        }
+        show(
+            f"1,000,000 cells from a file of {path.stat().st_size / 1e9:.0f} GB",
+            pd.DataFrame(table),
+        )
+        print(f"\nThe report has {Path(f'{path}.html').stat().st_size / 1e6:.1f} MB.")
+
+
+def clusters():
+    rows = {}
+    for n_clusters in (300, 1000, 3000):
+        adata = with_evidence(synthetic(60_000, n_clusters), n_dimensions=50, n_batches=8)
+        adata = with_genes(adata, sparse.vstack(list(transcriptome(adata, 60_000, 600))))
+        merge, diagnose = (partial(tool, adata) for tool in (crank.tl.merge, crank.tl.diagnose))
+        rows[n_clusters] = {
+            "`merge`": f"{seconds(merge):.0f} s",
+            "joins": len(crank.get.merges(adata)),
+            "`diagnose`": f"{seconds(diagnose):.0f} s",
+            "its extra memory": f"{extra_bytes(diagnose) / 1e9:.1f} GB",
+        }
+    show("60,000 cells, 60,000 genes", pd.DataFrame(rows).T.rename_axis("clusters"))
 
 
 def shapes():
@@ -296,7 +328,7 @@ print({PEAK_KB})
 
 PARTS = {
     part.__name__: part
-    for part in (startup, release, scaling, advice, shapes, peers, reader, lazy, capped)
+    for part in (startup, advice, backed, clusters, scaling, shapes, peers, reader, lazy, capped)
 }
 
 if __name__ == "__main__":

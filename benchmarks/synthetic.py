@@ -31,20 +31,62 @@ def synthetic(n_cells, n_clusters, seed=0):
     return ad.AnnData(obs=obs, obsp={"connectivities": half + half.T})
 
 
-def with_evidence(adata, n_dimensions, n_batches, n_genes, genes_a_cell=100):
-    """Add an embedding in which every two clusters are one type, batches, depths and genes."""
+def with_evidence(adata, n_dimensions, n_batches):
+    """Add an embedding in which every two clusters are one type, batches and depths."""
     rng, types = np.random.default_rng(1), adata.obs["leiden"].cat.codes.to_numpy() // 2
-    batch = rng.integers(n_batches, size=adata.n_obs)
     points = rng.standard_normal((adata.n_obs, n_dimensions), dtype=np.float32)
     points += 2 * rng.standard_normal((types.max() + 1, n_dimensions), dtype=np.float32)[types]
-    stride = n_genes // genes_a_cell
-    genes = rng.integers(stride, size=(adata.n_obs, genes_a_cell), dtype=np.int32)
-    genes[:, :5] = (types[:, None] + np.arange(5) * (types[:, None] // stride)) % stride
-    genes += stride * np.arange(genes_a_cell, dtype=np.int32)
-    indptr = np.arange(0, genes.size + 1, genes_a_cell, dtype=np.int32)
-    values = sparse.csr_matrix((rng.random(genes.size, np.float32), genes.ravel(), indptr))
-    obs = adata.obs.assign(batch=pd.Categorical(batch), total_counts=rng.poisson(900, len(batch)))
-    return ad.AnnData(values, obs, obsm={"X_pca": points}, obsp=dict(adata.obsp))
+    adata.obs["batch"] = pd.Categorical(rng.integers(n_batches, size=adata.n_obs))
+    adata.obs["total_counts"] = rng.poisson(900, adata.n_obs)
+    adata.obsm["X_pca"] = points
+    adata.obsp["connectivities"] += links_within_types(adata)
+    return adata
+
+
+def links_within_types(adata):
+    """Link each cell to a random one of its type, so that the type's two clusters are fragments."""
+    types = adata.obs["leiden"].cat.codes.to_numpy() // 2
+    order = np.lexsort((np.random.default_rng(3).random(adata.n_obs), types))
+    is_inside = types[order[:-1]] == types[order[1:]]
+    ends = order[:-1][is_inside], order[1:][is_inside]
+    half = sparse.csr_matrix((np.ones(is_inside.sum(), np.float32), ends), (adata.n_obs,) * 2)
+    return half + half.T
+
+
+def with_genes(adata, values):
+    return ad.AnnData(values, adata.obs, obsm=dict(adata.obsm), obsp=dict(adata.obsp))
+
+
+def write_in_blocks(path, adata, blocks):
+    """Write an object whose `X` comes in row blocks, so that it can exceed memory."""
+    first = next(blocks)
+    var = pd.DataFrame(index=np.arange(first.shape[1]).astype(str))
+    ad.AnnData(obs=adata.obs, var=var, obsm=dict(adata.obsm), obsp=dict(adata.obsp)).write_h5ad(
+        path
+    )
+    with h5py.File(path, "r+") as file:
+        ad.io.write_elem(file, "X", first, dataset_kwargs={"maxshape": (None,)})
+        for block in blocks:
+            ad.io.sparse_dataset(file["X"]).append(block)
+
+
+def transcriptome(adata, n_genes, genes_a_cell, rows_at_once=20_000):
+    """Give log-normalised counts in row blocks. Two clusters make a type, with 20 markers."""
+    rng, types = np.random.default_rng(2), adata.obs["leiden"].cat.codes.to_numpy() // 2
+    # A cell has one gene of each stretch. The stretches grow, so that few genes are common.
+    widths = np.geomspace(1, 120, genes_a_cell)
+    widths = np.maximum(widths * (n_genes - genes_a_cell) / widths.sum(), 1).astype(np.int32)
+    starts = (np.cumsum(widths) - widths).astype(np.int32)
+    for first in range(0, adata.n_obs, rows_at_once):
+        own = types[first : first + rows_at_once, None]
+        genes = rng.integers(widths, size=(len(own), genes_a_cell), dtype=np.int32)
+        genes[:, -20:] = own % widths[-20:]
+        counts = rng.geometric(0.6, genes.shape).astype(np.float32)
+        counts[:, -20:] += 10
+        values = np.log1p(counts / counts.sum(axis=1, keepdims=True) * np.float32(1e4))
+        indptr = np.arange(0, genes.size + 1, genes_a_cell, dtype=np.int32)
+        parts = values.ravel(), (genes + starts).ravel(), indptr
+        yield sparse.csr_matrix(parts, (len(own), n_genes))
 
 
 def write_wide_store(path, n_cells, n_entries, n_clusters=100, rows_at_once=20_000):

@@ -7,7 +7,7 @@
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +27,7 @@ from crank._populations.embedding import sum_embedding
 from crank._populations.genes import GeneSample
 from crank._populations.groups import Groups
 from crank._populations.joins import Join, unions
-from crank._populations.metrics import informed_metrics, judge_neighbors
+from crank._populations.metrics import Neighborhood, informed_metrics, judge_neighbors
 from crank._populations.splits import Pieces, find_parts, find_pieces
 from crank._populations.verdicts import find_twin_pairs
 
@@ -35,12 +35,18 @@ from crank._populations.verdicts import find_twin_pairs
 MAX_CLUSTERS = 3000
 
 
-class Joined(NamedTuple):
+@dataclass(frozen=True)
+class Joined:
     """Clusters as sums, the joins between them, and each cluster's union after those."""
 
     groups: Groups
     joins: list[Join]
     population: Array
+
+    @cached_property
+    def near(self) -> Neighborhood:
+        """The evidence on each cluster beside those near it."""
+        return judge_neighbors(self.groups, self.population)
 
 
 @dataclass(frozen=True)
@@ -136,8 +142,7 @@ def inform_ranking(dataset: Dataset, network: Network) -> InformedMetrics:
 
 def metrics_of(joined: Joined) -> InformedMetrics:
     """Give the informed metrics, and the clusters whose batch mix should count against them."""
-    groups, population = joined.groups, joined.population
-    near = judge_neighbors(groups, population)
+    groups, population, near = joined.groups, joined.population, joined.near
     # Without an embedding there is no looking for twins, so any lopsided cluster is in doubt.
     may_be_batch_effect = np.full(groups.count, True)
     if groups.coordinates is not None:

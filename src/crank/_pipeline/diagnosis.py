@@ -27,7 +27,7 @@ from crank._populations.cells import indicator
 from crank._populations.embedding import halves_similarity, sum_embedding
 from crank._populations.groups import Groups
 from crank._populations.joins import population_shares
-from crank._populations.metrics import Neighborhood, judge_neighbors
+from crank._populations.metrics import Neighborhood
 from crank._populations.verdicts import CAUSES, VERDICTS, Verdicts, find_verdicts
 
 RANKING_COLUMNS = [
@@ -60,8 +60,8 @@ def diagnose_clusters(dataset: Dataset, eagerness: float, n_genes: int) -> dict[
     """Give the tables of a diagnosis, as they are stored."""
     names, expression = dataset.clusters.names, dataset.expression
     analysis = analyse(dataset, eagerness)
-    groups, _, population = analysis.advised
-    near = judge_neighbors(groups, population)
+    groups, population = analysis.advised.groups, analysis.advised.population
+    near = analysis.advised.near
     verdicts = find_verdicts(
         groups,
         population,
@@ -131,7 +131,8 @@ def _table(
     ranked: pd.DataFrame,
 ) -> pd.DataFrame:
     """Give all columns but the reason, in the clusters' own order."""
-    names, (groups, _, population) = dataset.clusters.names, analysis.advised
+    names = dataset.clusters.names
+    groups, population = analysis.advised.groups, analysis.advised.population
 
     def of_closest(per_pair: Array, otherwise: float) -> Array:
         return np.append(per_pair, otherwise)[verdicts.closest_pair]
@@ -169,7 +170,7 @@ def _facts(
     splits: Splits,
 ) -> Iterator[Facts]:
     """Gather what each cluster's reason can draw on."""
-    groups, _, population = analysis.advised
+    groups, population = analysis.advised.groups, analysis.advised.population
     roles = [quality.role for quality in analysis.qualities.values()]
     depth_column = list(analysis.qualities)[roles.index("depth")] if "depth" in roles else None
     batch_facts = _batch_facts(groups, dataset, table)

@@ -8,7 +8,9 @@ The *gene contrast* is the mean score of each side's two best genes. Each d is f
 standard errors, and all values are in units of a gene that is fully on.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -22,7 +24,11 @@ DISTINCT_CONTRAST = 0.2
 N_STANDARD_ERRORS = 2
 N_DECIDING_GENES = 2
 #: A gene that stays below this level in every group cannot add to any contrast.
-MIN_LEVEL = 0.01
+MIN_LEVEL = 0.015
+#: The sums of groups by genes stay about this many, as far as the next two numbers allow.
+MAX_SUMS = 2**21
+MIN_GENES_SUMMED = 4000
+MIN_GENES_PER_GROUP = 5
 #: A gene is only named if this share of the cells on its side have it.
 MIN_DETECTED = 0.1
 
@@ -70,10 +76,12 @@ class GeneSums:
         by_label = indicator(labels, labels.max() + 1).astype(np.float32)
         return replace(self, **{name: by_label @ array for name, array in self.sums.items()})
 
-    def only_genes(self, genes: Array) -> Self:
-        """Keep some of the genes."""
-        per_gene = {name: array[:, genes] for name, array in self.sums.items() if array.ndim == 2}
-        return replace(self, positions=self.positions[genes], **per_gene)
+    def unions(self, sets: Sequence[Sequence[int]]) -> Profile:
+        """Describe several sets of a few groups, with a row each."""
+        is_member = np.zeros((len(sets), len(self.weights)), dtype=np.float32)
+        for row, groups in enumerate(sets):
+            is_member[row, list(groups)] = 1
+        return _profile(*(is_member @ array for array in self.sums.values()))
 
 
 @dataclass(frozen=True)
@@ -98,27 +106,33 @@ class GeneSample:
             self, values=self.values[rows], cells=self.cells[rows], weights=self.weights[rows]
         )
 
+    def means_by(self, labels: Array, n_groups: int) -> sparse.csr_array:
+        """Give the (n_groups, n_genes) means of the rows, by label."""
+        by_label = indicator(labels, n_groups, self.weights)
+        shares = sparse.diags_array(divide(1, by_label.sum(axis=1))) @ by_label
+        return shares.astype(np.float32) @ self.values
+
     def sum_by(self, labels: Array, n_groups: int, positions: Array | None = None) -> GeneSums:
         """Sum the rows by label: the genes at `positions`, or else all that can matter."""
         by_label = indicator(labels, n_groups, self.weights).astype(np.float32)
         weights = by_label.sum(axis=1)
-        sums = by_label @ self.values
+        # Taking columns copies the sample, which pays only for a few of them.
+        values = self.values if positions is None else self.values[:, positions]
+        sums = by_label @ values
+        columns: Array | slice = slice(None)
         if positions is None:
             means = sparse.diags_array(divide(1, weights)) @ sums
-            reaches_level = np.zeros(len(self.eligible), dtype=bool)
-            reaches_level[means.indices[means.data >= MIN_LEVEL]] = True
-            positions = np.flatnonzero(self.eligible & reaches_level)
+            columns = positions = _genes_that_matter(means, self.eligible)
 
         def sum_of(data: Array) -> Array:
-            terms = sparse.csr_array((data, self.values.indices, self.values.indptr), shape)
-            return (by_label @ terms)[:, positions].toarray()
+            terms = sparse.csr_array((data, values.indices, values.indptr), values.shape)
+            return (by_label @ terms)[:, columns].toarray()
 
-        shape = self.values.shape
         return GeneSums(
             positions=positions,
-            values=sums[:, positions].toarray(),
-            squares=sum_of(np.square(self.values.data)),
-            detected=sum_of((self.values.data > self.detection_limit).astype(np.float32)),
+            values=sums[:, columns].toarray(),
+            squares=sum_of(np.square(values.data)),
+            detected=sum_of((values.data > self.detection_limit).astype(np.float32)),
             weights=weights,
             squared_weights=by_label.power(2).sum(axis=1),
         )
@@ -168,6 +182,30 @@ def cohens_d(first: Profile, second: Profile) -> Array:
     difference = first.mean - second.mean
     spread = np.sqrt((first.variance + second.variance) / 2)
     return divide(difference, np.maximum(spread, np.abs(difference) / 10))
+
+
+def _genes_that_matter(means: sparse.csr_array, eligible: Array) -> Array:
+    """Choose the genes to sum, from their (n_groups, n_genes) means.
+
+    Hundreds of small groups would each bring their own noise. Then every group names its most
+    specific genes in turn, until there are enough.
+    """
+    n_groups, n_genes = means.shape
+    is_high = (means.data >= MIN_LEVEL) & eligible[means.indices]
+    high = np.flatnonzero(np.bincount(means.indices[is_high], minlength=n_genes))
+    max_genes = max(MAX_SUMS // n_groups, MIN_GENES_SUMMED)
+    if len(high) <= max_genes:
+        return high
+
+    overall = means.sum(axis=0) / n_groups
+    best_turn = np.full(n_genes, n_genes)
+    for start, stop in pairwise(means.indptr):
+        own = start + np.flatnonzero(is_high[start:stop])
+        genes, level = means.indices[own], means.data[own]
+        by_specificity = genes[np.argsort(-(np.maximum(level - overall[genes], 0) ** 2) / level)]
+        best_turn[by_specificity] = np.minimum(best_turn[by_specificity], np.arange(len(genes)))
+    n_turns = max(np.sort(best_turn)[max_genes], MIN_GENES_PER_GROUP)
+    return np.flatnonzero(best_turn < n_turns)
 
 
 def _profile(

@@ -8,8 +8,6 @@ there is only one.
 import random
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache
-from itertools import combinations
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -24,7 +22,7 @@ from crank._populations.cells import MIN_CELLS, indicator
 from crank._populations.genes import (
     DISTINCT_CONTRAST,
     GeneSample,
-    GeneSums,
+    best_genes,
     contrast_of,
     on_off_scores,
 )
@@ -102,28 +100,32 @@ def find_parts(pieces: Pieces, sample: GeneSample | None, batch: Array | None) -
 def _parts_by_genes(cells: GeneSample, piece: Array, batch: Array | None) -> list[Part]:
     """Join one cluster's pieces until genes tell them apart, in any batch and at any depth."""
     n_pieces = piece.max() + 1
-    sums = _most_variable(cells.sum_by(piece, n_pieces))
+    candidates = _most_variable_genes(cells, piece, n_pieces)
+    sums = cells.sum_by(piece, n_pieces, candidates)
 
-    def contrast(first: Part, second: Part) -> float:
-        return float(contrast_of(on_off_scores(sums.union(list(first)), sums.union(list(second)))))
+    def contrasts(part: Part, others: list[Part]) -> Array:
+        return contrast_of(on_off_scores(sums.unions([part]), sums.unions(others)))
 
-    parts = _join_until_distinct([(number,) for number in range(n_pieces)], contrast)
+    parts = _join_until_distinct([(number,) for number in range(n_pieces)], contrasts)
     if len(parts) == 1:
         return parts
 
     # This goes back to the cells, so it is kept for the few parts that are left.
-    def fair_contrast(first: Part, second: Part) -> float:
-        side = np.select([np.isin(piece, first), np.isin(piece, second)], [0, 1], default=-1)
-        fair = _contrast_beyond_batch_and_depth(cells, side, batch, sums.positions)
+    cells = replace(cells, values=cells.values[:, candidates])
+
+    def fair_contrasts(part: Part, others: list[Part]) -> Array:
+        fair = np.empty(len(others))
+        for number, other in enumerate(others):
+            side = np.select([np.isin(piece, part), np.isin(piece, other)], [0, 1], default=-1)
+            fair[number] = _contrast_beyond_batch_and_depth(cells, side, batch)
         # Among pairs that the batches alone part, the most alike go first.
-        return min(fair + 1e-3 * contrast(first, second), contrast(first, second))
+        plain = contrasts(part, others)
+        return np.minimum(fair + 1e-3 * plain, plain)
 
-    return _join_until_distinct(parts, fair_contrast)
+    return _join_until_distinct(parts, fair_contrasts)
 
 
-def _contrast_beyond_batch_and_depth(
-    cells: GeneSample, side: Array, batch: Array | None, positions: Array
-) -> float:
+def _contrast_beyond_batch_and_depth(cells: GeneSample, side: Array, batch: Array | None) -> float:
     """Give the gene contrast between the cells of side 0 and side 1, compared like with like."""
     if batch is not None:
         # Weigh the cells so that both sides have the same mix of batches.
@@ -135,23 +137,23 @@ def _contrast_beyond_batch_and_depth(
         if shared.sum() < MIN_CELLS / 2:
             return 0.0
         cells = replace(cells, weights=cells.weights * shared[batch + 1] / counts[slot])
-    sums = cells.sum_by(side, 2, positions)
+    sums = cells.sum_by(side, 2, np.arange(cells.values.shape[1]))
     first, second = sums.union([0]), sums.union([1])
     scores = on_off_scores(first, second)
     if cells.log_counts_per_unit is not None:
         # Shallow cells have more zeros, which lowers the mean of a logarithm but not that of the
         # counts. So a gene counts only if the one side has at least twice the counts of the other.
-        counts = (cells.values[:, positions] * cells.log_counts_per_unit).expm1()
+        counts = (cells.values * cells.log_counts_per_unit).expm1()
         means = (indicator(side, 2, cells.weights) @ counts).toarray() / sums.weights[:, None]
         scores *= np.where(scores > 0, means[0] >= 2 * means[1], means[1] >= 2 * means[0])
     return float(contrast_of(scores))
 
 
-def _most_variable(sums: GeneSums) -> GeneSums:
-    means = sums.each().mean
+def _most_variable_genes(cells: GeneSample, piece: Array, n_pieces: int) -> Array:
+    means = cells.means_by(piece, n_pieces).toarray()
     highest = means.max(axis=0)
     best_possible_score = divide((highest - means.min(axis=0)) ** 2, highest)
-    return sums.only_genes(np.argsort(-best_possible_score, kind="stable")[:N_CANDIDATE_GENES])
+    return np.sort(best_genes(best_possible_score * cells.eligible, N_CANDIDATE_GENES))
 
 
 def _parts_by_gaps(island: Array, batch_counts: Array | None) -> list[Part]:
@@ -160,22 +162,34 @@ def _parts_by_gaps(island: Array, batch_counts: Array | None) -> list[Part]:
     if batch_counts is None:
         return parts
 
-    def distinctness(first: Part, second: Part) -> float:
-        counts = [batch_counts[list(part)].sum(axis=0) for part in (first, second)]
-        overlap = batch_overlap(*(divide(own, own.sum()) for own in counts))
-        return 0.0 if overlap < MAX_TWIN_OVERLAP else np.inf
+    def mix_of(part: Part) -> Array:
+        counts = batch_counts[list(part)].sum(axis=0)
+        return divide(counts, counts.sum())
+
+    def distinctness(part: Part, others: list[Part]) -> Array:
+        overlap = batch_overlap(mix_of(part), np.array([mix_of(other) for other in others]))
+        return np.where(overlap < MAX_TWIN_OVERLAP, 0.0, 1.0)
 
     return _join_until_distinct(parts, distinctness)
 
 
-def _join_until_distinct(parts: list[Part], contrast: Callable[[Part, Part], float]) -> list[Part]:
+def _join_until_distinct(
+    parts: list[Part], contrasts: Callable[[Part, list[Part]], Array]
+) -> list[Part]:
     """Join the two parts with the least contrast, for as long as that is not distinct."""
-    contrast = cache(contrast)
-    while len(parts) > 1:
-        first, second = min(combinations(parts, 2), key=lambda pair: contrast(*pair))
-        if contrast(first, second) >= DISTINCT_CONTRAST:
-            break
-        parts = [part for part in parts if part not in (first, second)] + [first + second]
+    parts = list(parts)
+    contrast = np.full((len(parts), len(parts)), np.inf)  # only the lower triangle is filled
+    for number in range(1, len(parts)):
+        contrast[number, :number] = contrasts(parts[number], parts[:number])
+
+    while contrast.min() < DISTINCT_CONTRAST:
+        later, earlier = np.unravel_index(contrast.argmin(), contrast.shape)
+        union = parts.pop(later) + parts.pop(earlier)
+        kept = np.delete(np.arange(len(contrast)), [later, earlier])
+        contrast = np.pad(contrast[np.ix_(kept, kept)], (0, 1), constant_values=np.inf)
+        if parts:
+            contrast[-1, :-1] = contrasts(union, parts)
+        parts.append(union)
     return parts
 
 

@@ -53,7 +53,9 @@ class Units:
         values = sparse.csr_array(values, dtype=np.float32)
         if self.log_base is not None:
             values.data *= np.float32(self.log_base)
-            np.expm1(values.data, out=values.data)
+            # Several times faster than `expm1` and `log1p`, and exact enough for counts.
+            np.exp(values.data, out=values.data)
+            values.data -= 1
         if self.total is not None:
             per_cell = divide(self.total, values.sum(axis=1, dtype=np.float64))
             values.data *= np.repeat(per_cell.astype(np.float32), np.diff(values.indptr))
@@ -61,7 +63,8 @@ class Units:
             values.data /= np.float32(self.one_count)
         else:
             return values
-        np.log1p(values.data, out=values.data)
+        values.data += 1
+        np.log(values.data, out=values.data)
         return values
 
 

@@ -165,7 +165,7 @@ def test_refusals(read, content, message):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_the_limit_on_size(read, pack, monkeypatch):
-    monkeypatch.setattr(decoding, "MOST_BYTES", 1000)
+    monkeypatch.setattr(decoding, "MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="more than the limit"):
         read(pack(b"1 2\n" * 251))
 

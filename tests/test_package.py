@@ -48,12 +48,18 @@ def test_docstring_examples_run(name):
 
 
 @pytest.mark.filterwarnings("ignore:::(scanpy|anndata)", "ignore:FigureCanvasAgg")
-@pytest.mark.parametrize("page", ["README.md", "docs/index.md"])
-def test_front_page_examples_run(page, tmp_path, monkeypatch):
-    text = (Path(__file__).parents[1] / page).read_text(encoding="utf-8")
+def test_the_readmes_examples_run(tmp_path, monkeypatch):
+    text = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     assert "Follow up" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_manual_lists_every_public_name():
+    docs = Path(__file__).parents[1] / "docs"
+    listed = re.findall(r"^\| `(crank[.\w]+)`", (docs / "api.md").read_text(encoding="utf-8"), re.M)
+    built = re.findall(r"^   ([.\w]+)$", (docs / "reference.rst").read_text(encoding="utf-8"), re.M)
+    assert set(listed) == {f"crank.{name}" for name in built} == set(PUBLIC)
 
 
 def imports(source):

@@ -1,4 +1,4 @@
-"""Rank, diagnose and join clusters and network communities."""
+"""Rank, diagnose, refine and name clusters, and rank the communities of any network."""
 
 from importlib import import_module as _import
 from typing import TYPE_CHECKING as _TYPE_CHECKING

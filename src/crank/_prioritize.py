@@ -9,9 +9,8 @@ import pandas as pd
 from crank._core.model.statistical import CommunityModel
 from crank._input.communities import is_matrix, read_communities
 from crank._input.graphs import read_graph
-from crank._input.knowledge import read_extra_metrics, read_known_good
+from crank._input.knowledge import align_model, read_extra_metrics, read_known_good
 from crank._input.labels import check_unique
-from crank._input.models import align_model
 from crank._input.options import Options, read_metrics
 from crank._messages import warn_unused
 from crank._pipeline.measurement import measure_graph, warn_about_graph, warn_about_ranking

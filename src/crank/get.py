@@ -9,10 +9,10 @@ import pandas as pd
 
 from crank._anndata import store
 from crank._anndata.clusters import check_adata, find_column, read_column
-from crank._anndata.dataset import GENE_SETTINGS, Settings, keep_settings
 from crank._anndata.expression import read_expression, require_expression
 from crank._anndata.fingerprint import hash_names, shuffle_cells
 from crank._anndata.gene_names import with_symbols
+from crank._anndata.settings import GENE_SETTINGS, Settings, keep_settings
 from crank._anndata.stored_comparison import open_comparison
 from crank._anndata.stored_diagnosis import open_diagnosis
 from crank._anndata.stored_merge import open_merge, split_table
@@ -75,7 +75,7 @@ def diagnosis(adata: AnnData, key: str = "crank_diagnosis") -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        One row per cluster, in the order of the informed ranking, indexed by label: `rank`,
+        One row per cluster, best first and artefacts last, indexed by label: `rank`,
         `verdict`, `partner`, `reason`, and the numbers behind them. :doc:`/diagnosis` explains
         each. Its `attrs["unchecked"]` says what could not be checked, and `attrs["one_population"]`
         whether nothing separates any of the clusters.
@@ -262,7 +262,7 @@ def differences(
     'second'
     """
     check_adata(adata)
-    check_whole("n_genes", n_genes, least=1)
+    check_whole("n_genes", n_genes, minimum=1)
     if groupby is None and store.DIAGNOSIS_KEY in store.stored_keys(adata, "diagnose"):
         groupby = str(adata.uns[store.DIAGNOSIS_KEY]["params"]["groupby"])
     column = find_column(adata, groupby)

@@ -7,9 +7,9 @@ import pandas as pd
 
 from crank._anndata import store
 from crank._anndata.clusters import read_column
-from crank._anndata.dataset import Settings, graph_built_from
 from crank._anndata.digests import digest_evidence
 from crank._anndata.fingerprint import follow_by_names, identify_clusters, renamed, with_dropped
+from crank._anndata.settings import Settings, graph_built_from
 from crank._anndata.stored_ranking import StoredRanking, open_ranking
 from crank._input.labels import text_index
 from crank._messages import warn
@@ -101,6 +101,21 @@ def name_diagnosis(entry: dict[str, Any], names: pd.Series) -> StoredDiagnosis:
         cluster_names=cluster_names,
         **parts,
     )
+
+
+def batch_shares(counts: pd.DataFrame, max_batches: int) -> tuple[pd.DataFrame, pd.Series]:
+    """Give each cluster's share from each batch, and that of all cells.
+
+    Beyond `max_batches` batches, those that no cluster has much of are pooled into a last column.
+    """
+    table = counts.pivot_table("n_cells", "cluster", "batch", "sum", fill_value=0, observed=True)
+    table = table.set_axis(table.columns.astype(object), axis=1)
+    if table.shape[1] > max_batches + 1:
+        prominence = table.div(table.sum(axis=1), axis=0).max()
+        kept = table.columns.isin(prominence.nlargest(max_batches).index)
+        others = table.loc[:, ~kept].sum(axis=1).rename(f"{(~kept).sum()} others")
+        table = pd.concat([table.loc[:, kept], others], axis=1)
+    return table.div(table.sum(axis=1), axis=0), table.sum() / table.sum().sum()
 
 
 def open_any_ranking(adata: Any, key: str) -> StoredRanking:

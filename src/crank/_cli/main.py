@@ -12,7 +12,13 @@ import crank
 from crank._messages import ON_COMMAND_LINE
 
 INTERRUPTED = 130
-MODULE_OF = {"refine": "labels", "annotate": "labels"}
+MODULE_OF = {
+    "demo": "demo",
+    "rank": "rank",
+    "report": "stores",
+    "refine": "stores",
+    "annotate": "stores",
+}
 EITHER = argparse.BooleanOptionalAction
 
 
@@ -24,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = _show_warning
         try:
             # Each command imports what it needs, so that --help waits for nothing.
-            module = import_module(f"crank._cli.{MODULE_OF.get(args.command, args.command)}")
+            module = import_module(f"crank._cli.{MODULE_OF[args.command]}")
             getattr(module, args.command)(args)
         except BrokenPipeError:
             sys.stdout = None  # the reader has seen enough, so there is nothing left to flush

@@ -58,7 +58,9 @@ def read_communities(source: Any, graph: Nodes | None, threshold: float | None) 
     if not isinstance(values, np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         values = list(values)
     keys = Nodes(plain_index(source)) if isinstance(source, Mapping) else _rows_of(values)
-    if any(map(_is_collection, values if isinstance(source, Mapping) else list(values[:1]))):
+    # A million labels need not all be looked at: in a sequence, the first shows the form.
+    telling = values if isinstance(source, Mapping) else list(values[:1])
+    if any(map(_is_collection, telling)):
         return _from_lists(values, keys, graph)
     named = read_labels(values)
     warn_about_unassigned(named.names)
@@ -86,7 +88,8 @@ def read_memberships(source: Any, threshold: float | None) -> NamedCommunities:
             "BigCLAM's affiliation strengths go into `crank.AffiliationModel`."
         )
     if matrix.nnz:
-        matrix.data[matrix.data < (threshold or row_maxima(matrix)[entry_rows(matrix)] / 2)] = 0
+        limit = row_maxima(matrix)[entry_rows(matrix)] / 2 if threshold is None else threshold
+        matrix.data[matrix.data < limit] = 0
     matrix.data = np.minimum(matrix.data, 1)
     matrix.eliminate_zeros()
     return _named(matrix.tocsc(), names)

@@ -1,4 +1,4 @@
-"""What users know beyond the graph: extra metrics and known-good communities."""
+"""What users know beyond the graph: extra metrics, known-good communities, and a model."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 
 from crank._core.compute import Array
+from crank._core.model.affiliation import AffiliationModel
+from crank._core.model.statistical import CommunityModel
 from crank._input.labels import NamedCommunities, find_labels
+from crank._input.nodes import Nodes, is_default
 from crank._input.options import ALL_METRICS
 from crank._messages import argument
 
@@ -76,3 +79,23 @@ def _values(source: Any, named: NamedCommunities, nodes: pd.Index, what: str) ->
             "`extra_metrics={name: values}`, with the values in a Series or dict by label."
         )
     return read_scores(source, what)
+
+
+def align_model(model: Any, nodes: Nodes, names: pd.Index) -> CommunityModel | None:
+    """Put an affiliation matrix in the order of the nodes and communities, if it names them."""
+    if not isinstance(model, AffiliationModel):
+        return model
+    communities = Nodes(names, nameless=is_default(names))
+    if model.shape != (len(nodes), len(communities)):
+        raise ValueError(
+            f"The affiliation matrix has shape {model.shape}, but nodes by communities is "
+            f"{(len(nodes), len(communities))}. Give it a row per node and a column per community."
+        )
+    if not model._labels:
+        return model
+    places = (
+        own.match(Nodes(labels), "The affiliation matrix")
+        for own, labels in zip((nodes, communities), model._labels, strict=True)
+    )
+    rows, columns = (slice(None) if at is None else np.argsort(at) for at in places)
+    return type(model)(model._rows[rows][:, columns], background=model._background)

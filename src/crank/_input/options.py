@@ -43,12 +43,12 @@ class Options:
             raise ValueError(
                 f"{argument('prior')} must be a number between 0 and 1, not {self.prior!r}."
             )
-        check_whole("max_iter", self.max_iter, least=1)
-        check_whole("random_state", self.random_state, least=0)
+        check_whole("max_iter", self.max_iter, minimum=1)
+        check_whole("random_state", self.random_state, minimum=0)
         if self.n_bags is not None:
-            check_whole("n_bags", self.n_bags, least=1)
+            check_whole("n_bags", self.n_bags, minimum=1)
         if self.n_jobs not in (None, -1):
-            check_whole("n_jobs", self.n_jobs, least=1)
+            check_whole("n_jobs", self.n_jobs, minimum=1)
         methods = ("membership", "edge_probability", "community_edge_probability")
         if self.model is not None and not all(hasattr(self.model, name) for name in methods):
             raise TypeError(
@@ -98,9 +98,9 @@ def check_eagerness(eagerness: Any) -> None:
         )
 
 
-def check_whole(name: str, value: Any, *, least: int) -> None:
-    """Refuse anything but a whole number from `least` on."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+def check_whole(name: str, value: Any, *, minimum: int) -> None:
+    """Refuse anything but a whole number from `minimum` on."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(
-            f"{argument(name)} must be a whole number of at least {least}, not {value!r}."
+            f"{argument(name)} must be a whole number of at least {minimum}, not {value!r}."
         )

@@ -1,13 +1,16 @@
 """Measure named communities, and warn about input that makes the result mean little."""
 
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from crank._core.compute import Array
+from crank._core.graph.blocks import MemoryGraph
 from crank._core.graph.lazy import LazyGraph
 from crank._core.graph.network import Network, build_network
 from crank._core.measure import Measurements, count_passes, measure
@@ -16,7 +19,6 @@ from crank._input.graphs import NamedGraph, check_combination
 from crank._input.labels import NamedCommunities
 from crank._input.options import Options
 from crank._messages import argument, listing, progress, warn
-from crank._pipeline.scratch import with_scratch
 
 SEPARATIONS = ("distinct", "borderline", "diffuse")
 LEAK_LIMITS = (0.05, 0.15)
@@ -62,7 +64,7 @@ def measuring(
     n_nodes = len(graph.nodes)
     may_be_slow = isinstance(graph.graph, LazyGraph) or n_nodes >= NODES_FOR_PROGRESS
     total = n_nodes * count_passes(options.metrics)
-    with progress(total, wanted=may_be_slow) as advance, with_scratch(graph.graph) as source:
+    with progress(total, wanted=may_be_slow) as advance, _with_scratch(graph.graph) as source:
         watched = replace(source, progress=advance)
         network = build_network(watched, named.communities, directed=options.directed)
         measurements = measure(
@@ -104,3 +106,31 @@ def warn_about_ranking(measured: MeasuredGraph, *, has_embedding: bool = False) 
             "There are no edges between clusters. All are perfectly separated, so their order "
             "means little. Try a higher resolution, or more neighbours."
         )
+
+
+@contextmanager
+def _with_scratch(graph: MemoryGraph | LazyGraph) -> Iterator[MemoryGraph | LazyGraph]:
+    """Lend a lazy graph a temporary folder, if that is a disk that all its tasks can reach."""
+    if not isinstance(graph, LazyGraph) or (parent := _local_disk()) is None:
+        yield graph
+        return
+    with tempfile.TemporaryDirectory(
+        prefix="crank-", dir=parent, ignore_cleanup_errors=True
+    ) as own:
+        yield replace(graph, scratch=Path(own))
+
+
+def _local_disk() -> Path | None:
+    import dask
+
+    # A cluster's workers need not share a disk.
+    if dask.config.get("scheduler", None) not in (None, "threads", "sync", "synchronous"):
+        return None
+    try:
+        import psutil
+    except ImportError:
+        return None
+    parent = Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir()).resolve()
+    mounts = [m for m in psutil.disk_partitions(all=True) if parent.is_relative_to(m.mountpoint)]
+    own = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
+    return parent if own and own.fstype not in ("tmpfs", "ramfs") and parent.is_dir() else None

@@ -14,12 +14,11 @@ from crank._anndata.basis import find_basis, read_basis
 from crank._anndata.clusters import read_column
 from crank._anndata.fingerprint import hash_names, shuffle_cells
 from crank._anndata.lazy import load, obs_column
-from crank._anndata.stored_diagnosis import StoredDiagnosis
+from crank._anndata.stored_diagnosis import StoredDiagnosis, batch_shares
 from crank._core.compute import Array
 from crank._files import for_spreadsheets
 from crank._input.labels import text_index
 from crank._palette import BATCH_COLORS, VERDICT_COLORS
-from crank._pipeline.batch_mix import batch_shares
 from crank._pipeline.dataset import Dataset
 from crank._pipeline.reasons import count, number, percent
 from crank._report import cell_map, graphics

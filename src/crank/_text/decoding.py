@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 #: SNAP's Orkut, with 117 million edges, has 1.7 GB.
-MOST_BYTES = 2**32
+MAX_BYTES = 2**32
 PIECE_BYTES = 2**24
 PACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -64,9 +64,9 @@ def _unpacked(path: Path) -> bytes:
 
 
 def _check_size(path: Path, n_bytes: int) -> None:
-    if n_bytes > MOST_BYTES:
+    if n_bytes > MAX_BYTES:
         raise ValueError(
-            f"{path} holds more than the limit of {MOST_BYTES / 2**30:g} GiB of text. Store so "
+            f"{path} holds more than the limit of {MAX_BYTES / 2**30:g} GiB of text. Store so "
             "large a graph as a sparse matrix in an h5ad file or zarr store, which can stream."
         )
 

@@ -1,4 +1,8 @@
-"""Split text into fields: a sample shows the dialect, and pandas parses the rest."""
+"""Split text into fields: a sample shows the dialect, and pandas parses the rest.
+
+`csv.Sniffer`, which is also what `read_csv(sep=None)` asks, takes a decimal comma for a separator,
+and knows no titles, comments or mixed tabs and spaces. So the dialect is found here.
+"""
 
 import csv
 import re
@@ -124,9 +128,8 @@ class Text:
             )
         columns = {c: np.ascontiguousarray(table.pop(c), dtype) for c, dtype in types.items()}
         fixed = [values for values in columns.values() if values.dtype.kind == "S"]
-        if any(
-            values.view(np.uint8)[values.itemsize - 1 :: values.itemsize].any() for values in fixed
-        ):
+        last_bytes = (own.view(np.uint8)[own.itemsize - 1 :: own.itemsize] for own in fixed)
+        if any(own.any() for own in last_bytes):  # a name that fits leaves its last byte empty
             raise ValueError("A name was cut short.")
         if len(table) != n_lines:
             raise ValueError("A quote is left open.")

@@ -58,7 +58,8 @@ def ends(table: pd.DataFrame, n_best: int | None, n_worst: int | None) -> tuple[
     last = 0 if n_worst is None else check_count("n_worst", n_worst)
     if first + last >= len(table):
         return table, 0
-    return table.iloc[[*range(first), *range(len(table) - last, len(table))]], first * bool(last)
+    kept = table.iloc[[*range(first), *range(len(table) - last, len(table))]]
+    return kept, first if last else 0
 
 
 def mark_gap(ax: Axes, n_above: int) -> None:
@@ -69,7 +70,7 @@ def mark_gap(ax: Axes, n_above: int) -> None:
 
 def rows_label(ax: Axes, column: str, n_shown: int, n_all: int) -> None:
     """Say what the rows are."""
-    some = f", {n_shown} of {n_all}" * (n_shown < n_all)
+    some = f", {n_shown} of {n_all}" if n_shown < n_all else ""
     ax.set_ylabel(f"{column}{some}, best first", fontsize=FONT_SIZE, **PLAIN)
 
 

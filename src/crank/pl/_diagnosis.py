@@ -3,9 +3,8 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.stored_diagnosis import open_diagnosis
+from crank._anndata.stored_diagnosis import batch_shares, open_diagnosis
 from crank._palette import BATCH_COLORS, VERDICT_COLORS
-from crank._pipeline.batch_mix import batch_shares
 from crank._pipeline.reasons import number
 from crank.pl import _canvas as canvas
 from crank.pl._colors import ALERT, FAINT, INK
@@ -59,11 +58,12 @@ def diagnosis(
         [] if stored.quality is None else list(stored.quality.groupby("column", observed=True))
     )
     mix = None if stored.batches is None else batch_shares(stored.batches, len(BATCH_COLORS) - 1)
-    titles = [*([stored.params["batch_key"]] if mix else []), *(name for name, _ in measures)]
+    titles = [name for name, _ in measures]
+    if mix:
+        titles.insert(0, stored.params["batch_key"])
     cells_at = canvas.text_width(verdicts) + 0.85
-    starts = (
-        cells_at + GAP + np.cumsum([0, *(max(PANEL, canvas.text_width([t])) + GAP for t in titles)])
-    )
+    panel_widths = [max(PANEL, canvas.text_width([title])) + GAP for title in titles]
+    starts = cells_at + GAP + np.cumsum([0, *panel_widths])
 
     legend = canvas.text_width(map(str, mix[1].index)) + 0.8 if mix else 0
     width = 0.7 + canvas.text_width(labels) + starts[-1] + legend
@@ -78,7 +78,7 @@ def diagnosis(
     if mix:
         _draw_batches(ax, mix[0].loc[labels], mix[1], starts[0], stored.params["batch_key"])
     ticks: dict[float, str] = {}
-    for (_, measure), start in zip(measures, starts[bool(mix) :], strict=False):
+    for (_, measure), start in zip(measures, starts[1:] if mix else starts, strict=False):
         ticks |= _draw_quality(ax, measure.loc[labels], start)
 
     at = ax.get_xaxis_transform()
@@ -109,14 +109,13 @@ def _draw_batches(
 def _draw_quality(ax: Axes, measure: pd.DataFrame, start: float) -> dict[float, str]:
     """Draw one measure, and give the ticks at the ends of its scale."""
     values = measure[["lower", "median", "upper", "elsewhere"]]
-    least, most = min(values.min(axis=None), 0), values.max(axis=None)
-    lower, median, upper, elsewhere = (
-        (start + PANEL * (values - least) / (most - least or 1)).to_numpy().T
-    )
+    lowest, highest = min(values.min(axis=None), 0), values.max(axis=None)
+    places = start + PANEL * (values - lowest) / (highest - lowest or 1)
+    lower, median, upper, elsewhere = places.to_numpy().T
     rows = np.arange(len(measure))
     colors = [ALERT if extreme else INK for extreme in measure["extreme"]]
     ax.hlines(rows, start, start + PANEL, FAINT, linewidth=0.4)
     ax.vlines(elsewhere, rows - 0.5, rows + 0.5, "#999999", linewidth=0.8)
     ax.hlines(rows, lower, upper, colors, linewidth=1.2)
     ax.scatter(median, rows, 14, colors, linewidths=0, zorder=3)
-    return {start: number(least), start + PANEL: number(most)}
+    return {start: number(lowest), start + PANEL: number(highest)}

@@ -55,21 +55,20 @@ def embedding(
     entries: list[tuple[str, canvas.Style]] = []
     for heading, best, marker in (("best", True, "o"), ("worst", False, "X")):
         group = [pick for pick in picks if pick.best == best]
-        entries += [(heading, {})] * bool(group)
+        if group:
+            entries.append((heading, {}))
         for i, pick in enumerate(group):
-            cells.with_dots(1, least=3).draw(
+            cells.with_dots(1, min_area=3).draw(
                 ax, pick.cells, color=pick.color, marker=marker, label=pick.label
             )
             entries.append((pick.title, {"color": pick.color, "marker": marker}))
             if (centre := central_point(cells.xy[pick.cells])) is None:
                 continue
             # Each badge points its own way, so that those of neighbouring clusters stay apart.
-            angle = np.pi * ((i + 0.5) / len(group) + (not best))
+            angle = np.pi * ((i + 0.5) / len(group) + (0 if best else 1))
             fill, ink = (INK, "white") if best else ("white", INK)
             ax.annotate(
-                pick.label
-                if len(pick.label) <= BADGE_LETTERS
-                else f"{pick.label[: BADGE_LETTERS - 1]}…",
+                _shortened(pick.label),
                 tuple(centre),
                 (REACH * np.cos(angle), REACH * np.sin(angle)),
                 textcoords="offset points",
@@ -85,3 +84,7 @@ def embedding(
     ax.set_xlabel(f"{cells.name} 1", fontsize=canvas.FONT_SIZE, **canvas.PLAIN)
     ax.set_ylabel(f"{cells.name} 2", fontsize=canvas.FONT_SIZE, **canvas.PLAIN)
     return canvas.finish(ax, show)
+
+
+def _shortened(label: str) -> str:
+    return label if len(label) <= BADGE_LETTERS else f"{label[: BADGE_LETTERS - 1]}…"

@@ -30,9 +30,9 @@ class Map:
         key, xy = read_basis(adata, basis)
         return cls(re.sub("(?i)^x_", "", key), xy, float(np.clip(30_000 / len(xy), 0.3, 14)))
 
-    def with_dots(self, factor: float, *, least: float) -> Self:
+    def with_dots(self, factor: float, *, min_area: float) -> Self:
         """Change the area of the dots."""
-        return replace(self, area=max(self.area * factor, least))
+        return replace(self, area=max(self.area * factor, min_area))
 
     def draw(self, ax: Axes, cells: Any, **style: Any) -> PathCollection:
         """Draw some cells, rasterised so that vector files stay small."""

@@ -4,7 +4,6 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.dataset import GENE_SETTINGS, Settings, keep_settings
 from crank._anndata.expression import (
     Source,
     auroc_marker_table,
@@ -12,6 +11,7 @@ from crank._anndata.expression import (
     require_expression,
 )
 from crank._anndata.fingerprint import hash_names, shuffle_cells
+from crank._anndata.settings import GENE_SETTINGS, Settings, keep_settings
 from crank._anndata.stored_diagnosis import open_any_ranking
 from crank._anndata.stored_ranking import StoredRanking, read_members
 from crank._core.metrics.markers import N_MARKERS
@@ -103,7 +103,7 @@ def markers(
     titles = [f"{pick.title}\n{count(len(pick.cells), 'cell')}" for pick in picks]
     n_columns = 1 + min(n_genes, len(expression.names))
     panels = _grid(ax, len(picks), n_columns, canvas.text_width(titles))
-    cells = cells.with_dots(1 / 4, least=0.2)
+    cells = cells.with_dots(1 / 4, min_area=0.2)
     for row, pick, title in zip(panels, picks, titles, strict=True):
         own = found[found.index == pick.label]
         for panel in row[: 1 + len(own)]:
@@ -114,7 +114,7 @@ def markers(
         if own.empty:
             row[1].text(0, 0.5, "no gene is higher here", fontsize=canvas.FONT_SIZE - 1)
         # A handful of cells would vanish at the size of the others.
-        dots = cells.with_dots(1, least=1 + 40 / (3 + len(pick.cells)))
+        dots = cells.with_dots(1, min_area=1 + 40 / (3 + len(pick.cells)))
         dots.draw(row[0], pick.cells, color=pick.color)
         style = {"rotation": 0, "ha": "right", "va": "center", "fontsize": canvas.FONT_SIZE}
         row[0].set_ylabel(title, **style, **canvas.PLAIN)

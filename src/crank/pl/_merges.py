@@ -60,12 +60,12 @@ def merges(
 
     labels, sides = list(names[order]), list(genes.values())
     widths = [canvas.text_width([*side, "higher above"]) + 0.25 for side in sides]
-    width = 3.6 + canvas.text_width(labels) + sum(widths) * (not stored.genes.empty)
+    width = 3.6 + canvas.text_width(labels) + (0 if stored.genes.empty else sum(widths))
     ax = canvas.axes(ax, width, max(canvas.rows_height(len(names)), 1.9))
     size = canvas.label_rows(ax, labels)
-    least = min(1 - stored.params["eagerness"], 0.95)
+    threshold = min(1 - stored.params["eagerness"], 0.95)
     # The leaves stand a little before 100%, so that the surest joins show too.
-    start, end = 1 + 0.06 * (1 - least), least - 0.04 * (1 - least)
+    start, end = 1 + 0.06 * (1 - threshold), threshold - 0.04 * (1 - threshold)
     x, y = np.full(len(names), start), row.astype(float)
     for (first, second), below, join in zip(pairs, below_gap, table.itertuples(), strict=True):
         at, gap = join.probability, row[below] - 0.5
@@ -92,7 +92,7 @@ def merges(
         ax.set_title("no clusters were joined", fontsize=size, loc="left")
     elif table["across_batches"].any():
         ax.set_title("orange: across batches", fontsize=size, loc="left")
-    ax.set_xlim(start + 0.04 * (1 - least), end)
+    ax.set_xlim(start + 0.04 * (1 - threshold), end)
     ax.set_xticks([tick for tick in ax.get_xticks() if end <= round(tick, 9) <= 1])
     ax.xaxis.set_major_formatter(lambda probability, _: f"{probability:.0%}")
     ax.set_xlabel("probability of being one population", fontsize=canvas.FONT_SIZE)

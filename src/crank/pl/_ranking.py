@@ -80,6 +80,6 @@ def ranking(
     offset += 9.5 * size
     canvas.side_column(ax, "nearest", nearest, offset=offset, size=size)
     offset += 72 * nearest_width * size / canvas.FONT_SIZE
-    flags = ["merger?" * flag for flag in table.get("suspected_merger", [])]
+    flags = ["merger?" if flag else "" for flag in table.get("suspected_merger", [])]
     canvas.side_column(ax, "", flags, offset=offset, size=size, color=ALERT)
     return canvas.finish(ax, show)

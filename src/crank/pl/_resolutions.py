@@ -21,7 +21,7 @@ SPLITS: dict[str, canvas.Style] = {
 }
 CROSSING: canvas.Style = {"color": "#CC79A7", "alpha": 0.55}
 #: A flow between branches is drawn if it holds this share of the cluster at either end.
-LEAST_FLOW = 0.1
+MIN_FLOW = 0.1
 RING: canvas.Style = {"color": ALERT, "marker": "o", "fillstyle": "none", "linestyle": "none"}
 
 
@@ -59,7 +59,9 @@ def resolutions(
     entry = open_comparison(adata, key)
     table, summary = entry["table"], entry["summary"]
     x = table["groupby"].cat.codes.to_numpy().astype(int)
-    parent = pd.MultiIndex.from_arrays([x, table["cluster"].astype(object)]).get_indexer(
+    # A cluster is known by its clustering and its label. Its parent is one clustering before.
+    clusters = pd.MultiIndex.from_arrays([x, table["cluster"].astype(object)])
+    parent = clusters.get_indexer(
         pd.MultiIndex.from_arrays([x - 1, table["parent"].astype(object)])
     )
     y = _heights(parent, table["size"].to_numpy())
@@ -85,7 +87,7 @@ def resolutions(
             for child, up in zip(children, parent[children], strict=True)
         ]
         ax.add_collection(LineCollection(paths, zorder=1, label=f"split: {split}", **style))
-    flows = [flow for flow in _flows(adata, table) if parent[flow[1]] != flow[0]]
+    flows = [(up, down, n) for up, down, n in _flows(adata, table) if parent[down] != up]
     for up, down, n_cells in flows:
         path = np.array([(fans[up], y[up]), (x[down] - 0.04, y[down])])
         width = 0.8 + 7 * n_cells / table["size"].max()
@@ -114,32 +116,28 @@ def resolutions(
     ax.spines[:].set_visible(False)
     entries: list[tuple[str, canvas.Style]] = [("cluster", {})]
     entries += [(grade, {"color": c, "marker": m}) for grade, (c, m) in GRADES.items()]
-    entries += [("merger?", RING)] * bool(mergers.any())
+    if mergers.any():
+        entries.append(("merger?", RING))
     entries += [("split", {}), *SPLITS.items()]
-    entries += [("cells that cross", CROSSING | {"linestyle": "-", "linewidth": 3})] * bool(flows)
+    if flows:
+        entries.append(("cells that cross", CROSSING | {"linestyle": "-", "linewidth": 3}))
     canvas.side_legend(ax, entries)
     return canvas.finish(ax, show)
 
 
 def _flows(adata: AnnData, table: pd.DataFrame) -> Iterator[tuple[int, int, int]]:
     """Yield the rows of two clusters in successive clusterings, and how many cells they share."""
-    rows, sizes = (
-        {
-            pair: row
-            for row, pair in enumerate(zip(table["groupby"], table["cluster"], strict=True))
-        },
-        table["size"].to_numpy(),
-    )
+    pairs = zip(table["groupby"], table["cluster"], strict=True)
+    rows = {pair: row for row, pair in enumerate(pairs)}
+    sizes = table["size"].to_numpy()
     for columns in pairwise(table["groupby"].cat.categories):
         if set(columns) <= set(adata.obs.columns):
             coarse, fine = (read_column(adata, column) for column in columns)
             shared = (coarse.communities.indicator().T @ fine.communities.indicator()).tocoo()
             for first, second, n_cells in zip(shared.row, shared.col, shared.data, strict=True):
-                up, down = (
-                    rows[columns[0], coarse.names[first]],
-                    rows[columns[1], fine.names[second]],
-                )
-                if n_cells >= LEAST_FLOW * min(sizes[up], sizes[down]):
+                up = rows[columns[0], coarse.names[first]]
+                down = rows[columns[1], fine.names[second]]
+                if n_cells >= MIN_FLOW * min(sizes[up], sizes[down]):
                     yield up, down, int(n_cells)
 
 

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from crank._anndata import store
 from crank._anndata.clusters import check_adata, find_column
-from crank._anndata.dataset import Settings, log_evidence, read_dataset
+from crank._anndata.dataset import log_evidence, read_dataset
 from crank._anndata.neighbors import check_modalities
 from crank._anndata.quality import read_request
+from crank._anndata.settings import Settings
 from crank._anndata.stored_diagnosis import complete_entry
 from crank._input.options import Options
 from crank._messages import info
@@ -42,7 +43,7 @@ def diagnose(
 
     The verdict is one of `population`, `fragment`, `mixed`, `batch`, `low quality`, `doublets`
     and `unclear`. It uses whatever evidence is there, down to the graph alone, and records what
-    it could not check. :doc:`/diagnosis` explains the verdicts, and how often they are right.
+    it could not check. :doc:`/diagnosis` explains the verdicts.
 
     Later calls keep the arguments that were given here, unless they are given others.
 

@@ -10,24 +10,18 @@ from crank._anndata import store
 from crank._anndata.clusters import (
     cell_nodes,
     check_adata,
-    describe_column,
-    find_column,
-    read_column,
-    read_obsm,
 )
-from crank._anndata.dataset import Settings, add_ranking_evidence
+from crank._anndata.dataset import read_for_ranking
 from crank._anndata.expression import auroc_marker_table, named_source
-from crank._anndata.neighbors import check_modalities, find_neighbors
+from crank._anndata.neighbors import check_modalities
+from crank._anndata.settings import Settings
 from crank._anndata.stored_ranking import membership_fingerprints, per_cell_fields
 from crank._core.model.statistical import CommunityModel
-from crank._input.graphs import check_combination
-from crank._input.knowledge import read_extra_metrics, read_known_good
+from crank._input.knowledge import align_model, read_extra_metrics, read_known_good
 from crank._input.labels import warn_about_unlabelled
-from crank._input.models import align_model
 from crank._input.options import Options, read_metrics
 from crank._messages import info, listing, warn_unused
 from crank._pipeline.analysis import inform_ranking
-from crank._pipeline.dataset import Dataset
 from crank._pipeline.graph_checks import warn_about_input
 from crank._pipeline.measurement import measure_graph, warn_about_ranking
 from crank._pipeline.ranking import check_metrics, rank_communities
@@ -182,30 +176,20 @@ def prioritize(
     writes = store.ranking_columns(key_added)
     store.check_writable(adata, key_added, reads=[groupby, batch_key], writes=writes, copy=copy)
 
-    params: dict[str, Any]
-    entry: dict[str, Any] = {}
-    column = None
-    if obsm is None:
-        column = describe_column(adata, find_column(adata, groupby))
-        params = {"groupby": column.name}
-        named = read_column(adata, column.name)
-        warn_unused("without `obsm`", threshold=threshold is not None)
-    elif groupby is None:
-        params = {"obsm": obsm} | store.given_only(threshold=threshold)
-        named = read_obsm(adata, obsm, threshold)
-        entry["memberships"] = membership_fingerprints(named)
-    else:
-        raise ValueError("Pass either `groupby` or `obsm`, not both.")
-    neighbors = find_neighbors(
-        adata, options, neighbors_key=neighbors_key, obsp=obsp, adjacency=adjacency
+    settings = Settings(
+        groupby=groupby,
+        use_rep=use_rep,
+        batch_key=batch_key,
+        layer=layer,
+        use_raw=use_raw,
+        neighbors_key=neighbors_key,
+        obsp=obsp,
+        adjacency=adjacency,
     )
-    check_combination(neighbors.graph, named.communities, options)
-    dataset = Dataset(named, column, neighbors, options)
+    dataset = read_for_ranking(adata, settings, options, obsm=obsm, threshold=threshold)
+    named, params = dataset.clusters, dataset.params
     is_informed = use_rep is not None or batch_key is not None
-    if is_informed:
-        settings = Settings(use_rep=use_rep, batch_key=batch_key, layer=layer, use_raw=use_raw)
-        dataset = add_ranking_evidence(adata, dataset, settings)
-        params |= store.given_only(use_rep=use_rep, batch_key=batch_key)
+    entry: dict[str, Any] = {} if obsm is None else {"memberships": membership_fingerprints(named)}
     if model is not None:
         options = replace(options, model=align_model(model, cell_nodes(adata), named.names))
     gold = read_known_good(known_good, named.names)
@@ -217,17 +201,16 @@ def prioritize(
         entry["markers"] = markers = auroc_marker_table(adata, source, named, options.n_threads)
         entry["marker_positions"] = markers.pop("position").to_numpy()
         supplied["markers"] = markers["auroc"].to_numpy().reshape(len(named.names), -1).mean(axis=1)
+        params.pop("layer", None)  # the stored source has to be that of the markers
         params |= source.params
-    elif dataset.expression is not None:
-        params |= dataset.params
-    else:
+    elif dataset.expression is None:
         given = {"layer": layer is not None, "use_raw": use_raw is not None}
         warn_unused("without the metric 'markers'", **given)
     options.warn_about_unused(known_good=gold is not None)
     if not is_informed:
         check_metrics(options, supplied)
 
-    measured = measure_graph(neighbors.graph, named, options)
+    measured = measure_graph(dataset.neighbors.graph, named, options)
     warn_about_input(dataset, measured)
     warn_about_ranking(measured, has_embedding=use_rep is not None)
     informed = inform_ranking(dataset, measured.network) if is_informed else None
@@ -237,7 +220,7 @@ def prioritize(
     warn_about_unlabelled(adata.obs.shape[0] - cells["n_cells"].sum())
 
     entry |= {
-        "params": params | store.given_only(obsp=neighbors.key) | ranking.params,
+        "params": params | ranking.params,
         "table": ranking.table,
         "features": ranking.features,
         "weights": ranking.weights,

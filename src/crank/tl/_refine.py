@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from crank._anndata import store
 from crank._anndata.clusters import check_adata, find_column
-from crank._anndata.dataset import Settings, keep_settings, log_evidence, read_dataset
+from crank._anndata.dataset import log_evidence, read_dataset
 from crank._anndata.neighbors import check_modalities
 from crank._anndata.quality import read_request
+from crank._anndata.settings import Settings, keep_settings
 from crank._anndata.stored_merge import relabelling_entry
 from crank._input.options import Options, check_whole
 from crank._messages import info
@@ -82,7 +83,7 @@ def refine(
     >>> adata.obs["coarse_refined"].nunique() > 4
     True
     """
-    check_whole("random_state", random_state, least=0)
+    check_whole("random_state", random_state, minimum=0)
     # Without metrics, the passes for cohesion are spared.
     options = Options(metrics=(), use_weights=use_weights, directed=directed, n_jobs=n_jobs)
     check_adata(adata)

@@ -1,1 +1,5 @@
-"""Read the files that the command is given."""
+"""The files that only the command opens.
+
+networkx and igraph read edge lists too, but only of one known dialect. These readers work out the
+header, the columns and the form of the communities, and name the line where they cannot.
+"""

@@ -106,7 +106,7 @@ def _from_lists(text: Text, layout: Layout, nodes: pd.Index, graph: sparse.csr_a
             raise text.error(line, "the first field is empty. Fill it in.")
         if name in lists:
             raise text.error(line, f"a second community {name!r}. Rename one.")
-        lists[name] = list(filter(None, fields[named:]))
+        lists[name] = list(filter(None, fields[1:] if named else fields))
     names = pd.Index(lists, dtype=object)[natural_order(list(lists))]
     sizes = [len(members) for members in lists.values()]
     member, members = pd.factorize(np.array(list(chain(*lists.values())), dtype=object))

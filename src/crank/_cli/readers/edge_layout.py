@@ -143,20 +143,21 @@ def _looks_like_a_header(text: Text, rows: list[Row], *, chosen: bool) -> bool:
     line, first = rows[0]
     if len(first) > 2 and not first[0]:
         return True
+    # Per column: whether the fields below the first line are numbers, not, or both.
     numbers = [
         {is_number(row.fields[c]) for row in rows[1:] if c < len(row.fields)}
         for c in range(len(first))
     ]
-    if any(map(text.recurs, first[:2])) and not (
-        first == ["0", "1", "2"][: len(first)] and numbers[0] == {False}
-    ):
+    # pandas calls nameless columns 0, 1 and 2, which above words can be no nodes.
+    is_default_header = first == [str(c) for c in range(len(first))] and numbers[0] == {False}
+    if any(map(text.recurs, first[:2])) and not (is_default_header and len(first) <= 3):
         return False
-    # A word above a column of numbers names it. So do pandas' default numbers above words.
+    # A word above a column of numbers names it.
     if any(
         below == {True} and not is_number(own) for own, below in zip(first, numbers, strict=True)
     ):
         return True
-    if first == [str(c) for c in range(len(first))] and numbers[0] == {False}:
+    if is_default_header:
         return True
     if len(rows) == 1 or any(map(is_number, first)) or len(first) < 2:
         return False

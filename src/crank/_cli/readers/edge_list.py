@@ -110,9 +110,10 @@ def _weights(text: Text, column: pd.Series | None, n_edges: int, *, weighted: bo
         weights = np.where(np.isnan(weights) & (column.dtype != object), 1, weights)
     if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
         value = column.iloc[bad.argmax()]
+        shown = value if isinstance(value, str) else f"{value:g}"
         raise text.error(
             column.index[bad.argmax()],
-            f"the weight '{value if isinstance(value, str) else f'{value:g}'}' is not a finite "
+            f"the weight '{shown}' is not a finite "
             f"number of at least 0. Correct it, or quote node names that hold spaces. {SETTLE}",
         )
     return weights

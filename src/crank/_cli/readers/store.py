@@ -1,4 +1,9 @@
-"""Open an h5ad file or zarr store, and read each of its parts only when it is asked for."""
+"""Open an h5ad file or zarr store, and read each of its parts only when it is asked for.
+
+anndata's own ways fall short here. `backed="r"` is for h5ad alone, and loads every layer and graph
+whole. `read_lazy` needs dask and xarray, which are extras. So a small stand-in hands each element
+to anndata's reader for it.
+"""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping

@@ -9,7 +9,7 @@ from crank._core.compute import Array
 
 BAG_SIZE = 50
 #: Bags beyond the number of items stay empty, and are allowed only while they cost nothing.
-MOST_BAGS = 1000
+MAX_BAGS = 1000
 
 
 class Bayes(NamedTuple):
@@ -32,12 +32,13 @@ def aggregate_bayes(
 ) -> Bayes:
     """Alternate between weighing the metrics against the best items and re-ranking the items."""
     n_metrics, n = placed.shape
-    n_bags = min(n_bags or max(3, n // BAG_SIZE), max(n, MOST_BAGS))
+    n_bags = min(n_bags or max(3, n // BAG_SIZE), max(n, MAX_BAGS))
     votes = np.ones(n_metrics) if votes is None else votes
     mean = mean_position(placed, votes)
     if n == 1:
         return Bayes(mean, np.ones((n_metrics, n_bags)), converged=True, n_iter=0)
     rank = (1 - placed) * n + 0.5
+    # (n_metrics, n): each item's bag under each metric, from 0 for the best.
     bag = np.clip(np.ceil((rank * n_bags / n).round(9)).astype(np.int64), 1, n_bags) - 1
     bag_sizes = _cumulative_counts(bag, np.ones(n), n_bags)
 
@@ -51,7 +52,9 @@ def aggregate_bayes(
         most = evidence.max(axis=1).sum()
         score = ((evidence * placed).sum(axis=0) / most).round(DECIMALS) if most > 1e-9 else mean
         # The order depends on the gold standard alone, so it stands once that does.
-        previous, gold = gold, _gold_standard(score, mean, n_gold) if known_good is None else gold
+        previous = gold
+        if known_good is None:
+            gold = _gold_standard(score, mean, n_gold)
         converged = np.array_equal(gold, previous)
     return Bayes(score, weights, converged, n_iter)
 
@@ -86,7 +89,9 @@ def _importance_weights(bag: Array, bag_sizes: Array, gold: Array) -> Array:
     n_gold = round(gold.sum())
     factors = (hits + 1) / (bag_sizes - hits + 1) * (len(gold) - n_gold) / n_gold
     # Non-increasing and at least 1, so that a better position never lowers a score.
-    return np.maximum(np.maximum.accumulate(_running_median(factors)[:, ::-1], axis=1)[:, ::-1], 1)
+    worst_first = _running_median(factors)[:, ::-1]
+    non_increasing = np.maximum.accumulate(worst_first, axis=1)[:, ::-1]
+    return np.maximum(non_increasing, 1)
 
 
 def _running_median(values: Array) -> Array:

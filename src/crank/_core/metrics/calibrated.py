@@ -13,7 +13,7 @@ def calibrated_features(network: Network, model: AuxiliaryModel, alpha: float) -
     """Compute the four features, each from 0 to 1, before and after rewiring."""
     members, n = members_of(network), network.communities.sizes
     k_in: Array = members.k_in.astype(network.precision)
-    sums = np.zeros((len(n), 3, 2))
+    sums = np.zeros((len(n), 3, 2))  # per community: three terms, before and after rewiring
     membership, likelihood = np.empty((2, len(k_in)))
     shared = (members, k_in, model, n, network.mean_weight, alpha)
     for rows, (present, terms, per_member) in network.member_arcs.map(_block_terms, *shared):
@@ -27,6 +27,7 @@ def calibrated_features(network: Network, model: AuxiliaryModel, alpha: float) -
         np.exp(-np.array([model.leak, rewired(model.leak, 1, alpha)])),
         divide(majorities, n),
     ]
+    # From (4, 2, n_communities) to two arrays of (4, n_communities).
     before, after = np.minimum(features, 1).swapaxes(0, 1) * network.has_edges
     return Features(before, after, membership, likelihood)
 
@@ -49,7 +50,7 @@ def _block_terms(
     full_rates = scale * (model.in_volume[c] - u.k_in)
     log_p_max, w = _log_probability(full_rate), block.inside_weights(precision)
 
-    terms = np.empty((3, 2, len(c)))
+    terms = np.empty((3, 2, len(c)))  # three terms, before and after rewiring, per member
     for state, rewiring in enumerate((0, alpha)):
         r = model.share_after(rewiring, c)
         s, p_c = model.memberships(u, rewiring)

@@ -79,10 +79,12 @@ def _weakest_cut(communities: Communities, level: Array, uphill: Array, inside: 
     """Sweep the levels upwards. Edges within the lower part cancel, which leaves the cut."""
     shape = (communities.count + 1, len(LEVELS) + 1)
     slot = np.ravel_multi_index((communities.community + 1, level), shape)
-    cut, lower = (
-        np.bincount(slot, values, np.prod(shape)).reshape(shape)[1:].cumsum(axis=1)
-        for values in (uphill, inside)
-    )
+
+    def up_to_each_level(per_member: Array) -> Array:
+        by_level = np.bincount(slot, per_member, np.prod(shape)).reshape(shape)
+        return by_level[1:].cumsum(axis=1)  # (n_communities, n_levels), without the unlabelled
+
+    cut, lower = up_to_each_level(uphill), up_to_each_level(inside)
     volume = lower[:, -1:]
     # One member's worth of weight is added to every cut, so a few strays are never a part.
     cut += divide(volume, communities.sizes[:, None])

@@ -30,10 +30,8 @@ class Incident(NamedTuple):
 
 def incident_edges(network: Network) -> Iterator[Incident]:
     """Yield the edges of each community that has members."""
-    arcs, all_nodes = (
-        in_memory(network.arcs).edges() / network.mean_weight,
-        network.communities.nodes,
-    )
+    arcs = in_memory(network.arcs).edges() / network.mean_weight
+    all_nodes = network.communities.nodes
     for community, members in enumerate(network.communities.groups()):
         if len(members):
             nodes = all_nodes[members]

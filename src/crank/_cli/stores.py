@@ -1,4 +1,4 @@
-"""`crank refine` and `crank annotate`: from a store to a label per cell."""
+"""`crank report`, `crank refine` and `crank annotate`: the commands that take only a store."""
 
 from argparse import Namespace
 from typing import Any
@@ -8,6 +8,17 @@ from crank._cli.arguments import check_store_paths, evidence_arguments, warn_unl
 
 #: A key that the store cannot already be using.
 KEY = " labels"
+
+
+def report(args: Namespace) -> None:
+    """Write the report on a store's clusters."""
+    arguments = evidence_arguments(args)
+    check_store_paths(args)
+
+    from crank._cli.readers.store import open_store
+
+    with open_store(args.input, stream=args.stream) as adata:
+        crank.report(adata, args.output, basis=args.basis, title=args.title, **arguments)
 
 
 def refine(args: Namespace) -> None:

@@ -197,15 +197,15 @@ def try_grid(path):
 
 
 def choose(rows):
-    """Give the constants, and Leiden's resolution for each figure, that do best on some sets."""
+    """Give the constants that find most types, and Leiden's best resolution for each figure."""
     by_tool = dict(list(rows.groupby("tool")))
     is_harmless = True
     for tool, limit in MAX_LOST_BY.items():
         totals = by_tool[tool].groupby("setting")[["lost", "had"]].sum()
         is_harmless &= totals["lost"] <= limit * totals["had"]
-    ari = pd.concat([by_tool["merge"], by_tool["refine"]]).groupby("setting")["ari"].mean()
+    found = by_tool["refine"].groupby("setting")["found"].mean()
     fixed = by_tool["leiden"].query("has_genes").groupby("setting")[["found", "ari"]].mean()
-    return {"constants": ari[is_harmless].idxmax()} | fixed.idxmax().to_dict()
+    return {"constants": found[is_harmless].idxmax()} | fixed.idxmax().to_dict()
 
 
 def try_chosen(path, constants):
@@ -351,7 +351,8 @@ def main():
     tables["clusterings"] = clustering_table(grid, chosen)
     for name, table in tables.items():
         show(name.capitalize(), table)
-    show("Chosen without each study", pd.DataFrame(chosen).T)
+    choices = pd.DataFrame(chosen).T.astype(str).value_counts()
+    show("Chosen, and without how many studies", choices.to_frame())
     if args.write:
         write(tables, {"n_sets": len(paths)} | figures)
 

@@ -292,7 +292,7 @@ def lazy():
             stored = ad.experimental.read_lazy(file)
             element = file["obsp/connectivities"]
             chunked = ad.experimental.read_elem_lazy(element, chunks=(100_000, N_CELLS))
-            small, disk = stored.obsp["connectivities"], "crank._pipeline.scratch._local_disk"
+            small, disk = stored.obsp["connectivities"], "crank._pipeline.measurement._local_disk"
             for name, graph, copying in (
                 ("100,000", chunked, nullcontext()),
                 ("1,000", small, nullcontext()),

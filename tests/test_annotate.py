@@ -61,6 +61,7 @@ SAVED_AS = {
     + text(ROWS[3:]),
     "a row of totals": text([*ROWS, ["Total", "1283", "", "", ""]]),
     "thousands": changed(("1200", "1,200"), ("30", "30.0"), ("20", "20,00")),
+    "scientific": changed(("1200", "1.20E+03")),
     "other words": changed(("yes", "WAHR")),
     "labels as numbers": changed(("01", "1"), ("1.10", "1.1")),
     "a label as a date": changed(("1-2", "02-Jan")),

@@ -132,6 +132,12 @@ def test_mitochondrial_genes_are_known_without_their_names(known_by):
     assert diagnosed(adata).loc["dying", "verdict"] == "low quality"
 
 
+def test_genes_that_say_nothing_do_not_vouch_for_joins(cells):
+    cells.X = sparse.csr_matrix(cells.shape)
+    with pytest.warns(UserWarning, match="so it is not used"):
+        assert "genes" in diagnosed(cells).attrs["unchecked"]
+
+
 def test_cellxgenes_symbols_are_shown_unasked(cells):
     cells.var["feature_name"] = cells.var["symbol"].astype("category")
     assert crank.get.differences(cells, "whole", "rare")["gene"].str.startswith("g").all()
@@ -271,6 +277,13 @@ def test_an_unrecorded_embedding_is_found_by_the_graph(cells, key, metric, scanp
     crank.tl.diagnose(cells)
     assert params(cells)["use_rep"] == key
     assert key in log.getvalue()
+
+
+def test_a_pca_that_differs_only_by_the_batches_is_not_taken(cells):
+    cells.obsm["X_harmony"] = cells.obsm["X_pca"].copy()
+    cells.obsm["X_pca"][::2] += 50
+    crank.tl.diagnose(cells)
+    assert params(cells)["use_rep"] == "X_harmony"
 
 
 @pytest.mark.parametrize("key", ["X_pca", "pca"])

@@ -19,7 +19,9 @@ MAX_GENES_WITHOUT_PCA = 50
 #: A wider matrix in `obsm` is expression or peaks, and no embedding.
 MAX_DIMENSIONS = 2048
 N_TESTED_CELLS = 60
-N_NEAREST = 5
+#: As many nearest cells are tested as nearly all cells have neighbours, within these bounds. Fewer
+#: would not do: in an uncorrected PCA, the very nearest cells are neighbours too.
+MIN_NEAREST, MAX_NEAREST = 5, 30
 #: Graphs are often built from the first so many columns only.
 USUAL_WIDTHS = (10, 15, 20, 25, 30, 40, 50)
 #: The share of their nearest cells that the tested cells must have as neighbours in the graph.
@@ -136,7 +138,9 @@ def _fit(points: Array, tested: Array, is_neighbor: Array) -> float:
     # Each leaves out the terms that are the same along a row.
     euclidean = squared_lengths - 2 * products
     cosine = -products / np.sqrt(np.maximum(squared_lengths, 1e-300))
-    n_nearest, rows = min(N_NEAREST, len(points) - 1), np.arange(len(tested))
+    n_neighbors = int(np.quantile(is_neighbor.sum(axis=1), 0.05, method="lower"))
+    n_nearest = min(max(n_neighbors, MIN_NEAREST), MAX_NEAREST, len(points) - 1)
+    rows = np.arange(len(tested))
     shares = []
     for distance in (euclidean, cosine):
         distance[rows, tested] = np.inf

@@ -122,6 +122,9 @@ def read_expression(
     gene_symbols = gene_symbols or default_symbol_column(var)
     is_eligible, is_cell_cycle = classify_genes(var)
     converted = units.convert(reference)[:, np.flatnonzero(is_eligible & is_finite)]
+    if converted.count_nonzero() == 0:  # or no gene would seem to tell anything apart
+        warn(f"No gene that could mark a cell type is expressed in {source}, so it is not used.")
+        return None, {}
     expression = Expression(
         matrix=matrix,
         names=var.index,

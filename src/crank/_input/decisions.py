@@ -144,7 +144,9 @@ def _tidy(label: str) -> str:
 
 
 def _as_count(text: str, place: str) -> int:
-    """Read a whole number, with any separator of thousands and any zeros for decimals."""
+    """Read a whole number, in whichever format a spreadsheet showed it."""
+    if re.fullmatch(r"\d[.,]?\d*E\+\d\d?", text, re.IGNORECASE):
+        return round(float(text.replace(",", ".")))
     whole = re.sub(r"[.,]00?$", "", text)
     if not re.fullmatch(r"\d+|\d{1,3}([.,'\u2019\s]\d{2,3})*[.,'\u2019\s]\d{3}", whole):
         raise ValueError(

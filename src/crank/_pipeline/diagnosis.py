@@ -204,7 +204,7 @@ def _batch_facts(groups: Groups, dataset: Dataset, table: pd.DataFrame) -> list[
         return []
     counts = groups.batch_counts[:, :-1].astype(int)  # (n_clusters, n_batches)
     is_lopsided = batch_skew(counts, counts.sum(axis=0) / counts.sum()) > LOPSIDED
-    n_seen_in = np.maximum((counts >= MIN_CELLS_TO_BE_SEEN).sum(axis=1), 1)
+    n_seen_in = np.maximum((counts >= MIN_CELLS_TO_BE_SEEN).sum(axis=1), counts.any(axis=1))
     return [
         BatchFacts(
             key=dataset.params["batch_key"],

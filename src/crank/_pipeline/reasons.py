@@ -225,7 +225,7 @@ def _origin(row: Any, batches: BatchFacts) -> str:
 
 def _sources(row: Any, batches: BatchFacts | None) -> str:
     """Say in how many samples a cluster is seen, and which it is mostly from."""
-    if batches is None:
+    if batches is None or batches.n_seen_in == 0:
         return ""
     seen = f"in {batches.n_seen_in} of {batches.n_batches} samples"
     if batches.is_lopsided:

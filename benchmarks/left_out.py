@@ -252,9 +252,10 @@ def clustering_table(rows, chosen):
         "Leiden at its best for agreement": pick("leiden", left_out("ari")),
         "`merge` of Leiden at 1": pick("merge", left_out("constants")),
         "`refine` of Leiden at 1": pick("refine", left_out("constants")),
-        "`merge`, with the shipped constants": pick("merge", lambda _: SHIPPED),
-        "`refine`, with the shipped constants": pick("refine", lambda _: SHIPPED),
     }
+    if any(own["constants"] != SHIPPED for own in chosen.values()):
+        for tool in ("merge", "refine"):
+            results[f"`{tool}`, with the shipped constants"] = pick(tool, lambda _: SHIPPED)
     table = {}
     for name, own in results.items():
         with_genes, without = own[own["has_genes"]], own[~own["has_genes"]]

@@ -80,6 +80,30 @@ def test_related_types_that_touch_stay_apart_whatever_else_is_there(with_distant
     assert adjusted_rand_score(adata.obs["type"], adata.obs["leiden_refined"]) > 0.8
 
 
+def test_a_few_genes_without_the_markers_do_not_vouch_for_a_join(scanpy_settings):
+    steps = np.linspace(0, 1, 80)[:, None]
+    between = (1 - steps) * profile(0) + steps * profile(1)
+    groups = [("a", profile(0), 150), ("a", between[:40], 40), ("b", between[40:], 40)]
+    adata = simulate([*groups, ("b", profile(1), 100)])[:, :40].copy()
+    scanpy_settings.logfile = log = io.StringIO()
+    table = advised(adata)
+    assert table.loc["a", "gene_contrast"] < 0.02
+    assert table.loc["a", "coupling"] > 0.1
+    assert adata.obs["leiden_refined"].nunique() == 2
+    assert "may lack the markers" in log.getvalue()
+
+
+def test_scaled_residuals_do_not_turn_rare_genes_into_types(pbmc):
+    values, depth = pbmc.raw.X.toarray(), np.c_[np.ones(700), pbmc.obs["n_genes"]]
+    residuals = values - depth @ np.linalg.lstsq(depth, values, rcond=None)[0]
+    pbmc.X, pbmc.raw = np.minimum(residuals / residuals.std(axis=0), 10), None
+    pbmc.obs["leiden"] = pbmc.obs["louvain"]
+    table = advised(pbmc)
+    assert pbmc.uns["crank_diagnosis"]["params"]["expression"] == "intensities"
+    assert (table["verdict"] == "mixed").sum() <= 1
+    assert 7 <= pbmc.obs["leiden_refined"].nunique() <= 11
+
+
 def test_a_gap_keeps_clusters_apart_even_without_genes_between_them():
     adata = simulate([("a", profile(0), 150), ("b", profile(1), 150), ("c", profile(2), 150)])
     adata.X = simulate([("x", profile(0), 300), ("c", profile(2), 150)]).X

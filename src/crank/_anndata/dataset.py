@@ -143,6 +143,11 @@ def log_evidence(dataset: Dataset, *, one_population: bool) -> None:
         say("without genes, joins are more cautious, and only a gap can split a cluster")
     else:
         info(f"    expression: {Source.of(params)}, read as {params['expression']}")
+    if dataset.has_few_genes:
+        notice(
+            "the embedding was made from more genes than these few, which may lack the markers. "
+            "So joins are as cautious as without genes."
+        )
     if "use_rep" in params:
         info(f"    embedding: {params['use_rep']!r}")
     for name, column in dataset.quality.items():

@@ -11,9 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from crank._anndata.embedding import graph_rows
-from crank._anndata.expression import N_REFERENCE_CELLS
 from crank._core.compute import Array
-from crank._pipeline.dataset import Dataset
+from crank._pipeline.dataset import N_REFERENCE_CELLS, Dataset
 
 
 def digest_evidence(dataset: Dataset) -> dict[str, str]:

@@ -13,11 +13,9 @@ from crank._core.compute import Array
 from crank._core.metrics.markers import find_markers
 from crank._input.labels import NamedCommunities, text_index
 from crank._messages import argument, listing, notice, warn
-from crank._pipeline.dataset import Expression, without_missing
+from crank._pipeline.dataset import N_REFERENCE_CELLS, Expression, without_missing
 from crank._populations.units import MAX_PANEL_SIZE, Units, find_units, high_level
 
-#: The units are learnt from this many cells, which are the same whatever the clusters are.
-N_REFERENCE_CELLS = 2000
 #: Layers that are taken unasked if neither `raw` nor `X` is as good.
 USUAL_LAYER = re.compile(r".*(log|norm).*|data|(raw_?)?counts?|umis?", re.IGNORECASE)
 PREFERRED_FORMS = ("log-normalised", "counts", "scaled", "intensities")

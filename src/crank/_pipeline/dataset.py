@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +14,18 @@ from crank._input.graphs import NamedGraph
 from crank._input.labels import NamedCommunities
 from crank._input.options import Options
 from crank._populations.artefacts import QualityColumn
-from crank._populations.cells import CellMatrix, sample_cells
+from crank._populations.cells import CellMatrix, dense, sample_cells
+from crank._populations.embedding import explained_share
 from crank._populations.genes import GeneSample
 from crank._populations.units import Units
 
 #: A mean needs only so many cells. Beyond this number, each cluster is represented by a sample.
 N_SAMPLED_CELLS = 30_000
+#: What holds for all cells, such as the units, is learnt from the first so many in shuffled order.
+N_REFERENCE_CELLS = 2000
+#: Up to this many genes are checked for explaining at least this share of the embedding.
+MAX_FEW_GENES = 300
+MIN_EXPLAINED_SHARE = 0.6
 #: Values that stay dense, such as scaled ones, are sampled from fewer cells.
 MAX_DENSE_VALUES = 2**27
 #: Without a true zero, a cell has a marker from this share of a level that is fully on.
@@ -100,6 +107,18 @@ class Dataset:
     expression: Expression | None = None
     #: What was taken for what, as it is stored.
     params: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def has_few_genes(self) -> bool:
+        """Whether the genes are a few of those behind the embedding, and may lack the markers."""
+        if self.expression is None or self.embedding is None:
+            return False
+        cells, n_genes = self.shuffled[:N_REFERENCE_CELLS], len(self.expression.names)
+        if n_genes > min(MAX_FEW_GENES, len(cells) / 2):
+            return False
+        genes = self.expression.units.convert(without_missing(self.expression.matrix.take(cells)))
+        points = without_missing(dense(self.embedding.take(cells)))
+        return explained_share(points, genes.toarray()) < MIN_EXPLAINED_SHARE
 
     @property
     def batch(self) -> Array | None:

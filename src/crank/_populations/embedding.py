@@ -51,6 +51,16 @@ def sum_embedding(embedding: CellMatrix, groupings: list[sparse.csr_array]) -> E
     return EmbeddingSums(np.split(scaled, ends[:-1]), float(spread.sum()))
 
 
+def explained_share(points: Array, genes: Array) -> float:
+    """Give the share of some cells' variance in an embedding that a few genes explain."""
+    points, genes = points - points.mean(axis=0), genes - genes.mean(axis=0)
+    residuals = points - genes @ np.linalg.lstsq(genes, points, rcond=None)[0]
+    unexplained = divide((residuals**2).sum(), (points**2).sum())
+    # Each gene also explains one cell's worth by chance.
+    n_cells, n_genes = genes.shape
+    return float(1 - unexplained * n_cells / (n_cells - n_genes))
+
+
 def similarity(first: Array, second: Array, variance: float) -> Array:
     """Give the cosine of paired centroids, seen from a point a little off the centre."""
     offset = CENTRE_SHARE * variance

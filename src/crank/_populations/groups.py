@@ -76,6 +76,8 @@ class Groups:
     coordinates: Array | None = None
     variance: float = 0.0
     genes: GeneSums | None = None
+    #: Whether the genes are too few for their silence to count. They can still forbid a join.
+    lacks_genes: bool = False
     shifts: BatchShifts | None = None
 
     @property
@@ -174,9 +176,12 @@ def judge_pairs(groups: Groups, first: Array, second: Array, *, twins: bool = Fa
     joinable = (is_linked | are_twins) & ~groups.barred[first, second]
     if contrast is not None:
         joinable &= contrast < DISTINCT_CONTRAST
+    probability = same_population(assumed_coupling, alike, contrast)
+    if groups.lacks_genes:
+        probability = np.minimum(probability, same_population(assumed_coupling, alike, None))
     unknown = np.full(len(first), np.nan)
     return Evidence(
-        probability=same_population(assumed_coupling, alike, contrast),
+        probability=probability,
         gene_contrast=unknown if contrast is None else contrast,
         coupling=coupling,
         similarity=unknown if alike is None else alike,
@@ -230,7 +235,7 @@ def _are_across_batches(groups: Groups, first: Array, second: Array) -> Array:
     if groups.shifts is None or groups.coordinates is None:
         return np.zeros(len(first), dtype=bool)
     overlap = batch_overlap(groups.batch_mix(first), groups.batch_mix(second))
-    if groups.genes is not None:
+    if not groups.lacks_genes:
         return overlap < MAX_TWIN_OVERLAP
 
     # Without genes to check them, twins have to be brought closer by the batches' shifts.

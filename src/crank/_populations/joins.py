@@ -32,7 +32,7 @@ class Join(NamedTuple):
 
 def min_probability(groups: Groups, eagerness: float) -> float:
     """Give the probability that a join has to exceed."""
-    return 1 - eagerness * (CAUTION_WITHOUT_GENES if groups.genes is None else 1)
+    return 1 - eagerness * (CAUTION_WITHOUT_GENES if groups.lacks_genes else 1)
 
 
 def join_linked(groups: Groups, eagerness: float) -> list[Join]:

@@ -195,4 +195,11 @@ def _unscaling(values: Array, scaling: tuple[Array, Array] | None) -> Units:
 
 
 def _background(values: Array) -> Units:
-    return Units("intensities", zero=np.quantile(values, BACKGROUND_QUANTILE, axis=0))
+    zero = np.quantile(values, BACKGROUND_QUANTILE, axis=0)
+    is_scaled = np.mean(np.abs(values.std(axis=0) - 1) < 0.2) > 0.25
+    if values.shape[1] <= MAX_PANEL_SIZE or not is_scaled:
+        return Units("intensities", zero=zero)
+    # Scaling has made the rarest genes the highest. So divide each by its typical level when on.
+    above = np.maximum(values - zero, 0)
+    on_level = divide((above**3).sum(axis=0), (above**2).sum(axis=0))
+    return Units("intensities", zero=zero, gene_factor=divide(1, on_level).astype(np.float32))

@@ -65,7 +65,7 @@ def write_in_blocks(path, adata, blocks):
         path
     )
     with h5py.File(path, "r+") as file:
-        ad.io.write_elem(file, "X", first, dataset_kwargs={"maxshape": (None,)})
+        ad.io.write_elem(file, "X", first)
         for block in blocks:
             ad.io.sparse_dataset(file["X"]).append(block)
 

@@ -80,6 +80,15 @@ def test_only_twins_are_joined_across_batches():
     assert crank.get.merges(adata)["across_batches"].all()
 
 
+def test_a_pair_has_one_probability_in_the_diagnosis_and_in_its_join():
+    adata = two_donors()
+    crank.tl.diagnose(adata, batch_key="donor")
+    crank.tl.merge(adata)
+    joins, table = crank.get.merges(adata), crank.get.diagnosis(adata)
+    assert len(joins) == 3
+    assert list(table.loc[joins["second"], "same_population"]) == list(joins["probability"])
+
+
 def test_batches_that_share_no_type_are_left_apart():
     """Centring each batch would lay these pairs on top of each other."""
     first = [("a", profile(0), 100, "1"), ("b", profile(1), 100, "1")]

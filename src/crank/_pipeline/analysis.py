@@ -46,7 +46,15 @@ class Joined:
     @cached_property
     def near(self) -> Neighborhood:
         """The evidence on each cluster beside those near it."""
-        return judge_neighbors(self.groups, self.population)
+        near = judge_neighbors(self.groups, self.population)
+        # The batches' shifts were fitted anew after each join. Two clusters that were joined keep
+        # the probability that they were joined at, so that one claim has one percentage.
+        for join in self.joins:
+            if len(join.first) == len(join.second) == 1:
+                pair = [*join.first, *join.second]
+                is_pair = np.isin(near.cluster, pair) & np.isin(near.neighbor, pair)
+                near.evidence.probability[is_pair] = join.probability
+        return near
 
 
 @dataclass(frozen=True)

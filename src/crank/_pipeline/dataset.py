@@ -20,7 +20,7 @@ from crank._populations.genes import GeneSample
 from crank._populations.units import Units
 
 #: A mean needs only so many cells. Beyond this number, each cluster is represented by a sample.
-N_SAMPLED_CELLS = 30_000
+N_SAMPLED_CELLS = 25_000
 #: What holds for all cells, such as the units, is learnt from the first so many in shuffled order.
 N_REFERENCE_CELLS = 2000
 #: Up to this many genes are checked for explaining at least this share of the embedding.

@@ -18,7 +18,7 @@ from crank._pipeline.merging import Relabelling, join_tables, name_unions
 from crank._populations.genes import contrast_of, on_off_scores
 
 #: A part is put down to the cell cycle if most of this many best genes are the cycle's.
-N_CELL_CYCLE_GENES = 5
+N_CELL_CYCLE_GENES = 3
 
 
 class Splits(NamedTuple):

@@ -13,7 +13,7 @@ R = TypeVar("R")
 #: Fewer cells than this are too few to judge, or to be split off.
 MIN_CELLS = 10
 #: However many groups share a sample, each may have this many cells in it.
-MIN_SAMPLED_PER_GROUP = 20
+MIN_SAMPLED_PER_GROUP = 15
 
 
 class Chunk(NamedTuple):

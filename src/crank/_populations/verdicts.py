@@ -83,7 +83,7 @@ def find_verdicts(
     partner_pair = np.select([cause == "has a twin", cause == "joined"], [twin_pair, kin_pair], -1)
     # Not the likeliest: few genes differ surely from a tiny cluster, however unlike it is.
     evidence = near.evidence
-    closeness = evidence.coupling if groups.coordinates is None else evidence.similarity
+    closeness = evidence.coupling + np.nan_to_num(evidence.similarity)
     nearest_pair = _best_pairs(near, closeness, np.full(len(is_kin), True), groups.count)
     closest_pair = np.select(
         [partner_pair >= 0, kin_pair >= 0], [partner_pair, kin_pair], nearest_pair

@@ -163,3 +163,21 @@ def test_batch_shifts_are_those_of_a_regression_on_the_cells(n_groups, n_batches
         fit_shifts(group.T @ batch, group.T @ points, batch.T @ points, np.arange(n_groups)),
         np.linalg.lstsq(design, target, rcond=None)[0][n_groups:],
     )
+
+
+@pytest.mark.parametrize(("level", "are_joined"), [(0.1, True), (1.15, False)])
+def test_related_types_in_different_batches_are_no_twins(level, are_joined):
+    one, other = profile(3), in_other_batch(profile(3))
+    one[200:204] = other[204:208] = level  # 0.1 is the background
+    adata = simulate(
+        [
+            *((f"{t}a", profile(t), 100, "1") for t in range(3)),
+            *((f"{t}b", in_other_batch(profile(t)), 90, "2") for t in range(3)),
+            ("one", one, 150, "1"),
+            ("other", other, 150, "2"),
+        ]
+    )
+    crank.tl.merge(adata, batch_key="donor")
+    names = set(adata.obs["leiden_merged"])
+    assert {"0a + 0b", "1a + 1b", "2a + 2b"} <= names
+    assert ("one + other" in names) == are_joined

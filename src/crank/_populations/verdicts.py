@@ -32,7 +32,7 @@ CAUSES = {
 #: A cluster with this share of its population's cells is that population, and no fragment.
 MAIN_SHARE = 0.6
 #: The least skew from its population's batch mix at which the batches set a cluster apart.
-MIN_TWIN_SKEW = 0.3
+MIN_TWIN_SKEW = 0.28
 #: Unless genes set it apart, a population leaks no more than this. On the graph alone, less.
 MAX_LEAK = 0.15
 MAX_LEAK_ON_GRAPH_ALONE = 0.05

@@ -112,7 +112,7 @@ def analyse(dataset: Dataset, eagerness: float, seed: int = 0) -> Analysis:
     sample = None
     if dataset.expression is not None:
         sample = dataset.expression.sample(pieces.of_cell, dataset.shuffled)
-    part_of_piece = find_parts(pieces, sample, dataset.batch)
+    part_of_piece = find_parts(pieces, sample, dataset.batch, dataset.options.n_threads)
 
     has_parts = _count_parts(pieces, part_of_piece) > 1
     barred = has_parts[:, None] | has_parts
@@ -196,7 +196,7 @@ def sum_clusters(
 
     if sample is not None:
         labels = clusters.community[sample.cells]
-        genes = sample.sum_by(labels, clusters.count)
+        genes = sample.sum_by(labels, clusters.count, n_jobs=dataset.options.n_threads)
         groups = replace(groups, genes=genes)
         if n_batches:
             sampled_batch = np.where(labels >= 0, batch[sample.cells], -1)

@@ -8,7 +8,7 @@ The *gene contrast* is the mean score of each side's two best genes. Each d is f
 standard errors, and all values are in units of a gene that is fully on.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple, Self
@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from crank._core.compute import Array, divide
+from crank._core.compute import Array, divide, thread_map
 from crank._populations.cells import indicator
 
 #: From this contrast on, genes tell two groups apart: they are never joined, and may be split.
@@ -112,27 +112,33 @@ class GeneSample:
         shares = sparse.diags_array(divide(1, by_label.sum(axis=1))) @ by_label
         return shares.astype(np.float32) @ self.values
 
-    def sum_by(self, labels: Array, n_groups: int, positions: Array | None = None) -> GeneSums:
+    def sum_by(
+        self, labels: Array, n_groups: int, positions: Array | None = None, n_jobs: int = 1
+    ) -> GeneSums:
         """Sum the rows by label: the genes at `positions`, or else all that can matter."""
         by_label = indicator(labels, n_groups, self.weights).astype(np.float32)
         weights = by_label.sum(axis=1)
         # Taking columns copies the sample, which pays only for a few of them.
         values = self.values if positions is None else self.values[:, positions]
-        sums = by_label @ values
+
+        def sum_of(term: Callable[[Array], Array]) -> sparse.csr_array:
+            data = term(values.data).astype(np.float32, copy=False)
+            return by_label @ sparse.csr_array((data, values.indices, values.indptr), values.shape)
+
+        def is_detected(data: Array) -> Array:
+            return data > self.detection_limit
+
+        terms: list[Callable[[Array], Array]] = [np.asarray, np.square, is_detected]
+        sums, squares, detected = thread_map(sum_of, terms, n_jobs)
         columns: Array | slice = slice(None)
         if positions is None:
             means = sparse.diags_array(divide(1, weights)) @ sums
             columns = positions = _genes_that_matter(means, self.eligible)
-
-        def sum_of(data: Array) -> Array:
-            terms = sparse.csr_array((data, values.indices, values.indptr), values.shape)
-            return (by_label @ terms)[:, columns].toarray()
-
         return GeneSums(
             positions=positions,
             values=sums[:, columns].toarray(),
-            squares=sum_of(np.square(values.data)),
-            detected=sum_of((values.data > self.detection_limit).astype(np.float32)),
+            squares=squares[:, columns].toarray(),
+            detected=detected[:, columns].toarray(),
             weights=weights,
             squared_weights=by_label.power(2).sum(axis=1),
         )

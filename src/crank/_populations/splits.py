@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from crank._core.compute import Array, divide
+from crank._core.compute import Array, divide, thread_map
 from crank._core.graph.blocks import Block
 from crank._core.graph.communities import Communities
 from crank._core.graph.network import Network
@@ -66,7 +66,9 @@ def find_pieces(network: Network, shuffled: Array, seed: int) -> Pieces:
     return Pieces(of_cell, np.array(clusters), np.array(islands))
 
 
-def find_parts(pieces: Pieces, sample: GeneSample | None, batch: Array | None) -> Array:
+def find_parts(
+    pieces: Pieces, sample: GeneSample | None, batch: Array | None, n_jobs: int
+) -> Array:
     """Give each piece the number of its part within its cluster, from 0 for the largest.
 
     `batch` is each cell's batch, or -1. Without genes, only a gap can part a cluster.
@@ -81,16 +83,20 @@ def find_parts(pieces: Pieces, sample: GeneSample | None, batch: Array | None) -
         by_batch = indicator(batch, batch.max() + 1)
         batch_counts = (indicator(pieces.of_cell, n_pieces) @ by_batch.T).toarray()
 
-    part_of_piece = np.zeros(n_pieces, dtype=int)
-    for cluster in np.flatnonzero(np.bincount(pieces.cluster) > 1).tolist():
+    def parts_of(cluster: int) -> list[Part]:
         own = pieces.of_cluster(cluster)
         if sample is None:
-            parts = _parts_by_gaps(pieces.island[own], None if batch is None else batch_counts[own])
-        else:
-            rows = rows_by_cluster[cluster]
-            cells = sample.rows(rows)
-            own_batch = None if batch is None else batch[cells.cells]
-            parts = _parts_by_genes(cells, piece_of_row[rows] - own.start, own_batch)
+            return _parts_by_gaps(pieces.island[own], None if batch is None else batch_counts[own])
+        rows = rows_by_cluster[cluster]
+        cells = sample.rows(rows)
+        own_batch = None if batch is None else batch[cells.cells]
+        return _parts_by_genes(cells, piece_of_row[rows] - own.start, own_batch)
+
+    part_of_piece = np.zeros(n_pieces, dtype=int)
+    cut_clusters = np.flatnonzero(np.bincount(pieces.cluster) > 1).tolist()
+    all_parts = thread_map(parts_of, cut_clusters, n_jobs)
+    for cluster, parts in zip(cut_clusters, all_parts, strict=True):
+        own = pieces.of_cluster(cluster)
         part_sizes = np.array([sizes[own][list(part)].sum() for part in parts])
         for number, place in enumerate(np.argsort(-part_sizes, kind="stable")):
             part_of_piece[own][list(parts[place])] = number

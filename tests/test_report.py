@@ -102,9 +102,9 @@ def test_a_stored_diagnosis_is_used_only_if_it_fits(diagnoses):
 CHANGES = {
     "graph": lambda a: a.obsp.update(connectivities=a.obsp["connectivities"].sign()),
     "embedding": lambda a: a.obsm.update(X_pca=a.obsm["X_pca"][:, :10]),
-    "batches": lambda a: a.obs.__setitem__("donor", np.roll(a.obs["donor"], 1)),
+    "batches": lambda a: setattr(a, "obs", a.obs.assign(donor=np.roll(a.obs["donor"], 1))),
     "batch names": lambda a: a.rename_categories("donor", ["x", "y"]),
-    "quality": lambda a: a.obs.__setitem__("total_counts", a.obs["total_counts"] // 2),
+    "quality": lambda a: setattr(a, "obs", a.obs.assign(total_counts=a.obs["total_counts"] // 2)),
     "new quality": lambda a: a.obs.insert(0, "pct_counts_mt", np.linspace(1, 2, a.n_obs)),
     "genes": lambda a: setattr(a, "X", a.X[:, ::-1]),
     "gene names": lambda a: setattr(a, "var_names", "x" + a.var_names),

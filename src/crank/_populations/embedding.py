@@ -9,7 +9,7 @@ from crank._core.compute import Array, divide
 from crank._populations.cells import CellMatrix, Chunk, dense
 
 #: Groups nearer to the centre than this share of the variance have no direction to speak of.
-CENTRE_SHARE = 0.03
+CENTRE_SHARE = 0.05
 
 
 class EmbeddingSums(NamedTuple):
@@ -61,13 +61,9 @@ def explained_share(points: Array, genes: Array) -> float:
     return float(1 - unexplained * n_cells / (n_cells - n_genes))
 
 
-def similarity(first: Array, second: Array, sizes: Array, variance: float) -> Array:
-    """Give the cosine of paired centroids, seen from a point a little off the centre.
-
-    `sizes` has a row for each side. The centroids of few cells differ by chance, so for them the
-    point is further off, by the variance of that difference.
-    """
-    offset = variance * (CENTRE_SHARE + divide(1, sizes).sum(axis=0))
+def similarity(first: Array, second: Array, variance: float) -> Array:
+    """Give the cosine of paired centroids, seen from a point a little off the centre."""
+    offset = CENTRE_SHARE * variance
     first_length = np.sqrt((first**2).sum(axis=-1) + offset)
     second_length = np.sqrt((second**2).sum(axis=-1) + offset)
     return divide((first * second).sum(axis=-1) + offset, first_length * second_length)
@@ -88,7 +84,5 @@ def halves_similarity(sums: Array, sizes: Array, variance: float) -> float:
     side = centred @ main_axis > 0
     if side.all() or not side.any():
         return 1.0
-    half_sizes = np.array([sizes[side].sum(), sizes[~side].sum()])
-    first = sums[side].sum(axis=0) / half_sizes[0]
-    second = sums[~side].sum(axis=0) / half_sizes[1]
-    return float(similarity(first, second, half_sizes, variance))
+    first, second = (sums[half].sum(axis=0) / sizes[half].sum() for half in (side, ~side))
+    return float(similarity(first, second, variance))

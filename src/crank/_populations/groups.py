@@ -167,9 +167,7 @@ def judge_pairs(groups: Groups, first: Array, second: Array, *, twins: bool = Fa
 
     alike = None
     if groups.coordinates is not None:
-        centroids = groups.centroids(first), groups.centroids(second)
-        sizes = groups.batch_counts[[first, second]].sum(axis=2)  # (2, n_pairs)
-        alike = similarity(*centroids, sizes, groups.variance)
+        alike = similarity(groups.centroids(first), groups.centroids(second), groups.variance)
     contrast = None if groups.genes is None else _gene_contrasts(groups, first, second)
     across_batches = _are_across_batches(groups, first, second)
 

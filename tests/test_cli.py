@@ -233,7 +233,7 @@ def test_demo(tmp_path):
     rows = [line.split() for line in lines if line[:4].strip()]
     assert [int(row[0]) for row in rows] == list(range(1, len(rows) + 1))
     assert sum(int(row[2]) for row in rows) == 700
-    assert [row[3] for row in rows if "MS4A1" in row] == ["population"]
+    assert [row[3] for row in rows if "CD79B" in row] == ["population"]
 
 
 @pytest.mark.parametrize("name", ["cells.h5ad", "cells.zarr"])

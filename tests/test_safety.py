@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+import scanpy as sc
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
@@ -236,3 +237,16 @@ def test_the_gene_contrast_is_its_formula(seed, n_genes):
     sums = sample.sum_by(side, 2, np.arange(n_genes))
     found = contrast_of(on_off_scores(sums.union([0]), sums.union([1])))
     assert found == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("resolution", [1.5, 2])
+def test_cytotoxic_cells_are_not_joined_to_naive_t_cells(pbmc, resolution, seed):
+    sc.tl.leiden(pbmc, resolution=resolution, random_state=seed, flavor="igraph", n_iterations=2)
+    crank.tl.merge(pbmc)
+    nkg7 = pbmc.raw[:, "NKG7"].X.toarray().ravel()
+    has_nkg7 = pd.Series(nkg7 > 0, pbmc.obs_names).groupby(pbmc.obs["leiden"], observed=True).mean()
+    union = pbmc.obs.groupby("leiden", observed=True)["leiden_merged"].first()
+    cytotoxic, others = set(union[has_nkg7 > 0.85]), set(union[has_nkg7 < 0.35])
+    assert cytotoxic
+    assert not cytotoxic & others

@@ -13,7 +13,7 @@ import numpy as np
 from crank._core.compute import Array, divide
 from crank._populations.cells import indicator
 from crank._populations.embedding import squared_distances
-from crank._populations.genes import DISTINCT_CONTRAST
+from crank._populations.genes import MAX_TWIN_CONTRAST
 from crank._populations.groups import (
     MAX_TWIN_OVERLAP,
     BatchShifts,
@@ -30,9 +30,6 @@ LOPSIDED = 0.35
 PRIOR_CELLS = 10.0
 #: Groups whose batch mixes overlap by more than this are from the same batches.
 SAME_BATCHES = 0.75
-#: Twins are excused both a gap and the batches' shift in their genes. What is left of their gene
-#: contrast has to be well below that of distinct groups.
-MAX_TWIN_CONTRAST = DISTINCT_CONTRAST / 2
 MAX_TWIN_ROUNDS = 6
 NO_PAIRS = np.empty((0, 2), dtype=int)
 

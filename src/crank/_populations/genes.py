@@ -19,8 +19,12 @@ from scipy import sparse
 from crank._core.compute import Array, divide, thread_map
 from crank._populations.cells import indicator
 
-#: From this contrast on, genes tell two groups apart: they are never joined, and may be split.
+#: From this contrast on, genes tell two groups apart, and a cluster that holds both is split.
 DISTINCT_CONTRAST = 0.2
+#: A join has to stay clear of that, since a false one loses a finding.
+MAX_JOIN_CONTRAST = 0.15
+#: Twins have to stay clearer still: they are excused a gap, and the batches' shift in their genes.
+MAX_TWIN_CONTRAST = 0.1
 N_STANDARD_ERRORS = 2
 N_DECIDING_GENES = 2
 #: A gene that stays below this level in every group cannot add to any contrast.

@@ -13,7 +13,7 @@ from scipy import special
 from crank._core.compute import Array, divide
 from crank._populations.cells import indicator
 from crank._populations.embedding import similarity
-from crank._populations.genes import DISTINCT_CONTRAST, GeneSums, contrast_of, on_off_scores
+from crank._populations.genes import MAX_JOIN_CONTRAST, GeneSums, contrast_of, on_off_scores
 
 
 class Model(NamedTuple):
@@ -37,7 +37,7 @@ MODELS = {
 CONTRAST_FLOOR = 0.02
 DISSIMILARITY_FLOOR = 0.01
 #: Any group is taken to leak at least this share, so that a few edges never make a bond.
-MIN_LEAK = 0.03
+MIN_LEAK = 0.02
 #: There is a gap if less than this share of the smaller group's edge weight goes to the other.
 GAP_SHARE = 0.01
 #: Twins may share no edge. This is the coupling that they would have if their batches mixed.
@@ -175,7 +175,7 @@ def judge_pairs(groups: Groups, first: Array, second: Array, *, twins: bool = Fa
     assumed_coupling = np.where(are_twins, np.maximum(coupling, TWIN_COUPLING), coupling)
     joinable = (is_linked | are_twins) & ~groups.barred[first, second]
     if contrast is not None:
-        joinable &= contrast < DISTINCT_CONTRAST
+        joinable &= contrast < MAX_JOIN_CONTRAST
     probability = same_population(assumed_coupling, alike, contrast)
     if groups.lacks_genes:
         probability = np.minimum(probability, same_population(assumed_coupling, alike, None))

@@ -28,7 +28,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 
 import crank
-from crank._populations import batches, genes, groups, metrics, splits, verdicts
+from crank._populations import genes, groups, metrics, splits, verdicts
 
 ROOT = Path(__file__).parents[1]
 RESOLUTIONS = (0.1, 0.3, 0.5, 1, 2)
@@ -60,7 +60,7 @@ def with_contrast(contrast):
     """Set the contrast that tells groups apart, and move the limits for joins in proportion."""
     stack, factor = ExitStack(), contrast / genes.DISTINCT_CONTRAST
     limits = [(module, "DISTINCT_CONTRAST") for module in (metrics, splits, verdicts)]
-    limits += [(groups, "MAX_JOIN_CONTRAST"), (batches, "MAX_TWIN_CONTRAST")]
+    limits += [(groups, "MAX_JOIN_CONTRAST"), (groups, "MAX_TWIN_CONTRAST")]
     for module, name in limits:
         stack.enter_context(patch.object(module, name, getattr(genes, name) * factor))
     return stack

@@ -13,7 +13,6 @@ import numpy as np
 from crank._core.compute import Array, divide
 from crank._populations.cells import indicator
 from crank._populations.embedding import squared_distances
-from crank._populations.genes import MAX_TWIN_CONTRAST
 from crank._populations.groups import (
     MAX_TWIN_OVERLAP,
     BatchShifts,
@@ -128,8 +127,7 @@ def _find_twins(
 
     while len(pairs):
         evidence = Evidence(*map(np.concatenate, zip(*map(judge, range(len(pairs))), strict=True)))
-        is_likely = evidence.joinable & (evidence.probability > threshold)
-        failing = np.flatnonzero(~is_likely | (evidence.gene_contrast >= MAX_TWIN_CONTRAST))
+        failing = np.flatnonzero(~(evidence.joinable & (evidence.probability > threshold)))
         if len(failing) == 0:
             members = _members(joins, labels)
             return [

@@ -13,7 +13,13 @@ from scipy import special
 from crank._core.compute import Array, divide
 from crank._populations.cells import indicator
 from crank._populations.embedding import similarity
-from crank._populations.genes import MAX_JOIN_CONTRAST, GeneSums, contrast_of, on_off_scores
+from crank._populations.genes import (
+    MAX_JOIN_CONTRAST,
+    MAX_TWIN_CONTRAST,
+    GeneSums,
+    contrast_of,
+    on_off_scores,
+)
 
 
 class Model(NamedTuple):
@@ -158,7 +164,7 @@ class Evidence(NamedTuple):
 def judge_pairs(groups: Groups, first: Array, second: Array, *, twins: bool = False) -> Evidence:
     """Set each of the `first` groups beside the `second` one at its place.
 
-    With `twins`, a gap does not count where the batches explain it.
+    With `twins`, a gap does not count where the batches explain it, but genes have to agree better.
     """
     flow = groups.flows[first, second]
     outflow = np.maximum(groups.outflow, 0) + MIN_LEAK * groups.volume
@@ -175,7 +181,7 @@ def judge_pairs(groups: Groups, first: Array, second: Array, *, twins: bool = Fa
     assumed_coupling = np.where(are_twins, np.maximum(coupling, TWIN_COUPLING), coupling)
     joinable = (is_linked | are_twins) & ~groups.barred[first, second]
     if contrast is not None:
-        joinable &= contrast < MAX_JOIN_CONTRAST
+        joinable &= contrast < (MAX_TWIN_CONTRAST if twins else MAX_JOIN_CONTRAST)
     probability = same_population(assumed_coupling, alike, contrast)
     if groups.lacks_genes:
         probability = np.minimum(probability, same_population(assumed_coupling, alike, None))

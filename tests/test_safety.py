@@ -250,3 +250,10 @@ def test_cytotoxic_cells_are_not_joined_to_naive_t_cells(pbmc, resolution, seed)
     cytotoxic, others = set(union[has_nkg7 > 0.85]), set(union[has_nkg7 < 0.35])
     assert cytotoxic
     assert not cytotoxic & others
+
+
+def test_the_advice_does_not_depend_on_the_number_of_threads():
+    one, many = faulty(), faulty()
+    pd.testing.assert_frame_equal(advised(one, n_jobs=1), advised(many, n_jobs=3), check_exact=True)
+    assert not crank.get.splits(one).empty
+    pd.testing.assert_frame_equal(one.obs, many.obs)

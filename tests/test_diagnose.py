@@ -10,7 +10,7 @@ from simulation import faulty, in_other_batch, profile, simulate, two_donors
 from sklearn.metrics import roc_auc_score
 
 import crank
-from crank._anndata import matrices
+from crank._anndata.evidence import matrices
 
 EXPECTED = {
     "whole": "population",

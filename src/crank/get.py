@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from crank._anndata import store
-from crank._anndata.clusters import check_adata, find_column, read_column
-from crank._anndata.expression import read_expression, require_expression
-from crank._anndata.fingerprint import hash_names, shuffle_cells
-from crank._anndata.gene_names import with_symbols
-from crank._anndata.settings import GENE_SETTINGS, Settings, keep_settings
-from crank._anndata.stored_comparison import open_comparison
-from crank._anndata.stored_diagnosis import open_diagnosis
-from crank._anndata.stored_merge import open_merge, split_table
-from crank._anndata.stored_ranking import open_ranking
+from crank._anndata.evidence.cell_order import hash_names, shuffle_cells
+from crank._anndata.evidence.clusters import check_adata, find_column, read_column
+from crank._anndata.evidence.expression import read_expression, require_expression
+from crank._anndata.evidence.gene_names import with_symbols
+from crank._anndata.results import store
+from crank._anndata.results.comparison import open_comparison
+from crank._anndata.results.diagnosis import open_diagnosis
+from crank._anndata.results.merge import open_merge, split_table
+from crank._anndata.results.ranking import open_ranking
+from crank._anndata.results.settings import GENE_SETTINGS, Settings, keep_settings
 from crank._input.labels import find_labels
 from crank._input.options import check_whole
 from crank._pipeline.gene_tables import compare_sides, list_genes

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from crank._anndata.basis import central_point
+from crank._anndata.evidence.basis import central_point
 from crank._core.compute import Array, divide
 from crank._populations.cells import dense, indicator
 

@@ -11,10 +11,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from crank._anndata import store
-from crank._anndata.gene_names import locate_genes, with_symbols
-from crank._anndata.stored_diagnosis import StoredDiagnosis
-from crank._anndata.stored_merge import open_merge
+from crank._anndata.evidence.gene_names import locate_genes, with_symbols
+from crank._anndata.results import store
+from crank._anndata.results.diagnosis import StoredDiagnosis
+from crank._anndata.results.merge import open_merge
 from crank._pipeline.dataset import Expression
 from crank._pipeline.merging import replay_joins
 from crank._pipeline.reasons import LABEL_COLUMNS

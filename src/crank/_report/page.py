@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from crank._anndata.basis import find_basis, read_basis
-from crank._anndata.clusters import read_column
-from crank._anndata.fingerprint import hash_names, shuffle_cells
+from crank._anndata.evidence.basis import find_basis, read_basis
+from crank._anndata.evidence.cell_order import hash_names, shuffle_cells
+from crank._anndata.evidence.clusters import read_column
 from crank._anndata.lazy import load, obs_column
-from crank._anndata.stored_diagnosis import StoredDiagnosis, batch_shares
+from crank._anndata.results.diagnosis import StoredDiagnosis, batch_shares
 from crank._core.compute import Array
 from crank._files import for_spreadsheets
 from crank._input.labels import text_index

@@ -12,16 +12,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from crank._anndata import store
-from crank._anndata.clusters import check_adata, find_column, read_column
-from crank._anndata.dataset import log_evidence, read_dataset
-from crank._anndata.digests import digest_evidence
-from crank._anndata.expression import has_genes
-from crank._anndata.fingerprint import fingerprints, follow, hash_names
-from crank._anndata.neighbors import check_modalities
-from crank._anndata.quality import read_request
-from crank._anndata.settings import Settings, keep_settings
-from crank._anndata.stored_diagnosis import StoredDiagnosis, complete_entry, name_diagnosis
+from crank._anndata.evidence.cell_order import hash_names
+from crank._anndata.evidence.clusters import check_adata, find_column, read_column
+from crank._anndata.evidence.dataset import log_evidence, read_dataset
+from crank._anndata.evidence.expression import has_genes
+from crank._anndata.evidence.neighbors import check_modalities
+from crank._anndata.evidence.quality import read_request
+from crank._anndata.results import store
+from crank._anndata.results.diagnosis import StoredDiagnosis, complete_entry, name_diagnosis
+from crank._anndata.results.digests import digest_evidence
+from crank._anndata.results.fingerprint import fingerprints, follow
+from crank._anndata.results.settings import Settings, keep_settings
 from crank._files import write_whole
 from crank._input.options import Options
 from crank._messages import info, notice

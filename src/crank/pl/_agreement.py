@@ -1,9 +1,9 @@
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.clusters import find_column, read_column
-from crank._anndata.stored_diagnosis import open_any_ranking
-from crank._anndata.stored_ranking import read_members
+from crank._anndata.evidence.clusters import find_column, read_column
+from crank._anndata.results.diagnosis import open_any_ranking
+from crank._anndata.results.ranking import read_members
 from crank._pipeline.agreement import agreement_table
 from crank.pl import _canvas as canvas
 from crank.pl._colors import INK, cluster_colors

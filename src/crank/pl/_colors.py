@@ -8,7 +8,7 @@ import scanpy as sc
 from matplotlib import rcParams
 from matplotlib.colors import is_color_like, to_hex, to_rgb
 
-from crank._anndata.clusters import read_column
+from crank._anndata.evidence.clusters import read_column
 from crank._anndata.lazy import load, obs_column
 from crank._input.labels import text_index
 

@@ -3,7 +3,7 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.stored_diagnosis import batch_shares, open_diagnosis
+from crank._anndata.results.diagnosis import batch_shares, open_diagnosis
 from crank._palette import BATCH_COLORS, VERDICT_COLORS
 from crank._pipeline.reasons import number
 from crank.pl import _canvas as canvas

@@ -4,16 +4,16 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.expression import (
+from crank._anndata.evidence.cell_order import hash_names, shuffle_cells
+from crank._anndata.evidence.expression import (
     Source,
     auroc_marker_table,
     read_expression,
     require_expression,
 )
-from crank._anndata.fingerprint import hash_names, shuffle_cells
-from crank._anndata.settings import GENE_SETTINGS, Settings, keep_settings
-from crank._anndata.stored_diagnosis import open_any_ranking
-from crank._anndata.stored_ranking import StoredRanking, read_members
+from crank._anndata.results.diagnosis import open_any_ranking
+from crank._anndata.results.ranking import StoredRanking, read_members
+from crank._anndata.results.settings import GENE_SETTINGS, Settings, keep_settings
 from crank._core.metrics.markers import N_MARKERS
 from crank._input.options import Options
 from crank._pipeline.dataset import Expression

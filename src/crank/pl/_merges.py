@@ -3,8 +3,8 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.gene_names import with_symbols
-from crank._anndata.stored_merge import open_merge
+from crank._anndata.evidence.gene_names import with_symbols
+from crank._anndata.results.merge import open_merge
 from crank._palette import VERDICT_COLORS
 from crank._pipeline.gene_tables import list_genes
 from crank.pl import _canvas as canvas

@@ -4,7 +4,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
-from crank._anndata.stored_diagnosis import open_any_ranking
+from crank._anndata.results.diagnosis import open_any_ranking
 from crank._core.aggregation.positions import positions
 from crank._core.metrics.classic import higher_is_better
 from crank._pipeline.ranking import GATES

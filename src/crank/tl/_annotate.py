@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crank._anndata import store
-from crank._anndata.annotation import check_own_annotation, find_decided_clusters
-from crank._anndata.clusters import check_adata
+from crank._anndata.evidence.clusters import check_adata
+from crank._anndata.results import store
+from crank._anndata.results.annotation import check_own_annotation, find_decided_clusters
 from crank._input.decisions import read_decisions
 from crank._input.labels import text_column
 from crank._messages import info

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crank._anndata import store
-from crank._anndata.clusters import check_adata, describe_column, find_column, read_column
-from crank._anndata.fingerprint import fingerprints, hash_names
-from crank._anndata.neighbors import check_modalities, find_neighbors
+from crank._anndata.evidence.cell_order import hash_names
+from crank._anndata.evidence.clusters import check_adata, describe_column, find_column, read_column
+from crank._anndata.evidence.neighbors import check_modalities, find_neighbors
+from crank._anndata.results import store
+from crank._anndata.results.fingerprint import fingerprints
 from crank._input.labels import warn_about_unassigned
 from crank._input.options import Options
 from crank._messages import info

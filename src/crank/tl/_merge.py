@@ -3,13 +3,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from crank._anndata import store
-from crank._anndata.clusters import check_adata, find_column
-from crank._anndata.dataset import log_evidence, read_dataset
-from crank._anndata.neighbors import check_modalities
-from crank._anndata.quality import read_request
-from crank._anndata.settings import Settings, keep_settings
-from crank._anndata.stored_merge import relabelling_entry
+from crank._anndata.evidence.clusters import check_adata, find_column
+from crank._anndata.evidence.dataset import log_evidence, read_dataset
+from crank._anndata.evidence.neighbors import check_modalities
+from crank._anndata.evidence.quality import read_request
+from crank._anndata.results import store
+from crank._anndata.results.merge import relabelling_entry
+from crank._anndata.results.settings import Settings, keep_settings
 from crank._input.options import Options
 from crank._messages import info
 from crank._pipeline.merging import merge_clusters

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crank._anndata import store
-from crank._anndata.clusters import (
+from crank._anndata.evidence.clusters import (
     cell_nodes,
     check_adata,
 )
-from crank._anndata.dataset import read_for_ranking
-from crank._anndata.expression import auroc_marker_table, named_source
-from crank._anndata.neighbors import check_modalities
-from crank._anndata.settings import Settings
-from crank._anndata.stored_ranking import membership_fingerprints, per_cell_fields
+from crank._anndata.evidence.dataset import read_for_ranking
+from crank._anndata.evidence.expression import auroc_marker_table, named_source
+from crank._anndata.evidence.neighbors import check_modalities
+from crank._anndata.results import store
+from crank._anndata.results.ranking import membership_fingerprints, per_cell_fields
+from crank._anndata.results.settings import Settings
 from crank._core.model.statistical import CommunityModel
 from crank._input.knowledge import align_model, read_extra_metrics, read_known_good
 from crank._input.labels import warn_about_unlabelled

@@ -18,7 +18,7 @@ import anndata as ad
 import h5py
 import pandas as pd
 
-from crank._anndata.clusters import DEFAULT_COLUMNS
+from crank._anndata.evidence.clusters import DEFAULT_COLUMNS
 from crank._messages import warn
 
 STREAM_ABOVE_BYTES = 2**28

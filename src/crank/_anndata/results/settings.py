@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from crank._anndata import store
-from crank._anndata.clusters import (
+from crank._anndata.evidence.clusters import (
     read_column,
 )
-from crank._anndata.expression import has_genes
-from crank._anndata.quality import Requested, has_usual_name
+from crank._anndata.evidence.expression import has_genes
+from crank._anndata.evidence.quality import Requested, has_usual_name
+from crank._anndata.results import store
 from crank._input.options import DEFAULT_EAGERNESS, check_eagerness, check_whole
 from crank._messages import argument, info, warn
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from crank._anndata.matrices import Matrix
+from crank._anndata.evidence.matrices import Matrix
 from crank._core.compute import Array
 from crank._core.graph.lazy import LazyGraph
 from crank._messages import argument, info, listing, notice, warn

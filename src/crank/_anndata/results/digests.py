@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from crank._anndata.embedding import graph_rows
+from crank._anndata.evidence.embedding import graph_rows
 from crank._core.compute import Array
 from crank._pipeline.dataset import N_REFERENCE_CELLS, Dataset
 

@@ -7,8 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._anndata.gene_names import classify_genes, default_symbol_column, read_symbols, read_var
-from crank._anndata.matrices import Matrix
+from crank._anndata.evidence.gene_names import (
+    classify_genes,
+    default_symbol_column,
+    read_symbols,
+    read_var,
+)
+from crank._anndata.evidence.matrices import Matrix
 from crank._core.compute import Array
 from crank._core.metrics.markers import find_markers
 from crank._input.labels import NamedCommunities, text_index

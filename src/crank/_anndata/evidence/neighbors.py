@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from crank._anndata.clusters import cell_nodes
+from crank._anndata.evidence.clusters import cell_nodes
 from crank._anndata.lazy import load
 from crank._input.graphs import read_graph
 from crank._input.options import Options

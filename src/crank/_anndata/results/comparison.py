@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._anndata import store
-from crank._anndata.clusters import read_column
-from crank._anndata.fingerprint import fingerprints, follow, hash_names
+from crank._anndata.evidence.cell_order import hash_names
+from crank._anndata.evidence.clusters import read_column
+from crank._anndata.results import store
+from crank._anndata.results.fingerprint import fingerprints, follow
 from crank._input.labels import NamedCommunities, text_index
 from crank._messages import warn
 

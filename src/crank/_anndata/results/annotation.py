@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from crank._anndata import store
-from crank._anndata.clusters import DEFAULT_COLUMNS, find_column, read_column
+from crank._anndata.evidence.clusters import DEFAULT_COLUMNS, find_column, read_column
 from crank._anndata.lazy import obs_column
+from crank._anndata.results import store
 from crank._input.decisions import Decision, match_decisions
 from crank._input.labels import NamedCommunities
 from crank._messages import argument

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._anndata import store
-from crank._anndata.clusters import find_column, read_column, read_obsm
-from crank._anndata.fingerprint import fingerprints, follow, hash_marks, renamed
+from crank._anndata.evidence.cell_order import hash_marks
+from crank._anndata.evidence.clusters import find_column, read_column, read_obsm
 from crank._anndata.lazy import obs_column
+from crank._anndata.results import store
+from crank._anndata.results.fingerprint import fingerprints, follow, renamed
 from crank._input.labels import NamedCommunities, text_index
 from crank._messages import warn
 from crank._pipeline.measurement import MeasuredGraph

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._anndata import store
-from crank._anndata.clusters import read_column
-from crank._anndata.fingerprint import (
+from crank._anndata.evidence.cell_order import hash_names
+from crank._anndata.evidence.clusters import read_column
+from crank._anndata.evidence.gene_names import with_symbols
+from crank._anndata.results import store
+from crank._anndata.results.fingerprint import (
     fingerprints,
     follow,
     follow_by_names,
-    hash_names,
     identify_clusters,
     with_dropped,
 )
-from crank._anndata.gene_names import with_symbols
 from crank._core.compute import Array
 from crank._core.graph.communities import Communities
 from crank._input.labels import NamedCommunities, text_column, text_index

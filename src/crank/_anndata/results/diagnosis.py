@@ -5,12 +5,17 @@ from typing import Any
 
 import pandas as pd
 
-from crank._anndata import store
-from crank._anndata.clusters import read_column
-from crank._anndata.digests import digest_evidence
-from crank._anndata.fingerprint import follow_by_names, identify_clusters, renamed, with_dropped
-from crank._anndata.settings import Settings, graph_built_from
-from crank._anndata.stored_ranking import StoredRanking, open_ranking
+from crank._anndata.evidence.clusters import read_column
+from crank._anndata.results import store
+from crank._anndata.results.digests import digest_evidence
+from crank._anndata.results.fingerprint import (
+    follow_by_names,
+    identify_clusters,
+    renamed,
+    with_dropped,
+)
+from crank._anndata.results.ranking import StoredRanking, open_ranking
+from crank._anndata.results.settings import Settings, graph_built_from
 from crank._input.labels import text_index
 from crank._messages import warn
 from crank._pipeline.dataset import Dataset

@@ -3,20 +3,20 @@
 from dataclasses import replace
 from typing import Any
 
-from crank._anndata import store
-from crank._anndata.clusters import (
+from crank._anndata.evidence.cell_order import hash_names, shuffle_cells
+from crank._anndata.evidence.clusters import (
     describe_column,
     find_column,
     read_batches,
     read_column,
     read_obsm,
 )
-from crank._anndata.embedding import find_embedding, read_embedding
-from crank._anndata.expression import Source, read_expression
-from crank._anndata.fingerprint import hash_names, shuffle_cells
-from crank._anndata.neighbors import find_neighbors
-from crank._anndata.quality import read_quality
-from crank._anndata.settings import GENE_SETTINGS, Settings
+from crank._anndata.evidence.embedding import find_embedding, read_embedding
+from crank._anndata.evidence.expression import Source, read_expression
+from crank._anndata.evidence.neighbors import find_neighbors
+from crank._anndata.evidence.quality import read_quality
+from crank._anndata.results import store
+from crank._anndata.results.settings import GENE_SETTINGS, Settings
 from crank._input.graphs import check_combination
 from crank._input.options import Options
 from crank._messages import argument, info, notice, warn, warn_unused

@@ -95,6 +95,7 @@ def test_imports_go_one_way(path):
     part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
     source = path.read_text(encoding="utf-8")
     assert violations(part, source) == []
+    assert path.parent.name != "evidence" or "_anndata.results" not in source
     # The command ranks through the public functions.
     assert part != "_cli" or not [name for name in imports(source) if "._pipeline" in name]
 

@@ -11,7 +11,7 @@ from crank._input.communities import is_matrix, read_communities
 from crank._input.graphs import read_graph
 from crank._input.knowledge import align_model, read_extra_metrics, read_known_good
 from crank._input.labels import check_unique
-from crank._input.options import Options, read_metrics
+from crank._input.options import Options
 from crank._messages import warn_unused
 from crank._pipeline.measurement import measure_graph, warn_about_graph, warn_about_ranking
 from crank._pipeline.ranking import check_metrics, rank_communities
@@ -102,19 +102,7 @@ def prioritize(
     2     4    12
     4     5    10
     """
-    options = Options(
-        metrics=read_metrics(metrics),
-        use_weights=use_weights,
-        directed=directed,
-        calibrate=calibrate,
-        model=model,
-        alpha=alpha,
-        prior=prior,
-        n_bags=n_bags,
-        max_iter=max_iter,
-        random_state=random_state,
-        n_jobs=n_jobs,
-    )
+    options = Options.of_call(locals())
     source = read_graph(graph, options)
     check_unique(source.nodes.names, "nodes share a name")
     named = read_communities(communities, source.nodes, threshold).on(source.nodes)

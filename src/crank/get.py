@@ -7,16 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from crank._anndata.evidence.cell_order import hash_names, shuffle_cells
-from crank._anndata.evidence.clusters import check_adata, find_column, read_column
-from crank._anndata.evidence.expression import read_expression, require_expression
+from crank._anndata.evidence.clusters import check_adata, read_column
 from crank._anndata.evidence.gene_names import with_symbols
+from crank._anndata.evidence.settings import Settings
 from crank._anndata.results import store
 from crank._anndata.results.comparison import open_comparison
+from crank._anndata.results.continuation import last_diagnosed_column, read_kept_expression
 from crank._anndata.results.diagnosis import open_diagnosis
 from crank._anndata.results.merge import open_merge, split_table
 from crank._anndata.results.ranking import open_ranking
-from crank._anndata.results.settings import GENE_SETTINGS, Settings, keep_settings
 from crank._input.labels import find_labels
 from crank._input.options import check_whole
 from crank._pipeline.gene_tables import compare_sides, list_genes
@@ -263,9 +262,7 @@ def differences(
     """
     check_adata(adata)
     check_whole("n_genes", n_genes, minimum=1)
-    if groupby is None and store.DIAGNOSIS_KEY in store.stored_keys(adata, "diagnose"):
-        groupby = str(adata.uns[store.DIAGNOSIS_KEY]["params"]["groupby"])
-    column = find_column(adata, groupby)
+    column = last_diagnosed_column(adata, groupby)
     clusters, names = read_column(adata, column)
     first, second = (
         find_labels(labels if pd.api.types.is_list_like(labels) else [labels], names, argument)
@@ -278,12 +275,8 @@ def differences(
     side = np.select([np.isin(clusters.community, own) for own in (first, second)], [0, 1], -1)
 
     asked = Settings(groupby=column, layer=layer, use_raw=use_raw, gene_symbols=gene_symbols)
-    kept = keep_settings(adata, asked, only=GENE_SETTINGS)
-    shuffled = shuffle_cells(hash_names(adata))
-    expression, params = read_expression(
-        adata, shuffled, layer=kept.layer, use_raw=kept.use_raw, gene_symbols=kept.gene_symbols
-    )
-    table = compare_sides(require_expression(expression), side, shuffled, n_genes)
+    expression, params, shuffled = read_kept_expression(adata, asked)
+    table = compare_sides(expression, side, shuffled, n_genes)
     return with_symbols(adata, table, params, None)
 
 

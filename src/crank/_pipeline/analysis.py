@@ -103,7 +103,7 @@ def check_cluster_count(clusters: NamedCommunities) -> None:
         )
 
 
-def analyse(dataset: Dataset, eagerness: float, seed: int = 0) -> Analysis:
+def analyse(dataset: Dataset, seed: int = 0) -> Analysis:
     """Find the clusters' parts, the artefacts and the joins."""
     with measuring(dataset.neighbors.graph, dataset.clusters, dataset.options) as measured:
         warn_about_input(dataset, measured)
@@ -116,12 +116,12 @@ def analyse(dataset: Dataset, eagerness: float, seed: int = 0) -> Analysis:
 
     has_parts = _count_parts(pieces, part_of_piece) > 1
     barred = has_parts[:, None] | has_parts
-    judged = judge_clusters(dataset, measured.network, sample, barred, eagerness)
+    judged = judge_clusters(dataset, measured.network, sample, barred)
     return Analysis(measured, sample, pieces, part_of_piece, *judged)
 
 
 def judge_clusters(
-    dataset: Dataset, network: Network, sample: GeneSample | None, barred: Array, eagerness: float
+    dataset: Dataset, network: Network, sample: GeneSample | None, barred: Array
 ) -> tuple[dict[str, Quality], Artefacts, Joined, Joined]:
     """Give the qualities, the artefacts, and the joins with and without the `barred` pairs."""
     groups, by_batch = sum_clusters(dataset, network, sample)
@@ -135,8 +135,8 @@ def judge_clusters(
     is_doubtful = artefacts.is_artefact | artefacts.is_suspect
     barred = barred | is_doubtful[:, None] | is_doubtful
     advised = unbarred
-    if barred.any() or eagerness != DEFAULT_EAGERNESS:
-        advised = _join(replace(groups, barred=barred), by_batch, eagerness)
+    if barred.any() or dataset.eagerness != DEFAULT_EAGERNESS:
+        advised = _join(replace(groups, barred=barred), by_batch, dataset.eagerness)
     return qualities, artefacts, advised, unbarred
 
 

@@ -121,6 +121,16 @@ class Dataset:
         return explained_share(points, genes.toarray()) < MIN_EXPLAINED_SHARE
 
     @property
+    def eagerness(self) -> float:
+        """How readily to join."""
+        return self.params["eagerness"]
+
+    @property
+    def n_genes(self) -> int:
+        """How many genes to list for each cluster or side."""
+        return self.params["n_genes"]
+
+    @property
     def batch(self) -> Array | None:
         """Each cell's batch, or -1."""
         return None if self.batches is None else self.batches.communities.community

@@ -56,10 +56,10 @@ UNCHECKED = {
 MIN_CELLS_TO_BE_SEEN = 3
 
 
-def diagnose_clusters(dataset: Dataset, eagerness: float, n_genes: int) -> dict[str, Any]:
+def diagnose_clusters(dataset: Dataset) -> dict[str, Any]:
     """Give the tables of a diagnosis, as they are stored."""
-    names, expression = dataset.clusters.names, dataset.expression
-    analysis = analyse(dataset, eagerness)
+    names, expression, n_genes = dataset.clusters.names, dataset.expression, dataset.n_genes
+    analysis = analyse(dataset)
     groups, population = analysis.advised.groups, analysis.advised.population
     near = analysis.advised.near
     verdicts = find_verdicts(

@@ -31,11 +31,11 @@ class Relabelling(NamedTuple):
     one_population: bool
 
 
-def merge_clusters(dataset: Dataset, eagerness: float, n_genes: int) -> Relabelling:
+def merge_clusters(dataset: Dataset) -> Relabelling:
     """Join the clusters that nothing tells apart."""
-    analysis = analyse(dataset, eagerness)
+    analysis = analyse(dataset)
     merged = name_unions(dataset.clusters.names, analysis.advised.population)
-    table, genes = join_tables(analysis.advised, dataset.expression, n_genes)
+    table, genes = join_tables(analysis.advised, dataset.expression, dataset.n_genes)
     labels = merged.take(dataset.clusters.communities.community, allow_fill=True)
     return Relabelling(labels, {"table": table, "genes": genes}, merged, analysis.one_population)
 

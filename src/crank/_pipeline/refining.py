@@ -31,11 +31,11 @@ class Splits(NamedTuple):
     differences: list[Difference]
 
 
-def refine_clusters(dataset: Dataset, eagerness: float, n_genes: int, seed: int) -> Relabelling:
+def refine_clusters(dataset: Dataset, seed: int) -> Relabelling:
     """Split and join."""
-    analysis = analyse(dataset, eagerness, seed)
+    analysis = analyse(dataset, seed)
     parts, source = label_parts(analysis)
-    splits = describe_splits(analysis, dataset.expression, n_genes)
+    splits = describe_splits(analysis, dataset.expression, dataset.n_genes)
     names = name_parts(dataset.clusters.names, splits.table)
 
     joined = analysis.advised
@@ -44,14 +44,13 @@ def refine_clusters(dataset: Dataset, eagerness: float, n_genes: int, seed: int)
         network = measure_graph(dataset.neighbors.graph, named, dataset.options).network
         are_siblings = source[:, None] == source
         in_parts = replace(dataset, clusters=named)
-        _, _, joined, _ = judge_clusters(
-            in_parts, network, analysis.sample, are_siblings, eagerness
-        )
+        _, _, joined, _ = judge_clusters(in_parts, network, analysis.sample, are_siblings)
 
     merged = name_unions(names, joined.population)
-    table, genes = join_tables(joined, dataset.expression, n_genes)
+    table, genes = join_tables(joined, dataset.expression, dataset.n_genes)
     tables = {
         "table": table,
+        "params": {"random_state": seed},
         "genes": genes,
         "splits": splits.table,
         "split_genes": difference_table(dataset.expression, splits.differences, splits.table.index),

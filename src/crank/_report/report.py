@@ -13,18 +13,23 @@ import numpy as np
 import pandas as pd
 
 from crank._anndata.evidence.cell_order import hash_names
-from crank._anndata.evidence.clusters import check_adata, find_column, read_column
-from crank._anndata.evidence.dataset import log_evidence, read_dataset
+from crank._anndata.evidence.clusters import check_adata, read_column
+from crank._anndata.evidence.dataset import log_evidence
 from crank._anndata.evidence.expression import has_genes
 from crank._anndata.evidence.neighbors import check_modalities
-from crank._anndata.evidence.quality import read_request
+from crank._anndata.evidence.settings import Settings
 from crank._anndata.results import store
-from crank._anndata.results.diagnosis import StoredDiagnosis, complete_entry, name_diagnosis
+from crank._anndata.results.continuation import (
+    judged_column,
+    keep_settings,
+    last_diagnosed_column,
+    latest_first,
+)
+from crank._anndata.results.diagnosis import StoredDiagnosis, diagnosis_entry, name_diagnosis
 from crank._anndata.results.digests import digest_evidence
 from crank._anndata.results.fingerprint import fingerprints, follow
-from crank._anndata.results.settings import Settings, keep_settings
+from crank._anndata.results.judgement import Judgement
 from crank._files import write_whole
-from crank._input.options import Options
 from crank._messages import info, notice
 from crank._pipeline.dataset import Dataset
 from crank._pipeline.diagnosis import diagnose_clusters
@@ -81,7 +86,8 @@ def report(
     name the clusters, and save those decisions for :func:`crank.tl.annotate`.
 
     A stored diagnosis is used if its clusters and all its evidence are unchanged. Otherwise one is
-    made, with the stored one's arguments as defaults. The object is not changed.
+    made, with the arguments of the call that made or last judged the column as defaults. The
+    object is not changed.
 
     Parameters
     ----------
@@ -112,24 +118,14 @@ def report(
     >>> "Follow up" in crank.report(adata, groupby="louvain").html
     True
     """
+    asked = Settings.of_call(locals())
     check_adata(adata)
     path = None if path is None else _check_path(Path(path).expanduser())
-    key = _diagnosis_key(adata, groupby)
+    column = last_diagnosed_column(adata, groupby)
+    asked = replace(asked, groupby=column)
+    diagnoses = latest_first(adata, "diagnose")
+    key = next((key for key in diagnoses if judged_column(adata, key) == column), None)
     stored = None if key is None else store.read(adata, key, "diagnose")
-    if groupby is None and stored is not None:
-        groupby = stored["params"]["groupby"]
-    asked = Settings(
-        groupby=find_column(adata, groupby),
-        use_rep=use_rep,
-        batch_key=batch_key,
-        qc=read_request(qc),
-        eagerness=eagerness,
-        layer=layer,
-        use_raw=use_raw,
-        gene_symbols=gene_symbols,
-        neighbors_key=neighbors_key,
-        obsp=obsp,
-    )
     diagnosis, dataset = _unverifiable_diagnosis(adata, stored, asked), None
     if diagnosis is None:
         diagnosis, dataset = _current_diagnosis(adata, key, asked)
@@ -149,45 +145,25 @@ def _check_path(path: Path) -> Path:
     return path
 
 
-def _diagnosis_key(adata: Any, groupby: str | None) -> str | None:
-    """Find the stored diagnosis to go by: one of this column if there is one, the default first."""
-    keys = sorted(store.stored_keys(adata, "diagnose"), key=lambda key: key != store.DIAGNOSIS_KEY)
-    for key in keys:
-        column = str(adata.uns[key]["params"]["groupby"])
-        if groupby in (None, column) and column in adata.obs.columns:
-            return key
-    return None
-
-
 def _current_diagnosis(
     adata: Any, key: str | None, asked: Settings
 ) -> tuple[StoredDiagnosis, Dataset]:
     """Read the evidence as it is now, and diagnose it unless the stored diagnosis has done so."""
+    assert asked.groupby is not None
     check_modalities(adata, None)
-    options = Options()
-    if key is not None:
-        stored = store.read(adata, key, "diagnose")
-        params = stored["params"]
-        options = Options(
-            use_weights=bool(params["use_weights"]), directed=bool(params["directed"])
-        )
-        asks_for_genes = any(
-            own is not None for own in (asked.layer, asked.use_raw, asked.gene_symbols)
-        )
-        if params["n_genes"] or not asks_for_genes:
-            asked = replace(asked, n_genes=int(params["n_genes"]))
-    settings = keep_settings(adata, asked, key=key or store.DIAGNOSIS_KEY)
-    dataset = read_dataset(adata, settings, options)
+    call = Judgement(adata, "diagnose", asked.groupby, keep_settings(adata, asked))
+    dataset = call.read()
 
+    stored = {} if key is None else store.read(adata, key, "diagnose")
     is_unchanged = key is not None and stored.get("digests") == digest_evidence(dataset)
     if is_unchanged and (names := _same_clusters(adata, stored)) is not None:
         return name_diagnosis(stored, names), dataset
     if key is not None:
         info(f"`uns[{key!r}]` was made from other evidence, so the clusters are diagnosed afresh")
-    tables = diagnose_clusters(dataset, settings.eagerness_or_default, settings.n_genes)
+    tables = diagnose_clusters(dataset)
     log_evidence(dataset, one_population=tables["one_population"])
     own_names = pd.Series(dataset.clusters.names, dataset.clusters.names, dtype=object)
-    return name_diagnosis(complete_entry(adata, tables, dataset, settings), own_names), dataset
+    return name_diagnosis(diagnosis_entry(call, dataset, tables), own_names), dataset
 
 
 def _unverifiable_diagnosis(

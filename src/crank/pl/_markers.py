@@ -4,16 +4,14 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.evidence.cell_order import hash_names, shuffle_cells
 from crank._anndata.evidence.expression import (
     Source,
     auroc_marker_table,
-    read_expression,
-    require_expression,
 )
+from crank._anndata.evidence.settings import Settings
+from crank._anndata.results.continuation import read_kept_expression
 from crank._anndata.results.diagnosis import open_any_ranking
 from crank._anndata.results.ranking import StoredRanking, read_members
-from crank._anndata.results.settings import GENE_SETTINGS, Settings, keep_settings
 from crank._core.metrics.markers import N_MARKERS
 from crank._input.options import Options
 from crank._pipeline.dataset import Expression
@@ -83,12 +81,7 @@ def markers(
         layer, use_raw = stored.params.get("layer"), stored.params.get("use_raw")
     gene_symbols = gene_symbols or stored.params.get("gene_symbols")
     asked = Settings(groupby=stored.column, layer=layer, use_raw=use_raw, gene_symbols=gene_symbols)
-    kept = keep_settings(adata, asked, only=GENE_SETTINGS)
-    shuffled = shuffle_cells(hash_names(adata))
-    opened, params = read_expression(
-        adata, shuffled, layer=kept.layer, use_raw=kept.use_raw, gene_symbols=kept.gene_symbols
-    )
-    expression = require_expression(opened)
+    expression, params, shuffled = read_kept_expression(adata, asked)
 
     source, found = Source.of(params), stored.markers
     is_stored = found is not None and source == Source.of(stored.params)

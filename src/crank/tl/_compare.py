@@ -8,6 +8,7 @@ import pandas as pd
 from crank._anndata.evidence.cell_order import hash_names
 from crank._anndata.evidence.clusters import check_adata, describe_column, find_column, read_column
 from crank._anndata.evidence.neighbors import check_modalities, find_neighbors
+from crank._anndata.evidence.settings import given_only
 from crank._anndata.results import store
 from crank._anndata.results.fingerprint import fingerprints
 from crank._input.labels import warn_about_unassigned
@@ -93,7 +94,7 @@ def compare(
     hashes = hash_names(adata)
     params = {"use_weights": bool(use_weights), "symmetrized": measured.network.symmetrized}
     entry = {
-        "params": params | store.given_only(obsp=neighbors.key),
+        "params": params | given_only(obsp=neighbors.key),
         "table": join_levels(levels),
         "summary": summarize(levels),
         "cells": pd.concat([fingerprints(hashes, named) for named in clusterings.values()]),

@@ -3,14 +3,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from crank._anndata.evidence.clusters import check_adata, find_column
-from crank._anndata.evidence.dataset import log_evidence, read_dataset
-from crank._anndata.evidence.neighbors import check_modalities
-from crank._anndata.evidence.quality import read_request
+from crank._anndata.evidence.dataset import log_evidence
+from crank._anndata.evidence.settings import Settings
 from crank._anndata.results import store
-from crank._anndata.results.diagnosis import complete_entry
-from crank._anndata.results.settings import Settings
-from crank._input.options import Options
+from crank._anndata.results.diagnosis import diagnosis_entry
+from crank._anndata.results.judgement import Judgement
 from crank._messages import info
 from crank._pipeline.diagnosis import diagnose_clusters
 
@@ -26,15 +23,15 @@ def diagnose(
     batch_key: str | None = None,
     qc: Iterable[str] | Mapping[str, str] | None = None,
     eagerness: float | None = None,
-    n_genes: int = 5,
+    n_genes: int | None = None,
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
     neighbors_key: str | None = None,
     obsp: str | None = None,
     adjacency: Any = None,
-    use_weights: bool = True,
-    directed: bool = False,
+    use_weights: bool | None = None,
+    directed: bool | None = None,
     n_jobs: int | None = None,
     key_added: str = "crank_diagnosis",
     copy: bool = False,
@@ -45,7 +42,8 @@ def diagnose(
     and `unclear`. It uses whatever evidence is there, down to the graph alone, and records what
     it could not check. :doc:`/diagnosis` explains the verdicts.
 
-    Later calls keep the arguments that were given here, unless they are given others.
+    Later calls on these clusters keep the arguments that were given here, unless they are given
+    others. A diagnosis of a column that crank wrote keeps those of the call that wrote it.
 
     Parameters
     ----------
@@ -64,7 +62,7 @@ def diagnose(
     eagerness
         As in :func:`crank.tl.merge`. The diagnosis shows the joins that `merge` makes.
     n_genes
-        How many markers to keep per cluster. With 0, expression is not read.
+        How many markers to keep per cluster; by default 5. With 0, expression is not read.
     layer, use_raw
         Where to read expression: counts, log-normalised or scaled values, which may be backed or
         lazy. The default is the best there is in `raw`, `X` and the usual layers.
@@ -96,34 +94,17 @@ def diagnose(
     >>> crank.get.diagnosis(adata).loc["CD19+ B", "verdict"]
     'mixed'
     """
-    options = Options(use_weights=use_weights, directed=directed, n_jobs=n_jobs)
-    check_adata(adata)
-    check_modalities(adata, adjacency)
-    settings = Settings(
-        groupby=find_column(adata, groupby),
-        use_rep=use_rep,
-        batch_key=batch_key,
-        qc=read_request(qc),
-        eagerness=eagerness,
-        n_genes=n_genes,
-        layer=layer,
-        use_raw=use_raw,
-        gene_symbols=gene_symbols,
-        neighbors_key=neighbors_key,
-        obsp=obsp,
-        adjacency=adjacency,
-    )
+    call = Judgement.begin(adata, "diagnose", Settings.of_call(locals()))
     store.check_storable(key_added, "`key_added`")
     column = store.verdict_column(key_added)
-    reads = [settings.groupby, batch_key]
-    store.check_writable(adata, key_added, reads=reads, writes=[column], copy=copy)
-    dataset = read_dataset(adata, settings, options)
+    store.check_writable(adata, key_added, reads=call.reads, writes=[column], copy=copy)
+    dataset = call.read(n_jobs)
 
-    tables = diagnose_clusters(dataset, settings.eagerness_or_default, n_genes)
+    tables = diagnose_clusters(dataset)
 
     verdicts = tables["table"]["verdict"].loc[dataset.clusters.names].array
     per_cell = verdicts.take(dataset.clusters.communities.community, allow_fill=True)
-    entry = complete_entry(adata, tables, dataset, settings)
+    entry = diagnosis_entry(call, dataset, tables)
     target = adata.copy() if copy else adata
     store.write(target, key_added, "diagnose", entry, {column: per_cell})
     info(

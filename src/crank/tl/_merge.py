@@ -3,14 +3,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from crank._anndata.evidence.clusters import check_adata, find_column
-from crank._anndata.evidence.dataset import log_evidence, read_dataset
-from crank._anndata.evidence.neighbors import check_modalities
-from crank._anndata.evidence.quality import read_request
+from crank._anndata.evidence.dataset import log_evidence
+from crank._anndata.evidence.settings import Settings
 from crank._anndata.results import store
+from crank._anndata.results.judgement import Judgement
 from crank._anndata.results.merge import relabelling_entry
-from crank._anndata.results.settings import Settings, keep_settings
-from crank._input.options import Options
 from crank._messages import info
 from crank._pipeline.merging import merge_clusters
 
@@ -26,15 +23,15 @@ def merge(
     batch_key: str | None = None,
     qc: Iterable[str] | Mapping[str, str] | None = None,
     eagerness: float | None = None,
-    n_genes: int = 3,
+    n_genes: int | None = None,
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
     neighbors_key: str | None = None,
     obsp: str | None = None,
     adjacency: Any = None,
-    use_weights: bool = True,
-    directed: bool = False,
+    use_weights: bool | None = None,
+    directed: bool | None = None,
     n_jobs: int | None = None,
     key_added: str | None = None,
     copy: bool = False,
@@ -43,7 +40,7 @@ def merge(
 
     The likeliest pair is joined first, and each union is judged afresh. Clusters that
     :func:`crank.tl.diagnose` calls `low quality`, `doublets` or `mixed` are never joined.
-    Arguments that are not given are taken from a stored diagnosis.
+    Arguments that are not given are kept from the call that made or last judged the column.
 
     Parameters
     ----------
@@ -55,7 +52,8 @@ def merge(
         From 0, which joins nothing, to 1; by default 0.5. A pair is joined if the probability
         that it is one population is above `1 - eagerness`. Without genes it has to be higher.
     n_genes
-        How many genes to keep for each side of a join. With 0, expression is not read.
+        How many genes to keep for each side of a join; by default 3. With 0, expression is not
+        read.
     layer, use_raw, gene_symbols
         As in :func:`crank.tl.diagnose`.
     neighbors_key, obsp, adjacency, use_weights, directed, n_jobs, copy
@@ -83,34 +81,16 @@ def merge(
     >>> adata.obs["louvain_merged"].nunique() < adata.obs["louvain"].nunique()
     True
     """
-    # Without metrics, the passes for cohesion are spared.
-    options = Options(metrics=(), use_weights=use_weights, directed=directed, n_jobs=n_jobs)
-    check_adata(adata)
-    check_modalities(adata, adjacency)
-    settings = Settings(
-        groupby=find_column(adata, groupby),
-        use_rep=use_rep,
-        batch_key=batch_key,
-        qc=read_request(qc),
-        eagerness=eagerness,
-        n_genes=n_genes,
-        layer=layer,
-        use_raw=use_raw,
-        gene_symbols=gene_symbols,
-        neighbors_key=neighbors_key,
-        obsp=obsp,
-        adjacency=adjacency,
-    )
-    settings = keep_settings(adata, settings)
-    key = f"{settings.groupby}_merged" if key_added is None else key_added
-    reads = [settings.groupby, settings.batch_key]
-    store.check_column_writable(adata, key, "merge", reads=reads, copy=copy)
-    dataset = read_dataset(adata, settings, options)
+    call = Judgement.begin(adata, "merge", Settings.of_call(locals()))
+    key = f"{call.column}_merged" if key_added is None else key_added
+    store.check_column_writable(adata, key, "merge", reads=call.reads, copy=copy)
+    dataset = call.read(n_jobs)
 
-    result = merge_clusters(dataset, settings.eagerness_or_default, n_genes)
+    result = merge_clusters(dataset)
 
+    entry = relabelling_entry(call, dataset, result)
     target = adata.copy() if copy else adata
-    store.write(target, key, "merge", relabelling_entry(dataset, result), {key: result.labels})
+    store.write(target, key, "merge", entry, {key: result.labels})
     n_before, n_after = len(dataset.clusters.names), len(result.labels.categories)
     info(f"joined {n_before} clusters into {n_after}; added {key!r} to `obs` and to `uns`")
     log_evidence(dataset, one_population=result.one_population)

@@ -13,13 +13,13 @@ from crank._anndata.evidence.clusters import (
 from crank._anndata.evidence.dataset import read_for_ranking
 from crank._anndata.evidence.expression import auroc_marker_table, named_source
 from crank._anndata.evidence.neighbors import check_modalities
+from crank._anndata.evidence.settings import Settings
 from crank._anndata.results import store
 from crank._anndata.results.ranking import membership_fingerprints, per_cell_fields
-from crank._anndata.results.settings import Settings
 from crank._core.model.statistical import CommunityModel
 from crank._input.knowledge import align_model, read_extra_metrics, read_known_good
 from crank._input.labels import warn_about_unlabelled
-from crank._input.options import Options, read_metrics
+from crank._input.options import Options
 from crank._messages import info, listing, warn_unused
 from crank._pipeline.analysis import inform_ranking
 from crank._pipeline.graph_checks import warn_about_input
@@ -158,34 +158,12 @@ def prioritize(
     >>> crank.get.ranking(adata).index[0]
     'CD34+'
     """
-    options = Options(
-        metrics=read_metrics(metrics),
-        use_weights=use_weights,
-        directed=directed,
-        calibrate=calibrate,
-        model=model,
-        alpha=alpha,
-        prior=prior,
-        n_bags=n_bags,
-        max_iter=max_iter,
-        random_state=random_state,
-        n_jobs=n_jobs,
-    )
+    settings, options = Settings.of_call(locals()), Options.of_call(locals())
     check_adata(adata)
     check_modalities(adata, adjacency)
     writes = store.ranking_columns(key_added)
     store.check_writable(adata, key_added, reads=[groupby, batch_key], writes=writes, copy=copy)
 
-    settings = Settings(
-        groupby=groupby,
-        use_rep=use_rep,
-        batch_key=batch_key,
-        layer=layer,
-        use_raw=use_raw,
-        neighbors_key=neighbors_key,
-        obsp=obsp,
-        adjacency=adjacency,
-    )
     dataset = read_for_ranking(adata, settings, options, obsm=obsm, threshold=threshold)
     named, params = dataset.clusters, dataset.params
     is_informed = use_rep is not None or batch_key is not None

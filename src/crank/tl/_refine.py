@@ -3,14 +3,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from crank._anndata.evidence.clusters import check_adata, find_column
-from crank._anndata.evidence.dataset import log_evidence, read_dataset
-from crank._anndata.evidence.neighbors import check_modalities
-from crank._anndata.evidence.quality import read_request
+from crank._anndata.evidence.dataset import log_evidence
+from crank._anndata.evidence.settings import Settings
 from crank._anndata.results import store
+from crank._anndata.results.judgement import Judgement
 from crank._anndata.results.merge import relabelling_entry
-from crank._anndata.results.settings import Settings, keep_settings
-from crank._input.options import Options, check_whole
+from crank._input.options import check_whole
 from crank._messages import info
 from crank._pipeline.refining import refine_clusters
 
@@ -26,15 +24,15 @@ def refine(
     batch_key: str | None = None,
     qc: Iterable[str] | Mapping[str, str] | None = None,
     eagerness: float | None = None,
-    n_genes: int = 3,
+    n_genes: int | None = None,
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
     neighbors_key: str | None = None,
     obsp: str | None = None,
     adjacency: Any = None,
-    use_weights: bool = True,
-    directed: bool = False,
+    use_weights: bool | None = None,
+    directed: bool | None = None,
     random_state: int = 0,
     n_jobs: int | None = None,
     key_added: str | None = None,
@@ -44,7 +42,8 @@ def refine(
 
     Every cluster that is left differs from its neighbours by genes that you can name, or by a
     gap, whatever resolution you began at. No cluster is split by depth, or by the batches in
-    `batch_key`. Arguments that are not given are taken from a stored diagnosis.
+    `batch_key`. Arguments that are not given are kept from the call that made or last judged the
+    column.
 
     Parameters
     ----------
@@ -83,35 +82,15 @@ def refine(
     >>> adata.obs["coarse_refined"].nunique() > 4
     True
     """
+    call = Judgement.begin(adata, "refine", Settings.of_call(locals()))
     check_whole("random_state", random_state, minimum=0)
-    # Without metrics, the passes for cohesion are spared.
-    options = Options(metrics=(), use_weights=use_weights, directed=directed, n_jobs=n_jobs)
-    check_adata(adata)
-    check_modalities(adata, adjacency)
-    settings = Settings(
-        groupby=find_column(adata, groupby),
-        use_rep=use_rep,
-        batch_key=batch_key,
-        qc=read_request(qc),
-        eagerness=eagerness,
-        n_genes=n_genes,
-        layer=layer,
-        use_raw=use_raw,
-        gene_symbols=gene_symbols,
-        neighbors_key=neighbors_key,
-        obsp=obsp,
-        adjacency=adjacency,
-    )
-    settings = keep_settings(adata, settings)
-    key = f"{settings.groupby}_refined" if key_added is None else key_added
-    reads = [settings.groupby, settings.batch_key]
-    store.check_column_writable(adata, key, "refine", reads=reads, copy=copy)
-    dataset = read_dataset(adata, settings, options)
+    key = f"{call.column}_refined" if key_added is None else key_added
+    store.check_column_writable(adata, key, "refine", reads=call.reads, copy=copy)
+    dataset = call.read(n_jobs)
 
-    result = refine_clusters(dataset, settings.eagerness_or_default, n_genes, int(random_state))
+    result = refine_clusters(dataset, int(random_state))
 
-    entry = relabelling_entry(dataset, result)
-    entry["params"] = entry["params"] | {"random_state": int(random_state)}
+    entry = relabelling_entry(call, dataset, result)
     target = adata.copy() if copy else adata
     store.write(target, key, "refine", entry, {key: result.labels})
     n_split, n_after = entry["splits"]["source"].nunique(), len(result.labels.categories)

@@ -15,8 +15,7 @@ from crank._anndata.evidence.embedding import find_embedding, read_embedding
 from crank._anndata.evidence.expression import Source, read_expression
 from crank._anndata.evidence.neighbors import find_neighbors
 from crank._anndata.evidence.quality import read_quality
-from crank._anndata.results import store
-from crank._anndata.results.settings import GENE_SETTINGS, Settings
+from crank._anndata.evidence.settings import GENE_SETTINGS, Settings, given_only
 from crank._input.graphs import check_combination
 from crank._input.options import Options
 from crank._messages import argument, info, notice, warn, warn_unused
@@ -25,8 +24,12 @@ from crank._pipeline.dataset import Dataset, Neighbors
 from crank._pipeline.reasons import ONE_POPULATION
 
 
-def read_dataset(adata: Any, settings: Settings, options: Options) -> Dataset:
+def read_dataset(adata: Any, settings: Settings, options: Options, usual_n_genes: int) -> Dataset:
     """Find and check everything, without working through any of it."""
+    options = replace(
+        options, **given_only(use_weights=settings.use_weights, directed=settings.directed)
+    )
+    n_genes = usual_n_genes if settings.n_genes is None else int(settings.n_genes)
     column = find_column(adata, settings.groupby)
     if settings.batch_key == column:
         raise ValueError(
@@ -54,12 +57,12 @@ def read_dataset(adata: Any, settings: Settings, options: Options) -> Dataset:
 
     genes = {name: getattr(settings, name) for name in GENE_SETTINGS}
     expression, gene_params = None, dict[str, Any]()
-    if settings.n_genes > 0:
-        expression, gene_params = read_expression(adata, shuffled, **genes)
+    if n_genes > 0:
+        expression, gene_params = read_expression(adata, shuffled, settings)
     if expression is None:
         warn_unused("without genes", **{name: value is not None for name, value in genes.items()})
 
-    params = store.given_only(
+    params = given_only(
         groupby=column,
         obsp=neighbors.key,
         neighbors_key=settings.neighbors_key,
@@ -70,7 +73,7 @@ def read_dataset(adata: Any, settings: Settings, options: Options) -> Dataset:
         qc=list(quality) or None,
         qc_roles=[own.role for own in quality.values()] or None,
         eagerness=settings.eagerness_or_default,
-        n_genes=int(settings.n_genes),
+        n_genes=n_genes,
         **gene_params,
     )
     return Dataset(
@@ -100,13 +103,13 @@ def read_for_ranking(
         params: dict[str, Any] = {"groupby": column.name}
     elif settings.groupby is None:
         clusters = read_obsm(adata, obsm, threshold)
-        params = store.given_only(obsm=obsm, threshold=threshold)
+        params = given_only(obsm=obsm, threshold=threshold)
     else:
         raise ValueError("Pass either `groupby` or `obsm`, not both.")
     neighbors = _find_neighbors(adata, settings, options)
     check_combination(neighbors.graph, clusters.communities, options)
     use_rep, batch_key = settings.use_rep, settings.batch_key
-    params |= store.given_only(obsp=neighbors.key, use_rep=use_rep, batch_key=batch_key)
+    params |= given_only(obsp=neighbors.key, use_rep=use_rep, batch_key=batch_key)
     dataset = Dataset(clusters, column, neighbors, options, params=params)
 
     if use_rep is not None or batch_key is not None:
@@ -119,9 +122,7 @@ def read_for_ranking(
     overlap = clusters.communities.node is not None  # then they share their genes too
     if use_rep is not None and not overlap:
         shuffled = shuffle_cells(hash_names(adata))
-        expression, gene_params = read_expression(
-            adata, shuffled, layer=settings.layer, use_raw=settings.use_raw, gene_symbols=None
-        )
+        expression, gene_params = read_expression(adata, shuffled, settings)
         dataset = replace(
             dataset, shuffled=shuffled, expression=expression, params=params | gene_params
         )

@@ -14,6 +14,7 @@ from crank._anndata.evidence.gene_names import (
     read_var,
 )
 from crank._anndata.evidence.matrices import Matrix
+from crank._anndata.evidence.settings import Settings
 from crank._core.compute import Array
 from crank._core.metrics.markers import find_markers
 from crank._input.labels import NamedCommunities, text_index
@@ -91,16 +92,11 @@ def named_source(adata: Any, layer: str | None, use_raw: bool | None) -> Source:
 
 
 def read_expression(
-    adata: Any,
-    shuffled: Array,
-    *,
-    layer: str | None,
-    use_raw: bool | None,
-    gene_symbols: str | None,
+    adata: Any, shuffled: Array, settings: Settings
 ) -> tuple[Expression | None, dict[str, Any]]:
     """Open the best expression that the arguments allow, and give the parameters to store."""
     candidates = []
-    for source in _sources(adata, layer, use_raw):
+    for source in _sources(adata, settings.layer, settings.use_raw):
         candidates.append(_examine(adata, source, shuffled[:N_REFERENCE_CELLS]))
         if candidates[-1].preference == 0 and candidates[-1].is_finite.any():
             break
@@ -122,7 +118,7 @@ def read_expression(
             f"on. If you have log-normalised ones or counts, pass their {argument('layer')}."
         )
 
-    gene_symbols = gene_symbols or default_symbol_column(var)
+    gene_symbols = settings.gene_symbols or default_symbol_column(var)
     is_eligible, is_cell_cycle = classify_genes(var)
     converted = units.convert(reference)[:, np.flatnonzero(is_eligible & is_finite)]
     if converted.count_nonzero() == 0:  # or no gene would seem to tell anything apart

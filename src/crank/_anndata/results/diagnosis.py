@@ -10,12 +10,11 @@ from crank._anndata.results import store
 from crank._anndata.results.digests import digest_evidence
 from crank._anndata.results.fingerprint import (
     follow_by_names,
-    identify_clusters,
     renamed,
     with_dropped,
 )
+from crank._anndata.results.judgement import Judgement
 from crank._anndata.results.ranking import StoredRanking, open_ranking
-from crank._anndata.results.settings import Settings, graph_built_from
 from crank._input.labels import text_index
 from crank._messages import warn
 from crank._pipeline.dataset import Dataset
@@ -45,20 +44,9 @@ class StoredDiagnosis:
     cluster_names: pd.Index
 
 
-def complete_entry(
-    adata: Any, tables: dict[str, Any], dataset: Dataset, settings: Settings
-) -> dict[str, Any]:
-    """Add to a diagnosis's tables what later calls need to know of how it was made."""
-    return (
-        tables
-        | identify_clusters(dataset)
-        | {
-            "params": tables["params"] | dataset.params,
-            "given": settings.as_stored(),
-            "graph_built_from": graph_built_from(adata, settings),
-            "digests": digest_evidence(dataset),
-        }
-    )
+def diagnosis_entry(call: Judgement, dataset: Dataset, tables: dict[str, Any]) -> dict[str, Any]:
+    """Give a diagnosis as it is stored."""
+    return call.entry(dataset, tables) | {"digests": digest_evidence(dataset)}
 
 
 def open_diagnosis(adata: Any, key: str) -> StoredDiagnosis:

@@ -14,9 +14,9 @@ from crank._anndata.results.fingerprint import (
     fingerprints,
     follow,
     follow_by_names,
-    identify_clusters,
     with_dropped,
 )
+from crank._anndata.results.judgement import Judgement
 from crank._core.compute import Array
 from crank._core.graph.communities import Communities
 from crank._input.labels import NamedCommunities, text_column, text_index
@@ -130,9 +130,9 @@ def _current_unions(adata: Any, key: str, entry: dict[str, Any], merged: pd.Seri
     return stored
 
 
-def relabelling_entry(dataset: Dataset, result: Relabelling) -> dict[str, Any]:
+def relabelling_entry(call: Judgement, dataset: Dataset, result: Relabelling) -> dict[str, Any]:
     """Give a result of `merge` or `refine` as it is stored."""
-    entry = result.tables | identify_clusters(dataset) | {"params": dataset.params}
+    entry = call.entry(dataset, result.tables)
     if "parts" not in entry:
         entry["cells"]["merged"] = result.merged
     codes, names = result.labels.codes.astype(np.int32), result.labels.categories

@@ -73,11 +73,6 @@ def check_storable(name: object, what: str) -> None:
         )
 
 
-def given_only(**params: Any) -> dict[str, Any]:
-    """Drop the parameters that are None, which not every anndata can store."""
-    return {name: value for name, value in params.items() if value is not None}
-
-
 def write(
     adata: Any, key: str, tool: str, entry: dict[str, Any], columns: Mapping[str, Any]
 ) -> None:
@@ -126,6 +121,11 @@ def read(adata: Any, key: str, tool: str) -> dict[str, Any]:
 def stored_keys(adata: Any, *tools: str) -> list[str]:
     """List the keys in `uns` that hold the results of these tools."""
     return [name for name, entry in adata.uns.items() if _tool(entry) in tools]
+
+
+def maker_of(adata: Any, column: str) -> str | None:
+    """Give the key of the result that wrote a column of labels."""
+    return column if column in stored_keys(adata, "merge", "refine", "annotate") else None
 
 
 def _tool(entry: object) -> str | None:

@@ -20,6 +20,8 @@ Form: TypeAlias = Literal["log-normalised", "counts", "scaled", "intensities"]
 MAX_PANEL_SIZE = 100
 #: No logarithm of expression is larger.
 MAX_LOG_VALUE = 30
+#: Where one count is this near to 1, a logarithm above the second would be of over 10,000 counts.
+NEAR_ONE_COUNT, MAX_USUAL_LOG_VALUE = 0.25, 10
 #: Counted molecules leave at least this share of a matrix at zero.
 MIN_ZERO_SHARE = 0.05
 #: The natural logarithms of the bases in use: e, 2 and 10.
@@ -27,6 +29,16 @@ LOG_BASES = (1.0, np.log(2), np.log(10))
 #: A marker's intensity in this quantile of the cells is its background.
 BACKGROUND_QUANTILE = 0.1
 N_HIGHEST_GENES = 20
+#: This quantile of a gene's values is its level when fully on, and this one when barely on.
+FULLY_ON_QUANTILE, BARELY_ON_QUANTILE = 0.99, 0.1
+#: Values that differ by less than this are the same, but for single precision.
+ROUNDING = 1e-4
+#: Values that went through a logarithm or a file of text agree within these shares.
+SAME_VALUE, SAME_RATIO = 1e-3, 0.01
+#: Clipping and subsetting move a scaled gene's spread this far from 1, and leave at least this
+#: share of the genes with the signs of scaling.
+SCALED_TOLERANCE = 0.2
+MIN_SCALED_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -49,7 +61,7 @@ class Units:
             values = np.maximum(dense(values) - self.zero, 0)
         if self.gene_factor is not None:
             values = values * self.gene_factor
-            values[values < 1e-4] = 0  # what rounding leaves of a zero
+            values[values < ROUNDING] = 0  # what rounding leaves of a zero
         values = sparse.csr_array(values, dtype=np.float32)
         if self.log_base is not None:
             values.data *= np.float32(self.log_base)
@@ -92,7 +104,7 @@ def find_units(values: Any, scaling: tuple[Array, Array] | None = None) -> Units
         return _background(values.toarray())
     if _has_unit_variance(values):  # as after `sc.pp.scale(zero_center=False)`
         return _unscaling(values.toarray(), scaling)
-    return Units("log-normalised")
+    return _as_fractions(values) if has_zeros else Units("log-normalised")
 
 
 def high_level(converted: sparse.csr_array, form: Form) -> float:
@@ -102,7 +114,7 @@ def high_level(converted: sparse.csr_array, form: Form) -> float:
     candidates = np.argsort(-converted.sum(axis=0), kind="stable")[:n_candidates]
     if len(candidates) == 0:
         return 1.0
-    levels = np.quantile(converted[:, candidates].toarray(), 0.99, axis=0)
+    levels = np.quantile(converted[:, candidates].toarray(), FULLY_ON_QUANTILE, axis=0)
     highest = np.sort(levels[levels > 0])[-N_HIGHEST_GENES:]
     return float(highest.mean()) if len(highest) else float(converted.max()) or 1.0
 
@@ -112,7 +124,7 @@ def _two_smallest(values: sparse.csr_array) -> tuple[Array, Array]:
     starts = values.indptr[:-1][np.diff(values.indptr) > 0]
     lengths = np.diff(np.append(starts, values.nnz))
     smallest = np.minimum.reduceat(values.data, starts)
-    is_larger = values.data > 1.001 * np.repeat(smallest, lengths)
+    is_larger = values.data > (1 + SAME_VALUE) * np.repeat(smallest, lengths)
     second = np.minimum.reduceat(np.where(is_larger, values.data, np.inf), starts)
     has_two = np.isfinite(second)
     return smallest[has_two].astype(float), second[has_two].astype(float)
@@ -120,17 +132,20 @@ def _two_smallest(values: sparse.csr_array) -> tuple[Array, Array]:
 
 def _are_one_and_two_counts(smallest: Array, second: Array) -> bool:
     """Whatever a cell was divided by, its value for two counts is twice that for one."""
-    return len(smallest) > 0 and bool(np.mean(np.abs(second / smallest - 2) < 0.01) > 0.5)
+    return len(smallest) > 0 and bool(np.mean(np.abs(second / smallest - 2) < SAME_RATIO) > 0.5)
 
 
 def _is_linear(values: sparse.csr_array) -> bool:
     """Recognise counts, whole or not, and normalised values without a logarithm."""
     if values.data.max() > MAX_LOG_VALUE or (values.data == values.data.round()).all():
         return True
+    return _has_one_total(values) or _are_one_and_two_counts(*_two_smallest(values))
+
+
+def _has_one_total(values: sparse.csr_array) -> bool:
     totals = values.sum(axis=1)
     totals = totals[totals > 0]
-    has_one_total = len(totals) > 1 and np.ptp(totals) < 1e-4 * totals.mean()
-    return has_one_total or _are_one_and_two_counts(*_two_smallest(values))
+    return len(totals) > 1 and bool(np.ptp(totals) < ROUNDING * totals.mean())
 
 
 def _as_logged_counts(values: sparse.csr_array) -> Units | None:
@@ -142,11 +157,33 @@ def _as_logged_counts(values: sparse.csr_array) -> Units | None:
         one_count = np.expm1(log_base * smallest)
         if not _are_one_and_two_counts(one_count, np.expm1(log_base * second)):
             continue
-        if np.mean(np.abs(one_count - 1) < 1e-4) > 0.5:  # logged, but never normalised
+        if np.mean(np.abs(one_count - 1) < ROUNDING) > 0.5:  # logged, but never normalised
             counts = (values * log_base).expm1()
             return Units("counts", log_base=log_base, total=_median_total(counts))
         return Units("log-normalised", log_base=log_base, one_count=float(np.median(one_count)))
     return None
+
+
+def _as_fractions(values: sparse.csr_array) -> Units:
+    """Read counts that are not whole, as SoupX and alevin give them, or their logarithms."""
+    log_base = next((base for base in LOG_BASES if _has_one_total((values * base).expm1())), None)
+    is_near_one = np.abs(_rare_values(values) - 1) < NEAR_ONE_COUNT
+    if log_base is None and is_near_one.mean() > 0.5 and values.data.max() > MAX_USUAL_LOG_VALUE:
+        return Units("counts", total=_median_total(values))
+    log_base = log_base or 1.0
+    one_count = np.expm1(log_base * float(np.median(_rare_values(values))))
+    return Units("log-normalised", log_base=log_base, one_count=float(one_count))
+
+
+def _rare_values(values: sparse.csr_array) -> Array:
+    """Give the median entry of each of the rarer genes. A cell mostly has one count of those."""
+    by_gene = sparse.csc_array(values)
+    n_cells = np.diff(by_gene.indptr)
+    rare = np.flatnonzero((n_cells > 0) & (n_cells <= np.median(n_cells[n_cells > 0])))
+    by_gene = by_gene[:, rare]
+    gene = np.repeat(np.arange(len(rare)), n_cells[rare])
+    ascending = by_gene.data[np.lexsort((by_gene.data, gene))]
+    return ascending[by_gene.indptr[:-1] + (n_cells[rare] - 1) // 2]
 
 
 def _median_total(counts: sparse.csr_array) -> float:
@@ -154,9 +191,11 @@ def _median_total(counts: sparse.csr_array) -> float:
     totals = counts.sum(axis=1, dtype=np.float64)
     total = float(np.median(totals[totals > 0]))
     smallest, second = _two_smallest(counts)
-    return (
-        total / float(np.median(smallest)) if _are_one_and_two_counts(smallest, second) else total
-    )
+    if _are_one_and_two_counts(smallest, second):
+        return total / float(np.median(smallest))
+    if counts.shape[1] <= MAX_PANEL_SIZE or (counts.data == counts.data.round()).all():
+        return total
+    return total / float(np.median(_rare_values(counts)))
 
 
 def _has_scaled_zeros(values: Array) -> bool:
@@ -164,14 +203,14 @@ def _has_scaled_zeros(values: Array) -> bool:
     lowest = values.min(axis=0)
     varies = values.max(axis=0) > lowest
     share_at_lowest = (values == lowest).mean(axis=0)[varies]
-    if len(share_at_lowest) == 0 or np.mean(share_at_lowest > MIN_ZERO_SHARE) < 0.25:
+    if len(share_at_lowest) == 0 or np.mean(share_at_lowest > MIN_ZERO_SHARE) < MIN_SCALED_SHARE:
         return False
     return len(np.unique(lowest[varies])) > len(share_at_lowest) / 2
 
 
 def _has_unit_variance(values: sparse.csr_array) -> bool:
     variance = values.power(2).mean(axis=0) - values.mean(axis=0) ** 2
-    return bool(np.mean(np.abs(variance - 1) < 0.2) > 0.5)
+    return bool(np.mean(np.abs(variance - 1) < SCALED_TOLERANCE) > 0.5)
 
 
 def _unscaling(values: Array, scaling: tuple[Array, Array] | None) -> Units:
@@ -182,7 +221,7 @@ def _unscaling(values: Array, scaling: tuple[Array, Array] | None) -> Units:
         was_centred = lowest.min() < 0
         zero = -divide(mean, std).astype(np.float32) if was_centred else np.zeros_like(lowest)
         # A gene's zeros have to land on 0, or the parameters are those of another matrix.
-        if np.mean(np.abs(lowest - zero) * std < 1e-3) > 0.25:
+        if np.mean(np.abs(lowest - zero) * std < SAME_VALUE) > MIN_SCALED_SHARE:
             unscaled = Units("scaled", zero=zero, gene_factor=std)
             further = find_units(unscaled.convert(values))
             return replace(further, form="scaled", zero=zero, gene_factor=std)
@@ -190,13 +229,13 @@ def _unscaling(values: Array, scaling: tuple[Array, Array] | None) -> Units:
     # One count is about the same logarithm in every gene, so each gene's low values set its scale.
     above = sparse.csc_array(values - lowest)
     per_gene = np.split(above.data, above.indptr[1:-1])
-    low = np.array([np.quantile(own, 0.1) if len(own) else 0 for own in per_gene])
+    low = np.array([np.quantile(own, BARELY_ON_QUANTILE) if len(own) else 0 for own in per_gene])
     return Units("scaled", zero=lowest, gene_factor=divide(1, low).astype(np.float32))
 
 
 def _background(values: Array) -> Units:
     zero = np.quantile(values, BACKGROUND_QUANTILE, axis=0)
-    is_scaled = np.mean(np.abs(values.std(axis=0) - 1) < 0.2) > 0.25
+    is_scaled = np.mean(np.abs(values.std(axis=0) - 1) < SCALED_TOLERANCE) > MIN_SCALED_SHARE
     if values.shape[1] <= MAX_PANEL_SIZE or not is_scaled:
         return Units("intensities", zero=zero)
     # Scaling has made the rarest genes the highest. So divide each by its typical level when on.

@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import crank
 from crank._cli import main
-from crank._pipeline import dataset
+from crank._pipeline import expression
 from crank._populations import splits
 
 TYPES = simulate([(str(t), profile(t), n) for t, n in enumerate([500, 250, 120, 60, 20])])
@@ -78,7 +78,7 @@ def test_batches_are_never_split_but_types_within_them_are(n_genes):
 
 
 def test_a_sample_of_the_cells_finds_the_same_types_in_any_order(hiding, monkeypatch):
-    monkeypatch.setattr(dataset, "N_SAMPLED_CELLS", 100)
+    monkeypatch.setattr(expression, "N_SAMPLED_CELLS", 100)
     monkeypatch.setattr(splits, "CELLS_PER_PASS", 100)
     other = hiding[np.random.default_rng(0).permutation(hiding.n_obs)].copy()
     for adata in (hiding, other):

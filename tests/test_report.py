@@ -17,6 +17,7 @@ from helpers import quietly, snapshot
 from simulation import faulty, two_donors
 
 import crank
+from crank._anndata.evidence.cell_order import hash_names, shuffle_cells
 from crank._cli import main
 from crank._report import cell_map
 
@@ -278,3 +279,20 @@ def test_the_report_shows_the_figures_that_the_benchmark_wrote():
     assert set(figures["verdicts"]) == {"population", "fragment", "mixed", "batch"}
     for own in figures["verdicts"].values():
         assert f"Right in {own['right']:.0%} of {own['given']}" in text
+
+
+@pytest.mark.parametrize("n_sampled", [25_000, 100])
+@pytest.mark.parametrize("where", ["X", "X_pca"])
+def test_a_change_in_a_rare_cluster_is_noticed(diagnoses, monkeypatch, n_sampled, where):
+    for module in ("_anndata.evidence.expression", "_anndata.results.digests"):
+        monkeypatch.setattr(f"crank.{module}.N_REFERENCE_CELLS", 300)
+    monkeypatch.setattr("crank._pipeline.expression.N_SAMPLED_CELLS", n_sampled)
+    adata = faulty()
+    adata.X, rare = adata.X.toarray(), shuffle_cells(hash_names(adata))[-12:]
+    adata.obs["leiden"] = adata.obs["leiden"].astype(str).mask(np.isin(np.arange(795), rare), "few")
+    crank.tl.diagnose(adata)
+    crank.report(adata)
+    assert diagnoses == []
+    (adata.X if where == "X" else adata.obsm[where])[rare, 3] += 1
+    crank.report(adata)
+    assert len(diagnoses) == 1

@@ -61,6 +61,13 @@ def _as_text(label: object) -> str:
     return label.decode() if isinstance(label, bytes) else str(label)
 
 
+def holds_single_values(values: pd.Series) -> bool:
+    """Tell a column of labels or numbers from one of lists, sets or arrays."""
+    if values.dtype != object or pd.api.types.infer_dtype(values) == "string":
+        return True
+    return all(map(pd.api.types.is_hashable, values))
+
+
 def is_continuous(values: pd.Series) -> bool:
     """Tell measurements from labels. A categorical always counts as labels."""
     if values.dtype.kind not in "iufc":
@@ -79,6 +86,8 @@ def is_continuous(values: pd.Series) -> bool:
 def read_labels(labels: Any, what: str = "`communities`") -> NamedCommunities:
     """Index the labels that occur, in category order or else in natural order."""
     values = pd.Series(labels, copy=False)
+    if not holds_single_values(values):
+        raise ValueError(f"{what} holds lists, not labels. Pass one label for each.")
     if is_continuous(values):
         raise ValueError(
             f"{what} looks continuous, not like cluster labels. Pass a clustering, or convert "

@@ -179,7 +179,7 @@ def sum_clusters(
         outflow=flows.sum(axis=1),
         flows=flows,
         barred=np.zeros(flows.shape, dtype=bool),
-        lacks_genes=dataset.expression is None or dataset.has_few_genes,
+        lacks_genes=dataset.lacks_genes,
     )
     by_batch = BatchSums(None, None, None)
 

@@ -6,30 +6,19 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
 from crank._core.compute import Array
 from crank._input.graphs import NamedGraph
 from crank._input.labels import NamedCommunities
 from crank._input.options import Options
+from crank._pipeline.expression import Expression, without_missing
 from crank._populations.artefacts import QualityColumn
-from crank._populations.cells import CellMatrix, dense, sample_cells
+from crank._populations.cells import CellMatrix, dense
 from crank._populations.embedding import explained_share
-from crank._populations.genes import GeneSample
-from crank._populations.units import Units
 
-#: A mean needs only so many cells. Beyond this number, each cluster is represented by a sample.
-N_SAMPLED_CELLS = 25_000
-#: What holds for all cells, such as the units, is learnt from the first so many in shuffled order.
-N_REFERENCE_CELLS = 2000
 #: Up to this many genes are checked for explaining at least this share of the embedding.
 MAX_FEW_GENES = 300
 MIN_EXPLAINED_SHARE = 0.6
-#: Values that stay dense, such as scaled ones, are sampled from fewer cells.
-MAX_DENSE_VALUES = 2**27
-#: Without a true zero, a cell has a marker from this share of a level that is fully on.
-INTENSITY_DETECTION_LIMIT = 0.25
 
 
 class Neighbors(NamedTuple):
@@ -50,42 +39,6 @@ class ClusterColumn(NamedTuple):
     name: str
     modularity: float | None
     resolution: float
-
-
-@dataclass(frozen=True)
-class Expression:
-    """A matrix of cells by genes, and how to read it."""
-
-    matrix: CellMatrix
-    #: The genes' own names, and the names to show.
-    names: pd.Index
-    symbols: pd.Index
-    units: Units
-    #: The level of a gene that is fully on, once the units are converted.
-    high_level: float
-    # Each of shape (n_genes,).
-    is_finite: Array
-    is_eligible: Array
-    is_cell_cycle: Array
-
-    def sample(self, labels: Array, shuffled: Array) -> GeneSample:
-        """Read a sample of the cells in `shuffled`, with enough of each label."""
-        n_cells = N_SAMPLED_CELLS
-        if self.units.zero is not None:
-            n_cells = min(n_cells, MAX_DENSE_VALUES // len(self.names))
-        cells, weights = sample_cells(labels, shuffled, n_cells)
-        values = self.units.convert(without_missing(self.matrix.take(cells)))
-        values.data /= np.float32(self.high_level)
-        is_intensity = self.units.form == "intensities"
-        is_log_counts = self.units.total is not None or self.units.one_count is not None
-        return GeneSample(
-            values=values,
-            cells=cells,
-            weights=weights,
-            eligible=self.is_eligible & self.is_finite,
-            detection_limit=INTENSITY_DETECTION_LIMIT if is_intensity else 0.0,
-            log_counts_per_unit=self.high_level if is_log_counts else None,
-        )
 
 
 @dataclass(frozen=True)
@@ -113,12 +66,17 @@ class Dataset:
         """Whether the genes are a few of those behind the embedding, and may lack the markers."""
         if self.expression is None or self.embedding is None:
             return False
-        cells, n_genes = self.shuffled[:N_REFERENCE_CELLS], len(self.expression.names)
+        cells, n_genes = self.expression.reference_cells, len(self.expression.names)
         if n_genes > min(MAX_FEW_GENES, len(cells) / 2):
             return False
-        genes = self.expression.units.convert(without_missing(self.expression.matrix.take(cells)))
+        genes = self.expression.units.convert(self.expression.reference.copy())
         points = without_missing(dense(self.embedding.take(cells)))
         return explained_share(points, genes.toarray()) < MIN_EXPLAINED_SHARE
+
+    @property
+    def lacks_genes(self) -> bool:
+        """Whether it says little that no gene tells two groups apart."""
+        return self.expression is None or self.expression.are_peaks or self.has_few_genes
 
     @property
     def eagerness(self) -> float:
@@ -134,11 +92,3 @@ class Dataset:
     def batch(self) -> Array | None:
         """Each cell's batch, or -1."""
         return None if self.batches is None else self.batches.communities.community
-
-
-def without_missing(values: Any) -> Any:
-    """Replace NaN and infinite values by 0, in place."""
-    stored = values.data if sparse.issparse(values) else values
-    if not np.isfinite(stored.sum()):
-        stored[~np.isfinite(stored)] = 0
-    return values

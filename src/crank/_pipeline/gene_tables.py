@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from crank._core.compute import Array
 from crank._input.labels import NamedCommunities, text_column
-from crank._pipeline.dataset import Expression, without_missing
+from crank._pipeline.expression import Expression, without_missing
 from crank._populations.cells import dense
 from crank._populations.genes import GeneSample, GeneSums, Profile, cohens_d, higher_genes
 from crank._populations.markers import find_markers, marker_statistics
@@ -103,8 +102,8 @@ def compare_sides(
     if expression.units.form == "counts":
         values = dense(sample.values[:, difference.position]) * expression.high_level
     else:
-        given = without_missing(expression.matrix.take(sample.cells))
-        values = dense(sparse.csr_array(given)[:, difference.position])
+        given = without_missing(expression.matrix.take_sparse(sample.cells))
+        values = dense(given[:, difference.position])
     first, second = (_moments(values[labels == number]) for number in (0, 1))
     table = difference_table(expression, [difference], pd.RangeIndex(1)).reset_index(drop=True)
     table["effect"] = cohens_d(first, second)

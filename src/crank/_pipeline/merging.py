@@ -9,7 +9,8 @@ import pandas as pd
 from crank._core.compute import Array
 from crank._input.labels import text_column
 from crank._pipeline.analysis import Joined, analyse
-from crank._pipeline.dataset import Dataset, Expression
+from crank._pipeline.dataset import Dataset
+from crank._pipeline.expression import Expression
 from crank._pipeline.gene_tables import SIDES, difference_table, find_difference
 
 EVIDENCE_TYPES = {

@@ -11,7 +11,8 @@ from crank._core.compute import Array
 from crank._core.graph.communities import Communities
 from crank._input.labels import NamedCommunities
 from crank._pipeline.analysis import Analysis, analyse, judge_clusters
-from crank._pipeline.dataset import Dataset, Expression
+from crank._pipeline.dataset import Dataset
+from crank._pipeline.expression import Expression
 from crank._pipeline.gene_tables import Difference, difference_table, find_difference
 from crank._pipeline.measurement import measure_graph
 from crank._pipeline.merging import Relabelling, join_tables, name_unions

@@ -37,6 +37,11 @@ class CellMatrix(Protocol):
     def take(self, cells: Array) -> Any:
         """Read the rows of some cells, in the order given."""
 
+    def take_sparse(
+        self, cells: Array, convert: Callable[[Any], sparse.csr_array] = ...
+    ) -> sparse.csr_array:
+        """Do as `take`, converting a block at a time, so that dense rows are never held whole."""
+
     def take_columns(self, columns: Array) -> Array:
         """Read a few columns."""
 
@@ -59,6 +64,8 @@ def sample_cells(labels: Array, shuffled: Array, n_cells: int) -> tuple[Array, A
     Each label takes its first cells in `shuffled`, which lists the cells that may be chosen.
     Also give each chosen cell its weight: the number of cells that it stands for.
     """
+    if len(shuffled) == 0:
+        return shuffled, np.empty(0)
     group = labels[shuffled].astype(np.intp) + 1  # unlabelled cells are a group too
     sizes = np.bincount(group)
     quota = max(_even_quota(sizes, n_cells), MIN_SAMPLED_PER_GROUP)

@@ -1,6 +1,6 @@
 """Sum an embedding by group, and compare the groups' centroids."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -86,3 +86,16 @@ def halves_similarity(sums: Array, sizes: Array, variance: float) -> float:
         return 1.0
     first, second = (sums[half].sum(axis=0) / sizes[half].sum() for half in (side, ~side))
     return float(similarity(first, second, variance))
+
+
+def alignment(first: Any, second: Any) -> float:
+    """Correlate the likeness of each pair of cells in one matrix with that in another."""
+
+    def likeness(values: Any) -> Array:
+        products = dense(values @ values.T).astype(np.float64)
+        products -= products.mean(axis=0)
+        products -= products.mean(axis=1, keepdims=True)
+        return products[np.triu_indices(len(products), k=1)]
+
+    one, other = likeness(first), likeness(second)
+    return float(divide(one @ other, np.linalg.norm(one) * np.linalg.norm(other)))

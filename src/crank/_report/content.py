@@ -15,7 +15,7 @@ from crank._anndata.evidence.gene_names import locate_genes, with_symbols
 from crank._anndata.results import store
 from crank._anndata.results.diagnosis import StoredDiagnosis
 from crank._anndata.results.merge import open_merge
-from crank._pipeline.dataset import Expression
+from crank._pipeline.expression import Expression
 from crank._pipeline.merging import replay_joins
 from crank._pipeline.reasons import LABEL_COLUMNS
 from crank._pipeline.refining import name_parts, split_part_numbers

@@ -9,7 +9,8 @@ from scipy.cluster import hierarchy
 
 from crank._core.compute import Array, divide
 from crank._core.graph.communities import Communities
-from crank._pipeline.dataset import N_SAMPLED_CELLS, Dataset
+from crank._pipeline.dataset import Dataset
+from crank._pipeline.expression import N_SAMPLED_CELLS
 from crank._populations.cells import sample_cells
 from crank._populations.genes import GeneSample
 from crank._report import cell_map
@@ -31,7 +32,7 @@ def read_sample(dataset: Dataset | None, place: Array) -> GeneSample | None:
     """Read the genes of enough cells of each cluster. `place` is each cell's row in the table."""
     if dataset is None or dataset.expression is None:
         return None
-    return dataset.expression.sample(place, dataset.shuffled)
+    return dataset.expression.any_sample(place, dataset.shuffled)
 
 
 def map_data(

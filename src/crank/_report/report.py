@@ -15,9 +15,9 @@ import pandas as pd
 from crank._anndata.evidence.cell_order import hash_names
 from crank._anndata.evidence.clusters import check_adata, read_column
 from crank._anndata.evidence.dataset import log_evidence
-from crank._anndata.evidence.expression import has_genes
 from crank._anndata.evidence.neighbors import check_modalities
 from crank._anndata.evidence.settings import Settings
+from crank._anndata.evidence.sources import has_genes
 from crank._anndata.results import store
 from crank._anndata.results.continuation import (
     judged_column,
@@ -26,7 +26,7 @@ from crank._anndata.results.continuation import (
     latest_first,
 )
 from crank._anndata.results.diagnosis import StoredDiagnosis, diagnosis_entry, name_diagnosis
-from crank._anndata.results.digests import digest_evidence
+from crank._anndata.results.digests import is_unchanged
 from crank._anndata.results.fingerprint import fingerprints, follow
 from crank._anndata.results.judgement import Judgement
 from crank._files import write_whole
@@ -155,8 +155,8 @@ def _current_diagnosis(
     dataset = call.read()
 
     stored = {} if key is None else store.read(adata, key, "diagnose")
-    is_unchanged = key is not None and stored.get("digests") == digest_evidence(dataset)
-    if is_unchanged and (names := _same_clusters(adata, stored)) is not None:
+    names = _same_clusters(adata, stored) if stored else None
+    if names is not None and is_unchanged(stored, dataset):
         return name_diagnosis(stored, names), dataset
     if key is not None:
         info(f"`uns[{key!r}]` was made from other evidence, so the clusters are diagnosed afresh")

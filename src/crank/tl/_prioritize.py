@@ -11,9 +11,10 @@ from crank._anndata.evidence.clusters import (
     check_adata,
 )
 from crank._anndata.evidence.dataset import read_for_ranking
-from crank._anndata.evidence.expression import auroc_marker_table, named_source
+from crank._anndata.evidence.expression import auroc_marker_table
 from crank._anndata.evidence.neighbors import check_modalities
 from crank._anndata.evidence.settings import Settings
+from crank._anndata.evidence.sources import named_source
 from crank._anndata.results import store
 from crank._anndata.results.ranking import membership_fingerprints, per_cell_fields
 from crank._core.model.statistical import CommunityModel

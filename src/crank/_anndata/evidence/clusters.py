@@ -10,7 +10,7 @@ import pandas as pd
 
 from crank._anndata.lazy import load, obs_column
 from crank._input.communities import read_memberships
-from crank._input.labels import NamedCommunities, is_continuous, read_labels
+from crank._input.labels import NamedCommunities, holds_single_values, is_continuous, read_labels
 from crank._input.nodes import Nodes
 from crank._messages import argument, listing, warn
 from crank._pipeline.dataset import ClusterColumn
@@ -120,4 +120,8 @@ def _as_clusters(named: NamedCommunities) -> NamedCommunities:
 
 
 def _could_be_labels(values: pd.Series) -> bool:
-    return not is_continuous(values) and 1 < values.nunique() < len(values)
+    return (
+        holds_single_values(values)
+        and not is_continuous(values)
+        and 1 < values.nunique() < len(values)
+    )

@@ -12,10 +12,11 @@ from crank._anndata.evidence.clusters import (
     read_obsm,
 )
 from crank._anndata.evidence.embedding import find_embedding, read_embedding
-from crank._anndata.evidence.expression import Source, read_expression
+from crank._anndata.evidence.expression import read_expression
 from crank._anndata.evidence.neighbors import find_neighbors
 from crank._anndata.evidence.quality import read_quality
 from crank._anndata.evidence.settings import GENE_SETTINGS, Settings, given_only
+from crank._anndata.evidence.sources import Source
 from crank._input.graphs import check_combination
 from crank._input.options import Options
 from crank._messages import argument, info, notice, warn, warn_unused
@@ -58,7 +59,7 @@ def read_dataset(adata: Any, settings: Settings, options: Options, usual_n_genes
     genes = {name: getattr(settings, name) for name in GENE_SETTINGS}
     expression, gene_params = None, dict[str, Any]()
     if n_genes > 0:
-        expression, gene_params = read_expression(adata, shuffled, settings)
+        expression, gene_params = read_expression(adata, shuffled, settings, embedding)
     if expression is None:
         warn_unused("without genes", **{name: value is not None for name, value in genes.items()})
 
@@ -122,7 +123,7 @@ def read_for_ranking(
     overlap = clusters.communities.node is not None  # then they share their genes too
     if use_rep is not None and not overlap:
         shuffled = shuffle_cells(hash_names(adata))
-        expression, gene_params = read_expression(adata, shuffled, settings)
+        expression, gene_params = read_expression(adata, shuffled, settings, dataset.embedding)
         dataset = replace(
             dataset, shuffled=shuffled, expression=expression, params=params | gene_params
         )
@@ -144,6 +145,8 @@ def log_evidence(dataset: Dataset, *, one_population: bool) -> None:
         say("without genes, joins are more cautious, and only a gap can split a cluster")
     else:
         info(f"    expression: {Source.of(params)}, read as {params['expression']}")
+    if dataset.expression is not None and dataset.expression.are_peaks:
+        notice("no single peak is ever on, so joins are as cautious as without genes")
     if dataset.has_few_genes:
         notice(
             "the embedding was made from more genes than these few, which may lack the markers. "

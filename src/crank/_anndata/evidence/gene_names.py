@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crank._anndata.evidence.modality import gene_holder
 from crank._anndata.lazy import load
 from crank._core.compute import Array
-from crank._input.labels import text_index
+from crank._input.labels import holds_single_values, text_index
 from crank._messages import argument, listing
 
 ENSEMBL_ID = r"ENS[A-Z]*G\d+(\.\d+)?"
@@ -32,12 +33,14 @@ CELL_CYCLE = (
     r"|ndc80|nuf2|spc2[45]|zwint|mad2l1|bub1b?|ckap2l?|cdkn3|gins2|clspn|fen1|gmnn|dut|hells|uhrf1"
     r"|cdt1|dtl|anln|pbk|tacc3|racgap1|tuba1b|tubb|tubb[45]b?|h2af[vxz]|h2a[xz]\d?|h4c3|hist1h\w+"
 )
+PEAK = r"[\w.]+[-:_]\d+[-:_]\d{3,}"
 MITOCHONDRIAL_FLAG = re.compile(r"(is_)?(mt|mito|mitochondrial)", re.IGNORECASE)
 CHROMOSOME_COLUMN = re.compile(r"chr|chrom|chromosome(_name)?|seqnames?", re.IGNORECASE)
 
 
 def read_var(adata: Any, *, use_raw: bool) -> pd.DataFrame:
     """Give the table of genes. That of `raw` borrows the columns that were added to `var` since."""
+    adata = gene_holder(adata)
     holder = adata.raw if use_raw else adata
     var = load(holder.var).set_axis(text_index(holder.var_names))
     if use_raw and adata.var_names.is_unique:
@@ -76,6 +79,8 @@ def classify_genes(var: pd.DataFrame) -> tuple[Array, Array]:
     is_uninformative = _is_named(var.index, uninformative)
     is_cell_cycle = _is_named(var.index, CELL_CYCLE)
     for name, column in var.items():
+        if not holds_single_values(column):
+            continue
         if MITOCHONDRIAL_FLAG.fullmatch(str(name)):
             is_uninformative |= column.astype(str).str.lower().isin(["true", "1", "1.0"]).to_numpy()
         elif CHROMOSOME_COLUMN.fullmatch(str(name)):
@@ -86,13 +91,21 @@ def classify_genes(var: pd.DataFrame) -> tuple[Array, Array]:
     return ~is_uninformative, is_cell_cycle
 
 
+def find_peaks(var: pd.DataFrame) -> Array:
+    """Find the columns that are regions of the genome, as in ATAC."""
+    is_peak = _is_named(var.index, PEAK)
+    for name in {"feature_types", "feature_type"} & set(var.columns):
+        is_peak |= _is_named(var[name], "peaks?|atac")
+    return is_peak
+
+
 def with_symbols(
     adata: Any, table: pd.DataFrame, params: dict[str, Any], gene_symbols: str | None
 ) -> pd.DataFrame:
     """Show stored genes by their symbols: the given ones, or else those of the stored call."""
     names = table.get("symbol", table["gene"]).to_numpy(dtype=object)
     if gene_symbols is not None and len(table):
-        use_raw = bool(params["use_raw"]) and getattr(adata, "raw", None) is not None
+        use_raw = bool(params["use_raw"]) and getattr(gene_holder(adata), "raw", None) is not None
         var = read_var(adata, use_raw=use_raw)
         found = locate_genes(table, var.index)
         symbols = read_symbols(var, gene_symbols)[found]

@@ -1,7 +1,7 @@
 """Read a matrix of cells in chunks: in memory, backed or lazy, and dense or sparse."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -19,8 +19,9 @@ R = TypeVar("R")
 CHUNK_VALUES = 2**21
 #: The share of a sparse matrix that is taken to be stored, when its chunks are cut.
 USUAL_DENSITY = 1 / 8
-#: Up to this share of a file's rows are quicker to fetch one by one than in chunks.
+#: Up to this share of a file's rows, or this many, are fetched one by one rather than in chunks.
 MAX_SCATTERED_SHARE = 0.02
+MAX_SCATTERED_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Matrix:
     n_jobs: int = 1
     #: Use only the first so many columns.
     n_columns: int | None = None
+    #: Each cell's row in the source, if they differ. A cell with -1 has none, and reads as zeros.
+    rows: Array | None = None
 
     def __post_init__(self) -> None:
         if hasattr(self.source, "columns"):
@@ -65,21 +68,28 @@ class Matrix:
 
     def take(self, cells: Array) -> Any:
         """Copy the rows of some cells, in the order given and in single precision."""
-        if self._in_memory:
-            rows = _plain(self.source)[cells]
-        else:
-            ascending, place = np.unique(cells, return_inverse=True)
-            rows = self._take_from_disk(ascending)[place]
-        if self.shape != self.source.shape:
-            rows = rows[:, : self.shape[1]]
-        if not sparse.issparse(rows):
-            return rows.astype(np.float32, copy=False)
-        rows = sparse.csr_array(rows, dtype=np.float32)
-        rows.sum_duplicates()
-        return rows
+        rows = self.take_sparse(cells)
+        return rows if self._is_sparse else rows.toarray()
+
+    def take_sparse(
+        self, cells: Array, convert: Callable[[Any], sparse.csr_array] = sparse.csr_array
+    ) -> sparse.csr_array:
+        """Do as `take`, converting a block at a time, so that dense rows are never held whole."""
+        rows = cells if self.rows is None else self.rows[cells]
+        if sparse.issparse(self.source) and (rows >= 0).all():
+            return convert(self._single(_plain(self.source)[rows]))
+        ascending, place = np.unique(rows, return_inverse=True)
+        blocks = [sparse.csr_array((int((ascending < 0).sum()), self.shape[1]), dtype=np.float32)]
+        blocks += [convert(self._single(own)) for own in self._blocks(ascending[ascending >= 0])]
+        stacked = sparse.vstack(blocks, format="csr")
+        del blocks
+        return stacked[place]
 
     def take_columns(self, columns: Array) -> Array:
         """Read a few columns, as a dense (n_cells, len(columns)) array."""
+        if self.rows is not None:
+            values = replace(self, rows=None).take_columns(columns)
+            return np.where(self.rows[:, None] >= 0, values[self.rows], 0)
         if self._in_memory:
             return dense(_plain(self.source)[:, columns])
         values = np.empty((self.shape[0], len(columns)), dtype=np.float32)
@@ -105,19 +115,40 @@ class Matrix:
             return n_row_chunks == 1 and n_column_chunks > 1
         return getattr(self.source, "format", None) == "csc"
 
-    def _take_from_disk(self, ascending: Array) -> Any:
-        is_csr_file = getattr(self.source, "format", None) == "csr"
-        if is_csr_file and len(ascending) <= MAX_SCATTERED_SHARE * self.shape[0]:
-            return _plain(self.source[ascending])
-        parts = []
+    @property
+    def _is_sparse(self) -> bool:
+        if self._is_lazy:
+            return sparse.issparse(self.source[:0, :0].compute())
+        return hasattr(self.source, "format")
+
+    def _single(self, rows: Any) -> Any:
+        """Bring copied rows into single precision, without the columns that are not used."""
+        if self.shape != self.source.shape:
+            rows = rows[:, : self.shape[1]]
+        if not sparse.issparse(rows):
+            return rows.astype(np.float32, copy=False)
+        rows = sparse.csr_array(rows, dtype=np.float32)
+        rows.sum_duplicates()
+        return rows
+
+    def _blocks(self, ascending: Array) -> Iterator[Any]:
+        """Yield some rows in blocks."""
+        if self._is_stored_by_column:
+            parts = [sparse.csr_array(self._read(*own)[ascending]) for own in self._chunk_bounds()]
+            yield sparse.hstack(parts, format="csr")
+            return
+        are_few = len(ascending) <= max(MAX_SCATTERED_SHARE * self.shape[0], MAX_SCATTERED_ROWS)
         for rows, columns in self._chunk_bounds():
             wanted = ascending[slice(*np.searchsorted(ascending, [rows.start, rows.stop]))]
-            if len(wanted):
-                parts.append(self._read(rows, columns)[wanted - rows.start])
-        if not sparse.issparse(parts[0]):
-            return np.concatenate(parts, axis=int(self._is_stored_by_column))
-        stack = sparse.hstack if self._is_stored_by_column else sparse.vstack
-        return stack(parts, format="csr")
+            if len(wanted) == 0:
+                continue
+            is_sparing = are_few and len(wanted) < rows.stop - rows.start and not self._is_lazy
+            if self._in_memory:
+                yield _plain(self.source)[wanted]
+            elif is_sparing:
+                yield _plain(self.source[wanted])
+            else:
+                yield self._read(rows, columns)[wanted - rows.start]
 
     def _chunk_bounds(self) -> list[tuple[slice, slice]]:
         """Cut by rows, unless the matrix is stored by columns; and never within a dask chunk."""

@@ -7,8 +7,9 @@ from typing import Any, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
-from crank._anndata.lazy import obs_column
+from crank._anndata.evidence.modality import measure_column, measure_names
 from crank._core.compute import Array
+from crank._input.labels import holds_single_values
 from crank._messages import argument, listing, warn
 from crank._populations.artefacts import QualityColumn, Role
 
@@ -65,6 +66,12 @@ UNKNOWN_WORD = re.compile(r"|na|nan|none|amb|ambs|ambiguous|negative|unassigned|
 MAX_DOUBLET_SHARE = 0.35
 #: A column with more distinct values holds scores.
 MAX_CODES = 5
+#: Negative values in fewer cells than this stand for "not scored".
+MAX_UNSCORED_SHARE = 0.25
+#: A depth is constant if these quantiles differ by less than this share.
+CENTRAL_QUANTILES, CONSTANT_SPREAD = (0.05, 0.95), 1e-3
+#: Undoing a logarithm leaves a whole number this near to one.
+WHOLE_TOLERANCE = 0.02
 
 
 def read_request(qc: Iterable[str] | Mapping[str, str] | None) -> Requested | None:
@@ -85,7 +92,7 @@ def read_request(qc: Iterable[str] | Mapping[str, str] | None) -> Requested | No
 
 def read_quality(adata: Any, requested: Requested | None) -> dict[str, QualityColumn]:
     """Read the requested columns, or else the usual ones."""
-    available = [name for name in adata.obs.columns if isinstance(name, str)]
+    available = measure_names(adata)
     names = list(requested or {})
     if requested is None:
         for pattern, _ in USUAL_COLUMNS:
@@ -99,7 +106,7 @@ def read_quality(adata: Any, requested: Requested | None) -> dict[str, QualityCo
                 f"{listing(available)}."
             )
         try:
-            columns[name] = _read(obs_column(adata, name), name, (requested or {}).get(name))
+            columns[name] = _read(measure_column(adata, name), name, (requested or {}).get(name))
         except ValueError as problem:
             warn(f"`obs[{name!r}]` {problem}, so it is not used as a measure of quality.")
         except TypeError as problem:
@@ -118,8 +125,11 @@ def has_usual_name(name: str) -> bool:
 def _read(column: pd.Series, name: str, stated: Role | None) -> QualityColumn:
     name = _simplified(name)
     role = stated or _role_by_name(name)
+    if not holds_single_values(column):
+        raise TypeError("holds lists")
     codes, labels = pd.factorize(column)
     numbers = _as_numbers(column, codes, labels)
+    numbers[np.isinf(numbers)] = np.nan  # such as the logarithm of 0
 
     if stated in (None, "doublet call") and role in ("doublet call", "doublet score", "other"):
         calls = _calls_from_words(codes, labels, is_about_doublets=role != "other")
@@ -136,7 +146,7 @@ def _read(column: pd.Series, name: str, stated: Role | None) -> QualityColumn:
         is_yes_or_no = stated is not None or bool(YES_OR_NO.search(name))
         return QualityColumn(_calls_from_codes(numbers, is_yes_or_no=is_yes_or_no), role)
 
-    if role != "other" and np.mean(known < 0) < 0.25:
+    if role != "other" and np.mean(known < 0) < MAX_UNSCORED_SHARE:
         numbers[numbers < 0] = np.nan  # such as -1 for a cell that was not scored
     if role == "depth" and re.match(r"log(1p|10|2)?_", name):
         base = 10 if name.startswith("log10") else 2 if name.startswith("log2") else np.e
@@ -207,13 +217,13 @@ def _without_false_depths(columns: dict[str, QualityColumn]) -> dict[str, Qualit
     """Leave out depths that normalising has made constant, and put true counts first."""
 
     def is_constant(column: QualityColumn) -> bool:
-        low, high = np.nanquantile(column.values, [0.05, 0.95])
-        return bool(high - low <= 1e-3 * abs(high))
+        low, high = np.nanquantile(column.values, CENTRAL_QUANTILES)
+        return bool(high - low <= CONSTANT_SPREAD * abs(high))
 
     def is_fractional_depth(name: str) -> bool:
         values = columns[name].values
         return columns[name].role == "depth" and bool(
-            np.nanmax(abs(values - values.round())) > 0.02
+            np.nanmax(abs(values - values.round())) > WHOLE_TOLERANCE
         )
 
     kept = [name for name, own in columns.items() if own.role != "depth" or not is_constant(own)]

@@ -8,14 +8,17 @@ import numpy as np
 
 from crank._anndata.evidence.cell_order import hash_names, shuffle_cells
 from crank._anndata.evidence.clusters import DEFAULT_COLUMNS, find_column, read_column
-from crank._anndata.evidence.expression import has_genes, read_expression, require_expression
+from crank._anndata.evidence.expression import read_expression, require_expression
+from crank._anndata.evidence.gene_names import read_var
+from crank._anndata.evidence.modality import measure_names
 from crank._anndata.evidence.quality import has_usual_name
 from crank._anndata.evidence.settings import GENE_SETTINGS, Settings
+from crank._anndata.evidence.sources import has_genes, has_raw, layer_names
 from crank._anndata.lazy import load
 from crank._anndata.results import store
 from crank._core.compute import Array
 from crank._messages import argument, info, warn
-from crank._pipeline.dataset import Expression
+from crank._pipeline.expression import Expression
 
 JUDGING_TOOLS = ("diagnose", "merge", "refine")
 GRAPH_SETTINGS = ("neighbors_key", "obsp", "adjacency")
@@ -37,14 +40,14 @@ def _has_batches(adata: Any, column: str) -> bool:
 
 
 def _has_gene_column(adata: Any, column: str) -> bool:
-    return column in adata.var.columns or (adata.raw is not None and column in adata.raw.var)
+    return column in read_var(adata, use_raw=has_raw(adata)).columns
 
 
 RULES = {
     "batch_key": Rule(True, (), _has_batches),
-    "qc": Rule(True, (), lambda adata, columns: set(columns) <= set(adata.obs.columns)),
-    "layer": Rule(True, ("use_raw",), lambda adata, name: name in adata.layers),
-    "use_raw": Rule(True, ("layer",), lambda adata, use: not use or adata.raw is not None),
+    "qc": Rule(True, (), lambda adata, columns: set(columns) <= set(measure_names(adata))),
+    "layer": Rule(True, ("use_raw",), lambda adata, name: name in layer_names(adata)),
+    "use_raw": Rule(True, ("layer",), lambda adata, use: not use or has_raw(adata)),
     "gene_symbols": Rule(True, (), _has_gene_column),
     "n_genes": Rule(False),
     "eagerness": Rule(False),

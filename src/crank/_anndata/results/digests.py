@@ -1,7 +1,7 @@
 """Digests of the evidence behind a diagnosis, by which the report knows whether it still holds.
 
-Columns are hashed whole, and matrices on the rows of the reference cells. No digest depends on the
-order of the cells, or on whether a matrix is dense.
+Columns are hashed whole. Matrices are hashed on the reference cells, and on some cells of every
+cluster, however rare. No digest depends on the order of the cells, or on whether a matrix is dense.
 """
 
 import hashlib
@@ -12,7 +12,19 @@ from scipy import sparse
 
 from crank._anndata.evidence.embedding import graph_rows
 from crank._core.compute import Array
-from crank._pipeline.dataset import N_REFERENCE_CELLS, Dataset
+from crank._pipeline.dataset import Dataset
+from crank._pipeline.expression import N_REFERENCE_CELLS
+from crank._populations.cells import sample_cells
+
+
+def is_unchanged(entry: dict[str, Any], dataset: Dataset) -> bool:
+    """Tell whether a result was made from this evidence. Older ones have fewer digests."""
+    stored, now = entry.get("digests"), digest_evidence(dataset)
+    if stored is None:
+        return False
+    if "clusters" not in stored:
+        del now["clusters"]
+    return stored == now
 
 
 def digest_evidence(dataset: Dataset) -> dict[str, str]:
@@ -32,13 +44,30 @@ def digest_evidence(dataset: Dataset) -> dict[str, str]:
         parts["quality"] += [name, column.role, column.values[shuffled]]
     if (expression := dataset.expression) is not None:
         parts["genes"] = [
-            *_entries(expression.matrix.take(reference)),
+            *_entries(expression.reference.copy()),
             list(expression.names),
             list(expression.symbols),
             expression.is_eligible,
         ]
+    parts["clusters"] = _rows_of_each_cluster(dataset)
     parts["settings"] = [sorted((name, str(value)) for name, value in params.items())]
     return {kind: _digest(own) for kind, own in parts.items()}
+
+
+def _rows_of_each_cluster(dataset: Dataset) -> list[Any]:
+    labels, shuffled = dataset.clusters.communities.community, dataset.shuffled
+    cells = sample_cells(labels, shuffled, 0)[0]
+    parts = _entries(graph_rows(dataset.neighbors, cells)[:, shuffled])
+    if dataset.embedding is not None:
+        parts += _entries(dataset.embedding.take(cells))
+    if dataset.expression is not None:
+        # Any sample has each cluster's first cells, and in a small object it has them all.
+        sample = dataset.expression.any_sample(labels, shuffled)
+        values = sample.values
+        if len(shuffled) > dataset.expression.n_sampled:
+            values = values[np.flatnonzero(np.isin(sample.cells, cells))]
+        parts += _entries(values.copy())
+    return parts
 
 
 def _entries(matrix: Any) -> list[Array]:

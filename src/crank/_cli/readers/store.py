@@ -76,7 +76,9 @@ class Store(_Genes):
         self.obsp = _OnDemand(root.get("obsp", {}), partial(_read_graph, stream=stream))
         self.obsm = _OnDemand(root.get("obsm", {}), _read_rows)
         self.layers = _OnDemand(root.get("layers", {}), _read_rows)
-        self.mod = _OnDemand(root.get("mod", {}), lambda group: Store(group, obs, stream))
+        self.mod = _OnDemand(
+            root.get("mod", {}), lambda group: Store(group, ad.io.read_elem(group["obs"]), stream)
+        )
         self.raw = _Genes(root["raw"]) if hasattr(root.get("raw"), "keys") else None
 
     @property

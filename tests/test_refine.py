@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 import crank
 from crank._cli import main
 from crank._pipeline import expression
-from crank._populations import splits
+from crank._populations import pieces
 
 TYPES = simulate([(str(t), profile(t), n) for t, n in enumerate([500, 250, 120, 60, 20])])
 
@@ -79,7 +79,7 @@ def test_batches_are_never_split_but_types_within_them_are(n_genes):
 
 def test_a_sample_of_the_cells_finds_the_same_types_in_any_order(hiding, monkeypatch):
     monkeypatch.setattr(expression, "N_SAMPLED_CELLS", 100)
-    monkeypatch.setattr(splits, "CELLS_PER_PASS", 100)
+    monkeypatch.setattr(pieces, "CELLS_PER_PASS", 100)
     other = hiding[np.random.default_rng(0).permutation(hiding.n_obs)].copy()
     for adata in (hiding, other):
         crank.tl.refine(adata)

@@ -28,7 +28,8 @@ from crank._populations.genes import GeneSample
 from crank._populations.groups import Groups
 from crank._populations.joins import Join, unions
 from crank._populations.metrics import Neighborhood, informed_metrics, judge_neighbors
-from crank._populations.splits import Pieces, find_parts, find_pieces
+from crank._populations.pieces import Pieces, find_pieces
+from crank._populations.splits import find_parts
 from crank._populations.verdicts import find_twin_pairs
 
 #: Every cluster is set beside every other.

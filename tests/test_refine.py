@@ -1,10 +1,13 @@
 import random
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_same, quietly, snapshot
+from scipy import sparse
 from simulation import faulty, in_other_batch, profile, simulate, with_leiden
 from sklearn.metrics import adjusted_rand_score
 
@@ -141,3 +144,15 @@ def test_the_command(hiding, tmp_path, capsys):
     expected = hiding.obs[["leiden", "leiden_refined"]].astype(str).rename_axis("cell")
     assert output.read_text() == expected.to_csv(lineterminator="\n")
     assert path.read_bytes() == before
+
+
+def test_calls_in_several_threads_cut_the_same_pieces():
+    upper = sparse.triu(simulate([("one", profile(0), 300)]).obsp["connectivities"]).tocoo()
+    alone, interval = pieces._leiden(upper, 0), sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            found = list(pool.map(pieces._leiden, [upper] * 24, [0] * 24))
+    finally:
+        sys.setswitchinterval(interval)
+    assert all(np.array_equal(own, alone) for own in found)

@@ -1,6 +1,7 @@
 """Cut each cluster into pieces with Leiden. They are proposals, which genes then judge."""
 
 import random
+import threading
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,8 +17,10 @@ from crank._populations.cells import MIN_CELLS, indicator
 from crank._populations.groups import GAP_SHARE
 
 RESOLUTION = 1.0
-#: One pass over the graph fetches the subgraphs of this many cells, or of an eighth of them all.
-CELLS_PER_PASS = 2**17
+#: One pass over the graph fetches the subgraphs of this many cells, within so many passes.
+CELLS_PER_PASS, MAX_PASSES = 2**17, 8
+#: igraph has one generator for the whole process, so calls in two threads have to take turns.
+GENERATOR_LOCK = threading.Lock()
 
 
 class Pieces(NamedTuple):
@@ -78,15 +81,15 @@ def _leiden(upper: sparse.coo_array, seed: int) -> Array:
     import igraph
 
     graph = igraph.Graph(upper.shape[0], zip(upper.row.tolist(), upper.col.tolist(), strict=True))
-    # igraph has one generator for the whole process, which by default is Python's.
-    igraph.set_random_number_generator(random.Random(seed))
-    try:
-        # One iteration is enough, since the pieces are only proposals.
-        found = graph.community_leiden(
-            "modularity", upper.data.tolist(), resolution=RESOLUTION, n_iterations=1
-        )
-    finally:
-        igraph.set_random_number_generator(random)
+    with GENERATOR_LOCK:
+        igraph.set_random_number_generator(random.Random(seed))
+        try:
+            # One iteration is enough, since the pieces are only proposals.
+            found = graph.community_leiden(
+                "modularity", upper.data.tolist(), resolution=RESOLUTION, n_iterations=1
+            )
+        finally:
+            igraph.set_random_number_generator(random)  # its default
     return np.array(found.membership)
 
 
@@ -98,7 +101,7 @@ def _subgraphs(network: Network, shuffled: Array) -> Iterator[tuple[Array, spars
     clusters = network.communities
     in_shuffled_order = replace(clusters, community=clusters.community[shuffled])
     cells_by_cluster = [shuffled[places] for places in in_shuffled_order.groups()]
-    cells_per_pass = max(CELLS_PER_PASS, clusters.n_nodes // 8)
+    cells_per_pass = max(CELLS_PER_PASS, clusters.n_nodes // MAX_PASSES)
     pass_of_cluster = (np.cumsum(clusters.sizes) - 1) // cells_per_pass
 
     for number in np.unique(pass_of_cluster):

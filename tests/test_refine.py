@@ -156,3 +156,33 @@ def test_calls_in_several_threads_cut_the_same_pieces():
     finally:
         sys.setswitchinterval(interval)
     assert all(np.array_equal(own, alone) for own in found)
+
+
+def test_cells_without_a_batch_can_be_split_off():
+    adata = simulate([("T", profile(0), 100), ("T", profile(1), 100), ("B", profile(2), 400)])
+    adata.obs["donor"] = pd.Categorical([None] * 100 + ["a", "b"] * 250)
+    quietly(crank.tl.refine, adata, batch_key="donor")
+    assert list(crank.get.splits(adata)["size"]) == [100, 100]
+
+
+@pytest.mark.parametrize(
+    ("second_half", "verdict"), [(profile(1), "unclear"), (profile(0), "population")]
+)
+def test_halves_from_two_donors_are_one_population_only_if_other_types_differ_as_much(
+    second_half, verdict
+):
+    groups = [("T", profile(0), 150, "a"), ("T", in_other_batch(second_half), 150, "b")]
+    for number in (2, 3):
+        groups.append((f"type {number}", profile(number), 100, "a"))
+        groups.append((f"type {number}", in_other_batch(profile(number)), 100, "b"))
+    adata = simulate(groups)
+    crank.tl.diagnose(adata, batch_key="donor")
+    table = crank.get.diagnosis(adata)
+    assert table["verdict"].to_dict() == {
+        "T": verdict,
+        "type 2": "population",
+        "type 3": "population",
+    }
+    assert ("two types" in table.loc["T", "reason"]) == (verdict == "unclear")
+    crank.tl.refine(adata)
+    assert adata.obs["leiden_refined"].nunique() == 3

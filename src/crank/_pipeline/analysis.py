@@ -29,7 +29,7 @@ from crank._populations.groups import Groups
 from crank._populations.joins import Join, unions
 from crank._populations.metrics import Neighborhood, informed_metrics, judge_neighbors
 from crank._populations.pieces import Pieces, find_pieces
-from crank._populations.splits import find_parts
+from crank._populations.splits import Parts, find_parts
 from crank._populations.verdicts import find_twin_pairs
 
 #: Every cluster is set beside every other.
@@ -65,8 +65,7 @@ class Analysis:
     measured: MeasuredGraph
     sample: GeneSample | None
     pieces: Pieces
-    #: (n_pieces,): each piece's part within its cluster, from 0 for the largest.
-    part_of_piece: Array
+    parts: Parts
     qualities: dict[str, Quality]
     artefacts: Artefacts
     #: The joins that are advised, and those that a ranking sees, where no cluster is barred.
@@ -77,14 +76,14 @@ class Analysis:
     def n_parts(self) -> Array:
         """How many parts each cluster should be split into. An artefact is left whole."""
         return np.where(
-            self.artefacts.is_artefact, 1, _count_parts(self.pieces, self.part_of_piece)
+            self.artefacts.is_artefact, 1, _count_parts(self.pieces, self.parts.of_piece)
         )
 
     @property
     def purity(self) -> Array:
         """The share of each cluster's cells that are in its largest part."""
         clusters = self.measured.network.communities
-        is_in_largest = np.append(self.part_of_piece == 0, False)[self.pieces.of_cell]
+        is_in_largest = np.append(self.parts.of_piece == 0, False)[self.pieces.of_cell]
         return clusters.sum(is_in_largest) / clusters.sizes
 
     @property
@@ -92,7 +91,7 @@ class Analysis:
         """Whether nothing separates any of the cells, except artefacts."""
         is_sound = ~self.artefacts.is_artefact
         n_populations = len(np.unique(self.advised.population[is_sound]))
-        return n_populations == 1 and bool(self.n_parts.max() == 1)
+        return n_populations == 1 and bool(self.n_parts.max() == 1) and not self.parts.confounded
 
 
 def check_cluster_count(clusters: NamedCommunities) -> None:
@@ -113,12 +112,12 @@ def analyse(dataset: Dataset, seed: int = 0) -> Analysis:
     sample = None
     if dataset.expression is not None:
         sample = dataset.expression.sample(pieces.of_cell, dataset.shuffled)
-    part_of_piece = find_parts(pieces, sample, dataset.batch, dataset.options.n_threads)
+    parts = find_parts(pieces, sample, dataset.batch, dataset.options.n_threads)
 
-    has_parts = _count_parts(pieces, part_of_piece) > 1
+    has_parts = _count_parts(pieces, parts.of_piece) > 1
     barred = has_parts[:, None] | has_parts
     judged = judge_clusters(dataset, measured.network, sample, barred)
-    return Analysis(measured, sample, pieces, part_of_piece, *judged)
+    return Analysis(measured, sample, pieces, parts, *judged)
 
 
 def judge_clusters(

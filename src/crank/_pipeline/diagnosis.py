@@ -68,6 +68,7 @@ def diagnose_clusters(dataset: Dataset) -> dict[str, Any]:
         near,
         analysis.artefacts,
         has_parts=analysis.n_parts > 1,
+        confounded=list(analysis.parts.confounded),
         one_population=analysis.one_population,
         leak=analysis.measured.measurements.leak,
     )
@@ -192,6 +193,7 @@ def _facts(
             difference=differences.get(cluster),
             closest_is_kin=other >= 0 and population[other] == population[cluster],
             parts=parts.get(cluster, []),
+            halves=analysis.parts.confounded.get(cluster),
             batches=batch_facts[cluster] if batch_facts else None,
             quality_role=roles[measure] if measure >= 0 else None,
             depth=depth,

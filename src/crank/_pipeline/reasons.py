@@ -54,6 +54,8 @@ class Facts(NamedTuple):
     #: Whether the closest is in the same union.
     closest_is_kin: bool
     parts: list[Part]
+    #: The genes of its two halves, if those are from different batches.
+    halves: tuple[Array, Array] | None
     batches: BatchFacts | None
     #: The role of the measure in which it is extreme.
     quality_role: str | None
@@ -104,6 +106,13 @@ class ReasonWriter:
                 return f"{ONE_POPULATION} {self._fragment(facts)}"
             case "joined":
                 return self._fragment(facts)
+            case "confounded":
+                assert facts.halves is not None
+                first, second = (self._genes(own) or "neither" for own in facts.halves)
+                return (
+                    f"Its cells have {first} in some samples, and {second} in others. No sample "
+                    "has both kinds, so they may be two types, or one that the samples change."
+                )
             case "nothing to differ from":
                 return f"{ONE_POPULATION} It holds {row.size:,} of them."
             case "apart":

@@ -65,7 +65,7 @@ def label_parts(analysis: Analysis) -> tuple[Communities, Array]:
     """Give the cells' parts, numbered cluster by cluster, and each part's cluster."""
     n_parts, pieces = analysis.n_parts, analysis.pieces
     first_part = np.cumsum(n_parts) - n_parts
-    within = np.where(n_parts[pieces.cluster] > 1, analysis.part_of_piece, 0)
+    within = np.where(n_parts[pieces.cluster] > 1, analysis.parts.of_piece, 0)
     of_piece = (first_part[pieces.cluster] + within).astype(np.int32)
     of_cell = np.append(of_piece, np.int32(-1))[pieces.of_cell]
     source = np.repeat(np.arange(len(n_parts)), n_parts)

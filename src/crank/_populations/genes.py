@@ -85,7 +85,12 @@ class GeneSums:
         is_member = np.zeros((len(sets), len(self.weights)), dtype=np.float32)
         for row, groups in enumerate(sets):
             is_member[row, list(groups)] = 1
-        return _profile(*(is_member @ array for array in self.sums.values()))
+        return self.weighted(is_member)
+
+    def weighted(self, factors: Array) -> Profile:
+        """Describe mixtures of the groups, from a (n_mixtures, n_groups) matrix of factors."""
+        sums = {name: factors @ array for name, array in self.sums.items()}
+        return _profile(**sums | {"squared_weights": factors**2 @ self.squared_weights})
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ there is only one.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from crank._core.compute import Array, divide, thread_map
 from crank._core.graph.communities import Communities
-from crank._populations.cells import MIN_CELLS, indicator
+from crank._populations.cells import indicator
+from crank._populations.confounding import Halves, find_confounded, halves_by_batch
 from crank._populations.genes import (
     DISTINCT_CONTRAST,
     GeneSample,
@@ -23,18 +23,28 @@ from crank._populations.genes import (
 )
 from crank._populations.groups import MAX_TWIN_OVERLAP, batch_overlap
 from crank._populations.pieces import Pieces
-
-#: Some pieces of one cluster, by their numbers within it.
-Part: TypeAlias = tuple[int, ...]
+from crank._populations.strata import Part, Strata
 
 #: Only the genes that vary most between a cluster's pieces can split it.
 N_CANDIDATE_GENES = 300
+#: Among pairs that the batches alone part, the most alike are joined first.
+TIE_BREAK = 1e-3
+
+
+class Parts(NamedTuple):
+    """What the pieces of all clusters add up to."""
+
+    #: (n_pieces,): each piece's part within its cluster, from 0 for the largest.
+    of_piece: Array
+    #: The clusters that are left whole only because their halves are from different batches, with
+    #: the positions of each half's genes.
+    confounded: dict[int, tuple[Array, Array]]
 
 
 def find_parts(
     pieces: Pieces, sample: GeneSample | None, batch: Array | None, n_jobs: int
-) -> Array:
-    """Give each piece the number of its part within its cluster, from 0 for the largest.
+) -> Parts:
+    """Join each cluster's pieces into its parts.
 
     `batch` is each cell's batch, or -1. Without genes, only a gap can part a cluster.
     """
@@ -48,27 +58,34 @@ def find_parts(
         by_batch = indicator(batch, batch.max() + 1)
         batch_counts = (indicator(pieces.of_cell, n_pieces) @ by_batch.T).toarray()
 
-    def parts_of(cluster: int) -> list[Part]:
+    def parts_of(cluster: int) -> tuple[list[Part], Halves | None]:
         own = pieces.of_cluster(cluster)
         if sample is None:
-            return _parts_by_gaps(pieces.island[own], None if batch is None else batch_counts[own])
+            counts = None if batch is None else batch_counts[own]
+            return _parts_by_gaps(pieces.island[own], counts), None
         rows = rows_by_cluster[cluster]
         cells = sample.rows(rows)
         own_batch = None if batch is None else batch[cells.cells]
         return _parts_by_genes(cells, piece_of_row[rows] - own.start, own_batch)
 
-    part_of_piece = np.zeros(n_pieces, dtype=int)
+    part_of_piece, halves = np.zeros(n_pieces, dtype=int), {}
     cut_clusters = np.flatnonzero(np.bincount(pieces.cluster) > 1).tolist()
-    all_parts = thread_map(parts_of, cut_clusters, n_jobs)
-    for cluster, parts in zip(cut_clusters, all_parts, strict=True):
+    found = thread_map(parts_of, cut_clusters, n_jobs)
+    for cluster, (parts, own_halves) in zip(cut_clusters, found, strict=True):
         own = pieces.of_cluster(cluster)
         part_sizes = np.array([sizes[own][list(part)].sum() for part in parts])
         for number, place in enumerate(np.argsort(-part_sizes, kind="stable")):
             part_of_piece[own][list(parts[place])] = number
-    return part_of_piece
+        if own_halves is not None:
+            halves[cluster] = own_halves
+    if not halves or sample is None or batch is None:
+        return Parts(part_of_piece, {})
+    return Parts(part_of_piece, find_confounded(halves, sample, cluster_of_row, batch))
 
 
-def _parts_by_genes(cells: GeneSample, piece: Array, batch: Array | None) -> list[Part]:
+def _parts_by_genes(
+    cells: GeneSample, piece: Array, batch: Array | None
+) -> tuple[list[Part], Halves | None]:
     """Join one cluster's pieces until genes tell them apart, in any batch and at any depth."""
     n_pieces = piece.max() + 1
     candidates = _most_variable_genes(cells, piece, n_pieces)
@@ -77,47 +94,18 @@ def _parts_by_genes(cells: GeneSample, piece: Array, batch: Array | None) -> lis
     def contrasts(part: Part, others: list[Part]) -> Array:
         return contrast_of(on_off_scores(sums.unions([part]), sums.unions(others)))
 
-    parts = _join_until_distinct([(number,) for number in range(n_pieces)], contrasts)
-    if len(parts) == 1:
-        return parts
-
-    # This goes back to the cells, so it is kept for the few parts that are left.
-    cells = replace(cells, values=cells.values[:, candidates])
+    rough = _join_until_distinct([(number,) for number in range(n_pieces)], contrasts)
+    if len(rough) == 1:
+        return rough, None
+    strata = Strata.of(cells, piece, batch, candidates)
 
     def fair_contrasts(part: Part, others: list[Part]) -> Array:
-        fair = np.empty(len(others))
-        for number, other in enumerate(others):
-            side = np.select([np.isin(piece, part), np.isin(piece, other)], [0, 1], default=-1)
-            fair[number] = _contrast_beyond_batch_and_depth(cells, side, batch)
-        # Among pairs that the batches alone part, the most alike go first.
+        fair = contrast_of(strata.scores(*strata.matched(part, others)))
         plain = contrasts(part, others)
-        return np.minimum(fair + 1e-3 * plain, plain)
+        return np.minimum(fair + TIE_BREAK * plain, plain)
 
-    return _join_until_distinct(parts, fair_contrasts)
-
-
-def _contrast_beyond_batch_and_depth(cells: GeneSample, side: Array, batch: Array | None) -> float:
-    """Give the gene contrast between the cells of side 0 and side 1, compared like with like."""
-    if batch is not None:
-        # Weigh the cells so that both sides have the same mix of batches.
-        slot = side + 1, batch + 1
-        counts = np.zeros((3, batch.max() + 2))
-        np.add.at(counts, slot, cells.weights)
-        shared = np.minimum(counts[1], counts[2])
-        shared[0] = 0  # cells without a batch
-        if shared.sum() < MIN_CELLS / 2:
-            return 0.0
-        cells = replace(cells, weights=cells.weights * shared[batch + 1] / counts[slot])
-    sums = cells.sum_by(side, 2, np.arange(cells.values.shape[1]))
-    first, second = sums.union([0]), sums.union([1])
-    scores = on_off_scores(first, second)
-    if cells.log_counts_per_unit is not None:
-        # Shallow cells have more zeros, which lowers the mean of a logarithm but not that of the
-        # counts. So a gene counts only if the one side has at least twice the counts of the other.
-        counts = (cells.values * cells.log_counts_per_unit).expm1()
-        means = (indicator(side, 2, cells.weights) @ counts).toarray() / sums.weights[:, None]
-        scores *= np.where(scores > 0, means[0] >= 2 * means[1], means[1] >= 2 * means[0])
-    return float(contrast_of(scores))
+    parts = _join_until_distinct(rough, fair_contrasts)
+    return parts, halves_by_batch(strata, rough) if len(parts) == 1 else None
 
 
 def _most_variable_genes(cells: GeneSample, piece: Array, n_pieces: int) -> Array:

@@ -25,6 +25,7 @@ CAUSES = {
     "suspect without genes": "unclear",
     "too small": "unclear",
     "joined": "fragment",
+    "confounded": "unclear",
     "nothing to differ from": "unclear",
     "apart": "population",
     "blurry": "unclear",
@@ -55,6 +56,7 @@ def find_verdicts(
     artefacts: Artefacts,
     *,
     has_parts: Array,
+    confounded: list[int],
     one_population: bool,
     leak: Array,
 ) -> Verdicts:
@@ -74,6 +76,7 @@ def find_verdicts(
         "suspect without genes": artefacts.is_suspect,
         "too small": (sizes < MIN_CELLS) & (share == 1),
         "joined": (share < MAIN_SHARE) & (kin_pair >= 0),
+        "confounded": np.isin(np.arange(groups.count), confounded),
         "nothing to differ from": np.full(groups.count, one_population),
         "apart": _stands_apart(groups, near, is_kin, leak),
         "blurry": np.full(groups.count, True),

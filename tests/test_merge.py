@@ -10,7 +10,7 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
 import crank
-from crank._populations.batches import PRIOR_CELLS, fit_shifts
+from crank._populations.batches import PRIOR_CELLS, fit_shifts, left_out_shifts
 from crank._populations.genes import GeneSample
 from crank._populations.groups import Groups, judge_pairs
 from crank._populations.joins import join_linked, unions
@@ -181,3 +181,17 @@ def test_related_types_in_different_batches_are_no_twins(level, are_joined):
     names = set(adata.obs["leiden_merged"])
     assert {"0a + 0b", "1a + 1b", "2a + 2b"} <= names
     assert ("one + other" in names) == are_joined
+
+
+@pytest.mark.parametrize("n_batches", [3, 12])
+def test_leaving_a_pair_of_twins_out_agrees_with_fitting_again(n_batches):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(30, (9, n_batches)) * (rng.random((9, n_batches)) < 0.7) + 1.0
+    by_group, by_batch = rng.normal(size=(9, 4)) * 50, rng.normal(size=(n_batches, 4)) * 50
+    pairs, mixes = np.array([[0, 5], [1, 7], [3, 2]]), rng.dirichlet(np.ones(n_batches), 3)
+    found = left_out_shifts(counts, by_group, by_batch, pairs, mixes)
+    for pair, mix in enumerate(mixes):
+        first, second = np.delete(pairs, pair, axis=0).T
+        types = np.arange(9)
+        types[second] = first
+        np.testing.assert_allclose(found[pair], mix @ fit_shifts(counts, by_group, by_batch, types))

@@ -6,7 +6,7 @@ nearest, and that match under the shifts which all the other groups give.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,10 +16,11 @@ from crank._populations.embedding import squared_distances
 from crank._populations.groups import (
     MAX_TWIN_OVERLAP,
     BatchShifts,
-    Evidence,
     Groups,
+    Offsets,
     batch_overlap,
-    judge_pairs,
+    cell_shares,
+    judge_moved,
 )
 from crank._populations.joins import Join, join_linked, min_probability, unions
 
@@ -30,7 +31,11 @@ PRIOR_CELLS = 10.0
 #: Groups whose batch mixes overlap by more than this are from the same batches.
 SAME_BATCHES = 0.75
 MAX_TWIN_ROUNDS = 6
-NO_PAIRS = np.empty((0, 2), dtype=int)
+#: Failing twins are dropped one by one, and this share more, or hundreds of pairs would be slow.
+DROPPED_SHARE = 0.05
+
+#: The (n_groups, n_batches) numbers of cells, and some values summed by group and by batch.
+Regression: TypeAlias = tuple[Array, Array, Array]
 
 
 class BatchSums(NamedTuple):
@@ -77,23 +82,14 @@ def find_joins(
     return joins, replace(groups, shifts=united(labels).shifts)
 
 
-def with_shifts(
-    groups: Groups, by_batch: BatchSums, labels: Array | None = None, pairs: Array = NO_PAIRS
-) -> Groups:
+def with_shifts(groups: Groups, by_batch: BatchSums, labels: Array | None = None) -> Groups:
     """Fit the batches' shifts. `labels` says which group each of the first clusters is in now."""
-    type_of_group = np.arange(groups.count)
-    type_of_group[pairs[:, 1]] = pairs[:, 0]
-    coordinates = genes = None
-    if groups.coordinates is not None and by_batch.coordinates is not None:
-        counts = groups.batch_counts
-        coordinates = fit_shifts(counts, groups.coordinates, by_batch.coordinates, type_of_group)
-    if groups.genes is not None and by_batch.genes is not None:
-        assert by_batch.sampled_counts is not None
-        counts = by_batch.sampled_counts
-        if labels is not None:
-            counts = _sum_rows(counts, labels, groups.count)
-        genes = fit_shifts(counts, groups.genes.values, by_batch.genes, type_of_group)
-        genes = genes.astype(np.float32)
+    apart = np.arange(groups.count)
+    coordinates, genes = (
+        None if sums is None else fit_shifts(*sums, apart)
+        for sums in _regressions(groups, by_batch, labels)
+    )
+    genes = None if genes is None else genes.astype(np.float32)
     return replace(groups, shifts=BatchShifts(coordinates, genes))
 
 
@@ -114,6 +110,58 @@ def fit_shifts(counts: Array, by_group: Array, by_batch: Array, type_of_group: A
     return (by_batch - counts.T @ means) / batch_sizes[:, None]
 
 
+def left_out_shifts(
+    counts: Array, by_group: Array, by_batch: Array, pairs: Array, mixes: Array
+) -> Array:
+    """Give the shift of each pair's mix of batches, if all pairs but that one are one type each.
+
+    `mixes` has shape (..., n_pairs, n_batches). Parting one pair changes the normal equations by
+    rank one, so by the formula of Sherman and Morrison, one fit serves all pairs.
+    """
+    first, second = pairs.T
+    type_of_group = np.arange(len(counts))
+    type_of_group[second] = first
+    sizes = np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    mix_step = counts[first] / sizes[first] - counts[second] / sizes[second]
+    mean_step = by_group[first] / sizes[first] - by_group[second] / sizes[second]
+    weight = sizes[first] * sizes[second] / (sizes[first] + sizes[second])
+
+    shifts = fit_shifts(counts, by_group, by_batch, type_of_group)
+    no_sums = np.zeros((len(counts), len(pairs)))
+    influence = fit_shifts(counts, no_sums, mix_step.T, type_of_group).T  # (n_pairs, n_batches)
+    leverage = weight * (mix_step * influence).sum(axis=1, keepdims=True)
+    correction = weight / (1 - leverage) * (mix_step @ shifts - mean_step)
+    return mixes @ shifts + (mixes * influence).sum(axis=-1, keepdims=True) * correction
+
+
+def _regressions(
+    groups: Groups, by_batch: BatchSums, labels: Array | None
+) -> tuple[Regression | None, Regression | None]:
+    """Gather the sums from which the shifts of the coordinates, and of the genes, are fitted."""
+    coordinates = genes = None
+    if groups.coordinates is not None and by_batch.coordinates is not None:
+        coordinates = groups.batch_counts, groups.coordinates, by_batch.coordinates
+    if groups.genes is not None and by_batch.genes is not None:
+        assert by_batch.sampled_counts is not None
+        counts = by_batch.sampled_counts
+        if labels is not None:
+            counts = _sum_rows(counts, labels, groups.count)
+        genes = counts, groups.genes.values, by_batch.genes
+    return coordinates, genes
+
+
+def _offsets_by_the_others(
+    groups: Groups, by_batch: BatchSums, labels: Array, pairs: Array
+) -> Offsets:
+    coordinates, genes = _regressions(groups, by_batch, labels)
+    assert coordinates is not None
+    mixes = np.stack([cell_shares(groups.batch_counts[side]) for side in pairs.T])
+    offsets = Offsets(*left_out_shifts(*coordinates, pairs, mixes))
+    if genes is None:
+        return offsets
+    return offsets._replace(genes=left_out_shifts(*genes, pairs, mixes[0] - mixes[1]))
+
+
 def _find_twins(
     groups: Groups, by_batch: BatchSums, labels: Array, joins: list[Join], eagerness: float
 ) -> list[Join]:
@@ -121,12 +169,9 @@ def _find_twins(
     pairs = _mutually_nearest(groups)
     threshold = min_probability(groups, eagerness)
 
-    def judge(pair: int) -> Evidence:
-        fitted = with_shifts(groups, by_batch, labels, np.delete(pairs, pair, axis=0))
-        return judge_pairs(fitted, pairs[pair, :1], pairs[pair, 1:], twins=True)
-
     while len(pairs):
-        evidence = Evidence(*map(np.concatenate, zip(*map(judge, range(len(pairs))), strict=True)))
+        offsets = _offsets_by_the_others(groups, by_batch, labels, pairs)
+        evidence = judge_moved(groups, pairs[:, 0], pairs[:, 1], offsets, twins=True)
         failing = np.flatnonzero(~(evidence.joinable & (evidence.probability > threshold)))
         if len(failing) == 0:
             members = _members(joins, labels)
@@ -135,7 +180,7 @@ def _find_twins(
                 for pair, (larger, smaller) in enumerate(pairs)
             ]
         worst_first = failing[np.argsort(evidence.similarity[failing], kind="stable")]
-        n_dropped = 1 + len(pairs) // 20  # one by one would be cubic in hundreds of pairs
+        n_dropped = 1 + int(DROPPED_SHARE * len(pairs))
         pairs = np.delete(pairs, worst_first[:n_dropped], axis=0)
     return []
 

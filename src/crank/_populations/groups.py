@@ -64,6 +64,15 @@ class BatchShifts(NamedTuple):
     genes: Array | None
 
 
+class Offsets(NamedTuple):
+    """How far their batches move paired groups, with a row per pair."""
+
+    #: The coordinates of each side, and the genes of the first less those of the second.
+    first: Array | float = 0.0
+    second: Array | float = 0.0
+    genes: Array | float = 0.0
+
+
 @dataclass(frozen=True)
 class Groups:
     """Sums over groups of cells. Those of a union are the sums of its parts'."""
@@ -98,8 +107,7 @@ class Groups:
 
     def batch_mix(self, groups: Array | slice = slice(None)) -> Array:
         """Give each group's share of cells from each batch, among the cells that have one."""
-        counts = self.batch_counts[groups, :-1]
-        return divide(counts, counts.sum(axis=1, keepdims=True))
+        return cell_shares(self.batch_counts[groups, :-1])
 
     def centroids(self, groups: Array | slice = slice(None), *, shifted: bool = False) -> Array:
         """Give mean coordinates: with the batches' shifts taken out, or else still `shifted`."""
@@ -108,6 +116,18 @@ class Groups:
         if not shifted and self.shifts is not None:
             sums = sums - counts @ self.shifts.coordinates
         return divide(sums, counts.sum(axis=1, keepdims=True))
+
+    def offsets(self, first: Array, second: Array) -> Offsets:
+        """Give what the batches' shifts do to pairs of groups."""
+        offsets = Offsets()
+        if self.shifts is None:
+            return offsets
+        one, other = (cell_shares(self.batch_counts[side]) for side in (first, second))
+        if self.shifts.coordinates is not None:
+            offsets = Offsets(one @ self.shifts.coordinates, other @ self.shifts.coordinates)
+        if self.shifts.genes is not None:
+            offsets = offsets._replace(genes=(one - other).astype(np.float32) @ self.shifts.genes)
+        return offsets
 
     def united(self, labels: Array) -> Self:
         """Add up the groups that share a label."""
@@ -166,16 +186,31 @@ def judge_pairs(groups: Groups, first: Array, second: Array, *, twins: bool = Fa
 
     With `twins`, a gap does not count where the batches explain it, but genes have to agree better.
     """
+    n_genes = 1 if groups.genes is None else max(len(groups.genes.positions), 1)
+    n_chunks = 1 + len(first) * n_genes // VALUES_AT_ONCE
+    chunks = zip(np.array_split(first, n_chunks), np.array_split(second, n_chunks), strict=True)
+    judged = [judge_moved(groups, *pairs, groups.offsets(*pairs), twins=twins) for pairs in chunks]
+    return Evidence(*map(np.concatenate, zip(*judged, strict=True)))
+
+
+def judge_moved(
+    groups: Groups, first: Array, second: Array, offsets: Offsets, *, twins: bool
+) -> Evidence:
+    """Do as `judge_pairs`, given how far the batches have moved each pair."""
     flow = groups.flows[first, second]
     outflow = np.maximum(groups.outflow, 0) + MIN_LEAK * groups.volume
     coupling = divide(flow, np.sqrt(outflow[first] * outflow[second]))
     is_linked = flow > GAP_SHARE * np.minimum(groups.volume[first], groups.volume[second])
 
-    alike = None
+    alike = contrast = None
     if groups.coordinates is not None:
-        alike = similarity(groups.centroids(first), groups.centroids(second), groups.variance)
-    contrast = None if groups.genes is None else _gene_contrasts(groups, first, second)
-    across_batches = _are_across_batches(groups, first, second)
+        one = groups.centroids(first, shifted=True) - offsets.first
+        other = groups.centroids(second, shifted=True) - offsets.second
+        alike = similarity(one, other, groups.variance)
+    if (genes := groups.genes) is not None:
+        contrast = contrast_of(on_off_scores(genes.each(first), genes.each(second), offsets.genes))
+        contrast = contrast.astype(float)
+    across_batches = _are_across_batches(groups, first, second, offsets)
 
     are_twins = across_batches & twins
     assumed_coupling = np.where(are_twins, np.maximum(coupling, TWIN_COUPLING), coupling)
@@ -219,24 +254,12 @@ def batch_overlap(first_mix: Array, second_mix: Array) -> Array:
     return np.minimum(first_mix, second_mix).sum(axis=-1)
 
 
-def _gene_contrasts(groups: Groups, first: Array, second: Array) -> Array:
-    genes, shifts = groups.genes, groups.shifts
-    assert genes is not None
-    contrasts = np.empty(len(first))
-    step = max(1, VALUES_AT_ONCE // max(len(genes.positions), 1))
-    for start in range(0, len(first), step):
-        pairs = slice(start, start + step)
-        explained: Array | float = 0.0
-        if shifts is not None and shifts.genes is not None:
-            counts = groups.batch_counts[[first[pairs], second[pairs]]]  # (2, n_pairs, n_batches)
-            mix = divide(counts, counts.sum(axis=2, keepdims=True))
-            explained = (mix[0] - mix[1]).astype(np.float32) @ shifts.genes
-        scores = on_off_scores(genes.each(first[pairs]), genes.each(second[pairs]), explained)
-        contrasts[pairs] = contrast_of(scores)
-    return contrasts
+def cell_shares(counts: Array) -> Array:
+    """Divide each row of counts by its total."""
+    return divide(counts, counts.sum(axis=1, keepdims=True))
 
 
-def _are_across_batches(groups: Groups, first: Array, second: Array) -> Array:
+def _are_across_batches(groups: Groups, first: Array, second: Array, offsets: Offsets) -> Array:
     """Find pairs from different batches, which may therefore be twins."""
     if groups.shifts is None or groups.coordinates is None:
         return np.zeros(len(first), dtype=bool)
@@ -245,9 +268,7 @@ def _are_across_batches(groups: Groups, first: Array, second: Array) -> Array:
         return overlap < MAX_TWIN_OVERLAP
 
     # Without genes to check them, twins have to be brought closer by the batches' shifts.
-    def squared_distance(*, shifted: bool) -> Array:
-        step = groups.centroids(first, shifted=shifted) - groups.centroids(second, shifted=shifted)
-        return (step**2).sum(axis=1)
-
-    remaining = divide(squared_distance(shifted=False), squared_distance(shifted=True), 1.0)
+    step = groups.centroids(first, shifted=True) - groups.centroids(second, shifted=True)
+    remaining_step = step - offsets.first + offsets.second
+    remaining = divide((remaining_step**2).sum(axis=1), (step**2).sum(axis=1), 1.0)
     return (overlap < MAX_TWIN_OVERLAP) & (remaining < 1 - MIN_TWIN_EXPLAINED)

@@ -1,6 +1,7 @@
 """Which expression is read, and how: fractional counts, several sources, joins and other assays."""
 
 import tracemalloc
+from contextlib import nullcontext
 
 import anndata as ad
 import h5py
@@ -175,3 +176,21 @@ def test_a_report_reads_the_reference_cells_and_then_one_sample(backed, monkeypa
     monkeypatch.setattr(h5py.Dataset, "__getitem__", counted)
     crank.report(backed)
     assert sum(n_rows) == 2000 + backed.n_obs
+
+
+@pytest.mark.parametrize("renamed", [[], [0, 1, 2, 3, 40, 41, 60, 61, 80, 81]])
+def test_genes_that_a_sample_lacks_part_no_twins_and_hide_no_type(renamed):
+    def newer(rates):
+        rates = rates.copy()
+        rates[200 : 200 + len(renamed)], rates[renamed] = rates[renamed], 0
+        return rates
+
+    def older(rates):
+        return np.where((np.arange(240) >= 200) & (np.arange(240) < 200 + len(renamed)), 0, rates)
+
+    groups = [(f"{t}a", older(profile(t)), 100, "a") for t in range(4)]
+    adata = simulate(groups + [(f"{t}b", newer(profile(t)), 100, "b") for t in range(3)])
+    expected = pytest.warns(UserWarning, match="These 20 genes count as not measured")
+    with expected if renamed else nullcontext():
+        crank.tl.merge(adata, batch_key="donor")
+    assert set(adata.obs["leiden_merged"]) == {"0a + 0b", "1a + 1b", "2a + 2b", "3a"}

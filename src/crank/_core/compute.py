@@ -15,6 +15,8 @@ R = TypeVar("R")
 
 #: Values this close, relatively, differ only by the order in which they were summed.
 TIE = 1e-11
+#: Stands in for zero in a denominator.
+TINY = 1e-12
 
 
 def thread_map(function: Callable[[T], R], items: Sequence[T], n_jobs: int) -> Iterator[R]:

@@ -109,9 +109,7 @@ def analyse(dataset: Dataset, seed: int = 0) -> Analysis:
         warn_about_input(dataset, measured)
         warn_about_unlabelled(int((measured.network.communities.community < 0).sum()))
         pieces = find_pieces(measured.network, dataset.shuffled, seed)
-    sample = None
-    if dataset.expression is not None:
-        sample = dataset.expression.sample(pieces.of_cell, dataset.shuffled)
+    sample = dataset.read_sample(pieces.of_cell)
     parts = find_parts(pieces, sample, dataset.batch, dataset.options.n_threads)
 
     has_parts = _count_parts(pieces, parts.of_piece) > 1
@@ -142,9 +140,7 @@ def judge_clusters(
 
 def inform_ranking(dataset: Dataset, network: Network) -> InformedMetrics:
     """Give the metrics that the evidence adds to a ranking, without looking into the clusters."""
-    sample = None
-    if dataset.expression is not None:
-        sample = dataset.expression.sample(network.communities.community, dataset.shuffled)
+    sample = dataset.read_sample(network.communities.community)
     return metrics_of(_join(*sum_clusters(dataset, network, sample), DEFAULT_EAGERNESS))
 
 

@@ -1,7 +1,7 @@
 """All that a tool needs from an AnnData, read once into plain values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,10 +11,13 @@ from crank._core.compute import Array
 from crank._input.graphs import NamedGraph
 from crank._input.labels import NamedCommunities
 from crank._input.options import Options
+from crank._messages import listing, warn
 from crank._pipeline.expression import Expression, without_missing
 from crank._populations.artefacts import QualityColumn
 from crank._populations.cells import CellMatrix, dense
+from crank._populations.coverage import find_unmeasured
 from crank._populations.embedding import explained_share
+from crank._populations.genes import GeneSample
 
 #: Up to this many genes are checked for explaining at least this share of the embedding.
 MAX_FEW_GENES = 300
@@ -92,3 +95,22 @@ class Dataset:
     def batch(self) -> Array | None:
         """Each cell's batch, or -1."""
         return None if self.batches is None else self.batches.communities.community
+
+    def read_sample(self, labels: Array) -> GeneSample | None:
+        """Read the genes of enough cells with each label, and find those that a batch lacks."""
+        if self.expression is None:
+            return None
+        sample = self.expression.sample(labels, self.shuffled)
+        if self.batches is None or self.batch is None or self.expression.units.zero is not None:
+            return sample
+        cluster = self.clusters.communities.community[sample.cells]
+        is_lacking = find_unmeasured(sample, cluster, self.batch[sample.cells])
+        if is_lacking is None:
+            return sample
+        batches = self.batches.names[np.flatnonzero(is_lacking.any(axis=1))]
+        warn(
+            f"Some batches have no values at all for genes that the others have, as after an outer "
+            f"join: {listing(batches)}. These {is_lacking.any(axis=0).sum():,} genes count as not "
+            "measured there. If they were renamed between references, give them one name."
+        )
+        return replace(sample, unmeasured=(is_lacking, self.batch))

@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from crank._core.compute import Array, divide, thread_map
+from crank._core.compute import TINY, Array, divide, thread_map
 from crank._populations.cells import indicator
 
 #: From this contrast on, genes tell two groups apart, and a cluster that holds both is split.
@@ -35,6 +35,8 @@ MIN_GENES_SUMMED = 4000
 MIN_GENES_PER_GROUP = 5
 #: A gene is only named if this share of the cells on its side have it.
 MIN_DETECTED = 0.1
+#: The variance of a gene that was measured in none of the cells, so that no difference is sure.
+UNKNOWN_VARIANCE = 1e6
 
 
 class Profile(NamedTuple):
@@ -61,6 +63,8 @@ class GeneSums:
     # Each of shape (n_groups,).
     weights: Array
     squared_weights: Array
+    #: The weight of the cells whose batch lacks each gene; one column of zeros if no batch does.
+    unmeasured: Array
 
     @property
     def sums(self) -> dict[str, Array]:
@@ -108,6 +112,14 @@ class GeneSample:
     detection_limit: float
     #: The logarithm of counts that a value of 1 stands for, or None if the values are no such.
     log_counts_per_unit: float | None
+    #: If some batches lack genes: the (n_batches, n_genes) mask of those, and each cell's batch.
+    unmeasured: tuple[Array, Array] | None = None
+
+    def detected(self) -> sparse.csr_array:
+        """Give a matrix like `values` that is 1 where a cell has a gene."""
+        values = self.values
+        has_gene = (values.data > self.detection_limit).astype(np.float32)
+        return sparse.csr_array((has_gene, values.indices, values.indptr), values.shape)
 
     def rows(self, rows: Array) -> Self:
         """Keep some of the cells."""
@@ -143,6 +155,11 @@ class GeneSample:
         if positions is None:
             means = sparse.diags_array(divide(1, weights)) @ sums
             columns = positions = _genes_that_matter(means, self.eligible)
+        unmeasured = np.zeros((n_groups, 1), dtype=np.float32)
+        if self.unmeasured is not None:
+            is_lacking, batch = self.unmeasured
+            by_batch = indicator(batch[self.cells], len(is_lacking)).astype(np.float32)
+            unmeasured = (by_label @ by_batch.T) @ is_lacking[:, positions]
         return GeneSums(
             positions=positions,
             values=sums[:, columns].toarray(),
@@ -150,6 +167,7 @@ class GeneSample:
             detected=detected[:, columns].toarray(),
             weights=weights,
             squared_weights=by_label.power(2).sum(axis=1),
+            unmeasured=unmeasured,
         )
 
 
@@ -163,7 +181,7 @@ def on_off_scores(first: Profile, second: Profile, explained: Array | float = 0.
     direction = np.sign(difference)
     error = np.sqrt(first.variance / first.n_cells + second.variance / second.n_cells)
     sure = np.abs(difference) - np.maximum(direction * explained, 0) - N_STANDARD_ERRORS * error
-    higher_mean = np.maximum(np.maximum(first.mean, second.mean), 1e-12)
+    higher_mean = np.maximum(np.maximum(first.mean, second.mean), TINY)
     return direction * np.maximum(sure, 0) ** 2 / higher_mean
 
 
@@ -224,11 +242,19 @@ def _genes_that_matter(means: sparse.csr_array, eligible: Array) -> Array:
 
 
 def _profile(
-    values: Array, squares: Array, detected: Array, weights: Array, squared_weights: Array
+    values: Array,
+    squares: Array,
+    detected: Array,
+    weights: Array,
+    squared_weights: Array,
+    unmeasured: Array,
 ) -> Profile:
-    weights = np.maximum(weights, 1e-12)[..., None]
-    mean = values / weights
-    variance = np.maximum(squares / weights - mean**2, 0)
+    all_cells = weights[..., None]
+    measured = np.maximum(all_cells - unmeasured, TINY)
+    mean = values / measured
+    variance = np.maximum(squares / measured - mean**2, 0)
+    if unmeasured.shape[-1] > 1:
+        variance[measured < 1] = UNKNOWN_VARIANCE
     # Kish's effective sample size, since the sampled cells have unequal weights.
-    n_cells = np.maximum(weights**2 / np.maximum(squared_weights[..., None], 1e-12), 1)
-    return Profile(mean, variance, np.minimum(detected / weights, 1), n_cells)
+    n_cells = np.maximum(all_cells * measured / np.maximum(squared_weights[..., None], TINY), 1)
+    return Profile(mean, variance, np.minimum(detected / measured, 1), n_cells)

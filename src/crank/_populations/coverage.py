@@ -1,0 +1,47 @@
+"""Find the genes that a batch has no values for, as after an outer join of two references.
+
+A zero there says nothing. But a batch also has zeros for the markers of the types that it lacks,
+so it first has to show that it is missing genes which no cell is without.
+"""
+
+import numpy as np
+
+from crank._core.compute import Array, divide
+from crank._populations.cells import MIN_CELLS, indicator
+from crank._populations.genes import MIN_DETECTED, GeneSample
+
+#: A batch has to lack this many common genes, and have enough cells to expect each this often.
+MIN_EVIDENCE = 3
+#: A gene that is switched off, rather than missing, is still seen in up to this share of cells.
+STRAY_SHARE = 0.01
+
+
+def find_unmeasured(sample: GeneSample, cluster: Array, batch: Array) -> Array | None:
+    """Give the (n_batches, n_genes) mask of unmeasured genes, or None if there are none.
+
+    `cluster` and `batch` are those of each sampled cell, or -1.
+    """
+    by_batch = indicator(batch, batch.max() + 1).astype(np.float32)
+    detected = sample.detected()
+    n_cells, n_detected = by_batch.sum(axis=1)[:, None], (by_batch @ detected).toarray()
+    is_absent = (n_detected == 0) & (n_cells * MIN_DETECTED >= MIN_EVIDENCE)
+    is_stray = (n_detected > 0) & (n_detected <= STRAY_SHARE * n_cells)
+    is_seen = (n_detected >= MIN_DETECTED * n_cells) & (n_cells >= MIN_CELLS)
+    genes = np.flatnonzero(
+        (is_absent | is_stray).any(axis=0) & is_seen.any(axis=0) & sample.eligible
+    )
+    if is_absent[:, genes].sum(axis=1).max() < MIN_EVIDENCE:
+        return None
+
+    # A gene is common if every cluster has it, in the batches that do.
+    by_cluster = indicator(cluster, cluster.max() + 1).astype(np.float32)
+    n_could_have = (by_cluster @ by_batch.T) @ ~(is_absent | is_stray)[:, genes]
+    share = divide((by_cluster @ detected[:, genes]).toarray(), n_could_have)
+    is_judged = n_could_have >= MIN_CELLS
+    is_common = ((share >= MIN_DETECTED) | ~is_judged).all(axis=0) & (is_judged.sum(axis=0) > 1)
+
+    n_absent, n_stray = (own[:, genes[is_common]].sum(axis=1) for own in (is_absent, is_stray))
+    lacks_some = (n_absent >= MIN_EVIDENCE) & (n_absent > n_stray)
+    if not lacks_some.any():
+        return None
+    return is_absent & lacks_some[:, None] & (n_detected.sum(axis=0) > 0)

@@ -101,6 +101,9 @@ def test_a_code_page_is_never_guessed_silently(adata, tmp_path):
         (text([*ROWS, ROWS[1]]), "more than once"),
         (text(ROWS[1:]), "no line with the headings"),
         ("cluster,cells,name\n0,1200,B, naive\n", "line 2: more fields"),
+        ('cluster,cells,name\n0,1200,"B\n01,30,T\n', "line 2: a quote is not closed"),
+        ('cluster,cells,name\n0,1200,"B\n01,30,"T, naive"\n', "line 2: a quote is not closed"),
+        ('cluster;cells;name\n1;20;\n0;1200;"B\n01;30;T"\n', "line 3: a quote is not closed"),
     ],
 )
 def test_a_bad_file_is_named_and_changes_nothing(adata, tmp_path, content, message):
@@ -124,6 +127,8 @@ def test_tables_and_mappings(adata):
     expected = ["T", "01", "1", None, "1.10", "T/NK ä", "=A1"]
     for decisions in (table, table.reset_index(names="cluster"), {0: "T", "1-2": None, "01": ""}):
         assert names_of(crank.tl.annotate(adata, decisions, copy=True)) == expected
+    for empty in (pd.Series({"0": "T", "1": None}, dtype=object), {"0": "T", "1": np.nan}):
+        assert None not in names_of(crank.tl.annotate(adata, empty, copy=True))
     assert "cell_type" not in adata.obs
     with pytest.raises(ValueError, match="'typo' is not in"):
         crank.tl.annotate(adata, {"typo": "T"})

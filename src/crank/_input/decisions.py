@@ -52,8 +52,10 @@ def read_decisions(decisions: Any) -> list[Decision]:
     if isinstance(decisions, Mapping | pd.Series):
         pairs = list(decisions.items())
         labels = text_index(pd.Index([label for label, _ in pairs], dtype=object))
+        # pandas writes None and NaN alike for an empty name, so only a mapping's None drops.
+        can_drop = isinstance(decisions, Mapping)
         return [
-            Decision("`decisions`", label, None, _text(name), _is_missing(name), "")
+            Decision("`decisions`", label, None, _text(name), can_drop and name is None, "")
             for label, (_, name) in zip(labels, pairs, strict=True)
         ]
     raise TypeError(

@@ -1,9 +1,8 @@
 """Read the file of decisions that the report saves, even after a spreadsheet has been at it."""
 
-import csv
 import re
-from io import StringIO
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -15,13 +14,21 @@ REQUIRED_COLUMNS = ("cluster", "cells", "name")
 COLUMNS = (*REQUIRED_COLUMNS, "drop", "note")
 #: What Excel's plain "CSV" is in western Europe and the Americas.
 USUAL_CODE_PAGE = "cp1252"
+LINE_END = re.compile(r"\r\n?|\n")
+
+
+class Field(NamedTuple):
+    """One field of a file, without the quotes and spaces around it."""
+
+    text: str
+    was_quoted: bool
 
 
 def read_decision_file(path: Path, encoding: str | None = None) -> pd.DataFrame:
     """Give the known columns as text, indexed by the number of each row's line.
 
     The other readers split by line and drop comments. Here `#` is a letter like any other, and a
-    note may span lines, so the fields are left to the `csv` module.
+    note may span lines. The page's `csv.js` follows the same rules.
     """
     try:
         text = read_utf8(path, encoding).decode()
@@ -34,24 +41,54 @@ def read_decision_file(path: Path, encoding: str | None = None) -> pd.DataFrame:
         )
 
     for delimiter in (*DELIMITERS, "|"):
-        reader = csv.reader(StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        rows = {}
-        try:
-            for fields in reader:
-                rows[reader.line_num] = [field.strip() for field in fields]
-        except csv.Error as error:
-            raise ValueError(
-                f"{path}, line {reader.line_num}: {error}. Check its quotes."
-            ) from error
+        rows = _split(text, delimiter)
         for line, fields in rows.items():
-            header = [field.lower() for field in fields]
+            header = [field.text.lower() for field in fields]
             if set(REQUIRED_COLUMNS) <= set(header):
                 below = {number: row for number, row in rows.items() if number > line}
-                return _as_table(path, header, below)
+                _check_quotes(path, below, header, delimiter)
+                texts = {number: [field.text for field in row] for number, row in below.items()}
+                return _as_table(path, header, texts)
     raise ValueError(
         f"{path} has no line with the headings {listing(REQUIRED_COLUMNS)}. Save the decisions "
         "from the report, or add that line."
     )
+
+
+def _split(text: str, delimiter: str) -> dict[int, list[Field]]:
+    """Give the rows by the lines that they start on.
+
+    The `csv` module would read on to the next quote, however far, without saying so.
+    """
+    pattern = rf' *(?:"((?:[^"]|"")*)" *|([^{delimiter}\r\n]*))([{delimiter}]|\r\n?|\n|\Z)'
+    rows: dict[int, list[Field]] = {}
+    start = line = 1
+    for found in re.finditer(pattern, text):
+        quoted, bare, end = found.groups()
+        value = bare if quoted is None else quoted.replace('""', '"')
+        rows.setdefault(start, []).append(Field(value.strip(), quoted is not None))
+        line += len(LINE_END.findall(found[0]))
+        if end != delimiter:
+            start = line
+    return rows
+
+
+def _check_quotes(
+    path: Path, rows: dict[int, list[Field]], header: list[str], delimiter: str
+) -> None:
+    """Refuse a quote that is never closed, or that takes in what looks like further rows."""
+
+    def is_row(line: str) -> bool:
+        fields = line.split(delimiter)
+        if len(fields) < len(REQUIRED_COLUMNS) or len(fields) <= header.index("cells"):
+            return False
+        return fields[header.index("cells")].strip(' "').isdigit()
+
+    for line, fields in rows.items():
+        for text, was_quoted in fields:
+            is_open = not was_quoted and text.startswith('"') and text.count('"') % 2 == 1
+            if is_open or any(map(is_row, LINE_END.split(text)[1:])):
+                raise ValueError(f"{path}, line {line}: a quote is not closed. Close or delete it.")
 
 
 def _as_table(path: Path, header: list[str], rows: dict[int, list[str]]) -> pd.DataFrame:

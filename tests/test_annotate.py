@@ -184,3 +184,27 @@ def test_the_command_writes_a_name_per_cell_and_leaves_the_store(adata, tmp_path
         "T/NK ä",
         "'+",
     ]
+
+
+@pytest.mark.parametrize("edit", ["B", None])
+@pytest.mark.parametrize("has_record", [True, False])
+def test_cells_that_were_edited_by_hand_are_never_overwritten(adata, edit, has_record):
+    crank.tl.annotate(adata, {"0": "T", "1": "B"})
+    if not has_record:
+        del adata.uns["cell_type"]["written"]
+    edited = adata.obs["cell_type"].copy()
+    edited.iloc[:50] = edit
+    adata.obs["cell_type"] = edited
+    with pytest.raises(ValueError, match="50 cells in"):
+        crank.tl.annotate(adata, {"0": "T"})
+    assert adata.obs["cell_type"].equals(edited)
+
+
+def test_a_subset_or_renamed_cells_are_no_edit(adata):
+    crank.tl.annotate(adata, {"0": "T"})
+    for other in (
+        adata[::-3].copy(),
+        ad.AnnData(obs=adata.obs.rename("x{}".format), uns=adata.uns),
+    ):
+        crank.tl.annotate(other, {"0": "B"})
+        assert "B" in set(other.obs["cell_type"])

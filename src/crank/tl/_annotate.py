@@ -8,7 +8,12 @@ import pandas as pd
 
 from crank._anndata.evidence.clusters import check_adata
 from crank._anndata.results import store
-from crank._anndata.results.annotation import check_own_annotation, find_decided_clusters
+from crank._anndata.results.annotation import (
+    check_edits,
+    find_decided_clusters,
+    mark_names,
+    names_per_cell,
+)
 from crank._input.decisions import read_decisions
 from crank._input.labels import text_column
 from crank._messages import info
@@ -44,7 +49,7 @@ def annotate(
         fit, among those that crank has diagnosed or written, `'leiden'` and `'louvain'`.
     key_added
         The new column of `obs`, and the key in `uns`. A column that an earlier call did not
-        write is never replaced.
+        write is never replaced, nor are cells that were edited since.
     copy
         Write to a copy and return it.
 
@@ -69,18 +74,16 @@ def annotate(
     """
     check_adata(adata)
     column, clusters, table = find_decided_clusters(adata, read_decisions(decisions), groupby)
-    check_own_annotation(adata, key_added, column, copy=copy)
-
-    names = table["name"].where(table["name"] != "", table.index.to_series())
-    per_cluster = text_column(names.mask(table["drop"]))
-    per_cell = per_cluster.take(clusters.communities.community, allow_fill=True)
+    store.check_column_writable(adata, key_added, "annotate", reads=[column], copy=copy)
+    per_cell = names_per_cell(table, clusters)
+    check_edits(adata, key_added, per_cell)
 
     stored = table.assign(name=text_column(table["name"]), note=text_column(table["note"]))
-    entry = {"params": {"groupby": column}, "table": stored}
+    entry = {"params": {"groupby": column}, "table": stored, "written": mark_names(adata, per_cell)}
     target = adata.copy() if copy else adata
     store.write(target, key_added, "annotate", entry, {key_added: per_cell})
     info(
-        f"gave the {len(table)} clusters of {column!r} {len(per_cluster.categories)} names, and "
+        f"gave the {len(table)} clusters of {column!r} {len(per_cell.categories)} names, and "
         f"dropped {table['drop'].sum()}; added {key_added!r} to `obs` and to `uns`"
     )
     return target if copy else None

@@ -3,14 +3,20 @@
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from crank._anndata.evidence.cell_order import HASH_BITS, hash_marks, hash_names
 from crank._anndata.evidence.clusters import DEFAULT_COLUMNS, find_column, read_column
 from crank._anndata.lazy import obs_column
 from crank._anndata.results import store
+from crank._core.compute import Array
 from crank._input.decisions import Decision, match_decisions
-from crank._input.labels import NamedCommunities
+from crank._input.labels import NamedCommunities, holds_single_values, text_column, text_index
 from crank._messages import argument
+
+#: A cell's hash leaves this many bits of a signed integer for that of its name.
+NAME_BITS = 63 - HASH_BITS
 
 
 class DecidedClusters(NamedTuple):
@@ -31,8 +37,13 @@ def find_decided_clusters(
         return DecidedClusters(column, clusters, match_decisions(decisions, clusters, column))
 
     def fits_whole(column: str) -> bool:
+        # Counting first spares sorting a column of barcodes.
+        values = obs_column(adata, column)
+        if not holds_single_values(values) or values.nunique() > len(decisions):
+            return False
         with suppress(ValueError):
-            return len(match(column).table) <= len(decisions)
+            match(column)
+            return True
         return False
 
     has_counts = any(decision.cells is not None for decision in decisions)
@@ -51,18 +62,56 @@ def find_decided_clusters(
         raise ValueError(f"{error} {hint}") from None
 
 
-def check_own_annotation(adata: Any, key: str, column: str, *, copy: bool) -> None:
-    """Refuse to replace a column that `annotate` did not write, or that was edited since."""
-    store.check_column_writable(adata, key, "annotate", reads=[column], copy=copy)
+def mark_names(adata: Any, names: pd.Categorical) -> Array:
+    """Give one number per cell: the hash of its own name, followed by that of the name it has."""
+    hashes = hash_marks(text_index(names.categories).to_numpy()) % np.uint64(2**NAME_BITS)
+    of_cell = np.append(hashes, np.uint64(0))[names.codes]
+    return ((hash_names(adata) << np.uint64(NAME_BITS)) | of_cell).astype(np.int64)
+
+
+def check_edits(adata: Any, key: str, names: pd.Categorical) -> None:
+    """Refuse to write these names over cells that were edited since `annotate` wrote them."""
     if key not in adata.obs.columns:
         return
-    table = store.read(adata, key, "annotate")["table"]
-    written = {*table["name"], *table.index}
-    if not set(obs_column(adata, key).dropna().unique()) <= written:
+    now = pd.Categorical(obs_column(adata, key))
+    is_lost = _find_edits(adata, key, now) & (mark_names(adata, now) != mark_names(adata, names))
+    if is_lost.any():
         raise ValueError(
-            f"`obs[{key!r}]` has names that `crank.tl.annotate` did not write. Choose another "
-            "`key_added`, or delete that column."
+            f"{is_lost.sum():,} cells in `obs[{key!r}]` have names that `crank.tl.annotate` did "
+            "not write, and would lose them. Choose another `key_added`, or delete that column."
         )
+
+
+def _find_edits(adata: Any, key: str, now: pd.Categorical) -> Array:
+    entry = store.read(adata, key, "annotate")
+    table = entry["table"]
+    is_foreign = ~pd.isna(now) & ~now.isin([*table["name"], *table.index])
+    written = entry["written"] if "written" in entry else _marks_of_format_3(adata, entry)
+    marks = pd.Index(mark_names(adata, now))
+    # Cells that were renamed or added since have no record.
+    has_record = pd.Index(marks.to_numpy() >> NAME_BITS).isin(written >> NAME_BITS)
+    return np.where(has_record, ~marks.isin(written), is_foreign)
+
+
+def _marks_of_format_3(adata: Any, entry: dict[str, Any]) -> Array:
+    """Work out what was written, if the clusters that were named still seem to be there."""
+    table, column = (
+        entry["table"].set_axis(text_index(entry["table"].index)),
+        entry["params"]["groupby"],
+    )
+    if column in adata.obs.columns:
+        clusters = read_column(adata, column)
+        sizes = pd.Series(clusters.communities.sizes, clusters.names)
+        if sizes.to_dict() == table["cells"].to_dict():
+            return mark_names(adata, names_per_cell(table.loc[clusters.names], clusters))
+    return np.empty(0, dtype=np.int64)
+
+
+def names_per_cell(table: pd.DataFrame, clusters: NamedCommunities) -> pd.Categorical:
+    """Give each cell its cluster's name, or else its label; and nothing if that was dropped."""
+    typed = table["name"].astype(object)
+    names = typed.where(typed != "", table.index.to_series()).mask(table["drop"])
+    return text_column(names).take(clusters.communities.community, allow_fill=True)
 
 
 def _usual_columns(adata: Any) -> list[str]:

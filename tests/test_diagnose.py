@@ -11,6 +11,7 @@ from sklearn.metrics import roc_auc_score
 
 import crank
 from crank._anndata.evidence import matrices
+from crank._verdicts import VERDICT_OF_CAUSE
 
 EXPECTED = {
     "whole": "population",
@@ -264,3 +265,9 @@ def test_renamed_dropped_and_changed_clusters(cells):
     for read in (crank.get.diagnosis, crank.get.markers):
         with pytest.raises(ValueError, match="changed after"):
             read(cells)
+
+
+def test_a_verdict_without_a_reason_is_an_error(monkeypatch):
+    monkeypatch.setitem(VERDICT_OF_CAUSE, "a new cause", "unclear")
+    with pytest.raises(LookupError, match="a new cause"):
+        crank.tl.diagnose(faulty())

@@ -2,15 +2,6 @@
 
 #: Okabe and Ito's, which are safe for the colour-blind.
 SAFE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
-VERDICT_COLORS = {
-    "population": "#009E73",
-    "fragment": "#56B4E9",
-    "mixed": "#CC79A7",
-    "batch": "#E69F00",
-    "low quality": "#D55E00",
-    "doublets": "#000000",
-    "unclear": "#999999",
-}
 #: For batches, which must not be mistaken for verdicts. The last stands for all further ones.
 BATCH_COLORS = (
     "#332288",

@@ -28,7 +28,8 @@ from crank._populations.embedding import halves_similarity, sum_embedding
 from crank._populations.groups import Groups
 from crank._populations.joins import population_shares
 from crank._populations.metrics import Neighborhood
-from crank._populations.verdicts import CAUSES, VERDICTS, Verdicts, find_verdicts
+from crank._populations.verdicts import Verdicts, find_verdicts
+from crank._verdicts import VERDICT_OF_CAUSE, VERDICTS
 
 RANKING_COLUMNS = [
     *("score", "size", "leak", "cohesion"),
@@ -138,10 +139,10 @@ def _table(
     def of_closest(per_pair: Array, otherwise: float) -> Array:
         return np.append(per_pair, otherwise)[verdicts.closest_pair]
 
-    verdict = [CAUSES[cause] for cause in verdicts.cause]
+    verdict = [VERDICT_OF_CAUSE[cause] for cause in verdicts.cause]
     columns = {
         "rank": ranked["rank"],
-        "verdict": pd.Categorical(verdict, pd.Index(VERDICTS, dtype=object)),
+        "verdict": pd.Categorical(verdict, pd.Index(list(VERDICTS), dtype=object)),
         "partner": _labels(verdicts.partner, names),
         **ranked.reindex(columns=RANKING_COLUMNS),
         "closest": _labels(of_closest(near.neighbor, -1), names),

@@ -4,7 +4,7 @@ A reason is stored as a template. Other clusters stand in it as fields such as `
 it can follow a renaming, and genes as `{gene[3]}`, so that the report can link them.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ import pandas as pd
 from crank._core.compute import Array
 from crank._pipeline.gene_tables import Difference
 from crank._populations.genes import DISTINCT_CONTRAST
+from crank._verdicts import VERDICT_OF_CAUSE
 
 #: The columns of a diagnosis that name other clusters.
 LABEL_COLUMNS = ("partner", "closest", "first_parent", "second_parent")
@@ -72,52 +73,40 @@ class ReasonWriter:
     #: The position of the gene that each `{gene[i]}` stands for.
     gene_positions: list[int] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        self._writers: dict[str, Callable[[Facts], str]] = {
+            "doublet scores": _doublet_scores,
+            "damaged": _damaged,
+            "between two": _between_two,
+            "has parts": self._parts,
+            "has a twin": _twin,
+            "suspect without genes": _suspect,
+            "too small": _too_small,
+            "joined": self._fragment,
+            "confounded": self._confounded,
+            "nothing to differ from": _all_of_one,
+            "apart": self._apart,
+            "blurry": self._blurry,
+        }
+        if unmatched := self._writers.keys() ^ VERDICT_OF_CAUSE.keys():
+            raise LookupError(f"These causes need both a verdict and a reason: {unmatched}.")
+
     def write(self, cause: str, facts: Facts) -> str:
         """Explain one cluster's verdict."""
-        row = facts.row
-        match cause:
-            case "doublet scores" if facts.quality_role == "doublet call":
-                column = _escaped(row.quality_column)
-                return f"Most of its cells are called doublets in {column}."
-            case "doublet scores":
-                return f"Its cells score as doublets: {_quality(row)}."
-            case "damaged" if facts.has_genes:
-                return f"No gene is its own, and {_quality(row)}."
-            case "damaged":
-                return f"There are no genes to check, and {_quality(row)}."
-            case "suspect without genes":
-                return f"Only genes could tell damage from a real type: {_quality(row)}."
-            case "between two":
-                assert facts.depth is not None
-                column, ratio = facts.depth
-                return (
-                    "Lies between clusters {first_parent} and {second_parent}, with "
-                    f"{ratio:.1f} times their {_escaped(column)} and no gene of its own."
-                )
-            case "has parts":
-                return self._parts(facts.parts)
-            case "has a twin":
-                assert facts.batches is not None
-                twin = f"cluster {{partner}} is its twin from elsewhere{_likelihood(row)}"
-                return f"{_origin(row, facts.batches)}; {twin}."
-            case "too small":
-                return f"Only {count(row.size, 'cell')}, too few to judge."
-            case "joined" if self.one_population:
-                return f"{ONE_POPULATION} {self._fragment(facts)}"
-            case "joined":
-                return self._fragment(facts)
-            case "confounded":
-                assert facts.halves is not None
-                first, second = (self._genes(own) or "neither" for own in facts.halves)
-                return (
-                    f"Its cells have {first} in some samples, and {second} in others. No sample "
-                    "has both kinds, so they may be two types, or one that the samples change."
-                )
-            case "nothing to differ from":
-                return f"{ONE_POPULATION} It holds {row.size:,} of them."
-            case "apart":
-                return " ".join(filter(None, [self._apart(facts), _sources(row, facts.batches)]))
-        return " ".join(filter(None, [self._blurry(facts), _sources(row, facts.batches)]))
+        sentences = [self._writers[cause](facts)]
+        if self.one_population and cause == "joined":
+            sentences.insert(0, ONE_POPULATION)
+        if cause in ("apart", "blurry"):
+            sentences.append(_sources(facts.row, facts.batches))
+        return " ".join(filter(None, sentences))
+
+    def _confounded(self, facts: Facts) -> str:
+        assert facts.halves is not None
+        first, second = (self._genes(own) or "no such genes" for own in facts.halves)
+        return (
+            f"Its cells have {first} in some samples, and {second} in others. No sample has both "
+            "kinds, so they may be two types, or one that the samples change."
+        )
 
     def _fragment(self, facts: Facts) -> str:
         likelihood = _likelihood(facts.row)
@@ -160,7 +149,8 @@ class ReasonWriter:
             clauses.append(f"less {lower}")
         return f"has {', and '.join(clauses)}" if clauses else ""
 
-    def _parts(self, parts: list[Part]) -> str:
+    def _parts(self, facts: Facts) -> str:
+        parts = facts.parts
         if parts[0].genes is None:
             sizes = and_list(f"{part.size:,}" for part in parts[:MAX_PARTS_NAMED])
             return f"A gap parts it into groups of {sizes} cells; no genes were checked."
@@ -211,6 +201,44 @@ def and_list(words: Iterable[str]) -> str:
     """Write "a, b and c"."""
     *others, last = list(words) or [""]
     return f"{', '.join(others)} and {last}" if others else last
+
+
+def _doublet_scores(facts: Facts) -> str:
+    if facts.quality_role == "doublet call":
+        return f"Most of its cells are called doublets in {_escaped(facts.row.quality_column)}."
+    return f"Its cells score as doublets: {_quality(facts.row)}."
+
+
+def _damaged(facts: Facts) -> str:
+    genes = "No gene is its own" if facts.has_genes else "There are no genes to check"
+    return f"{genes}, and {_quality(facts.row)}."
+
+
+def _suspect(facts: Facts) -> str:
+    return f"Only genes could tell damage from a real type: {_quality(facts.row)}."
+
+
+def _between_two(facts: Facts) -> str:
+    assert facts.depth is not None
+    column, ratio = facts.depth
+    return (
+        "Lies between clusters {first_parent} and {second_parent}, with "
+        f"{ratio:.1f} times their {_escaped(column)} and no gene of its own."
+    )
+
+
+def _twin(facts: Facts) -> str:
+    assert facts.batches is not None
+    twin = f"cluster {{partner}} is its twin from elsewhere{_likelihood(facts.row)}"
+    return f"{_origin(facts.row, facts.batches)}; {twin}."
+
+
+def _too_small(facts: Facts) -> str:
+    return f"Only {count(facts.row.size, 'cell')}, too few to judge."
+
+
+def _all_of_one(facts: Facts) -> str:
+    return f"{ONE_POPULATION} It holds {facts.row.size:,} of them."
 
 
 def _likelihood(row: Any) -> str:

@@ -10,6 +10,7 @@ from crank._populations.cells import sample_cells
 from crank._populations.embedding import squared_distances
 from crank._populations.groups import Groups
 from crank._populations.markers import count_own_genes
+from crank._verdicts import ARTEFACT_CAUSES
 
 #: Depth is bad when low, the next three when high, and any other measure either way.
 Role: TypeAlias = Literal["depth", "mitochondrial", "doublet score", "doublet call", "other"]
@@ -72,9 +73,18 @@ class Artefacts(NamedTuple):
     n_own_genes: Array
 
     @property
+    def causes(self) -> dict[str, Array]:
+        """For which clusters each cause of an artefact holds, the one that decides first."""
+        return {
+            "doublet scores": self.has_doublet_scores,
+            "damaged": self.is_damaged,
+            "between two": self.is_between,
+        }
+
+    @property
     def is_artefact(self) -> Array:
-        """Which clusters are doublets or damaged."""
-        return self.has_doublet_scores | self.is_between | self.is_damaged
+        """Which clusters are artefacts, for any cause."""
+        return np.logical_or.reduce([self.causes[cause] for cause in ARTEFACT_CAUSES])
 
 
 def find_artefacts(groups: Groups, population: Array, qualities: list[Quality]) -> Artefacts:

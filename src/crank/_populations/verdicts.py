@@ -13,23 +13,6 @@ from crank._populations.groups import Groups, batch_overlap
 from crank._populations.joins import population_shares
 from crank._populations.metrics import Neighborhood
 
-VERDICTS = ("population", "fragment", "mixed", "batch", "low quality", "doublets", "unclear")
-ARTEFACTS = ("low quality", "doublets")
-#: The causes and their verdicts. The first that holds decides.
-CAUSES = {
-    "doublet scores": "doublets",
-    "damaged": "low quality",
-    "between two": "doublets",
-    "has parts": "mixed",
-    "has a twin": "batch",
-    "suspect without genes": "unclear",
-    "too small": "unclear",
-    "joined": "fragment",
-    "confounded": "unclear",
-    "nothing to differ from": "unclear",
-    "apart": "population",
-    "blurry": "unclear",
-}
 #: A cluster with this share of its population's cells is that population, and no fragment.
 MAIN_SHARE = 0.6
 #: The least skew from its population's batch mix at which the batches set a cluster apart.
@@ -67,10 +50,9 @@ def find_verdicts(
     kin_pair = _best_pairs(near, near.evidence.probability, is_kin, groups.count)
     twin_pair = find_twin_pairs(groups, population, near)
 
+    # The first cause that holds decides.
     holds = {
-        "doublet scores": artefacts.has_doublet_scores,
-        "damaged": artefacts.is_damaged,
-        "between two": artefacts.is_between,
+        **artefacts.causes,
         "has parts": has_parts,
         "has a twin": twin_pair >= 0,
         "suspect without genes": artefacts.is_suspect,
@@ -81,7 +63,7 @@ def find_verdicts(
         "apart": _stands_apart(groups, near, is_kin, leak),
         "blurry": np.full(groups.count, True),
     }
-    cause = np.select([holds[name] for name in CAUSES], list(CAUSES), default="")
+    cause = np.select(list(holds.values()), list(holds), default="")
 
     partner_pair = np.select([cause == "has a twin", cause == "joined"], [twin_pair, kin_pair], -1)
     # Not the likeliest: few genes differ surely from a tiny cluster, however unlike it is.

@@ -19,6 +19,7 @@ from crank._pipeline.expression import Expression
 from crank._pipeline.merging import replay_joins
 from crank._pipeline.reasons import LABEL_COLUMNS
 from crank._pipeline.refining import name_parts, split_part_numbers
+from crank._verdicts import ARTEFACTS
 
 Record: TypeAlias = dict[str, Any]
 
@@ -96,7 +97,7 @@ def describe_joins(
     unions: dict[str, Record] = {}
     for cluster in clusters.values():
         union = unions.setdefault(cluster["merged"], {"clusters": [], "joins": []})
-        if cluster["verdict"] not in ("low quality", "doublets"):  # format 2 let these join
+        if cluster["verdict"] not in ARTEFACTS:  # format 2 let these join
             union["clusters"].append(cluster)
 
     if table is not None:  # format 2 has only the unions

@@ -18,7 +18,7 @@ from crank._anndata.results.diagnosis import StoredDiagnosis, batch_shares
 from crank._core.compute import Array
 from crank._files import for_spreadsheets
 from crank._input.labels import text_index
-from crank._palette import BATCH_COLORS, VERDICT_COLORS
+from crank._palette import BATCH_COLORS
 from crank._pipeline.dataset import Dataset
 from crank._pipeline.reasons import count, number, percent
 from crank._report import cell_map, graphics
@@ -29,6 +29,7 @@ from crank._report.content import (
     describe_joins,
     describe_origins,
 )
+from crank._verdicts import VERDICT_COLORS, VERDICTS
 
 LIBRARIES = ("scanpy-crank", "scanpy", "anndata", "numpy", "scipy", "pandas")
 CSV_COLUMNS = [
@@ -99,7 +100,7 @@ def render(
         params=params | shown,
         data=data,
         colors=VERDICT_COLORS,
-        verdicts=_asset("verdicts.json"),
+        verdicts=VERDICTS,
         figures=_asset("figures.json"),
         versions={name: _version(name) for name in LIBRARIES},
     )

@@ -4,8 +4,9 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from crank._anndata.results.diagnosis import batch_shares, open_diagnosis
-from crank._palette import BATCH_COLORS, VERDICT_COLORS
+from crank._palette import BATCH_COLORS
 from crank._pipeline.reasons import number
+from crank._verdicts import VERDICT_COLORS
 from crank.pl import _canvas as canvas
 from crank.pl._colors import ALERT, FAINT, INK
 

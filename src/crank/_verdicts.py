@@ -1,0 +1,77 @@
+"""What each verdict is called, means and advises, and the causes that lead to it."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    """One answer to the question what a cluster is."""
+
+    meaning: str
+    advice: str
+    #: From Okabe and Ito's palette, which is safe for the colour-blind.
+    color: str
+    #: Artefacts rank last, and are never split or joined.
+    is_artefact: bool
+    #: `_populations/verdicts.py` says when each holds, and `_pipeline/reasons.py` words it.
+    causes: tuple[str, ...]
+
+
+VERDICTS = {
+    "population": Verdict(
+        meaning="Genes or a sharp edge set it apart, and it is most of its kind.",
+        advice="Follow it up.",
+        color="#009E73",
+        is_artefact=False,
+        causes=("apart",),
+    ),
+    "fragment": Verdict(
+        meaning="No genes and no gap tell it from its partner.",
+        advice="Join it to its partner.",
+        color="#56B4E9",
+        is_artefact=False,
+        causes=("joined",),
+    ),
+    "mixed": Verdict(
+        meaning="Genes separate parts of it.",
+        advice="Split it with crank.tl.refine.",
+        color="#CC79A7",
+        is_artefact=False,
+        causes=("has parts",),
+    ),
+    "batch": Verdict(
+        meaning="Its samples are what sets it apart from its twin.",
+        advice="Join it to its twin, or integrate the batches.",
+        color="#E69F00",
+        is_artefact=False,
+        causes=("has a twin",),
+    ),
+    "low quality": Verdict(
+        meaning="Extreme in a measure of quality, with no genes of its own.",
+        advice="Check it, and drop it if you agree.",
+        color="#D55E00",
+        is_artefact=True,
+        causes=("damaged",),
+    ),
+    "doublets": Verdict(
+        meaning="Pairs of cells that were captured together.",
+        advice="Check it, and drop it if you agree.",
+        color="#000000",
+        is_artefact=True,
+        causes=("doublet scores", "between two"),
+    ),
+    "unclear": Verdict(
+        meaning="The evidence does not decide, as for a blurry or tiny cluster.",
+        advice="Look at its genes.",
+        color="#999999",
+        is_artefact=False,
+        causes=(
+            *("suspect without genes", "too small", "confounded"),
+            *("nothing to differ from", "blurry"),
+        ),
+    ),
+}
+VERDICT_OF_CAUSE = {cause: name for name, own in VERDICTS.items() for cause in own.causes}
+VERDICT_COLORS = {name: own.color for name, own in VERDICTS.items()}
+ARTEFACTS = [name for name, own in VERDICTS.items() if own.is_artefact]
+ARTEFACT_CAUSES = [cause for name in ARTEFACTS for cause in VERDICTS[name].causes]

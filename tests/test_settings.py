@@ -5,7 +5,7 @@ import io
 import anndata as ad
 import pytest
 from helpers import quietly
-from simulation import two_donors
+from simulation import faulty, two_donors
 
 import crank
 
@@ -90,3 +90,25 @@ def test_the_default_clusters(cells):
     del cells.obs["leiden"]
     crank.tl.refine(cells)
     assert {"leiden_merged", "mine_refined"} <= set(cells.obs)
+
+
+def test_no_tool_replaces_a_column_of_the_users():
+    adata = faulty()
+    adata.obs["expert_verdict"], adata.obs["doublet_score"] = "mine", 0.1
+    for tool, key in (crank.tl.diagnose, "expert"), (crank.tl.prioritize, "doublet"):
+        with pytest.raises(ValueError, match="is not from crank"):
+            tool(adata, key_added=key)
+        tool(adata)
+        adata.uns.clear()  # as `concat` does
+        tool(adata)
+
+
+def test_labels_that_were_edited_outlive_a_second_merge():
+    adata = faulty()
+    crank.tl.merge(adata)
+    crank.tl.merge(adata)
+    edited = adata.obs["leiden_merged"].cat.rename_categories({"whole": "T cells"})
+    adata.obs["leiden_merged"] = edited
+    with pytest.warns(UserWarning, match="was edited since"):
+        crank.tl.merge(adata)
+    assert list(adata.obs["leiden_merged_edited"]) == list(edited)

@@ -7,7 +7,7 @@ from crank._anndata.evidence.dataset import log_evidence
 from crank._anndata.evidence.settings import Settings
 from crank._anndata.results import store
 from crank._anndata.results.judgement import Judgement
-from crank._anndata.results.merge import relabelling_entry
+from crank._anndata.results.merge import relabelling_entry, rescue_edits
 from crank._messages import info
 from crank._pipeline.merging import merge_clusters
 
@@ -90,7 +90,7 @@ def merge(
 
     entry = relabelling_entry(call, dataset, result)
     target = adata.copy() if copy else adata
-    store.write(target, key, "merge", entry, {key: result.labels})
+    store.write(target, key, "merge", entry, {key: result.labels} | rescue_edits(adata, key, key))
     n_before, n_after = len(dataset.clusters.names), len(result.labels.categories)
     info(f"joined {n_before} clusters into {n_after}; added {key!r} to `obs` and to `uns`")
     log_evidence(dataset, one_population=result.one_population)

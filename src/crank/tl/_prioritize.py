@@ -162,7 +162,7 @@ def prioritize(
     settings, options = Settings.of_call(locals()), Options.of_call(locals())
     check_adata(adata)
     check_modalities(adata, adjacency)
-    writes = store.ranking_columns(key_added)
+    writes = store.ranking_columns(key_added, from_obsm=obsm is not None)
     store.check_writable(adata, key_added, reads=[groupby, batch_key], writes=writes, copy=copy)
 
     dataset = read_for_ranking(adata, settings, options, obsm=obsm, threshold=threshold)

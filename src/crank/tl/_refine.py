@@ -7,7 +7,7 @@ from crank._anndata.evidence.dataset import log_evidence
 from crank._anndata.evidence.settings import Settings
 from crank._anndata.results import store
 from crank._anndata.results.judgement import Judgement
-from crank._anndata.results.merge import relabelling_entry
+from crank._anndata.results.merge import relabelling_entry, rescue_edits
 from crank._input.options import check_whole
 from crank._messages import info
 from crank._pipeline.refining import refine_clusters
@@ -92,7 +92,7 @@ def refine(
 
     entry = relabelling_entry(call, dataset, result)
     target = adata.copy() if copy else adata
-    store.write(target, key, "refine", entry, {key: result.labels})
+    store.write(target, key, "refine", entry, {key: result.labels} | rescue_edits(adata, key, key))
     n_split, n_after = entry["splits"]["source"].nunique(), len(result.labels.categories)
     info(
         f"split {n_split} of {len(dataset.clusters.names)} clusters and made {len(entry['table'])} "

@@ -9,6 +9,7 @@ import pandas as pd
 from crank._anndata.evidence.cell_order import hash_names
 from crank._anndata.evidence.clusters import read_column
 from crank._anndata.evidence.gene_names import with_symbols
+from crank._anndata.lazy import load, obs_column
 from crank._anndata.results import store
 from crank._anndata.results.fingerprint import (
     fingerprints,
@@ -138,3 +139,20 @@ def relabelling_entry(call: Judgement, dataset: Dataset, result: Relabelling) ->
     codes, names = result.labels.codes.astype(np.int32), result.labels.categories
     unions = NamedCommunities(Communities(len(codes), len(names), codes), names.rename("cluster"))
     return entry | {"unions": fingerprints(dataset.cell_hashes, unions)}
+
+
+def rescue_edits(adata: Any, column: str, key: str) -> dict[str, Any]:
+    """Give a column that is about to be replaced a new name, if it was edited since it was made."""
+    if column not in adata.obs.columns or "unions" not in adata.uns[key]:
+        return {}
+    then, labels = load(adata.uns[key]["unions"])["n_cells"], obs_column(adata, column)
+    now = labels.value_counts().loc[lambda counts: counts > 0]
+    written = then.set_axis(text_index(then.index)).reindex(text_index(now.index), fill_value=0)
+    # Subsetting only ever takes cells away.
+    if (now.to_numpy() <= written.to_numpy()).all():
+        return {}
+    name = f"{column}_edited"
+    while name in adata.obs.columns:
+        name += "'"
+    warn(f"`obs[{column!r}]` was edited since crank wrote it. It is kept as `obs[{name!r}]`.")
+    return {name: labels.array}

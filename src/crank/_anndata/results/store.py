@@ -5,8 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from crank._anndata.lazy import load
+from crank._anndata.lazy import load, obs_column
+from crank._input.labels import holds_single_values
 from crank._messages import listing
+from crank._verdicts import VERDICTS
 
 FORMAT_VERSION = 3
 #: An entry carries the oldest format that describes it, so that older releases can open it.
@@ -17,9 +19,10 @@ OBS_FIELDS = ("rank", "score", "membership", "likelihood")
 COMMUNITY_FIELD = "community"
 
 
-def ranking_columns(key: str) -> list[str]:
-    """Name the columns of `obs` that a ranking may write."""
-    return [f"{key}_{field}" for field in (*OBS_FIELDS, COMMUNITY_FIELD)]
+def ranking_columns(key: str, *, from_obsm: bool) -> list[str]:
+    """Name the columns of `obs` that a ranking writes."""
+    fields = (*OBS_FIELDS, COMMUNITY_FIELD) if from_obsm else OBS_FIELDS
+    return [f"{key}_{field}" for field in fields]
 
 
 def verdict_column(key: str) -> str:
@@ -40,6 +43,11 @@ def check_writable(
     for name in [*writes, *_own_columns(adata.uns.get(key), key)]:
         if name in list(reads):
             raise ValueError(f"This would replace `obs[{name!r}]`. Choose another `key_added`.")
+        if name in writes and name in adata.obs.columns and not _is_cranks(adata, name, key):
+            raise ValueError(
+                f"`obs[{name!r}]` is not from crank, and would be replaced. Choose another "
+                "`key_added`, or rename that column."
+            )
     if (copy or adata.is_view) and not isinstance(adata.obs, pd.DataFrame):
         raise NotImplementedError(
             "Copies and views cannot take a result out of core. Use the whole lazy object with "
@@ -56,7 +64,9 @@ def check_column_writable(
     adata: Any, key: str, tool: str, *, reads: Collection[str | None], copy: bool
 ) -> None:
     """Refuse to write labels over a column that this tool did not write."""
-    check_writable(adata, key, reads=reads, writes=[key], copy=copy)
+    check_writable(adata, key, reads=reads, writes=[], copy=copy)
+    if key in list(reads):
+        raise ValueError(f"This would replace `obs[{key!r}]`. Choose another `key_added`.")
     if key in adata.obs.columns and key not in stored_keys(adata, tool):
         raise ValueError(
             f"`obs[{key!r}]` is not from `crank.tl.{tool}`. Choose another `key_added`."
@@ -132,10 +142,18 @@ def _tool(entry: object) -> str | None:
     return entry.get("tool") if isinstance(entry, Mapping) and "format_version" in entry else None
 
 
+def _is_cranks(adata: Any, column: str, key: str) -> bool:
+    """Recognise a column of a ranking or a diagnosis, even if `uns` was lost, as by `concat`."""
+    if column == verdict_column(key):
+        values = obs_column(adata, column)
+        return holds_single_values(values) and bool(values.dropna().isin(VERDICTS).all())
+    has_all = all(f"{key}_{field}" in adata.obs.columns for field in OBS_FIELDS)
+    return has_all or column in _own_columns(adata.uns.get(key), key)
+
+
 def _own_columns(entry: Any, key: str) -> list[str]:
     if _tool(entry) == "diagnose":
         return [verdict_column(key)]
     if _tool(entry) != "prioritize":
         return []
-    fields = (*OBS_FIELDS, COMMUNITY_FIELD) if "obsm" in entry["params"] else OBS_FIELDS
-    return [f"{key}_{field}" for field in fields]
+    return ranking_columns(key, from_obsm="obsm" in entry["params"])

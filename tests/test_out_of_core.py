@@ -3,6 +3,7 @@
 import gc
 import os
 import tracemalloc
+from threading import Event
 from types import SimpleNamespace
 
 import anndata as ad
@@ -19,6 +20,7 @@ from scipy import sparse
 import crank
 from crank import _messages
 from crank._core.graph.lazy import LazyGraph
+from crank._pipeline import analysis
 
 
 def in_blocks(matrix, rows=8, visit=None):
@@ -143,13 +145,30 @@ def test_copied_chunks_may_be_empty_or_lie_beside_large_ones(adata, tmp_path, mo
     assert_same(ranked(adata, adjacency=graph), ranked(adata))
 
 
-def test_progress_runs_to_the_end(adata, monkeypatch, capsys):
-    bars, make = [], tqdm.tqdm
+def test_a_slow_call_shows_its_steps(adata, monkeypatch, capsys):
+    shown, find_pieces = Event(), analysis.find_pieces
+
+    def slow_step(*args):
+        assert shown.wait(30)
+        return find_pieces(*args)
+
+    def show(line, text):
+        print(text)
+        if "pieces" in text:
+            shown.set()
+
     monkeypatch.setattr(_messages, "SECONDS_BEFORE_PROGRESS", 0)
-    monkeypatch.setattr(tqdm, "tqdm", lambda **kw: bars.append(make(**kw)) or bars[-1])
+    monkeypatch.setattr(analysis, "find_pieces", slow_step)
+    monkeypatch.setattr(tqdm.tqdm, "set_description_str", show)
+    quietly(crank.tl.diagnose, adata)
+    assert "crank: step 3, cutting the clusters into pieces" in capsys.readouterr().out
+
+
+def test_the_graphs_passes_are_counted_to_the_end(adata, monkeypatch):
+    calls, make = [], _messages.Call
+    monkeypatch.setattr(_messages, "Call", lambda: calls.append(make()) or calls[-1])
     ranked(adata, adjacency=in_blocks(adata.obsp["connectivities"]))
-    assert "crank:" in capsys.readouterr().err
-    assert bars[0].n == bars[0].total
+    assert calls[0].done == calls[0].total > 0
 
 
 def test_memory_is_a_few_blocks():

@@ -3,17 +3,41 @@
 import inspect
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from threading import Event, Thread
+from typing import ParamSpec, TypeVar
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 PACKAGE = Path(__file__).parent
-SECONDS_BEFORE_PROGRESS = 2.0
+SECONDS_BEFORE_PROGRESS, SECONDS_BETWEEN_UPDATES = 2.0, 0.25
 WARNING, INFO = 1, 2
 #: Whether messages are for a user of the command, who knows the arguments as flags.
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+
+
+@dataclass
+class Call:
+    """How far a call of a public function has got, and what it has warned of."""
+
+    n_steps: int = 1
+    step: str = "reading the input"
+    done: int = 0
+    total: int = 0
+    said: list[str] = field(default_factory=list)
+    is_over: Event = field(default_factory=Event)
+
+    def __str__(self) -> str:
+        share = f", {min(self.done / self.total, 1):.0%}" if self.total else ""
+        return f"crank: step {self.n_steps}, {self.step}{share}"
+
+
+CALL: ContextVar[Call | None] = ContextVar("call", default=None)
 
 
 def argument(name: str, *, python: str | None = None) -> str:
@@ -23,6 +47,7 @@ def argument(name: str, *, python: str | None = None) -> str:
 
 def warn(message: str) -> None:
     """Warn, pointing at the user's own line."""
+    (CALL.get() or Call()).said.append(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(PACKAGE):
         frame, level = frame.f_back, level + 1
@@ -43,23 +68,58 @@ def info(message: str) -> None:
 
 def notice(message: str) -> None:
     """Write a finding that the user must not miss to scanpy's log, unless that is silenced."""
+    (CALL.get() or Call()).said.append(message)
     if _verbosity() >= WARNING:
         has_scanpy = "scanpy" in sys.modules and not ON_COMMAND_LINE.get()
         log = sys.modules["scanpy"].settings.logfile if has_scanpy else sys.stderr
         print(f"crank: {message}", file=log)
 
 
-@contextmanager
-def progress(total: int, *, wanted: bool) -> Iterator[Callable[[int], Any]]:
-    """Give a function that advances a bar, which only appears once the work has taken a while."""
-    if not wanted or _verbosity() < WARNING:
-        yield int
+def narrated(function: Callable[P, R]) -> Callable[P, R]:
+    """Let a function show its steps once it has taken a while, and remember its warnings."""
+
+    @wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        call = Call()
+        display = Thread(target=_show_steps, args=[call], daemon=True)
+        token = CALL.set(call)
+        if _verbosity() >= WARNING:
+            display.start()
+        try:
+            return function(*args, **kwargs)
+        finally:
+            CALL.reset(token)
+            call.is_over.set()
+            if display.is_alive():
+                display.join()
+
+    return wrapper
+
+
+def step(name: str, total: int = 0) -> Callable[[int], None]:
+    """Begin the next step of a call. Give a function that advances it towards its `total`."""
+    call = CALL.get() or Call()
+    call.n_steps, call.step, call.done, call.total = call.n_steps + 1, name, 0, total
+
+    def advance(amount: int) -> None:
+        call.done += amount
+
+    return advance
+
+
+def said_so_far() -> list[str]:
+    """List what this call has warned of."""
+    return list(dict.fromkeys((CALL.get() or Call()).said))
+
+
+def _show_steps(call: Call) -> None:
+    if call.is_over.wait(SECONDS_BEFORE_PROGRESS):
         return
     from tqdm import tqdm
 
-    layout = "crank: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(total=total, bar_format=layout, delay=SECONDS_BEFORE_PROGRESS, leave=False) as bar:
-        yield bar.update
+    with tqdm(desc=str(call), bar_format="{desc}", leave=False) as line:
+        while not call.is_over.wait(SECONDS_BETWEEN_UPDATES):
+            line.set_description_str(str(call))
 
 
 def listing(items: Iterable[object], limit: int = 12) -> str:

@@ -12,7 +12,7 @@ from crank._input.graphs import read_graph
 from crank._input.knowledge import align_model, read_extra_metrics, read_known_good
 from crank._input.labels import check_unique
 from crank._input.options import Options
-from crank._messages import warn_unused
+from crank._messages import narrated, warn_unused
 from crank._pipeline.measurement import measure_graph, warn_about_graph, warn_about_ranking
 from crank._pipeline.ranking import check_metrics, rank_communities
 
@@ -49,6 +49,7 @@ class Prioritization:
     params: dict[str, Any] = field(repr=False)
 
 
+@narrated
 def prioritize(
     graph: Any,
     communities: Any,

@@ -18,6 +18,7 @@ from crank._anndata.results.merge import open_merge, split_table
 from crank._anndata.results.ranking import open_ranking
 from crank._input.labels import find_labels
 from crank._input.options import check_whole
+from crank._messages import narrated
 from crank._pipeline.gene_tables import compare_sides, list_genes
 
 if TYPE_CHECKING:
@@ -216,6 +217,7 @@ def markers(adata: AnnData, key: str = "crank", *, gene_symbols: str | None = No
     return with_symbols(adata, table, stored.params, gene_symbols)
 
 
+@narrated
 def differences(
     adata: AnnData,
     first: Any,

@@ -16,6 +16,7 @@ from crank._core.compute import Array
 from crank._core.graph.network import Network
 from crank._input.labels import NamedCommunities, warn_about_unlabelled
 from crank._input.options import DEFAULT_EAGERNESS
+from crank._messages import step
 from crank._pipeline.dataset import Dataset
 from crank._pipeline.graph_checks import warn_about_input
 from crank._pipeline.measurement import MeasuredGraph, measuring
@@ -108,8 +109,10 @@ def analyse(dataset: Dataset, seed: int = 0) -> Analysis:
     with measuring(dataset.neighbors.graph, dataset.clusters, dataset.options) as measured:
         warn_about_input(dataset, measured)
         warn_about_unlabelled(int((measured.network.communities.community < 0).sum()))
+        step("cutting the clusters into pieces")
         pieces = find_pieces(measured.network, dataset.shuffled, seed)
     sample = dataset.read_sample(pieces.of_cell)
+    step("comparing the pieces")
     parts = find_parts(pieces, sample, dataset.batch, dataset.options.n_threads)
 
     has_parts = _count_parts(pieces, parts.of_piece) > 1
@@ -122,6 +125,7 @@ def judge_clusters(
     dataset: Dataset, network: Network, sample: GeneSample | None, barred: Array
 ) -> tuple[dict[str, Quality], Artefacts, Joined, Joined]:
     """Give the qualities, the artefacts, and the joins with and without the `barred` pairs."""
+    step("comparing the clusters")
     groups, by_batch = sum_clusters(dataset, network, sample)
     unbarred = _join(groups, by_batch, DEFAULT_EAGERNESS)
     qualities = {
@@ -141,6 +145,7 @@ def judge_clusters(
 def inform_ranking(dataset: Dataset, network: Network) -> InformedMetrics:
     """Give the metrics that the evidence adds to a ranking, without looking into the clusters."""
     sample = dataset.read_sample(network.communities.community)
+    step("comparing the clusters")
     return metrics_of(_join(*sum_clusters(dataset, network, sample), DEFAULT_EAGERNESS))
 
 

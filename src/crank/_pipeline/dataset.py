@@ -11,7 +11,7 @@ from crank._core.compute import Array
 from crank._input.graphs import NamedGraph
 from crank._input.labels import NamedCommunities
 from crank._input.options import Options
-from crank._messages import listing, warn
+from crank._messages import listing, step, warn
 from crank._pipeline.expression import Expression, without_missing
 from crank._populations.artefacts import QualityColumn
 from crank._populations.cells import CellMatrix, dense
@@ -100,6 +100,7 @@ class Dataset:
         """Read the genes of enough cells with each label, and find those that a batch lacks."""
         if self.expression is None:
             return None
+        step("reading the genes")
         sample = self.expression.sample(labels, self.shuffled)
         if self.batches is None or self.batch is None or self.expression.units.zero is not None:
             return sample

@@ -8,6 +8,7 @@ import pandas as pd
 
 from crank._core.compute import Array, divide
 from crank._input.options import Options
+from crank._messages import step
 from crank._pipeline.analysis import Analysis, analyse, metrics_of
 from crank._pipeline.dataset import Dataset
 from crank._pipeline.gene_tables import (
@@ -78,6 +79,7 @@ def diagnose_clusters(dataset: Dataset) -> dict[str, Any]:
     )
     ranking = rank_communities(analysis.measured, Options(), {}, None, informed)
 
+    step("finding each cluster's genes")
     # The genes: against each cluster's closest, and between the parts of mixed clusters.
     closest = np.append(near.neighbor, -1)[verdicts.closest_pair]
     differences = {}

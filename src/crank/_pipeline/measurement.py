@@ -18,12 +18,10 @@ from crank._core.metrics.cohesion import MERGER_BELOW
 from crank._input.graphs import NamedGraph, check_combination
 from crank._input.labels import NamedCommunities
 from crank._input.options import Options
-from crank._messages import argument, listing, progress, warn
+from crank._messages import argument, listing, step, warn
 
 SEPARATIONS = ("distinct", "borderline", "diffuse")
 LEAK_LIMITS = (0.05, 0.15)
-#: A smaller graph in memory is never slow.
-NODES_FOR_PROGRESS = 500_000
 
 
 @dataclass(frozen=True)
@@ -61,10 +59,8 @@ def measuring(
 ) -> Iterator[MeasuredGraph]:
     """Do as `measure_graph`, and keep a lazy graph's scratch copy for further passes."""
     check_combination(graph, named.communities, options)
-    n_nodes = len(graph.nodes)
-    may_be_slow = isinstance(graph.graph, LazyGraph) or n_nodes >= NODES_FOR_PROGRESS
-    total = n_nodes * count_passes(options.metrics)
-    with progress(total, wanted=may_be_slow) as advance, _with_scratch(graph.graph) as source:
+    advance = step("measuring the graph", len(graph.nodes) * count_passes(options.metrics))
+    with _with_scratch(graph.graph) as source:
         watched = replace(source, progress=advance)
         network = build_network(watched, named.communities, directed=options.directed)
         measurements = measure(

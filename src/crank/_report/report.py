@@ -30,7 +30,7 @@ from crank._anndata.results.digests import is_unchanged
 from crank._anndata.results.fingerprint import fingerprints, follow
 from crank._anndata.results.judgement import Judgement
 from crank._files import write_whole
-from crank._messages import info, notice
+from crank._messages import info, narrated, notice
 from crank._pipeline.dataset import Dataset
 from crank._pipeline.diagnosis import diagnose_clusters
 from crank._report.page import render
@@ -63,6 +63,7 @@ class Report:
         )
 
 
+@narrated
 def report(
     adata: AnnData,
     path: str | os.PathLike[str] | None = None,

@@ -16,12 +16,13 @@ from crank._anndata.results.annotation import (
 )
 from crank._input.decisions import read_decisions
 from crank._input.labels import text_column
-from crank._messages import info
+from crank._messages import info, narrated
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
 
+@narrated
 def annotate(
     adata: AnnData,
     decisions: str | os.PathLike[str] | pd.DataFrame | Mapping[Any, str | None],

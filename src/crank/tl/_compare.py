@@ -13,7 +13,7 @@ from crank._anndata.results import store
 from crank._anndata.results.fingerprint import fingerprints
 from crank._input.labels import warn_about_unassigned
 from crank._input.options import Options
-from crank._messages import info
+from crank._messages import info, narrated
 from crank._pipeline.comparison import join_levels, level_table, summarize
 from crank._pipeline.graph_checks import warn_about_neighbors, warn_about_other_graph
 from crank._pipeline.measurement import measure_graph
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
 
+@narrated
 def compare(
     adata: AnnData,
     groupby: Iterable[str],

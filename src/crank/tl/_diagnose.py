@@ -8,13 +8,14 @@ from crank._anndata.evidence.settings import Settings
 from crank._anndata.results import store
 from crank._anndata.results.diagnosis import diagnosis_entry
 from crank._anndata.results.judgement import Judgement
-from crank._messages import info
+from crank._messages import info, narrated
 from crank._pipeline.diagnosis import diagnose_clusters
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
 
+@narrated
 def diagnose(
     adata: AnnData,
     groupby: str | None = None,

@@ -8,13 +8,14 @@ from crank._anndata.evidence.settings import Settings
 from crank._anndata.results import store
 from crank._anndata.results.judgement import Judgement
 from crank._anndata.results.merge import relabelling_entry, rescue_edits
-from crank._messages import info
+from crank._messages import info, narrated
 from crank._pipeline.merging import merge_clusters
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
 
+@narrated
 def merge(
     adata: AnnData,
     groupby: str | None = None,

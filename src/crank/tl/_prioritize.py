@@ -21,7 +21,7 @@ from crank._core.model.statistical import CommunityModel
 from crank._input.knowledge import align_model, read_extra_metrics, read_known_good
 from crank._input.labels import warn_about_unlabelled
 from crank._input.options import Options
-from crank._messages import info, listing, warn_unused
+from crank._messages import info, listing, narrated, warn_unused
 from crank._pipeline.analysis import inform_ranking
 from crank._pipeline.graph_checks import warn_about_input
 from crank._pipeline.measurement import measure_graph, warn_about_ranking
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
 
+@narrated
 def prioritize(
     adata: AnnData,
     groupby: str | None = None,

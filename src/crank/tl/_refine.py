@@ -9,13 +9,14 @@ from crank._anndata.results import store
 from crank._anndata.results.judgement import Judgement
 from crank._anndata.results.merge import relabelling_entry, rescue_edits
 from crank._input.options import check_whole
-from crank._messages import info
+from crank._messages import info, narrated
 from crank._pipeline.refining import refine_clusters
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
 
+@narrated
 def refine(
     adata: AnnData,
     groupby: str | None = None,

@@ -296,3 +296,18 @@ def test_a_change_in_a_rare_cluster_is_noticed(diagnoses, monkeypatch, n_sampled
     (adata.X if where == "X" else adata.obsm[where])[rare, 3] += 1
     crank.report(adata)
     assert len(diagnoses) == 1
+
+
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_the_page_says_what_python_warned_of(is_stored):
+    adata = faulty()
+    adata.obs["leiden"] = adata.obs["leiden"].cat.remove_categories("rare")
+    if is_stored:
+        quietly(crank.tl.diagnose, adata)
+    assert quietly(crank.report, adata).html.count("25 of the cells have no label") == 1
+
+
+def test_a_mistyped_basis_is_refused_before_any_work(monkeypatch):
+    monkeypatch.delattr("crank._pipeline.diagnosis.analyse")
+    with pytest.raises(KeyError, match="no embedding 'umpa'"):
+        crank.report(faulty(), basis="umpa")

@@ -40,7 +40,7 @@ class Strata:
         if cells.log_counts_per_unit is not None:
             per_cell = (cells.values[:, positions] * cells.log_counts_per_unit).expm1()
             counts = (indicator(stratum, len(found), cells.weights) @ per_cell).toarray()
-        return cls(*found.T, cells.sum_by(stratum, len(found), positions), counts)
+        return cls(found[:, 0], found[:, 1], cells.sum_by(stratum, len(found), positions), counts)
 
     def members(self, parts: list[Part]) -> Array:
         """Give the (n_parts, n_strata) matrix that is 1 where a stratum is in a part."""

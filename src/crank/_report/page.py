@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from crank._anndata.evidence.basis import find_basis, read_basis
 from crank._anndata.evidence.cell_order import hash_names, shuffle_cells
 from crank._anndata.evidence.clusters import read_column
 from crank._anndata.lazy import load, obs_column
@@ -18,9 +17,10 @@ from crank._anndata.results.diagnosis import StoredDiagnosis, batch_shares
 from crank._core.compute import Array
 from crank._files import for_spreadsheets
 from crank._input.labels import text_index
+from crank._messages import said_so_far
 from crank._palette import BATCH_COLORS
 from crank._pipeline.dataset import Dataset
-from crank._pipeline.reasons import count, number, percent
+from crank._pipeline.reasons import ONE_POPULATION, count, number, percent
 from crank._report import cell_map, graphics
 from crank._report.content import (
     GeneIndex,
@@ -45,11 +45,12 @@ def render(
     dataset: Dataset | None,
     *,
     gene_symbols: str | None,
-    basis: str | None,
+    layout: tuple[str, Array] | None,
     title: str | None,
 ) -> str:
     """Give the whole page. Without a `dataset`, it shows only what the diagnosis has stored."""
     params, column = diagnosis.params, diagnosis.params["groupby"]
+    warnings = _as_sentences([*diagnosis.entry.get("warnings", []), *said_so_far()])
     title = title or f"What the clusters in “{column}” are"
     expression = None if dataset is None else dataset.expression
     capacity = graphics.max_mapped_genes(len(diagnosis.table))
@@ -66,8 +67,7 @@ def render(
         for name, cluster in clusters.items():
             cluster["mix"] = shares.loc[name].tolist() if name in shares.index else []
 
-    basis = find_basis(adata, None) if basis is None else basis
-    basis, xy = (None, None) if basis is None else read_basis(adata, basis)
+    basis, xy = layout or (None, None)
     data = _drawn(adata, diagnosis, dataset, clusters, genes, batches, basis, xy) | {
         "key": _storage_key(diagnosis, title),
         "genes": genes.names,
@@ -95,7 +95,7 @@ def render(
         origins=origins,
         batches=batches,
         one_population=diagnosis.one_population,
-        is_checked=dataset is not None,
+        warnings=warnings,
         unchecked=diagnosis.unchecked,
         params=params | shown,
         data=data,
@@ -205,6 +205,12 @@ def _csv_lines(table: pd.DataFrame, clusters: dict[str, Record]) -> list[str]:
     style: dict[str, Any] = {"index": False, "lineterminator": "\r\n"}
     records = (safe.iloc[[row]].to_csv(header=False, **style) for row in range(len(safe)))
     return [safe.head(0).to_csv(**style), *records]
+
+
+def _as_sentences(messages: list[str]) -> list[str]:
+    """Word the call's warnings for the page, which has its own banner for one population."""
+    sentences = [f"{text[0].upper()}{text[1:].rstrip('.')}." for text in dict.fromkeys(messages)]
+    return [text.replace("`", "") for text in sentences if not text.startswith(ONE_POPULATION)]
 
 
 def _asset(name: str) -> Any:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from crank._anndata.evidence.basis import find_basis, read_basis
 from crank._anndata.evidence.cell_order import hash_names
 from crank._anndata.evidence.clusters import check_adata, read_column
 from crank._anndata.evidence.dataset import log_evidence
@@ -30,7 +31,7 @@ from crank._anndata.results.digests import is_unchanged
 from crank._anndata.results.fingerprint import fingerprints, follow
 from crank._anndata.results.judgement import Judgement
 from crank._files import write_whole
-from crank._messages import info, narrated, notice
+from crank._messages import info, narrated, notice, step
 from crank._pipeline.dataset import Dataset
 from crank._pipeline.diagnosis import diagnose_clusters
 from crank._report.page import render
@@ -124,6 +125,8 @@ def report(
     path = None if path is None else _check_path(Path(path).expanduser())
     column = last_diagnosed_column(adata, groupby)
     asked = replace(asked, groupby=column)
+    basis = find_basis(adata, None) if basis is None else basis
+    layout = None if basis is None else read_basis(adata, basis)
     diagnoses = latest_first(adata, "diagnose")
     key = next((key for key in diagnoses if judged_column(adata, key) == column), None)
     stored = None if key is None else store.read(adata, key, "diagnose")
@@ -131,7 +134,8 @@ def report(
     if diagnosis is None:
         diagnosis, dataset = _current_diagnosis(adata, key, asked)
 
-    page = render(adata, diagnosis, dataset, gene_symbols=gene_symbols, basis=basis, title=title)
+    step("writing the page")
+    page = render(adata, diagnosis, dataset, gene_symbols=gene_symbols, layout=layout, title=title)
     if path is not None:
         write_whole(path, page.encode(errors="replace"))
         info(f"wrote the report to {path}")

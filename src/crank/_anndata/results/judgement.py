@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+
 from crank._anndata.evidence.clusters import check_adata
 from crank._anndata.evidence.dataset import read_dataset
 from crank._anndata.evidence.neighbors import check_modalities
@@ -10,6 +12,7 @@ from crank._anndata.evidence.settings import Settings
 from crank._anndata.results.continuation import default_column, keep_settings, record_settings
 from crank._anndata.results.fingerprint import identify_clusters
 from crank._input.options import DEFAULT_METRICS, Options
+from crank._messages import said_so_far
 from crank._pipeline.dataset import Dataset
 
 USUAL_N_GENES = {"diagnose": 5, "merge": 3, "refine": 3}
@@ -45,10 +48,8 @@ class Judgement:
 
     def entry(self, dataset: Dataset, tables: dict[str, Any]) -> dict[str, Any]:
         """Add to a result's tables what later calls need to know of how it was made."""
-        params = {"params": tables.get("params", {}) | dataset.params}
-        return (
-            tables
-            | identify_clusters(dataset)
-            | record_settings(self.adata, self.settings)
-            | params
-        )
+        entry = tables | identify_clusters(dataset) | record_settings(self.adata, self.settings)
+        entry["params"] = tables.get("params", {}) | dataset.params
+        if said := said_so_far():
+            entry["warnings"] = np.array(said, dtype=object)
+        return entry

@@ -13,6 +13,8 @@ class Verdict:
     color: str
     #: Artefacts rank last, and are never split or joined.
     is_artefact: bool
+    #: What the page calls such clusters, if it lists them among those to distrust.
+    distrusted_as: str | None = None
     #: `_populations/verdicts.py` says when each holds, and `_pipeline/reasons.py` words it.
     causes: tuple[str, ...]
 
@@ -44,6 +46,7 @@ VERDICTS = {
         advice="Join it to its twin, or integrate the batches.",
         color="#E69F00",
         is_artefact=False,
+        distrusted_as="Split by batch",
         causes=("has a twin",),
     ),
     "low quality": Verdict(
@@ -51,6 +54,7 @@ VERDICTS = {
         advice="Check it, and drop it if you agree.",
         color="#D55E00",
         is_artefact=True,
+        distrusted_as="Damaged cells",
         causes=("damaged",),
     ),
     "doublets": Verdict(
@@ -58,6 +62,7 @@ VERDICTS = {
         advice="Check it, and drop it if you agree.",
         color="#000000",
         is_artefact=True,
+        distrusted_as="Doublets",
         causes=("doublet scores", "between two"),
     ),
     "unclear": Verdict(

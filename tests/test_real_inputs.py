@@ -318,8 +318,7 @@ def test_mudata_with_a_joint_graph(adata, clean):
     assert_same(ranked(joint), clean)
     assert joint.obs["crank_rank"].max() == 5
     assert len(crank.pl.ranking(joint, show=False).patches) == 5
-    with pytest.raises(ValueError, match="modalities"):
-        crank.tl.prioritize(joint, metrics=["markers"])
+    assert_same(ranked(joint, metrics=["markers"]), ranked(adata, metrics=["markers"]))
 
 
 def test_a_thinned_graph_draws_a_warning(pbmc):

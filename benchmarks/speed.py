@@ -2,9 +2,9 @@
 
 Usage: python benchmarks/speed.py [PART ...]
 
-The parts are startup, advice, backed, clusters, scaling, shapes, peers, reader, lazy and capped;
-the default is all of them. `scaling` needs 12 GB of memory, and `backed`, `reader` and `capped`
-Linux and up to 11 GB of temporary space.
+The parts are startup, advice, backed, clusters, growth, scaling, shapes, peers, reader, lazy and
+capped; the default is all of them. `scaling` needs 12 GB of memory, and `backed`, `reader` and
+`capped` Linux and up to 11 GB of temporary space.
 """
 
 import os
@@ -203,6 +203,40 @@ def clusters():
     show("60,000 cells, 60,000 genes", pd.DataFrame(rows).T.rename_axis("clusters"))
 
 
+def growth():
+    """Jobs that should cost little more than a plainer one on the same cells."""
+
+    def cells(n_cells, n_clusters):
+        adata = with_evidence(synthetic(n_cells, n_clusters), n_dimensions=50, n_batches=8)
+        return with_genes(adata, sparse.vstack(list(transcriptome(adata, 5000, 400))))
+
+    def row(plain, awkward, measure=seconds, unit="s"):
+        first, second = measure(plain), measure(awkward)
+        return [f"{first:.1f} {unit}", f"{second:.1f} {unit}", round(second / first, 1)]
+
+    adata, donors = cells(20_000, 80), cells(20_000, 320)
+    adata.obs["one"] = pd.Categorical(["all"] * adata.n_obs)
+    donors.obs["donor"] = pd.Categorical(donors.obs["leiden"].cat.codes // 2)
+    diagnose = partial(crank.tl.diagnose, adata)
+    diagnose()
+    rows = {
+        "40 types apart, and as one cluster": row(diagnose, partial(diagnose, "one")),
+        "160 donors with clusters of their own, without and with `batch_key`": row(
+            partial(crank.tl.diagnose, donors),
+            partial(crank.tl.diagnose, donors, batch_key="donor"),
+        ),
+    }
+    with TemporaryDirectory() as folder:
+        with_genes(adata, adata.X.toarray()).write_h5ad(path := Path(folder) / "dense.h5ad")
+        rows["A dense backed `X`: memory to load it, and for a report"] = row(
+            lambda: ad.read_h5ad(path).X,
+            lambda: crank.report(ad.read_h5ad(path, backed="r")),
+            lambda call: extra_bytes(call) / 1e6,
+            "MB",
+        )
+    show("20,000 cells, 5,000 genes", pd.DataFrame(rows, ["first", "second", "ratio"]).T)
+
+
 def shapes():
     rows = {}
     for name, make in SHAPES.items():
@@ -328,7 +362,19 @@ print({PEAK_KB})
 
 PARTS = {
     part.__name__: part
-    for part in (startup, advice, backed, clusters, scaling, shapes, peers, reader, lazy, capped)
+    for part in (
+        startup,
+        advice,
+        backed,
+        clusters,
+        growth,
+        scaling,
+        shapes,
+        peers,
+        reader,
+        lazy,
+        capped,
+    )
 }
 
 if __name__ == "__main__":

@@ -12,10 +12,9 @@ import re
 import warnings
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
-from unittest.mock import patch
 
 import anndata as ad
 import numpy as np
@@ -28,7 +27,15 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 
 import crank
-from crank._populations import genes, groups, metrics, splits, verdicts
+from crank._anndata.evidence.settings import Settings
+from crank._anndata.results.judgement import Judgement
+from crank._pipeline.analysis import inform_ranking
+from crank._pipeline.diagnosis import diagnose_clusters
+from crank._pipeline.measurement import measure_graph
+from crank._pipeline.merging import merge_clusters, replay_joins
+from crank._pipeline.ranking import rank_communities
+from crank._pipeline.refining import refine_clusters
+from crank._populations.tuning import TUNING
 
 ROOT = Path(__file__).parents[1]
 RESOLUTIONS = (0.1, 0.3, 0.5, 1, 2)
@@ -58,12 +65,9 @@ def study_of(name):
 
 def with_contrast(contrast):
     """Set the contrast that tells groups apart, and move the limits for joins in proportion."""
-    stack, factor = ExitStack(), contrast / genes.DISTINCT_CONTRAST
-    limits = [(module, "DISTINCT_CONTRAST") for module in (metrics, splits, verdicts)]
-    limits += [(groups, "MAX_JOIN_CONTRAST"), (groups, "MAX_TWIN_CONTRAST")]
-    for module, name in limits:
-        stack.enter_context(patch.object(module, name, getattr(genes, name) * factor))
-    return stack
+    limits = ("distinct_contrast", "max_join_contrast", "max_twin_contrast")
+    factor = contrast / TUNING.distinct_contrast
+    return replace(TUNING, **{name: getattr(TUNING, name) * factor for name in limits})
 
 
 def leiden(adata, resolution):
@@ -73,11 +77,13 @@ def leiden(adata, resolution):
     return adata.obs[key]
 
 
-def blind(adata, labels):
-    """Give what a user would have, and the arguments that they would pass."""
+def blind(adata, labels, tuning=TUNING, tool="diagnose", **settings):
+    """Read what a user would have, with the arguments that they would pass."""
     obs = adata.obs.filter(VISIBLE).assign(leiden=labels)
     seen = ad.AnnData(adata.X, obs, adata.var, obsm=dict(adata.obsm), obsp=dict(adata.obsp))
-    return seen, {"use_rep": "X_pca", "batch_key": "batch" if "batch" in obs else None}
+    batch_key = "batch" if "batch" in obs else None
+    asked = Settings(use_rep="X_pca", batch_key=batch_key, **settings)
+    return replace(Judgement.begin(seen, tool, asked).read(n_jobs=1), tuning=tuning)
 
 
 def jaccard(counts):
@@ -87,7 +93,8 @@ def jaccard(counts):
 def agreement(labels, types, start):
     """Compare labels with the known types, and with what the clustering `start` had found."""
     now, before = (
-        jaccard(pd.crosstab(own, types).to_numpy()).max(axis=0) for own in (labels, start)
+        jaccard(pd.crosstab(np.asarray(own), types).to_numpy()).max(axis=0)
+        for own in (labels, start)
     )
     return {
         "ari": adjusted_rand_score(types, labels),
@@ -97,11 +104,11 @@ def agreement(labels, types, start):
     }
 
 
-def tally_verdicts(seen, types):
+def tally_verdicts(table, labels, obs):
     """Count, per verdict, how often it was given, was due, and was right."""
-    labels = seen.obs["leiden"]
+    types = obs["cell_type"]
     counts = pd.crosstab(labels, types)
-    table, counts = crank.get.diagnosis(seen).loc[counts.index], counts.to_numpy()
+    table, counts = table.loc[counts.index], counts.to_numpy()
     commonest = counts.argmax(axis=1)
     is_minor = counts < counts.max(axis=1, keepdims=True)
     hides_a_type = ((counts >= 0.6 * counts.sum(axis=0)) & (counts >= 10) & is_minor).any(axis=1)
@@ -110,10 +117,8 @@ def tally_verdicts(seen, types):
         "fragment": np.bincount(commonest)[commonest] > 1,
         "mixed": (counts.max(axis=1) < 0.7 * counts.sum(axis=1)) | hides_a_type,
     }
-    if "batch" in seen.obs:
-        own, of_type = (
-            pd.crosstab(c, seen.obs["batch"], normalize="index") for c in (labels, types)
-        )
+    if "batch" in obs:
+        own, of_type = (pd.crosstab(c, obs["batch"], normalize="index") for c in (labels, types))
         due["batch"] = np.abs(own.to_numpy() - of_type.to_numpy()[commonest]).sum(axis=1) / 2 > 0.35
     partner = table.index.get_indexer(table["partner"].astype(object))
     right = due | {"fragment": commonest[partner] == commonest}
@@ -126,7 +131,7 @@ def tally_verdicts(seen, types):
             "due": due[verdict].sum(),
             "right": n_right,
         }
-    if "total_counts" in seen.obs:
+    if "total_counts" in obs:
         for verdict in ("low quality", "doublets"):
             yield {
                 "verdict": verdict,
@@ -135,19 +140,23 @@ def tally_verdicts(seen, types):
             }
 
 
-def judge_joins(seen, types):
+def judge_joins(joins, labels, types):
     """Give each join's probability, and whether its sides have the same commonest type."""
-    counts = pd.crosstab(seen.obs["leiden"], types)
-    for join in crank.get.merges(seen).itertuples():
-        first, second = (counts.loc[side.split("+")].sum().idxmax() for side in join[1:3])
-        yield {"probability": join.probability, "right": first == second}
+    counts = pd.crosstab(labels, types).to_numpy()
+    for sides, probability in zip(
+        replay_joins(joins, len(counts)), joins["probability"], strict=True
+    ):
+        first, second = (counts[side].sum(axis=0).argmax() for side in sides)
+        yield {"probability": probability, "right": first == second}
 
 
-def judge_ranks(adata):
+def judge_ranks(adata, tuning):
     for column, known in adata.uns["reference"].groupby("groupby", observed=True):
-        seen, options = blind(adata, adata.obs[column])
-        crank.tl.prioritize(seen, **options)
-        table, known = crank.get.ranking(seen).loc[known["cluster"]], known.set_index("cluster")
+        seen = blind(adata, adata.obs[column], tuning)
+        measured = measure_graph(seen.neighbors.graph, seen.clusters, seen.options)
+        informed = inform_ranking(seen, measured.network)
+        ranking = rank_communities(measured, seen.options, {}, None, informed)
+        table, known = ranking.table.loc[known["cluster"]], known.set_index("cluster")
         is_rare = (known["jaccard"].to_numpy() >= 0.75) & (table["size"] < 0.03 * adata.n_obs)
         for name in ("rank", "conductance"):
             scores = -table[name].round(10)
@@ -159,7 +168,7 @@ def judge_ranks(adata):
             }
 
 
-def judge_noise(adata, eagerness):
+def judge_noise(adata, tuning, eagerness):
     """Cluster one type's cells with each gene shuffled, so that any cluster is false."""
     types = adata.obs["cell_type"]
     cells = np.flatnonzero(types == types.mode()[0])[:1200]
@@ -172,13 +181,11 @@ def judge_noise(adata, eagerness):
     noise.obsm["X_pca"] = PCA(30, random_state=0).fit_transform(scaled)
     near = kneighbors_graph(noise.obsm["X_pca"], 14)
     noise.obsp["connectivities"] = near.maximum(near.T).tocsr()
-    noise.obs["leiden"] = leiden(noise, 1)
-    crank.tl.diagnose(noise, eagerness=eagerness)
-    crank.tl.refine(noise)
+    seen = blind(noise, leiden(noise, 1), tuning, eagerness=eagerness)
     yield {
-        "clusters": noise.obs["leiden"].nunique(),
-        "mixed": (crank.get.diagnosis(noise)["verdict"] == "mixed").sum(),
-        "left": noise.obs["leiden_refined"].nunique(),
+        "clusters": len(seen.clusters.names),
+        "mixed": (diagnose_clusters(seen)["table"]["verdict"] == "mixed").sum(),
+        "left": len(refine_clusters(seen, 0).labels.categories),
     }
 
 
@@ -190,11 +197,9 @@ def try_grid(path):
         scores = agreement(leiden(adata, resolution), types, start)
         rows.append({"tool": "leiden", "setting": resolution} | scores)
     for contrast, eagerness in GRID:
-        seen, options = blind(adata, start)
-        for tool, column in ("merge", "leiden_merged"), ("refine", "leiden_refined"):
-            with with_contrast(contrast):
-                getattr(crank.tl, tool)(seen, eagerness=eagerness, **options)
-            scores = agreement(seen.obs[column], types, start)
+        seen = blind(adata, start, with_contrast(contrast), "refine", eagerness=eagerness)
+        for tool, result in ("merge", merge_clusters(seen)), ("refine", refine_clusters(seen, 0)):
+            scores = agreement(result.labels, types, start)
             rows.append({"tool": tool, "setting": (contrast, eagerness)} | scores)
     return pd.DataFrame(rows).assign(set=path.stem, has_genes=adata.n_vars > 0)
 
@@ -214,16 +219,14 @@ def choose(rows):
 def try_chosen(path, constants):
     """Score one set's verdicts, probabilities, ranks and noise."""
     (contrast, eagerness), adata, rows = constants, ad.read_h5ad(path), defaultdict(list)
-    types = adata.obs["cell_type"]
-    with with_contrast(contrast):
-        for resolution in DIAGNOSED:
-            seen, options = blind(adata, leiden(adata, resolution))
-            crank.tl.diagnose(seen, eagerness=eagerness, **options)
-            crank.tl.merge(seen)
-            rows["verdicts"] += tally_verdicts(seen, types)
-            rows["joins"] += judge_joins(seen, types)
-        rows["ranks"] += judge_ranks(adata)
-        rows["noise"] += judge_noise(adata, eagerness)
+    tuning = with_contrast(contrast)
+    for resolution in DIAGNOSED:
+        labels = leiden(adata, resolution)
+        diagnosis = diagnose_clusters(blind(adata, labels, tuning, eagerness=eagerness))
+        rows["verdicts"] += tally_verdicts(diagnosis["table"], labels, adata.obs)
+        rows["joins"] += judge_joins(diagnosis["joins"], labels, adata.obs["cell_type"])
+    rows["ranks"] += judge_ranks(adata, tuning)
+    rows["noise"] += judge_noise(adata, tuning, eagerness)
     return {name: pd.DataFrame(own).assign(set=path.stem) for name, own in rows.items()}
 
 

@@ -17,6 +17,8 @@ R = TypeVar("R")
 TIE = 1e-11
 #: Stands in for zero in a denominator.
 TINY = 1e-12
+#: Any larger share is most.
+MOST = 0.5
 
 
 def thread_map(function: Callable[[T], R], items: Sequence[T], n_jobs: int) -> Iterator[R]:

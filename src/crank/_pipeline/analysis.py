@@ -110,10 +110,11 @@ def analyse(dataset: Dataset, seed: int = 0) -> Analysis:
         warn_about_input(dataset, measured)
         warn_about_unlabelled(int((measured.network.communities.community < 0).sum()))
         step("cutting the clusters into pieces")
-        pieces = find_pieces(measured.network, dataset.shuffled, seed)
+        pieces = find_pieces(measured.network, dataset.shuffled, dataset.tuning.gap_share, seed)
     sample = dataset.read_sample(pieces.of_cell)
     step("comparing the pieces")
-    parts = find_parts(pieces, sample, dataset.batch, dataset.options.n_threads)
+    distinct = dataset.tuning.distinct_contrast
+    parts = find_parts(pieces, sample, dataset.batch, distinct, dataset.options.n_threads)
 
     has_parts = _count_parts(pieces, parts.of_piece) > 1
     barred = has_parts[:, None] | has_parts
@@ -181,6 +182,7 @@ def sum_clusters(
         flows=flows,
         barred=np.zeros(flows.shape, dtype=bool),
         lacks_genes=dataset.lacks_genes,
+        tuning=dataset.tuning,
     )
     by_batch = BatchSums(None, None, None)
 

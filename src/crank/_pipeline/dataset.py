@@ -18,6 +18,7 @@ from crank._populations.cells import CellMatrix, dense
 from crank._populations.coverage import find_unmeasured
 from crank._populations.embedding import explained_share
 from crank._populations.genes import GeneSample
+from crank._populations.tuning import TUNING, Tuning
 
 #: Up to this many genes are checked for explaining at least this share of the embedding.
 MAX_FEW_GENES = 300
@@ -63,6 +64,7 @@ class Dataset:
     expression: Expression | None = None
     #: What was taken for what, as it is stored.
     params: dict[str, Any] = field(default_factory=dict)
+    tuning: Tuning = TUNING
 
     @cached_property
     def has_few_genes(self) -> bool:

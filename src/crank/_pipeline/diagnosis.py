@@ -91,7 +91,7 @@ def diagnose_clusters(dataset: Dataset) -> dict[str, Any]:
     splits = describe_splits(analysis, expression, n_genes)
 
     table = _table(dataset, analysis, near, verdicts, ranking.table.loc[names])
-    writer = ReasonWriter(analysis.one_population)
+    writer = ReasonWriter(analysis.one_population, dataset.tuning)
     facts = _facts(dataset, analysis, table, closest, differences, splits)
     templates = [writer.write(*pair) for pair in zip(verdicts.cause, facts, strict=True)]
     named_genes = pd.DataFrame(name_genes(expression, np.array(writer.gene_positions, dtype=int)))
@@ -251,7 +251,8 @@ def _halves_similarities(dataset: Dataset, analysis: Analysis) -> Array:
     (sums,), variance = sum_embedding(dataset.embedding, [by_piece.T])
     sizes = by_piece.sum(axis=1)
     of_clusters = map(pieces.of_cluster, range(n_clusters))
-    return np.array([halves_similarity(sums[own], sizes[own], variance) for own in of_clusters])
+    offset = dataset.tuning.centre_share * variance
+    return np.array([halves_similarity(sums[own], sizes[own], offset) for own in of_clusters])
 
 
 def _batch_columns(groups: Groups, dataset: Dataset) -> dict[str, Any]:

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from crank._core.compute import Array
+from crank._core.compute import MOST, Array
 from crank._pipeline.gene_tables import Difference
-from crank._populations.genes import DISTINCT_CONTRAST
+from crank._populations.tuning import Tuning
 from crank._verdicts import VERDICT_OF_CAUSE
 
 #: The columns of a diagnosis that name other clusters.
@@ -70,6 +70,7 @@ class ReasonWriter:
     """Writes templates, and collects the genes that they name."""
 
     one_population: bool
+    tuning: Tuning
     #: The position of the gene that each `{gene[i]}` stands for.
     gene_positions: list[int] = field(default_factory=list)
 
@@ -124,7 +125,7 @@ class ReasonWriter:
         difference = self._difference(facts.difference)
         if not difference:
             return "Few of its cells have neighbours in other clusters."
-        if facts.row.gene_contrast < DISTINCT_CONTRAST:
+        if facts.row.gene_contrast < self.tuning.distinct_contrast:
             return f"Its edge is sharp. Beside cluster {{closest}} it {difference}."
         return f"Beside its closest, cluster {{closest}}, it {difference}."
 
@@ -182,9 +183,10 @@ def fill_reasons(templates: Iterable[str], labels: pd.DataFrame, genes: Sequence
 
 def percent(share: float) -> str:
     """Write a share, never rounding it to nothing or to all."""
-    if 0 < share < 0.005:
-        return "under 1%"
-    return "over 99%" if 0.995 <= share < 1 else f"{share:.0%}"
+    rounded = f"{share:.0%}"
+    return (
+        {"0%": "under 1%", "100%": "over 99%"}.get(rounded, rounded) if 0 < share < 1 else rounded
+    )
 
 
 def number(value: float) -> str:
@@ -243,7 +245,7 @@ def _all_of_one(facts: Facts) -> str:
 
 def _likelihood(row: Any) -> str:
     """Give the probability that a cluster and its partner are one population, if that is likely."""
-    if np.isnan(row.same_population) or row.same_population < 0.5:
+    if np.isnan(row.same_population) or row.same_population < MOST:
         return ""
     return f" ({percent(row.same_population)} likely the same population)"
 

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from crank._core.compute import Array, divide
+from crank._core.compute import MOST, Array, divide
 from crank._core.graph.communities import Communities
 from crank._populations.cells import sample_cells
 from crank._populations.embedding import squared_distances
@@ -17,6 +17,8 @@ Role: TypeAlias = Literal["depth", "mitochondrial", "doublet score", "doublet ca
 
 #: A median is extreme this many standard deviations out, as they are within clusters.
 EXTREME_DEVIATIONS = 3.0
+#: A depth, a mitochondrial share or a doublet score also has to be off by this factor.
+EXTREME_FOLD = 2
 #: Below these, a mitochondrial share or a doublet score is harmless, however unusual it is.
 MAX_HEALTHY_MITOCHONDRIAL_SHARE = 0.05
 MAX_SINGLET_SCORE = 0.25
@@ -28,6 +30,8 @@ MAX_OFF_THE_LINE = 0.35
 MIN_FROM_THE_ENDS = 0.2
 #: Two cells hold twice the RNA of one. This much more is asked, to leave room for noise.
 MIN_DOUBLET_DEPTH = 1.4
+#: Whatever lies between two clusters has them among this many nearest.
+MAX_POSSIBLE_PARENTS = 100
 
 
 class QualityColumn(NamedTuple):
@@ -139,7 +143,7 @@ def judge_quality(
         n_called = clusters.sum(np.nan_to_num(column.values))
         share = divide(n_called, n_known, np.nan)
         elsewhere = divide(n_called.sum() - n_called, n_known.sum() - n_known, np.nan)
-        return Quality(column.role, np.column_stack([share] * 3), elsewhere, share > 0.5)
+        return Quality(column.role, np.column_stack([share] * 3), elsewhere, share > MOST)
 
     quartiles, elsewhere = np.full((clusters.count, 3), np.nan), np.full(clusters.count, np.nan)
     if not is_known.any():
@@ -172,12 +176,12 @@ def judge_quality(
     is_extreme = np.abs(scale(medians) - scale(elsewhere)) > EXTREME_DEVIATIONS * spread
     match column.role:
         case "depth":
-            is_extreme &= medians < (elsewhere / 2 if is_positive_depth else elsewhere)
+            is_extreme &= medians < (elsewhere / EXTREME_FOLD if is_positive_depth else elsewhere)
         case "mitochondrial":
             floor = MAX_HEALTHY_MITOCHONDRIAL_SHARE * column.whole
-            is_extreme &= medians > np.maximum(2 * elsewhere, floor)
+            is_extreme &= medians > np.maximum(EXTREME_FOLD * elsewhere, floor)
         case "doublet score":
-            is_extreme &= medians > np.maximum(2 * elsewhere, MAX_SINGLET_SCORE)
+            is_extreme &= medians > np.maximum(EXTREME_FOLD * elsewhere, MAX_SINGLET_SCORE)
     return Quality(column.role, quartiles, elsewhere, is_extreme)
 
 
@@ -208,8 +212,9 @@ def _find_parents(groups: Groups, population: Array, depth: Array) -> Array:
         is_possible = (population_sizes > sizes[cluster]) & (depth < depth[cluster])
         is_possible &= depth[cluster] >= MIN_DOUBLET_DEPTH * (depth + lowest_depth) / 2
         possible = np.flatnonzero(is_possible)
-        # Whatever lies between two clusters has them among its nearest.
-        possible = possible[np.argsort(distance[cluster, possible], kind="stable")[:100]]
+        possible = possible[
+            np.argsort(distance[cluster, possible], kind="stable")[:MAX_POSSIBLE_PARENTS]
+        ]
         if len(possible) < 2:
             continue
 

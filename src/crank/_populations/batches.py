@@ -28,9 +28,6 @@ from crank._populations.joins import Join, join_linked, min_probability, unions
 LOPSIDED = 0.35
 #: A batch's shift is taken as 0 until more than this many cells say otherwise.
 PRIOR_CELLS = 10.0
-#: Groups whose batch mixes overlap by more than this are from the same batches.
-SAME_BATCHES = 0.75
-MAX_TWIN_ROUNDS = 6
 #: Failing twins are dropped one by one, and this share more, or hundreds of pairs would be slow.
 DROPPED_SHARE = 0.05
 
@@ -73,7 +70,7 @@ def find_joins(
 
     joins = join_linked(with_shifts(groups, by_batch), eagerness)
     labels = unions(joins, groups.count)
-    for _ in range(0 if groups.coordinates is None else MAX_TWIN_ROUNDS):
+    while groups.coordinates is not None:
         twins = _find_twins(united(labels), by_batch, labels, joins, eagerness)
         if not twins:
             break
@@ -200,7 +197,7 @@ def _mutually_nearest(groups: Groups) -> Array:
     # Groups that span the batches compete too: a group whose type is already paired has no twin,
     # and must not settle for the next best type.
     distance = squared_distances(groups.centroids())
-    distance[overlap > SAME_BATCHES] = np.inf
+    distance[overlap > groups.tuning.same_batches] = np.inf
     np.fill_diagonal(distance, np.inf)
     own, nearest = np.arange(groups.count), distance.argmin(axis=1)
     is_mutual = (nearest[nearest] == own) & (own < nearest)

@@ -11,7 +11,6 @@ import numpy as np
 from crank._core.compute import Array, divide
 from crank._populations.cells import indicator
 from crank._populations.genes import (
-    DISTINCT_CONTRAST,
     N_DECIDING_GENES,
     GeneSample,
     best_genes,
@@ -41,7 +40,7 @@ def halves_by_batch(strata: Strata, parts: list[Part]) -> Halves | None:
 
 
 def find_confounded(
-    halves: dict[int, Halves], sample: GeneSample, cluster: Array, batch: Array
+    halves: dict[int, Halves], sample: GeneSample, cluster: Array, batch: Array, distinct: float
 ) -> dict[int, tuple[Array, Array]]:
     """Keep the halves that differ by more than their batches do elsewhere, and give their genes.
 
@@ -62,7 +61,7 @@ def find_confounded(
         positions = strata.genes.positions
         explained = _within_clusters(others, sides, sizes) @ means[:, positions]
         (scores,) = strata.scores(first, second, explained)
-        if contrast_of(scores) >= DISTINCT_CONTRAST:
+        if contrast_of(scores) >= distinct:
             higher, lower = (best_genes(own, N_DECIDING_GENES) for own in (scores, -scores))
             confounded[number] = positions[higher], positions[lower]
     return confounded

@@ -8,8 +8,8 @@ from scipy import sparse
 from crank._core.compute import Array, divide
 from crank._populations.cells import CellMatrix, Chunk, dense
 
-#: Groups nearer to the centre than this share of the variance have no direction to speak of.
-CENTRE_SHARE = 0.05
+#: A coordinate is constant if its variance is below this share of its squared mean.
+ROUNDING = 1e-12
 
 
 class EmbeddingSums(NamedTuple):
@@ -43,7 +43,7 @@ def sum_embedding(embedding: CellMatrix, groupings: list[sparse.csr_array]) -> E
         mean_square[columns] += total_square / n_cells
 
     variances = mean_square - mean**2
-    variances[variances <= 1e-12 * mean**2] = 0  # constant, within rounding
+    variances[variances <= ROUNDING * mean**2] = 0
     spread = np.sqrt(variances)
     centred = sums - np.outer(groups.sum(axis=0), mean)
     scaled = centred * divide(1, np.sqrt(spread))
@@ -61,9 +61,8 @@ def explained_share(points: Array, genes: Array) -> float:
     return float(1 - unexplained * n_cells / (n_cells - n_genes))
 
 
-def similarity(first: Array, second: Array, variance: float) -> Array:
-    """Give the cosine of paired centroids, seen from a point a little off the centre."""
-    offset = CENTRE_SHARE * variance
+def similarity(first: Array, second: Array, offset: float) -> Array:
+    """Give the cosine of paired centroids, seen from a squared `offset` off the centre."""
     first_length = np.sqrt((first**2).sum(axis=-1) + offset)
     second_length = np.sqrt((second**2).sum(axis=-1) + offset)
     return divide((first * second).sum(axis=-1) + offset, first_length * second_length)
@@ -75,7 +74,7 @@ def squared_distances(points: Array) -> Array:
     return np.maximum(squares[:, None] + squares - 2 * points @ points.T, 0)
 
 
-def halves_similarity(sums: Array, sizes: Array, variance: float) -> float:
+def halves_similarity(sums: Array, sizes: Array, offset: float) -> float:
     """Sort a cluster's pieces into two halves along their main axis, and compare the halves."""
     if len(sizes) < 2:
         return np.nan
@@ -85,7 +84,7 @@ def halves_similarity(sums: Array, sizes: Array, variance: float) -> float:
     if side.all() or not side.any():
         return 1.0
     first, second = (sums[half].sum(axis=0) / sizes[half].sum() for half in (side, ~side))
-    return float(similarity(first, second, variance))
+    return float(similarity(first, second, offset))
 
 
 def alignment(first: Any, second: Any) -> float:

@@ -19,12 +19,6 @@ from scipy import sparse
 from crank._core.compute import TINY, Array, divide, thread_map
 from crank._populations.cells import indicator
 
-#: From this contrast on, genes tell two groups apart, and a cluster that holds both is split.
-DISTINCT_CONTRAST = 0.2
-#: A join has to stay clear of that, since a false one loses a finding.
-MAX_JOIN_CONTRAST = 0.15
-#: Twins have to stay clearer still: they are excused a gap, and the batches' shift in their genes.
-MAX_TWIN_CONTRAST = 0.1
 N_STANDARD_ERRORS = 2
 N_DECIDING_GENES = 2
 #: A gene that stays below this level in every group cannot add to any contrast.
@@ -35,6 +29,10 @@ MIN_GENES_SUMMED = 4000
 MIN_GENES_PER_GROUP = 5
 #: A gene is only named if this share of the cells on its side have it.
 MIN_DETECTED = 0.1
+#: The weight of a second score that only orders the ties of a first.
+TIE_BREAK = 1e-3
+#: The effect of a gene that is constant on both sides.
+MAX_EFFECT = 10
 #: The variance of a gene that was measured in none of the cells, so that no difference is sure.
 UNKNOWN_VARIANCE = 1e6
 
@@ -201,7 +199,7 @@ def higher_genes(first: Profile, second: Profile, n_genes: int) -> Array:
     # Where no gene is surely higher, the same score without the standard errors breaks the tie.
     difference = np.maximum(first.mean - second.mean, 0)
     apparent = divide(difference**2, first.mean)
-    return best_genes((sure + 1e-3 * apparent) * (first.detected >= MIN_DETECTED), n_genes)
+    return best_genes((sure + TIE_BREAK * apparent) * (first.detected >= MIN_DETECTED), n_genes)
 
 
 def best_genes(scores: Array, n_genes: int) -> Array:
@@ -211,10 +209,10 @@ def best_genes(scores: Array, n_genes: int) -> Array:
 
 
 def cohens_d(first: Profile, second: Profile) -> Array:
-    """Give the difference in standard deviations. A gene that is constant gets at most 10."""
+    """Give the difference in standard deviations."""
     difference = first.mean - second.mean
     spread = np.sqrt((first.variance + second.variance) / 2)
-    return divide(difference, np.maximum(spread, np.abs(difference) / 10))
+    return divide(difference, np.maximum(spread, np.abs(difference) / MAX_EFFECT))
 
 
 def _genes_that_matter(means: sparse.csr_array, eligible: Array) -> Array:

@@ -14,45 +14,14 @@ from crank._core.compute import Array, divide
 from crank._populations.cells import indicator
 from crank._populations.embedding import similarity
 from crank._populations.genes import (
-    MAX_JOIN_CONTRAST,
-    MAX_TWIN_CONTRAST,
     GeneSums,
     contrast_of,
     on_off_scores,
 )
+from crank._populations.tuning import TUNING, Tuning
 
-
-class Model(NamedTuple):
-    """The log odds of "same population": a constant, and a weight for each term's logarithm."""
-
-    constant: float
-    coupling: float
-    dissimilarity: float
-    gene_contrast: float
-
-
-#: By whether there are genes, and whether there is an embedding. `benchmarks/left_out.py` measures
-#: how well their probabilities are calibrated.
-MODELS = {
-    (True, True): Model(-2.4, 0.13, -0.74, -1.1),
-    (True, False): Model(-2.1, 0.45, 0.0, -1.5),
-    (False, True): Model(-0.7, 0.75, -2.3, 0.0),
-    (False, False): Model(2.3, 2.0, 0.0, 0.0),
-}
-#: Below these, a smaller contrast or dissimilarity is no further evidence.
-CONTRAST_FLOOR = 0.02
-DISSIMILARITY_FLOOR = 0.01
-#: Any group is taken to leak at least this share, so that a few edges never make a bond.
-MIN_LEAK = 0.02
-#: There is a gap if less than this share of the smaller group's edge weight goes to the other.
-GAP_SHARE = 0.01
-#: Twins may share no edge. This is the coupling that they would have if their batches mixed.
-TWIN_COUPLING = 0.6
 #: Twins have less than this share of their batch mixes in common.
 MAX_TWIN_OVERLAP = 0.5
-#: A batch moves each type in its own way too. The shift that all types share has to explain
-#: this much of the squared distance between twins.
-MIN_TWIN_EXPLAINED = 0.15
 #: Genes are compared for as many pairs at once as fit into this many values.
 VALUES_AT_ONCE = 2**18
 
@@ -94,6 +63,7 @@ class Groups:
     #: Whether the genes are too few for their silence to count. They can still forbid a join.
     lacks_genes: bool = False
     shifts: BatchShifts | None = None
+    tuning: Tuning = TUNING
 
     @property
     def count(self) -> int:
@@ -162,7 +132,7 @@ class Groups:
     def linked_to(self, group: int) -> Array:
         """List the groups that no gap parts from this one."""
         smaller_volume = np.minimum(self.volume[group], self.volume)
-        return np.flatnonzero(self.flows[group] > GAP_SHARE * smaller_volume)
+        return np.flatnonzero(self.flows[group] > self.tuning.gap_share * smaller_volume)
 
 
 class Evidence(NamedTuple):
@@ -197,29 +167,31 @@ def judge_moved(
     groups: Groups, first: Array, second: Array, offsets: Offsets, *, twins: bool
 ) -> Evidence:
     """Do as `judge_pairs`, given how far the batches have moved each pair."""
-    flow = groups.flows[first, second]
-    outflow = np.maximum(groups.outflow, 0) + MIN_LEAK * groups.volume
+    tuning, flow = groups.tuning, groups.flows[first, second]
+    outflow = np.maximum(groups.outflow, 0) + tuning.min_leak * groups.volume
     coupling = divide(flow, np.sqrt(outflow[first] * outflow[second]))
-    is_linked = flow > GAP_SHARE * np.minimum(groups.volume[first], groups.volume[second])
+    is_linked = flow > tuning.gap_share * np.minimum(groups.volume[first], groups.volume[second])
 
     alike = contrast = None
     if groups.coordinates is not None:
         one = groups.centroids(first, shifted=True) - offsets.first
         other = groups.centroids(second, shifted=True) - offsets.second
-        alike = similarity(one, other, groups.variance)
+        alike = similarity(one, other, tuning.centre_share * groups.variance)
     if (genes := groups.genes) is not None:
         contrast = contrast_of(on_off_scores(genes.each(first), genes.each(second), offsets.genes))
         contrast = contrast.astype(float)
     across_batches = _are_across_batches(groups, first, second, offsets)
 
     are_twins = across_batches & twins
-    assumed_coupling = np.where(are_twins, np.maximum(coupling, TWIN_COUPLING), coupling)
+    assumed_coupling = np.where(are_twins, np.maximum(coupling, tuning.twin_coupling), coupling)
     joinable = (is_linked | are_twins) & ~groups.barred[first, second]
     if contrast is not None:
-        joinable &= contrast < (MAX_TWIN_CONTRAST if twins else MAX_JOIN_CONTRAST)
-    probability = same_population(assumed_coupling, alike, contrast)
+        joinable &= contrast < (tuning.max_twin_contrast if twins else tuning.max_join_contrast)
+    probability = same_population(tuning, assumed_coupling, alike, contrast)
     if groups.lacks_genes:
-        probability = np.minimum(probability, same_population(assumed_coupling, alike, None))
+        probability = np.minimum(
+            probability, same_population(tuning, assumed_coupling, alike, None)
+        )
     unknown = np.full(len(first), np.nan)
     return Evidence(
         probability=probability,
@@ -231,22 +203,17 @@ def judge_moved(
     )
 
 
-def model_terms(coupling: Array, alike: Array | None, contrast: Array | None) -> Array:
-    """Give the (n_pairs, 4) terms that a `Model` weighs. Missing evidence has terms of 0."""
-    terms = np.zeros((len(coupling), len(Model._fields)))
-    terms[:, 0] = 1
-    terms[:, 1] = np.log(np.maximum(coupling, 1e-300))
-    if alike is not None:
-        terms[:, 2] = np.log(np.maximum(1 - alike, DISSIMILARITY_FLOOR))
-    if contrast is not None:
-        terms[:, 3] = np.log(contrast + CONTRAST_FLOOR)
-    return terms
-
-
-def same_population(coupling: Array, alike: Array | None, contrast: Array | None) -> Array:
+def same_population(
+    tuning: Tuning, coupling: Array, alike: Array | None, contrast: Array | None
+) -> Array:
     """Give the probability that two groups have the same commonest cell type."""
-    model = MODELS[contrast is not None, alike is not None]
-    return special.expit(model_terms(coupling, alike, contrast) @ np.array(model))
+    model = tuning.model(has_genes=contrast is not None, has_embedding=alike is not None)
+    log_odds = model.constant + model.coupling * np.log(np.maximum(coupling, np.finfo(float).tiny))
+    if alike is not None:
+        log_odds += model.dissimilarity * np.log(np.maximum(1 - alike, tuning.dissimilarity_floor))
+    if contrast is not None:
+        log_odds += model.gene_contrast * np.log(contrast + tuning.contrast_floor)
+    return special.expit(log_odds)
 
 
 def batch_overlap(first_mix: Array, second_mix: Array) -> Array:
@@ -271,4 +238,4 @@ def _are_across_batches(groups: Groups, first: Array, second: Array, offsets: Of
     step = groups.centroids(first, shifted=True) - groups.centroids(second, shifted=True)
     remaining_step = step - offsets.first + offsets.second
     remaining = divide((remaining_step**2).sum(axis=1), (step**2).sum(axis=1), 1.0)
-    return (overlap < MAX_TWIN_OVERLAP) & (remaining < 1 - MIN_TWIN_EXPLAINED)
+    return (overlap < MAX_TWIN_OVERLAP) & (remaining < 1 - groups.tuning.min_twin_explained)

@@ -9,9 +9,6 @@ import numpy as np
 from crank._core.compute import Array, divide
 from crank._populations.groups import Evidence, Groups, judge_pairs
 
-#: Without genes nothing can veto a join, so only this share of the doubt is tolerated.
-CAUTION_WITHOUT_GENES = 0.8
-
 
 class Join(NamedTuple):
     """Two sets of clusters that became one, the larger first, and the evidence then."""
@@ -32,7 +29,7 @@ class Join(NamedTuple):
 
 def min_probability(groups: Groups, eagerness: float) -> float:
     """Give the probability that a join has to exceed."""
-    return 1 - eagerness * (CAUTION_WITHOUT_GENES if groups.lacks_genes else 1)
+    return 1 - eagerness * (groups.tuning.caution_without_genes if groups.lacks_genes else 1)
 
 
 def join_linked(groups: Groups, eagerness: float) -> list[Join]:

@@ -16,9 +16,10 @@ from crank._populations.genes import (
 )
 
 #: A gene is a cluster's own if it lies this many standard deviations above its level in the next
-#: highest cluster, this many standard errors, and at least at twice that level.
+#: highest cluster, this many standard errors, and this many times that level.
 OWN_GENE_EFFECT = 1.0
 OWN_GENE_ERRORS = 4.0
+OWN_GENE_FOLD = 2.0
 
 
 def find_markers(genes: GeneSums, population: Array, n_genes: int) -> list[Array]:
@@ -45,7 +46,7 @@ def count_own_genes(genes: GeneSums, kin: Array) -> Array:
             error = np.sqrt(own.variance / own.n_cells)
             is_own = own.mean - rival.mean > OWN_GENE_ERRORS * error
             is_own &= cohens_d(own, rival) >= OWN_GENE_EFFECT
-            is_own &= own.mean >= 2 * rival.mean
+            is_own &= own.mean >= OWN_GENE_FOLD * rival.mean
             counts[cluster] = is_own.sum()
     return counts
 

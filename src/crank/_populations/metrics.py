@@ -7,12 +7,13 @@ import numpy as np
 from crank._core.compute import Array, divide
 from crank._populations.batches import batch_skew
 from crank._populations.embedding import squared_distances
-from crank._populations.genes import DISTINCT_CONTRAST
 from crank._populations.groups import Evidence, Groups, judge_pairs
 from crank._populations.joins import population_shares
 
 #: Each cluster is set beside this many by their edges, and as many by their centroids.
 N_NEIGHBORS = 15
+#: How sharply two clusters stop counting as alike, once genes tell them apart.
+STEEPNESS = 4
 
 
 class Neighborhood(NamedTuple):
@@ -63,7 +64,8 @@ def informed_metrics(groups: Groups, population: Array, near: Neighborhood) -> d
         metrics["contrast"] = divide(from_centre, from_centre + groups.variance)
         if groups.genes is not None:
             # One half at the contrast that tells groups apart, and falling quickly beyond.
-            likeness = 1 / (1 + (near.evidence.gene_contrast / DISTINCT_CONTRAST) ** 4)
+            relative = near.evidence.gene_contrast / groups.tuning.distinct_contrast
+            likeness = 1 / (1 + relative**STEEPNESS)
             metrics["gene_isolation"] = share_among_kin(likeness)
     if groups.batch_counts.shape[1] > 1:
         counts = groups.batch_counts[:, :-1]

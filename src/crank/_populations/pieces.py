@@ -14,7 +14,6 @@ from crank._core.compute import Array
 from crank._core.graph.blocks import Block
 from crank._core.graph.network import Network
 from crank._populations.cells import MIN_CELLS, indicator
-from crank._populations.groups import GAP_SHARE
 
 RESOLUTION = 1.0
 #: One pass over the graph fetches the subgraphs of this many cells, within so many passes.
@@ -38,20 +37,20 @@ class Pieces(NamedTuple):
         return slice(*np.searchsorted(self.cluster, [cluster, cluster + 1]))
 
 
-def find_pieces(network: Network, shuffled: Array, seed: int) -> Pieces:
+def find_pieces(network: Network, shuffled: Array, gap_share: float, seed: int) -> Pieces:
     """Run Leiden on each cluster's own subgraph, with its cells in the order of `shuffled`."""
     of_cell = np.full(network.communities.n_nodes, -1, dtype=np.int32)
     clusters: list[int] = []
     islands: list[int] = []
     for cluster, (cells, subgraph) in enumerate(_subgraphs(network, shuffled)):
-        labels, island = _cut(subgraph, seed)
+        labels, island = _cut(subgraph, gap_share, seed)
         of_cell[cells] = len(clusters) + labels
         clusters += [cluster] * len(island)
         islands += island.tolist()
     return Pieces(of_cell, np.array(clusters), np.array(islands))
 
 
-def _cut(upper: sparse.csr_array, seed: int) -> tuple[Array, Array]:
+def _cut(upper: sparse.csr_array, gap_share: float, seed: int) -> tuple[Array, Array]:
     """Cut a subgraph's upper triangle. Give each cell's piece, and each piece's island."""
     whole = np.zeros(upper.shape[0], dtype=int), np.zeros(1, dtype=int)
     if upper.shape[0] < 2 * MIN_CELLS or upper.nnz == 0:
@@ -73,7 +72,7 @@ def _cut(upper: sparse.csr_array, seed: int) -> tuple[Array, Array]:
     by_target = indicator(target, len(large))
     flows = (by_target @ flows @ by_target.T).toarray()
     volume = flows.sum(axis=1)
-    is_linked = flows > GAP_SHARE * np.minimum.outer(volume, volume)
+    is_linked = flows > gap_share * np.minimum.outer(volume, volume)
     return target[labels], connected_components(is_linked, directed=False)[1]
 
 

@@ -15,7 +15,7 @@ from crank._core.graph.communities import Communities
 from crank._populations.cells import indicator
 from crank._populations.confounding import Halves, find_confounded, halves_by_batch
 from crank._populations.genes import (
-    DISTINCT_CONTRAST,
+    TIE_BREAK,
     GeneSample,
     best_genes,
     contrast_of,
@@ -27,8 +27,6 @@ from crank._populations.strata import Part, Strata
 
 #: Only the genes that vary most between a cluster's pieces can split it.
 N_CANDIDATE_GENES = 300
-#: Among pairs that the batches alone part, the most alike are joined first.
-TIE_BREAK = 1e-3
 
 
 class Parts(NamedTuple):
@@ -42,11 +40,12 @@ class Parts(NamedTuple):
 
 
 def find_parts(
-    pieces: Pieces, sample: GeneSample | None, batch: Array | None, n_jobs: int
+    pieces: Pieces, sample: GeneSample | None, batch: Array | None, distinct: float, n_jobs: int
 ) -> Parts:
     """Join each cluster's pieces into its parts.
 
-    `batch` is each cell's batch, or -1. Without genes, only a gap can part a cluster.
+    `batch` is each cell's batch, or -1, and `distinct` the contrast that parts have to reach.
+    Without genes, only a gap can part a cluster.
     """
     n_pieces, n_clusters = len(pieces.cluster), pieces.cluster[-1] + 1
     sizes = np.bincount(pieces.of_cell + 1, minlength=n_pieces + 1)[1:]
@@ -66,7 +65,7 @@ def find_parts(
         rows = rows_by_cluster[cluster]
         cells = sample.rows(rows)
         own_batch = None if batch is None else batch[cells.cells]
-        return _parts_by_genes(cells, piece_of_row[rows] - own.start, own_batch)
+        return _parts_by_genes(cells, piece_of_row[rows] - own.start, own_batch, distinct)
 
     part_of_piece, halves = np.zeros(n_pieces, dtype=int), {}
     cut_clusters = np.flatnonzero(np.bincount(pieces.cluster) > 1).tolist()
@@ -80,11 +79,11 @@ def find_parts(
             halves[cluster] = own_halves
     if not halves or sample is None or batch is None:
         return Parts(part_of_piece, {})
-    return Parts(part_of_piece, find_confounded(halves, sample, cluster_of_row, batch))
+    return Parts(part_of_piece, find_confounded(halves, sample, cluster_of_row, batch, distinct))
 
 
 def _parts_by_genes(
-    cells: GeneSample, piece: Array, batch: Array | None
+    cells: GeneSample, piece: Array, batch: Array | None, distinct: float
 ) -> tuple[list[Part], Halves | None]:
     """Join one cluster's pieces until genes tell them apart, in any batch and at any depth."""
     n_pieces = piece.max() + 1
@@ -94,17 +93,18 @@ def _parts_by_genes(
     def contrasts(part: Part, others: list[Part]) -> Array:
         return contrast_of(on_off_scores(sums.unions([part]), sums.unions(others)))
 
-    rough = _join_until_distinct([(number,) for number in range(n_pieces)], contrasts)
+    rough = _join_until_distinct([(number,) for number in range(n_pieces)], contrasts, distinct)
     if len(rough) == 1:
         return rough, None
     strata = Strata.of(cells, piece, batch, candidates)
 
     def fair_contrasts(part: Part, others: list[Part]) -> Array:
         fair = contrast_of(strata.scores(*strata.matched(part, others)))
+        # Among pairs that the batches alone part, the most alike go first.
         plain = contrasts(part, others)
         return np.minimum(fair + TIE_BREAK * plain, plain)
 
-    parts = _join_until_distinct(rough, fair_contrasts)
+    parts = _join_until_distinct(rough, fair_contrasts, distinct)
     return parts, halves_by_batch(strata, rough) if len(parts) == 1 else None
 
 
@@ -125,15 +125,15 @@ def _parts_by_gaps(island: Array, batch_counts: Array | None) -> list[Part]:
         counts = batch_counts[list(part)].sum(axis=0)
         return divide(counts, counts.sum())
 
-    def distinctness(part: Part, others: list[Part]) -> Array:
+    def share_batches(part: Part, others: list[Part]) -> Array:
         overlap = batch_overlap(mix_of(part), np.array([mix_of(other) for other in others]))
-        return np.where(overlap < MAX_TWIN_OVERLAP, 0.0, 1.0)
+        return overlap >= MAX_TWIN_OVERLAP
 
-    return _join_until_distinct(parts, distinctness)
+    return _join_until_distinct(parts, share_batches, distinct=1)
 
 
 def _join_until_distinct(
-    parts: list[Part], contrasts: Callable[[Part, list[Part]], Array]
+    parts: list[Part], contrasts: Callable[[Part, list[Part]], Array], distinct: float
 ) -> list[Part]:
     """Join the two parts with the least contrast, for as long as that is not distinct."""
     parts = list(parts)
@@ -141,7 +141,7 @@ def _join_until_distinct(
     for number in range(1, len(parts)):
         contrast[number, :number] = contrasts(parts[number], parts[:number])
 
-    while contrast.min() < DISTINCT_CONTRAST:
+    while contrast.min() < distinct:
         later, earlier = np.unravel_index(contrast.argmin(), contrast.shape)
         union = parts.pop(later) + parts.pop(earlier)
         kept = np.delete(np.arange(len(contrast)), [later, earlier])

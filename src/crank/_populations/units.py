@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from crank._core.compute import Array, divide
+from crank._core.compute import MOST, Array, divide
 from crank._populations.cells import dense
 
 #: "intensities" have no true zero: cytometry, qPCR, and genes after regression or correction.
@@ -28,7 +28,8 @@ MIN_ZERO_SHARE = 0.05
 LOG_BASES = (1.0, np.log(2), np.log(10))
 #: A marker's intensity in this quantile of the cells is its background.
 BACKGROUND_QUANTILE = 0.1
-N_HIGHEST_GENES = 20
+#: A level that is fully on is that of the highest genes, among so many of the commonest.
+N_HIGHEST_GENES, N_COMMONEST_GENES = 20, 200
 #: This quantile of a gene's values is its level when fully on, and this one when barely on.
 FULLY_ON_QUANTILE, BARELY_ON_QUANTILE = 0.99, 0.1
 #: Values that differ by less than this are the same, but for single precision.
@@ -110,7 +111,7 @@ def find_units(values: Any, scaling: tuple[Array, Array] | None = None) -> Units
 def high_level(converted: sparse.csr_array, form: Form) -> float:
     """Give the level of a gene that is fully on: the mean 99th percentile of the highest genes."""
     # Scaling inflates rare genes, so without a true zero only the commonest genes are trusted.
-    n_candidates = N_HIGHEST_GENES if form == "intensities" else 10 * N_HIGHEST_GENES
+    n_candidates = N_HIGHEST_GENES if form == "intensities" else N_COMMONEST_GENES
     candidates = np.argsort(-converted.sum(axis=0), kind="stable")[:n_candidates]
     if len(candidates) == 0:
         return 1.0
@@ -132,7 +133,7 @@ def _two_smallest(values: sparse.csr_array) -> tuple[Array, Array]:
 
 def _are_one_and_two_counts(smallest: Array, second: Array) -> bool:
     """Whatever a cell was divided by, its value for two counts is twice that for one."""
-    return len(smallest) > 0 and bool(np.mean(np.abs(second / smallest - 2) < SAME_RATIO) > 0.5)
+    return len(smallest) > 0 and bool(np.mean(np.abs(second / smallest - 2) < SAME_RATIO) > MOST)
 
 
 def _is_linear(values: sparse.csr_array) -> bool:
@@ -157,7 +158,7 @@ def _as_logged_counts(values: sparse.csr_array) -> Units | None:
         one_count = np.expm1(log_base * smallest)
         if not _are_one_and_two_counts(one_count, np.expm1(log_base * second)):
             continue
-        if np.mean(np.abs(one_count - 1) < ROUNDING) > 0.5:  # logged, but never normalised
+        if np.mean(np.abs(one_count - 1) < ROUNDING) > MOST:  # logged, but never normalised
             counts = (values * log_base).expm1()
             return Units("counts", log_base=log_base, total=_median_total(counts))
         return Units("log-normalised", log_base=log_base, one_count=float(np.median(one_count)))
@@ -168,7 +169,7 @@ def _as_fractions(values: sparse.csr_array) -> Units:
     """Read counts that are not whole, as SoupX and alevin give them, or their logarithms."""
     log_base = next((base for base in LOG_BASES if _has_one_total((values * base).expm1())), None)
     is_near_one = np.abs(_rare_values(values) - 1) < NEAR_ONE_COUNT
-    if log_base is None and is_near_one.mean() > 0.5 and values.data.max() > MAX_USUAL_LOG_VALUE:
+    if log_base is None and is_near_one.mean() > MOST and values.data.max() > MAX_USUAL_LOG_VALUE:
         return Units("counts", total=_median_total(values))
     log_base = log_base or 1.0
     one_count = np.expm1(log_base * float(np.median(_rare_values(values))))
@@ -210,7 +211,7 @@ def _has_scaled_zeros(values: Array) -> bool:
 
 def _has_unit_variance(values: sparse.csr_array) -> bool:
     variance = values.power(2).mean(axis=0) - values.mean(axis=0) ** 2
-    return bool(np.mean(np.abs(variance - 1) < SCALED_TOLERANCE) > 0.5)
+    return bool(np.mean(np.abs(variance - 1) < SCALED_TOLERANCE) > MOST)
 
 
 def _unscaling(values: Array, scaling: tuple[Array, Array] | None) -> Units:

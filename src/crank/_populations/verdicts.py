@@ -8,18 +8,9 @@ from crank._core.compute import Array, divide
 from crank._populations.artefacts import Artefacts
 from crank._populations.batches import LOPSIDED, batch_skew
 from crank._populations.cells import MIN_CELLS, indicator
-from crank._populations.genes import DISTINCT_CONTRAST
 from crank._populations.groups import Groups, batch_overlap
 from crank._populations.joins import population_shares
 from crank._populations.metrics import Neighborhood
-
-#: A cluster with this share of its population's cells is that population, and no fragment.
-MAIN_SHARE = 0.6
-#: The least skew from its population's batch mix at which the batches set a cluster apart.
-MIN_TWIN_SKEW = 0.28
-#: Unless genes set it apart, a population leaks no more than this. On the graph alone, less.
-MAX_LEAK = 0.15
-MAX_LEAK_ON_GRAPH_ALONE = 0.05
 
 
 class Verdicts(NamedTuple):
@@ -57,7 +48,7 @@ def find_verdicts(
         "has a twin": twin_pair >= 0,
         "suspect without genes": artefacts.is_suspect,
         "too small": (sizes < MIN_CELLS) & (share == 1),
-        "joined": (share < MAIN_SHARE) & (kin_pair >= 0),
+        "joined": (share < groups.tuning.main_share) & (kin_pair >= 0),
         "confounded": np.isin(np.arange(groups.count), confounded),
         "nothing to differ from": np.full(groups.count, one_population),
         "apart": _stands_apart(groups, near, is_kin, leak),
@@ -87,7 +78,7 @@ def find_twin_pairs(groups: Groups, population: Array, near: Neighborhood) -> Ar
         return np.full(groups.count, -1)
     by_population = (indicator(population, population.max() + 1) @ counts)[population]
     expected = divide(by_population, by_population.sum(axis=1, keepdims=True))
-    is_lopsided = batch_skew(counts, expected) > MIN_TWIN_SKEW
+    is_lopsided = batch_skew(counts, expected) > groups.tuning.min_twin_skew
 
     mix = groups.batch_mix()
     is_twin = population[near.cluster] == population[near.neighbor]
@@ -98,11 +89,12 @@ def find_twin_pairs(groups: Groups, population: Array, near: Neighborhood) -> Ar
 
 def _stands_apart(groups: Groups, near: Neighborhood, is_kin: Array, leak: Array) -> Array:
     """Find the clusters that have a sharp edge, or that genes tell from all but their kin."""
+    tuning = groups.tuning
     on_graph_alone = groups.coordinates is None and groups.genes is None
-    has_sharp_edge = leak <= (MAX_LEAK_ON_GRAPH_ALONE if on_graph_alone else MAX_LEAK)
+    has_sharp_edge = leak <= (tuning.max_leak_on_graph_alone if on_graph_alone else tuning.max_leak)
     if groups.genes is None:
         return has_sharp_edge
-    is_alike = (near.evidence.gene_contrast < DISTINCT_CONTRAST) & ~is_kin
+    is_alike = (near.evidence.gene_contrast < tuning.distinct_contrast) & ~is_kin
     return has_sharp_edge | (np.bincount(near.cluster, is_alike, groups.count) == 0)
 
 

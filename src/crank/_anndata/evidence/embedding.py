@@ -21,7 +21,8 @@ MAX_DIMENSIONS = 2048
 N_TESTED_CELLS = 60
 #: As many nearest cells are tested as nearly all cells have neighbours, within these bounds. Fewer
 #: would not do: in an uncorrected PCA, the very nearest cells are neighbours too.
-MIN_NEAREST, MAX_NEAREST = 5, 30
+MIN_NEAREST, MAX_NEAREST, FEWEST_QUANTILE = 5, 30, 0.05
+MAX_MAP_DIMENSIONS = 3
 #: Graphs are often built from the first so many columns only.
 USUAL_WIDTHS = (10, 15, 20, 25, 30, 40, 50)
 #: The share of their nearest cells that the tested cells must have as neighbours in the graph.
@@ -125,7 +126,9 @@ def _test_candidates(
                 continue
             widths = [width for width in USUAL_WIDTHS if width < n_dimensions] + [n_dimensions]
             fit = max(_fit(points[:, :width], tested_in_pool, is_neighbor) for width in widths)
-            is_map_or_genes = key == "X" or (n_dimensions <= 3 and not PCA_KEY.fullmatch(key))
+            is_map_or_genes = key == "X" or (
+                n_dimensions <= MAX_MAP_DIMENSIONS and not PCA_KEY.fullmatch(key)
+            )
             if fit >= MIN_FIT_OF_MAP_OR_GENES or not is_map_or_genes:
                 fits[key] = fit
     return fits
@@ -138,7 +141,7 @@ def _fit(points: Array, tested: Array, is_neighbor: Array) -> float:
     # Each leaves out the terms that are the same along a row.
     euclidean = squared_lengths - 2 * products
     cosine = -products / np.sqrt(np.maximum(squared_lengths, 1e-300))
-    n_neighbors = int(np.quantile(is_neighbor.sum(axis=1), 0.05, method="lower"))
+    n_neighbors = int(np.quantile(is_neighbor.sum(axis=1), FEWEST_QUANTILE, method="lower"))
     n_nearest = min(max(n_neighbors, MIN_NEAREST), MAX_NEAREST, len(points) - 1)
     rows = np.arange(len(tested))
     shares = []

@@ -8,7 +8,7 @@ import pandas as pd
 
 from crank._anndata.evidence.modality import gene_holder
 from crank._anndata.lazy import load
-from crank._core.compute import Array
+from crank._core.compute import MOST, Array
 from crank._input.labels import holds_single_values, text_index
 from crank._messages import argument, listing
 
@@ -52,7 +52,7 @@ def read_var(adata: Any, *, use_raw: bool) -> pd.DataFrame:
 
 def default_symbol_column(var: pd.DataFrame) -> str | None:
     """Take CELLxGENE's symbols unasked, where the genes' own names are Ensembl ids."""
-    if "feature_name" in var.columns and np.mean(var.index.str.fullmatch(ENSEMBL_ID)) > 0.5:
+    if "feature_name" in var.columns and np.mean(var.index.str.fullmatch(ENSEMBL_ID)) > MOST:
         return "feature_name"
     return None
 

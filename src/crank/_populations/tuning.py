@@ -1,0 +1,78 @@
+"""The constants of the advice that were chosen on labelled data.
+
+The benchmarks pass in others: `left_out.py` to choose some without each study in turn, and
+`ablation.py` to show what is lost without each. All other constants stand beside their formula.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Model:
+    """The log odds of "same population": a constant, and a weight for each term's logarithm."""
+
+    constant: float
+    coupling: float
+    dissimilarity: float
+    gene_contrast: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """The defaults are what crank uses."""
+
+    # The gene rule.
+
+    #: From this contrast on, genes tell two groups apart, and a cluster that holds both is split.
+    distinct_contrast: float = 0.2
+    #: A join has to stay clear of that, since a false one loses a finding.
+    max_join_contrast: float = 0.15
+    #: Twins have to stay clearer still: they are excused a gap, and the batches' shift.
+    max_twin_contrast: float = 0.1
+    #: There is a gap if less than this share of the smaller group's edge weight goes to the other.
+    gap_share: float = 0.01
+
+    # The probability of a join, by the evidence that there is.
+
+    with_both: Model = Model(-2.4, 0.13, -0.74, -1.1)
+    with_genes: Model = Model(-2.1, 0.45, 0.0, -1.5)
+    with_embedding: Model = Model(-0.7, 0.75, -2.3, 0.0)
+    with_graph: Model = Model(2.3, 2.0, 0.0, 0.0)
+    #: Below these, a smaller contrast or dissimilarity is no further evidence.
+    contrast_floor: float = 0.02
+    dissimilarity_floor: float = 0.01
+    #: Any group is taken to leak at least this share, so that a few edges never make a bond.
+    min_leak: float = 0.02
+    #: Groups nearer to the centre than this share of the variance have no direction to speak of.
+    centre_share: float = 0.05
+    #: Without genes nothing can veto a join, so only this share of the doubt is tolerated.
+    caution_without_genes: float = 0.8
+
+    # Twins.
+
+    #: Twins may share no edge. This is the coupling that they would have if their batches mixed.
+    twin_coupling: float = 0.6
+    #: Without genes, the shift that all types share has to explain this much of the squared
+    #: distance between twins.
+    min_twin_explained: float = 0.15
+    #: Groups whose batch mixes overlap by more than this do not compete for a twin.
+    same_batches: float = 0.75
+    #: The least skew from its population's batch mix at which the batches set a cluster apart.
+    min_twin_skew: float = 0.28
+
+    # Verdicts.
+
+    #: A cluster with this share of its population's cells is that population, and no fragment.
+    main_share: float = 0.6
+    #: Unless genes set it apart, a population leaks no more than this. On the graph alone, less.
+    max_leak: float = 0.15
+    max_leak_on_graph_alone: float = 0.05
+
+    def model(self, *, has_genes: bool, has_embedding: bool) -> Model:
+        """Choose the model for the evidence that there is."""
+        if has_genes:
+            return self.with_both if has_embedding else self.with_genes
+        return self.with_embedding if has_embedding else self.with_graph
+
+
+TUNING = Tuning()

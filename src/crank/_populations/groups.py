@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from crank._core.compute import Array, divide
+from crank._core.compute import TINY, Array, divide
 from crank._populations.cells import indicator
 from crank._populations.embedding import similarity
 from crank._populations.genes import (
@@ -208,9 +208,9 @@ def same_population(
 ) -> Array:
     """Give the probability that two groups have the same commonest cell type."""
     model = tuning.model(has_genes=contrast is not None, has_embedding=alike is not None)
-    log_odds = model.constant + model.coupling * np.log(np.maximum(coupling, np.finfo(float).tiny))
+    log_odds = model.constant + model.coupling * np.log(np.maximum(coupling, TINY))
     if alike is not None:
-        log_odds += model.dissimilarity * np.log(np.maximum(1 - alike, tuning.dissimilarity_floor))
+        log_odds += model.dissimilarity * np.log(np.maximum(1 - alike, TINY))
     if contrast is not None:
         log_odds += model.gene_contrast * np.log(contrast + tuning.contrast_floor)
     return special.expit(log_odds)

@@ -38,9 +38,8 @@ class Tuning:
     with_genes: Model = Model(-2.1, 0.45, 0.0, -1.5)
     with_embedding: Model = Model(-0.7, 0.75, -2.3, 0.0)
     with_graph: Model = Model(2.3, 2.0, 0.0, 0.0)
-    #: Below these, a smaller contrast or dissimilarity is no further evidence.
+    #: Below this, a smaller contrast is no further evidence.
     contrast_floor: float = 0.02
-    dissimilarity_floor: float = 0.01
     #: Any group is taken to leak at least this share, so that a few edges never make a bond.
     min_leak: float = 0.02
     #: Groups nearer to the centre than this share of the variance have no direction to speak of.

@@ -208,7 +208,7 @@ def same_population(
 ) -> Array:
     """Give the probability that two groups have the same commonest cell type."""
     model = tuning.model(has_genes=contrast is not None, has_embedding=alike is not None)
-    log_odds = model.constant + model.coupling * np.log(np.maximum(coupling, TINY))
+    log_odds = model.constant + special.xlogy(model.coupling, coupling)
     if alike is not None:
         log_odds += model.dissimilarity * np.log(np.maximum(1 - alike, TINY))
     if contrast is not None:

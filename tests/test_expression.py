@@ -194,3 +194,12 @@ def test_genes_that_a_sample_lacks_part_no_twins_and_hide_no_type(renamed):
     with expected if renamed else nullcontext():
         crank.tl.merge(adata, batch_key="donor")
     assert set(adata.obs["leiden_merged"]) == {"0a + 0b", "1a + 1b", "2a + 2b", "3a"}
+
+
+def test_the_markers_of_a_donors_own_type_are_not_taken_as_unmeasured():
+    def exclusive(number):
+        return np.where(profile(number) < 1, 0, profile(number))
+
+    adata = simulate([(f"{t}{half}", exclusive(t), 60, str(t)) for t in range(5) for half in "ab"])
+    crank.tl.merge(adata, batch_key="donor")
+    assert adata.obs["leiden_merged"].nunique() == 5

@@ -12,8 +12,11 @@ from crank._populations.genes import MIN_DETECTED, GeneSample
 
 #: A batch has to lack this many common genes, and have enough cells to expect each this often.
 MIN_EVIDENCE = 3
-#: A gene that is switched off, rather than missing, is still seen in up to this share of cells.
-STRAY_SHARE = 0.01
+#: A gene that is switched off, rather than missing, is mostly still seen in a few cells: in up to
+#: this share of as many as in the batch that has it most.
+STRAY_SHARE = 0.1
+#: A gene of a few clusters may be a marker. One of this share of all clusters is not.
+WIDESPREAD = 1 / 3
 
 
 def find_unmeasured(sample: GeneSample, cluster: Array, batch: Array) -> Array | None:
@@ -25,23 +28,27 @@ def find_unmeasured(sample: GeneSample, cluster: Array, batch: Array) -> Array |
     detected = sample.detected()
     n_cells, n_detected = by_batch.sum(axis=1)[:, None], (by_batch @ detected).toarray()
     is_absent = (n_detected == 0) & (n_cells * MIN_DETECTED >= MIN_EVIDENCE)
-    is_stray = (n_detected > 0) & (n_detected <= STRAY_SHARE * n_cells)
-    is_seen = (n_detected >= MIN_DETECTED * n_cells) & (n_cells >= MIN_CELLS)
-    genes = np.flatnonzero(
-        (is_absent | is_stray).any(axis=0) & is_seen.any(axis=0) & sample.eligible
-    )
+    highest = divide(n_detected, n_cells * (n_cells >= MIN_CELLS)).max(axis=0)
+    is_stray = (n_detected > 0) & (n_detected <= STRAY_SHARE * highest * n_cells)
+    is_lacking = is_absent | is_stray
+    genes = np.flatnonzero(is_lacking.any(axis=0) & (highest >= MIN_DETECTED) & sample.eligible)
     if is_absent[:, genes].sum(axis=1).max() < MIN_EVIDENCE:
         return None
 
     # A gene is common if every cluster has it, in the batches that do.
     by_cluster = indicator(cluster, cluster.max() + 1).astype(np.float32)
-    n_could_have = (by_cluster @ by_batch.T) @ ~(is_absent | is_stray)[:, genes]
+    n_could_have = (by_cluster @ by_batch.T) @ ~is_lacking[:, genes]
     share = divide((by_cluster @ detected[:, genes]).toarray(), n_could_have)
     is_judged = n_could_have >= MIN_CELLS
     is_common = ((share >= MIN_DETECTED) | ~is_judged).all(axis=0) & (is_judged.sum(axis=0) > 1)
+    is_widespread = is_common & (is_judged.mean(axis=0) >= WIDESPREAD)
 
-    n_absent, n_stray = (own[:, genes[is_common]].sum(axis=1) for own in (is_absent, is_stray))
-    lacks_some = (n_absent >= MIN_EVIDENCE) & (n_absent > n_stray)
-    if not lacks_some.any():
+    def lack(some: Array) -> Array:
+        n_absent, n_stray = (own[:, genes[some]].sum(axis=1) for own in (is_absent, is_stray))
+        return (n_absent >= MIN_EVIDENCE) & (n_absent > n_stray)
+
+    if not lack(is_widespread).any():
         return None
-    return is_absent & lacks_some[:, None] & (n_detected.sum(axis=0) > 0)
+    return (
+        is_absent & (lack(is_widespread) | lack(is_common))[:, None] & (n_detected.sum(axis=0) > 0)
+    )

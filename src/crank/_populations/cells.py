@@ -1,14 +1,16 @@
 """Matrices with a row per cell, and samples of cells that do not depend on the cells' order."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from crank._core.compute import Array
+from crank._core.compute import Array, thread_map
 
 R = TypeVar("R")
+#: A function of a sparse matrix's entries that leaves 0 at 0.
+Term: TypeAlias = Callable[[Array], Array]
 
 #: Fewer cells than this are too few to judge, or to be split off.
 MIN_CELLS = 10
@@ -56,6 +58,32 @@ def indicator(labels: Array, n_groups: int, weights: Array | None = None) -> spa
     labelled = np.flatnonzero(labels >= 0)
     values = np.ones(len(labelled)) if weights is None else weights[labelled]
     return sparse.csr_array((values, (labels[labelled], labelled)), (n_groups, len(labels)))
+
+
+def sum_terms(
+    values: sparse.csr_array,
+    terms: list[Term],
+    labels: Array,
+    n_groups: int,
+    weights: Array,
+    n_jobs: int = 1,
+) -> list[Array]:
+    """Give `indicator(labels, n_groups, weights) @ term(values)` for each term, as dense arrays.
+
+    Each group gets columns of its own, which makes this a product with a vector. That is over
+    three times as fast as the product of two sparse matrices.
+    """
+    n_cells, n_columns = values.shape
+    first_column = (np.maximum(labels, 0) * n_columns).astype(values.indices.dtype)
+    columns = values.indices + np.repeat(first_column, np.diff(values.indptr))
+    weights = (weights * (labels >= 0)).astype(np.float32)
+
+    def sum_of(term: Term) -> Array:
+        parts = term(values.data).astype(np.float32, copy=False), columns, values.indptr
+        sums = sparse.csc_array(parts, (n_groups * n_columns, n_cells)) @ weights
+        return sums.reshape(n_groups, n_columns)
+
+    return list(thread_map(sum_of, terms, n_jobs))
 
 
 def sample_cells(labels: Array, shuffled: Array, n_cells: int) -> tuple[Array, Array]:

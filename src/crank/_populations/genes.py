@@ -8,7 +8,7 @@ The *gene contrast* is the mean score of each side's two best genes. Each d is f
 standard errors, and all values are in units of a gene that is fully on.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple, Self
@@ -16,8 +16,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from crank._core.compute import TINY, Array, divide, thread_map
-from crank._populations.cells import indicator
+from crank._core.compute import TINY, Array, divide
+from crank._populations.cells import Term, indicator, sum_terms
 
 N_STANDARD_ERRORS = 2
 N_DECIDING_GENES = 2
@@ -27,6 +27,8 @@ MIN_LEVEL = 0.015
 MAX_SUMS = 2**21
 MIN_GENES_SUMMED = 4000
 MIN_GENES_PER_GROUP = 5
+#: Up to this many sums, it is quicker to make them all before choosing the genes.
+MAX_UNSELECTED_SUMS = 2**23
 #: A gene is only named if this share of the cells on its side have it.
 MIN_DETECTED = 0.1
 #: The weight of a second score that only orders the ties of a first.
@@ -136,22 +138,20 @@ class GeneSample:
     ) -> GeneSums:
         """Sum the rows by label: the genes at `positions`, or else all that can matter."""
         by_label = indicator(labels, n_groups, self.weights).astype(np.float32)
-        weights = by_label.sum(axis=1)
+        weights, n_genes = by_label.sum(axis=1), self.values.shape[1]
+        if positions is None and n_groups * n_genes > MAX_UNSELECTED_SUMS:
+            positions = _genes_that_matter(self.means_by(labels, n_groups), self.eligible)
         # Taking columns copies the sample, which pays only for a few of them.
         values = self.values if positions is None else self.values[:, positions]
-
-        def sum_of(term: Callable[[Array], Array]) -> sparse.csr_array:
-            data = term(values.data).astype(np.float32, copy=False)
-            return by_label @ sparse.csr_array((data, values.indices, values.indptr), values.shape)
 
         def is_detected(data: Array) -> Array:
             return data > self.detection_limit
 
-        terms: list[Callable[[Array], Array]] = [np.asarray, np.square, is_detected]
-        sums, squares, detected = thread_map(sum_of, terms, n_jobs)
+        terms: list[Term] = [np.asarray, np.square, is_detected]
+        sums, squares, detected = sum_terms(values, terms, labels, n_groups, self.weights, n_jobs)
         columns: Array | slice = slice(None)
         if positions is None:
-            means = sparse.diags_array(divide(1, weights)) @ sums
+            means = sparse.csr_array(divide(sums, weights[:, None]))
             columns = positions = _genes_that_matter(means, self.eligible)
         unmeasured = np.zeros((n_groups, 1), dtype=np.float32)
         if self.unmeasured is not None:
@@ -160,9 +160,9 @@ class GeneSample:
             unmeasured = (by_label @ by_batch.T) @ is_lacking[:, positions]
         return GeneSums(
             positions=positions,
-            values=sums[:, columns].toarray(),
-            squares=squares[:, columns].toarray(),
-            detected=detected[:, columns].toarray(),
+            values=sums[:, columns],
+            squares=squares[:, columns],
+            detected=detected[:, columns],
             weights=weights,
             squared_weights=by_label.power(2).sum(axis=1),
             unmeasured=unmeasured,
@@ -205,6 +205,8 @@ def higher_genes(first: Profile, second: Profile, n_genes: int) -> Array:
 def best_genes(scores: Array, n_genes: int) -> Array:
     """Give the genes with the highest scores, best first, and none that scores 0."""
     scoring = np.flatnonzero(scores > 0)
+    if len(scoring) > n_genes > 0:  # sorting all would take most of the time
+        scoring = scoring[scores[scoring] >= np.partition(scores, -n_genes)[-n_genes]]
     return scoring[np.argsort(-scores[scoring], kind="stable")[:n_genes]]
 
 

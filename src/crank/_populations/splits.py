@@ -12,7 +12,7 @@ import numpy as np
 
 from crank._core.compute import Array, divide, thread_map
 from crank._core.graph.communities import Communities
-from crank._populations.cells import indicator
+from crank._populations.cells import indicator, sum_terms
 from crank._populations.confounding import Halves, find_confounded, halves_by_batch
 from crank._populations.genes import (
     TIE_BREAK,
@@ -109,7 +109,8 @@ def _parts_by_genes(
 
 
 def _most_variable_genes(cells: GeneSample, piece: Array, n_pieces: int) -> Array:
-    means = cells.means_by(piece, n_pieces).toarray()
+    (sums,) = sum_terms(cells.values, [np.asarray], piece, n_pieces, cells.weights)
+    means = divide(sums, np.bincount(piece, cells.weights, n_pieces)[:, None])
     highest = means.max(axis=0)
     best_possible_score = divide((highest - means.min(axis=0)) ** 2, highest)
     return np.sort(best_genes(best_possible_score * cells.eligible, N_CANDIDATE_GENES))

@@ -23,7 +23,7 @@ RESULTS = {"crank.Aggregation", "crank.Evaluation", "crank.Prioritization", "cra
 PACKAGE = Path(crank.__file__).parent
 SOURCES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py", PACKAGE / "__main__.py"})
 LAYERS = [
-    ["_core", "_verdicts"],
+    ["_core", "_verdicts", "_gene_lists"],
     ["_populations"],
     ["_messages", "_files", "_palette"],
     ["_text"],

@@ -50,12 +50,12 @@ VERDICTS = {
         causes=("has a twin",),
     ),
     "low quality": Verdict(
-        meaning="Extreme in a measure of quality, with no genes of its own.",
+        meaning="Extreme in a measure of quality, or contaminated, with no genes of its own.",
         advice="Check it, and drop it if you agree.",
         color="#D55E00",
         is_artefact=True,
         distrusted_as="Damaged cells",
-        causes=("damaged",),
+        causes=("damaged", "contaminated"),
     ),
     "doublets": Verdict(
         meaning="Pairs of cells that were captured together.",

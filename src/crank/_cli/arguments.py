@@ -12,7 +12,7 @@ CSV_SUFFIXES = ("", ".csv", ".txt", ".out")
 #: The flags of `report` and `refine` that are arguments of the same name.
 EVIDENCE_FLAGS = (
     *("groupby", "use_rep", "batch_key", "obsp", "neighbors_key"),
-    *("layer", "use_raw", "gene_symbols", "eagerness"),
+    *("layer", "use_raw", "gene_symbols", "ignore_genes", "eagerness"),
 )
 
 

@@ -98,6 +98,7 @@ def _add_evidence_flags(add: Callable[..., Any]) -> None:
     add("--qc", nargs="*", metavar="COLUMN[=ROLE]", help="the measures of quality (the usual ones)")
     add("--eagerness", type=float, help="how readily to join, from 0 to 1 (0.5)")
     add("--gene-symbols", help="the column of var with the names to show for genes")
+    add("--ignore-genes", nargs="+", metavar="GENE", help="genes that should decide nothing")
 
 
 def _add_report(command: argparse.ArgumentParser) -> None:

@@ -29,6 +29,7 @@ from crank._populations.genes import GeneSample
 from crank._populations.groups import Groups
 from crank._populations.joins import Join, unions
 from crank._populations.metrics import Neighborhood, informed_metrics, judge_neighbors
+from crank._populations.nuisance import find_excused
 from crank._populations.pieces import Pieces, find_pieces
 from crank._populations.splits import Parts, find_parts
 from crank._populations.verdicts import find_twin_pairs
@@ -200,7 +201,8 @@ def sum_clusters(
     if sample is not None:
         labels = clusters.community[sample.cells]
         genes = sample.sum_by(labels, clusters.count, n_jobs=dataset.options.n_threads)
-        groups = replace(groups, genes=genes)
+        excused = find_excused(genes, dataset.tuning.distinct_contrast)
+        groups = replace(groups, genes=genes, excused=excused)
         if n_batches:
             sampled_batch = np.where(labels >= 0, batch[sample.cells], -1)
             weighted = indicator(sampled_batch, n_batches + 1, sample.weights).astype(np.float32)

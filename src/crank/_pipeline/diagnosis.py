@@ -12,9 +12,7 @@ from crank._messages import step
 from crank._pipeline.analysis import Analysis, analyse, metrics_of
 from crank._pipeline.dataset import Dataset
 from crank._pipeline.gene_tables import (
-    Difference,
     difference_table,
-    find_difference,
     marker_table,
     name_genes,
 )
@@ -25,6 +23,7 @@ from crank._pipeline.refining import Splits, describe_splits
 from crank._populations.artefacts import Quality
 from crank._populations.batches import LOPSIDED, batch_skew
 from crank._populations.cells import indicator
+from crank._populations.differences import Difference, find_difference
 from crank._populations.embedding import halves_similarity, sum_embedding
 from crank._populations.groups import Groups
 from crank._populations.joins import population_shares
@@ -86,7 +85,11 @@ def diagnose_clusters(dataset: Dataset) -> dict[str, Any]:
     if groups.genes is not None:
         for cluster in np.flatnonzero(closest >= 0).tolist():
             differences[cluster] = find_difference(
-                groups.genes, [cluster], [closest[cluster]], n_genes
+                groups.genes,
+                [cluster],
+                [closest[cluster]],
+                n_genes,
+                dataset.tuning.distinct_contrast,
             )
     splits = describe_splits(analysis, expression, n_genes)
 
@@ -181,8 +184,8 @@ def _facts(
 
     parts: dict[int, list[Part]] = {}
     for row in splits.table.itertuples():
-        genes = splits.differences[row.Index].higher_in(0) if splits.differences else None
-        parts.setdefault(row.source, []).append(Part(row.size, genes, row.cell_cycle))
+        difference = splits.differences[row.Index] if splits.differences else None
+        parts.setdefault(row.source, []).append(Part(row.size, difference))
 
     for cluster, row in enumerate(table.itertuples()):
         depth = None

@@ -36,7 +36,7 @@ class Expression:
     # Each of shape (n_genes,).
     is_finite: Array
     is_eligible: Array
-    is_cell_cycle: Array
+    gene_lists: Array
     #: Whether the columns are ATAC peaks, of which a cell shows too few for any one to be on.
     are_peaks: bool
     #: (n_cells,): false for the cells of a MuData that its RNA lacks.
@@ -64,6 +64,7 @@ class Expression:
             cells=cells,
             weights=weights,
             eligible=self.is_eligible & self.is_finite,
+            lists=self.gene_lists,
             detection_limit=INTENSITY_DETECTION_LIMIT if is_intensity else 0.0,
             log_counts_per_unit=self.high_level if is_log_counts else None,
         )

@@ -1,49 +1,21 @@
 """Tables of the genes that mark clusters, and of those that separate them."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from crank._core.compute import Array
+from crank._gene_lists import GENE_LISTS
 from crank._input.labels import NamedCommunities, text_column
 from crank._pipeline.expression import Expression, without_missing
 from crank._populations.cells import dense
-from crank._populations.genes import GeneSample, GeneSums, Profile, cohens_d, higher_genes
+from crank._populations.differences import Difference, Genes, find_difference
+from crank._populations.genes import GeneSample, GeneSums, Profile, cohens_d
 from crank._populations.markers import find_markers, marker_statistics
+from crank._populations.tuning import TUNING
 
 SIDES = ("first", "second")
-
-
-class Difference(NamedTuple):
-    """The genes that are most clearly higher on each of two sides, the first side's first."""
-
-    position: Array
-    #: 0 or 1.
-    side: Array
-    effect: Array
-    first_detected: Array
-    second_detected: Array
-
-    def higher_in(self, side: int) -> Array:
-        """Give the positions of one side's genes."""
-        return self.position[self.side == side]
-
-
-def find_difference(
-    genes: GeneSums, first: list[int], second: list[int], n_genes: int
-) -> Difference:
-    """Compare two sets of groups."""
-    one, other = genes.union(first), genes.union(second)
-    by_side = [higher_genes(one, other, n_genes), higher_genes(other, one, n_genes)]
-    chosen = np.concatenate(by_side)
-    return Difference(
-        position=genes.positions[chosen],
-        side=np.repeat([0, 1], [len(own) for own in by_side]),
-        effect=cohens_d(one, other)[chosen],
-        first_detected=one.detected[chosen],
-        second_detected=other.detected[chosen],
-    )
 
 
 def name_genes(expression: Expression | None, positions: Array) -> dict[str, Any]:
@@ -58,15 +30,16 @@ def difference_table(
     expression: Expression | None, differences: list[Difference], keys: pd.Index
 ) -> pd.DataFrame:
     """Stack some differences, each under its key."""
-    none = Difference(np.empty(0, int), np.empty(0, int), np.empty(0), np.empty(0), np.empty(0))
-    stacked = Difference(*map(np.concatenate, zip(none, *differences, strict=True)))
+    none = Genes(np.empty(0, int), np.empty(0, int), np.empty(0), np.empty(0), np.empty(0))
+    tables = [difference.genes for difference in differences]
+    stacked = Genes(*map(np.concatenate, zip(none, *tables, strict=True)))
     columns = name_genes(expression, stacked.position) | {
         "higher_in": pd.Categorical.from_codes(stacked.side, pd.Index(SIDES, dtype=object)),
         "effect": stacked.effect,
         "first_detected": stacked.first_detected,
         "second_detected": stacked.second_detected,
     }
-    lengths = np.array([len(difference.position) for difference in differences], dtype=int)
+    lengths = np.array([len(table.position) for table in tables], dtype=int)
     return pd.DataFrame(columns, index=keys[: len(differences)].repeat(lengths))
 
 
@@ -96,14 +69,14 @@ def compare_sides(
     sample = expression.sample(side, shuffled[side[shuffled] >= 0])
     labels = side[sample.cells]
     genes = sample.sum_by(labels, 2, np.flatnonzero(expression.is_finite))
-    difference = find_difference(genes, [0], [1], n_genes)
+    difference = find_difference(genes, [0], [1], n_genes, TUNING.distinct_contrast)
 
     # The numbers are shown in the user's own units, unless those are counts.
     if expression.units.form == "counts":
-        values = dense(sample.values[:, difference.position]) * expression.high_level
+        values = dense(sample.values[:, difference.genes.position]) * expression.high_level
     else:
         given = without_missing(expression.matrix.take_sparse(sample.cells))
-        values = dense(given[:, difference.position])
+        values = dense(given[:, difference.genes.position])
     first, second = (_moments(values[labels == number]) for number in (0, 1))
     table = difference_table(expression, [difference], pd.RangeIndex(1)).reset_index(drop=True)
     table["effect"] = cohens_d(first, second)
@@ -111,6 +84,12 @@ def compare_sides(
     table.insert(at, "first_mean", first.mean)
     table.insert(at + 1, "second_mean", second.mean)
     return table
+
+
+def drivers(differences: list[Difference], n_rows: int) -> pd.Categorical:
+    """Name the list of genes that drives each difference. Without genes, there are none."""
+    titles = [*(own.title for own in GENE_LISTS.values()), ""]
+    return text_column([titles[own.driver] for own in differences] or [""] * n_rows)
 
 
 def list_genes(genes: pd.DataFrame, keys: pd.Index) -> dict[str, list[str]]:

@@ -11,7 +11,8 @@ from crank._input.labels import text_column
 from crank._pipeline.analysis import Joined, analyse
 from crank._pipeline.dataset import Dataset
 from crank._pipeline.expression import Expression
-from crank._pipeline.gene_tables import SIDES, difference_table, find_difference
+from crank._pipeline.gene_tables import SIDES, difference_table, drivers
+from crank._populations.differences import find_difference
 
 EVIDENCE_TYPES = {
     "probability": float,
@@ -84,7 +85,11 @@ def join_tables(
 
     differences = []
     if genes is not None:
-        differences = [find_difference(genes, join.first, join.second, n_genes) for join in joins]
+        distinct = joined.groups.tuning.distinct_contrast
+        differences = [
+            find_difference(genes, join.first, join.second, n_genes, distinct) for join in joins
+        ]
+    table["driven_by"] = drivers(differences, len(table))
     return table, difference_table(expression, differences, table.index)
 
 

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from crank._core.compute import MOST, Array
-from crank._pipeline.gene_tables import Difference
+from crank._gene_lists import GENE_LISTS, LIST_NAMES, UNLISTED
+from crank._populations.differences import Difference
 from crank._populations.tuning import Tuning
 from crank._verdicts import VERDICT_OF_CAUSE
 
 #: The columns of a diagnosis that name other clusters.
 LABEL_COLUMNS = ("partner", "closest", "first_parent", "second_parent")
 ONE_POPULATION = "These cells look like one population."
-CELL_CYCLE = "These are genes of the cell cycle, so it may be one type that is partly dividing."
 N_GENES_NAMED = 2
 MAX_PARTS_NAMED = 4
 
@@ -28,9 +28,8 @@ class Part(NamedTuple):
     """One part of a mixed cluster."""
 
     size: int
-    #: The positions of its genes, or None without genes.
-    genes: Array | None
-    is_cell_cycle: bool
+    #: The part, as the first side, against the rest; or None without genes.
+    difference: Difference | None
 
 
 class BatchFacts(NamedTuple):
@@ -79,6 +78,7 @@ class ReasonWriter:
             "doublet scores": _doublet_scores,
             "damaged": _damaged,
             "between two": _between_two,
+            "contaminated": _contaminated,
             "has parts": self._parts,
             "has a twin": _twin,
             "suspect without genes": _suspect,
@@ -97,6 +97,8 @@ class ReasonWriter:
         sentences = [self._writers[cause](facts)]
         if self.one_population and cause == "joined":
             sentences.insert(0, ONE_POPULATION)
+        if cause in ("joined", "has a twin", "apart", "blurry"):
+            sentences.append(self._remark(facts.difference))
         if cause in ("apart", "blurry"):
             sentences.append(_sources(facts.row, facts.batches))
         return " ".join(filter(None, sentences))
@@ -139,12 +141,12 @@ class ReasonWriter:
             return f"{blends}; no genes were checked."
         if difference := self._difference(facts.difference):
             return f"{blends}. Beside cluster {{closest}} it {difference}."
-        return f"{blends}, and no gene tells it from cluster {{closest}}."
+        return f"{blends}, and no gene was shown to tell it from cluster {{closest}}."
 
     def _difference(self, difference: Difference | None) -> str:
         if difference is None:
             return ""
-        higher, lower = self._genes(difference.higher_in(0)), self._genes(difference.higher_in(1))
+        higher, lower = map(self._genes, difference.sure)
         clauses = [f"more {higher}"] if higher else []
         if lower:
             clauses.append(f"less {lower}")
@@ -152,18 +154,26 @@ class ReasonWriter:
 
     def _parts(self, facts: Facts) -> str:
         parts = facts.parts
-        if parts[0].genes is None:
+        if parts[0].difference is None:
             sizes = and_list(f"{part.size:,}" for part in parts[:MAX_PARTS_NAMED])
             return f"A gap parts it into groups of {sizes} cells; no genes were checked."
         described = []
         for part in parts[:MAX_PARTS_NAMED]:
-            assert part.genes is not None
-            genes = self._genes(part.genes) or "no gene of their own"
+            assert part.difference is not None
+            genes = self._genes(part.difference.sure[0]) or "no gene of their own"
             described.append(f"{part.size:,} cells with {genes}")
         if len(parts) > MAX_PARTS_NAMED:
             described.append(f"{len(parts) - MAX_PARTS_NAMED} more")
         sentence = f"Genes separate {len(parts)} parts: {'; '.join(described)}."
-        return f"{sentence} {CELL_CYCLE}" if any(part.is_cell_cycle for part in parts) else sentence
+        driven = (own for _, own in reversed(parts) if own is not None and own.driver != UNLISTED)
+        return f"{sentence} {self._remark(next(driven, None))}".rstrip()
+
+    def _remark(self, difference: Difference | None) -> str:
+        """Name the list of genes that drives a difference, if one does."""
+        if difference is None or difference.driver == UNLISTED:
+            return ""
+        listed, genes = GENE_LISTS[LIST_NAMES[difference.driver]], self._genes(difference.driving)
+        return f"The difference lies mostly in {listed.title} ({genes}): {listed.meaning}."
 
     def _genes(self, positions: Array) -> str:
         fields = []
@@ -214,6 +224,13 @@ def _doublet_scores(facts: Facts) -> str:
 def _damaged(facts: Facts) -> str:
     genes = "No gene is its own" if facts.has_genes else "There are no genes to check"
     return f"{genes}, and {_quality(facts.row)}."
+
+
+def _contaminated(_: Facts) -> str:
+    return (
+        "It has haemoglobin on the genes of another type, and no other gene of its own: likely "
+        "contamination by red blood cells."
+    )
 
 
 def _suspect(facts: Facts) -> str:

@@ -9,24 +9,23 @@ import pandas as pd
 
 from crank._core.compute import Array
 from crank._core.graph.communities import Communities
+from crank._gene_lists import LIST_NAMES
 from crank._input.labels import NamedCommunities
 from crank._pipeline.analysis import Analysis, analyse, judge_clusters
 from crank._pipeline.dataset import Dataset
 from crank._pipeline.expression import Expression
-from crank._pipeline.gene_tables import Difference, difference_table, find_difference
+from crank._pipeline.gene_tables import difference_table, drivers
 from crank._pipeline.measurement import measure_graph
 from crank._pipeline.merging import Relabelling, join_tables, name_unions
+from crank._populations.differences import Difference, find_difference
 from crank._populations.genes import contrast_of, on_off_scores
-
-#: A part is put down to the cell cycle if most of this many best genes are the cycle's.
-N_CELL_CYCLE_GENES = 3
 
 
 class Splits(NamedTuple):
     """The parts of the clusters that have several."""
 
     #: A row per part: the number of its `source` cluster, its `size`, the least `gene_contrast`
-    #: to another part, and whether its genes are those of the `cell_cycle`.
+    #: to another part, whether its genes are those of the `cell_cycle`, and what it is `driven_by`.
     table: pd.DataFrame
     #: Each part, as the first side, against the rest of its cluster. Empty without genes.
     differences: list[Difference]
@@ -78,7 +77,7 @@ def describe_splits(analysis: Analysis, expression: Expression | None, n_genes: 
     split_parts = np.flatnonzero(analysis.n_parts[source] > 1)
     source = source[split_parts]
     contrast, is_cell_cycle = np.full(len(source), np.nan), np.full(len(source), False)
-    differences = []
+    differences, distinct = [], analysis.advised.groups.tuning.distinct_contrast
     if analysis.sample is not None and expression is not None and len(split_parts):
         row_of_part = np.full(parts.count + 1, -1)  # the last one serves unlabelled cells
         row_of_part[split_parts] = np.arange(len(split_parts))
@@ -89,15 +88,17 @@ def describe_splits(analysis: Analysis, expression: Expression | None, n_genes: 
             siblings = np.flatnonzero(source == source[row]).tolist()
             siblings.remove(row)
             scores = on_off_scores(genes.union([row]), genes.each(np.array(siblings)))
-            contrast[row] = contrast_of(scores).min()
-            differences.append(find_difference(genes, [row], siblings, n_genes))
-            best = find_difference(genes, [row], siblings, N_CELL_CYCLE_GENES).higher_in(0)
-            is_cell_cycle[row] = expression.is_cell_cycle[best].sum() > len(best) / 2
+            contrast[row] = contrast_of(scores * genes.decides).min()
+            differences.append(find_difference(genes, [row], siblings, n_genes, distinct))
+            driver, driving = differences[-1].driver, differences[-1].driving
+            is_own = np.isin(driving, differences[-1].sure[0]).any()
+            is_cell_cycle[row] = is_own and driver == LIST_NAMES.index("cell cycle")
     columns = {
         "source": source,
         "size": parts.sizes[split_parts],
         "gene_contrast": contrast,
         "cell_cycle": is_cell_cycle,
+        "driven_by": drivers(differences, len(source)),
     }
     return Splits(pd.DataFrame(columns, index=np.arange(len(source))), differences)
 

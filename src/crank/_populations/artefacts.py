@@ -10,6 +10,7 @@ from crank._populations.cells import sample_cells
 from crank._populations.embedding import squared_distances
 from crank._populations.groups import Groups
 from crank._populations.markers import count_own_genes
+from crank._populations.nuisance import HAEMOGLOBIN, find_contaminated
 from crank._verdicts import ARTEFACT_CAUSES
 
 #: Depth is bad when low, the next three when high, and any other measure either way.
@@ -67,6 +68,8 @@ class Artefacts(NamedTuple):
     #: It lies between two populations, with the RNA of both and no gene of its own.
     is_between: Array
     is_damaged: Array
+    #: It has haemoglobin on the genes of another type.
+    is_contaminated: Array
     #: It has little RNA, and there are no genes to tell whether that is its nature.
     is_suspect: Array
     #: The measure in which it is extreme.
@@ -83,6 +86,7 @@ class Artefacts(NamedTuple):
             "doublet scores": self.has_doublet_scores,
             "damaged": self.is_damaged,
             "between two": self.is_between,
+            "contaminated": self.is_contaminated,
         }
 
     @property
@@ -110,13 +114,16 @@ def find_artefacts(groups: Groups, population: Array, qualities: list[Quality]) 
     has_parents = parents[:, 0] >= 0
 
     if groups.genes is None:
-        n_own_genes = np.full(groups.count, np.nan)
+        n_own_genes, is_contaminated = np.full(groups.count, np.nan), np.full(groups.count, False)
         # Only a low depth has innocent causes, which genes could show.
         is_damaged = _first_extreme(qualities, ["mitochondrial"], groups.count) >= 0
     else:
         # Two clusters of platelets must not deny each other their genes.
         kin = np.where(is_extreme, groups.count + population, np.arange(groups.count))
-        n_own_genes = count_own_genes(groups.genes, kin)
+        # Red cells have little RNA, and may have nothing else to show.
+        is_counted = groups.genes.decides | (groups.genes.lists == HAEMOGLOBIN)
+        n_own_genes = count_own_genes(groups.genes, kin, is_counted)
+        is_contaminated = find_contaminated(groups.genes, groups.tuning.distinct_contrast)
         is_damaged = is_extreme & (n_own_genes == 0)
 
     has_doublet_scores = doublet_measure >= 0
@@ -126,6 +133,7 @@ def find_artefacts(groups: Groups, population: Array, qualities: list[Quality]) 
         has_doublet_scores=has_doublet_scores,
         is_between=is_between,
         is_damaged=is_damaged,
+        is_contaminated=is_contaminated,
         is_suspect=is_extreme & ~is_damaged & np.isnan(n_own_genes),
         measure=np.where(has_doublet_scores, doublet_measure, damage_measure),
         parents=parents,

@@ -14,9 +14,10 @@ from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from crank._core.compute import TINY, Array, divide
+from crank._gene_lists import GENE_LISTS, UNLISTED
 from crank._populations.cells import Term, indicator, sum_terms
 
 N_STANDARD_ERRORS = 2
@@ -31,6 +32,8 @@ MIN_GENES_PER_GROUP = 5
 MAX_UNSELECTED_SUMS = 2**23
 #: A gene is only named if this share of the cells on its side have it.
 MIN_DETECTED = 0.1
+#: Of pairs of groups that do not differ, this share has some gene that seems to surely differ.
+FALSE_GENE_RATE = 0.001
 #: The weight of a second score that only orders the ties of a first.
 TIE_BREAK = 1e-3
 #: The effect of a gene that is constant on both sides.
@@ -54,8 +57,9 @@ class Profile(NamedTuple):
 class GeneSums:
     """Weighted sums over groups of sampled cells. Those of a union are the sums of its parts'."""
 
-    #: (n_genes,): each gene's column in the user's matrix.
+    #: (n_genes,): each gene's column in the user's matrix, and the number of its list.
     positions: Array
+    lists: Array
     # Each of shape (n_groups, n_genes).
     values: Array
     squares: Array
@@ -69,7 +73,12 @@ class GeneSums:
     @property
     def sums(self) -> dict[str, Array]:
         """The arrays that have a row per group."""
-        return {name: array for name, array in vars(self).items() if name != "positions"}
+        return {name: own for name, own in vars(self).items() if name not in ("positions", "lists")}
+
+    @property
+    def decides(self) -> Array:
+        """Which genes can tell two groups apart."""
+        return decide(self.lists)
 
     def each(self, groups: Array | slice = slice(None)) -> Profile:
         """Describe some groups, with a row each."""
@@ -106,14 +115,21 @@ class GeneSample:
     #: (n_sampled,): each row's cell, and the number of cells that it stands for.
     cells: Array
     weights: Array
-    #: (n_genes,): which genes may decide. Those of damage and of sex may not, for example.
+    #: (n_genes,): which genes count at all. Those of damage and of sex do not, for example.
     eligible: Array
     #: A cell has a gene if its value is above this.
     detection_limit: float
     #: The logarithm of counts that a value of 1 stands for, or None if the values are no such.
     log_counts_per_unit: float | None
+    #: (n_genes,): the number of each gene's list, if any has one.
+    lists: Array | None = None
     #: If some batches lack genes: the (n_batches, n_genes) mask of those, and each cell's batch.
     unmeasured: tuple[Array, Array] | None = None
+
+    @property
+    def deciding(self) -> Array:
+        """Which genes can tell two groups apart."""
+        return self.eligible if self.lists is None else self.eligible & decide(self.lists)
 
     def detected(self) -> sparse.csr_array:
         """Give a matrix like `values` that is 1 where a cell has a gene."""
@@ -160,6 +176,9 @@ class GeneSample:
             unmeasured = (by_label @ by_batch.T) @ is_lacking[:, positions]
         return GeneSums(
             positions=positions,
+            lists=np.full(len(positions), UNLISTED)
+            if self.lists is None
+            else self.lists[positions],
             values=sums[:, columns],
             squares=squares[:, columns],
             detected=detected[:, columns],
@@ -167,6 +186,11 @@ class GeneSample:
             squared_weights=by_label.power(2).sum(axis=1),
             unmeasured=unmeasured,
         )
+
+
+def decide(lists: Array) -> Array:
+    """Tell from the numbers of their lists which genes can tell two groups apart."""
+    return np.array([*(own.decides for own in GENE_LISTS.values()), True])[lists]
 
 
 def on_off_scores(first: Profile, second: Profile, explained: Array | float = 0.0) -> Array:
@@ -200,6 +224,17 @@ def higher_genes(first: Profile, second: Profile, n_genes: int) -> Array:
     difference = np.maximum(first.mean - second.mean, 0)
     apparent = divide(difference**2, first.mean)
     return best_genes((sure + TIE_BREAK * apparent) * (first.detected >= MIN_DETECTED), n_genes)
+
+
+def surely_differ(first: Profile, second: Profile) -> Array:
+    """Find the genes whose difference is too large to turn up by chance among so many."""
+    separate = first.variance / first.n_cells + second.variance / second.n_cells
+    # A small group can lack a gene by chance, and then shows no variance of its own.
+    n_cells = first.n_cells + second.n_cells
+    pooled = (first.n_cells * first.variance + second.n_cells * second.variance) / n_cells
+    variance = np.maximum(separate, pooled * n_cells / (first.n_cells * second.n_cells))
+    n_errors = -special.ndtri(FALSE_GENE_RATE / 2 / max(first.mean.shape[-1], 1))
+    return np.abs(first.mean - second.mean) > n_errors * np.sqrt(variance)
 
 
 def best_genes(scores: Array, n_genes: int) -> Array:

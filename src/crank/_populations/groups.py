@@ -63,6 +63,8 @@ class Groups:
     #: Whether the genes are too few for their silence to count. They can still forbid a join.
     lacks_genes: bool = False
     shifts: BatchShifts | None = None
+    #: (n_groups, n_groups): pairs whose gap may be the work of genes that decide nothing.
+    excused: Array | None = None
     tuning: Tuning = TUNING
 
     @property
@@ -111,6 +113,7 @@ class Groups:
             outflow=flows.sum(axis=1),
             flows=flows,
             barred=by_label @ (by_label @ self.barred).T > 0,
+            excused=None if self.excused is None else by_label @ (by_label @ self.excused).T > 0,
             coordinates=None if self.coordinates is None else by_label @ self.coordinates,
             genes=None if self.genes is None else self.genes.united(labels),
         )
@@ -120,6 +123,8 @@ class Groups:
         self.outflow[kept] -= 2 * self.flows[kept, gone]
         sums = [self.batch_counts, self.volume, self.outflow]
         sums += [self.flows, self.flows.T, self.barred, self.barred.T]
+        if self.excused is not None:
+            sums += [self.excused, self.excused.T]
         if self.coordinates is not None:
             sums.append(self.coordinates)
         if self.genes is not None:
@@ -130,9 +135,12 @@ class Groups:
         self.flows[kept, kept] = 0
 
     def linked_to(self, group: int) -> Array:
-        """List the groups that no gap parts from this one."""
+        """List the groups that no gap parts from this one, or only an excused one."""
         smaller_volume = np.minimum(self.volume[group], self.volume)
-        return np.flatnonzero(self.flows[group] > self.tuning.gap_share * smaller_volume)
+        is_linked = self.flows[group] > self.tuning.gap_share * smaller_volume
+        if self.excused is not None:
+            is_linked |= self.excused[group] & (np.arange(self.count) != group)
+        return np.flatnonzero(is_linked)
 
 
 class Evidence(NamedTuple):
@@ -178,15 +186,22 @@ def judge_moved(
         other = groups.centroids(second, shifted=True) - offsets.second
         alike = similarity(one, other, tuning.centre_share * groups.variance)
     if (genes := groups.genes) is not None:
-        contrast = contrast_of(on_off_scores(genes.each(first), genes.each(second), offsets.genes))
-        contrast = contrast.astype(float)
+        scores = on_off_scores(genes.each(first), genes.each(second), offsets.genes)
+        contrast = contrast_of(scores * genes.decides).astype(float)
     across_batches = _are_across_batches(groups, first, second, offsets)
 
-    are_twins = across_batches & twins
-    assumed_coupling = np.where(are_twins, np.maximum(coupling, tuning.twin_coupling), coupling)
-    joinable = (is_linked | are_twins) & ~groups.barred[first, second]
+    gap_is_excused = across_batches & twins
+    if groups.excused is not None:
+        gap_is_excused |= groups.excused[first, second] & ~is_linked
+    assumed_coupling = np.where(
+        gap_is_excused, np.maximum(coupling, tuning.twin_coupling), coupling
+    )
+    joinable = (is_linked | gap_is_excused) & ~groups.barred[first, second]
     if contrast is not None:
-        joinable &= contrast < (tuning.max_twin_contrast if twins else tuning.max_join_contrast)
+        is_strict = gap_is_excused | twins
+        joinable &= contrast < np.where(
+            is_strict, tuning.max_twin_contrast, tuning.max_join_contrast
+        )
     probability = same_population(tuning, assumed_coupling, alike, contrast)
     if groups.lacks_genes:
         probability = np.minimum(

@@ -1,6 +1,7 @@
 """The genes that set one cluster apart from all the others."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def find_markers(genes: GeneSums, population: Array, n_genes: int) -> list[Array
     markers = []
     for cluster, (own, rival) in enumerate(_beside_rivals(genes, population)):
         others = {name: total - genes.sums[name][cluster] for name, total in totals.sums.items()}
-        rest = GeneSums(genes.positions, **others).union([0])
+        rest = replace(genes, **others).union([0])
         rival_level = np.minimum((rest if rival is None else rival).mean, own.mean)
         elsewhere = (rest.mean + rival_level) / 2
         specificity = np.clip(1 - divide(elsewhere, own.mean, 1.0), 0, 1)
@@ -38,7 +39,7 @@ def find_markers(genes: GeneSums, population: Array, n_genes: int) -> list[Array
     return markers
 
 
-def count_own_genes(genes: GeneSums, kin: Array) -> Array:
+def count_own_genes(genes: GeneSums, kin: Array, is_counted: Array) -> Array:
     """Count the genes that each cluster has well above all others, except those of its `kin`."""
     counts = np.zeros(len(kin))
     for cluster, (own, rival) in enumerate(_beside_rivals(genes, kin)):
@@ -47,7 +48,7 @@ def count_own_genes(genes: GeneSums, kin: Array) -> Array:
             is_own = own.mean - rival.mean > OWN_GENE_ERRORS * error
             is_own &= cohens_d(own, rival) >= OWN_GENE_EFFECT
             is_own &= own.mean >= OWN_GENE_FOLD * rival.mean
-            counts[cluster] = is_own.sum()
+            counts[cluster] = (is_own & is_counted).sum()
     return counts
 
 

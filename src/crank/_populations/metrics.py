@@ -30,6 +30,8 @@ def judge_neighbors(groups: Groups, population: Array) -> Neighborhood:
     is_near = np.zeros((groups.count, groups.count), dtype=bool)
     heaviest = np.argsort(-groups.flows, axis=1, kind="stable")[:, :N_NEIGHBORS]
     is_near[own, heaviest] = groups.flows[own, heaviest] > 0
+    if groups.excused is not None:
+        is_near |= groups.excused
     if groups.coordinates is not None:
         distance = squared_distances(groups.centroids())
         is_near[own, np.argsort(distance, axis=1, kind="stable")[:, : N_NEIGHBORS + 1]] = True

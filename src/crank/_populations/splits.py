@@ -113,7 +113,7 @@ def _most_variable_genes(cells: GeneSample, piece: Array, n_pieces: int) -> Arra
     means = divide(sums, np.bincount(piece, cells.weights, n_pieces)[:, None])
     highest = means.max(axis=0)
     best_possible_score = divide((highest - means.min(axis=0)) ** 2, highest)
-    return np.sort(best_genes(best_possible_score * cells.eligible, N_CANDIDATE_GENES))
+    return np.sort(best_genes(best_possible_score * cells.deciding, N_CANDIDATE_GENES))
 
 
 def _parts_by_gaps(island: Array, batch_counts: Array | None) -> list[Part]:

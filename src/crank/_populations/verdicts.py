@@ -95,6 +95,11 @@ def _stands_apart(groups: Groups, near: Neighborhood, is_kin: Array, leak: Array
     if groups.genes is None:
         return has_sharp_edge
     is_alike = (near.evidence.gene_contrast < tuning.distinct_contrast) & ~is_kin
+    if groups.excused is not None:
+        # Of two such clusters, the larger one is the population.
+        is_lesser = groups.sizes[near.cluster] < groups.sizes[near.neighbor]
+        is_excused = is_alike & is_lesser & groups.excused[near.cluster, near.neighbor]
+        has_sharp_edge &= np.bincount(near.cluster, is_excused, groups.count) == 0
     return has_sharp_edge | (np.bincount(near.cluster, is_alike, groups.count) == 0)
 
 

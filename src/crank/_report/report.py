@@ -77,6 +77,7 @@ def report(
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
+    ignore_genes: Iterable[str] | None = None,
     neighbors_key: str | None = None,
     obsp: str | None = None,
     basis: str | None = None,
@@ -100,7 +101,9 @@ def report(
     groupby
         The column of `obs` with the clusters. The default is that of the stored diagnosis, or
         else `'leiden'` or `'louvain'`.
-    use_rep, batch_key, qc, eagerness, layer, use_raw, gene_symbols, neighbors_key, obsp
+    use_rep, batch_key, qc, eagerness, layer, use_raw, gene_symbols, ignore_genes
+        As in :func:`crank.tl.diagnose`.
+    neighbors_key, obsp
         As in :func:`crank.tl.diagnose`.
     basis
         The coordinates to draw, as in :func:`crank.pl.embedding`.

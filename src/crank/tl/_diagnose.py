@@ -28,6 +28,7 @@ def diagnose(
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
+    ignore_genes: Iterable[str] | None = None,
     neighbors_key: str | None = None,
     obsp: str | None = None,
     adjacency: Any = None,
@@ -69,6 +70,9 @@ def diagnose(
         lazy. The default is the best there is in `raw`, `X` and the usual layers.
     gene_symbols
         A column of `var` with the names to show for genes. It never changes a verdict.
+    ignore_genes
+        Genes that should decide nothing, beside receptor chains, stress genes, haemoglobin and
+        hashtags. They are still shown. Names or symbols match in any letter case.
     neighbors_key, obsp, adjacency, use_weights, directed, n_jobs, copy
         As in :func:`crank.tl.prioritize`.
     key_added

@@ -28,6 +28,7 @@ def merge(
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
+    ignore_genes: Iterable[str] | None = None,
     neighbors_key: str | None = None,
     obsp: str | None = None,
     adjacency: Any = None,
@@ -55,7 +56,7 @@ def merge(
     n_genes
         How many genes to keep for each side of a join; by default 3. With 0, expression is not
         read.
-    layer, use_raw, gene_symbols
+    layer, use_raw, gene_symbols, ignore_genes
         As in :func:`crank.tl.diagnose`.
     neighbors_key, obsp, adjacency, use_weights, directed, n_jobs, copy
         As in :func:`crank.tl.prioritize`.

@@ -29,6 +29,7 @@ def refine(
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
+    ignore_genes: Iterable[str] | None = None,
     neighbors_key: str | None = None,
     obsp: str | None = None,
     adjacency: Any = None,
@@ -51,7 +52,7 @@ def refine(
     adata, groupby
         As in :func:`crank.tl.prioritize`. The object may be backed or lazy. The column is never
         changed.
-    use_rep, batch_key, qc, eagerness, n_genes, layer, use_raw, gene_symbols
+    use_rep, batch_key, qc, eagerness, n_genes, layer, use_raw, gene_symbols, ignore_genes
         As in :func:`crank.tl.merge`. Without genes, only a gap can split a cluster.
     neighbors_key, obsp, adjacency, use_weights, directed, n_jobs, copy
         As in :func:`crank.tl.prioritize`.

@@ -7,15 +7,16 @@ import pandas as pd
 from scipy import sparse
 
 from crank._anndata.evidence.gene_names import (
-    classify_genes,
     default_symbol_column,
+    find_hidden,
+    find_lists,
     find_peaks,
     read_symbols,
     read_var,
 )
 from crank._anndata.evidence.matrices import Matrix
 from crank._anndata.evidence.modality import gene_holder, rows_in
-from crank._anndata.evidence.settings import Settings
+from crank._anndata.evidence.settings import Settings, given_only
 from crank._anndata.evidence.sources import Source, choose_source
 from crank._core.compute import Array
 from crank._core.metrics.markers import find_markers
@@ -24,6 +25,7 @@ from crank._messages import argument, listing, notice, warn
 from crank._pipeline.expression import N_REFERENCE_CELLS, Expression
 from crank._pipeline.reasons import count
 from crank._populations.cells import CellMatrix
+from crank._populations.genes import decide
 from crank._populations.units import high_level
 
 #: More columns than any genome has genes are peaks, whatever they are called.
@@ -59,12 +61,13 @@ def read_expression(
         )
 
     gene_symbols = settings.gene_symbols or default_symbol_column(var)
-    is_eligible, is_cell_cycle = classify_genes(var)
+    is_eligible, gene_lists = ~find_hidden(var), find_lists(var, settings.ignore_genes or ())
     is_peak = find_peaks(var)
     are_peaks = bool((~is_peak).mean() < MAX_MISNAMED_PEAKS or (~is_peak).sum() > MAX_GENES)
     if not are_peaks:
         is_eligible &= ~is_peak  # beside genes, as Cell Ranger ARC writes them
-    converted = units.convert(reference.copy())[:, np.flatnonzero(is_eligible & is_finite)]
+    deciding = np.flatnonzero(is_eligible & is_finite & decide(gene_lists))
+    converted = units.convert(reference.copy())[:, deciding]
     if converted.count_nonzero() == 0:  # or no gene would seem to tell anything apart
         warn(f"No gene that could mark a cell type is expressed in {source}, so it is not used.")
         return None, {}
@@ -76,14 +79,15 @@ def read_expression(
         high_level=high_level(converted, units.form),
         is_finite=is_finite,
         is_eligible=is_eligible,
-        is_cell_cycle=is_cell_cycle,
+        gene_lists=gene_lists,
         are_peaks=are_peaks,
         has_genes=has_genes,
         reference_cells=reference_cells,
         reference=reference,
     )
     params = source.params | {"expression": units.form}
-    return expression, params | ({} if gene_symbols is None else {"gene_symbols": gene_symbols})
+    ignored = list(settings.ignore_genes or ()) or None
+    return expression, params | given_only(gene_symbols=gene_symbols, ignore_genes=ignored)
 
 
 def require_expression(expression: Expression | None) -> Expression:

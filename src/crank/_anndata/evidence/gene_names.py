@@ -1,6 +1,7 @@
 """What genes are called, and which of them say nothing about a cell's type."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,30 +10,13 @@ import pandas as pd
 from crank._anndata.evidence.modality import gene_holder
 from crank._anndata.lazy import load
 from crank._core.compute import MOST, Array
+from crank._gene_lists import GENE_LISTS, HIDDEN, LIST_NAMES, UNLISTED
 from crank._input.labels import holds_single_values, text_index
-from crank._messages import argument, listing
+from crank._messages import argument, listing, warn
 
 ENSEMBL_ID = r"ENS[A-Z]*G\d+(\.\d+)?"
 #: A reference of several genomes puts a genome's name before each gene's.
 GENOME_PREFIX = r"(?:(?:GRC[hm]|hg|mm)\d+[_-]+)?"
-MITOCHONDRIAL = (
-    r"mt[-:._].+|mt(nd[1-6]l?|co[1-3]|atp[68]|cyb|rnr[12])|nd[1-6]|nd4l|cox[1-3]|atp[68]|cytb"
-    r"|nduo-\d|ctc-[1-3]|ctb-1|atmg\d+"
-)
-#: Proteins of the ribosome, but not the kinases such as RPS6KA1.
-RIBOSOMAL = r"rp[ls]-?\d+[alxy]?\d?|rplp[0-2]|rpsa"
-SEX = (
-    r"xist|tsix|rps4y[12]|ddx3y|eif1ay|eif2s3y|kdm5d|uty|usp9y|zfy|nlgn4y|ttty\d+|(lncrna:)?rox[12]"
-)
-#: These stay in the nucleus, so they rise in cells that have lost their cytoplasm.
-NUCLEAR = r"malat1|neat1"
-CELL_CYCLE = (
-    r"mki67|top2a|pcna|stmn1|tyms|birc5|ube2[cst]|cdk1|cdc(6|20|25c|45)|cdca\d|ccn(a2|b1|b2|e2)"
-    r"|cenp[a-z]|mcm([2-7]|10)|nusap1|tpx2|aurk[ab]|plk1|cks(1b|2)|hmg[bn]2|rrm[12]|tk1|pclaf"
-    r"|kiaa0101|2810417h13rik|pttg1|smc[24]|aspm|prc1|gtse1|hmmr|dlgap5|kif(11|20[ab]|22|23|2c|c1)"
-    r"|ndc80|nuf2|spc2[45]|zwint|mad2l1|bub1b?|ckap2l?|cdkn3|gins2|clspn|fen1|gmnn|dut|hells|uhrf1"
-    r"|cdt1|dtl|anln|pbk|tacc3|racgap1|tuba1b|tubb|tubb[45]b?|h2af[vxz]|h2a[xz]\d?|h4c3|hist1h\w+"
-)
 PEAK = r"[\w.]+[-:_]\d+[-:_]\d{3,}"
 MITOCHONDRIAL_FLAG = re.compile(r"(is_)?(mt|mito|mitochondrial)", re.IGNORECASE)
 CHROMOSOME_COLUMN = re.compile(r"chr|chrom|chromosome(_name)?|seqnames?", re.IGNORECASE)
@@ -70,33 +54,60 @@ def read_symbols(var: pd.DataFrame, column: str | None) -> pd.Index:
     return text_index(np.where(symbols == "", var.index, symbols))
 
 
-def classify_genes(var: pd.DataFrame) -> tuple[Array, Array]:
-    """Find the genes that may decide, and those of the cell cycle.
+def spellings(var: pd.DataFrame) -> list[pd.Index]:
+    """List the genes' own names, and any column that may hold their symbols or ids."""
+    columns = [
+        pd.Index(column.astype(object).fillna("").map(str), dtype=object)
+        for _, column in var.items()
+        if column.dtype.kind not in "biuf"
+        and holds_single_values(column)
+        and column.nunique() > MOST * column.count()
+    ]
+    return [var.index, *columns]
 
-    Any column may hold the symbols, so all are searched, whichever of them is shown.
-    """
-    uninformative = "|".join([MITOCHONDRIAL, RIBOSOMAL, SEX, NUCLEAR])
-    is_uninformative = _is_named(var.index, uninformative)
-    is_cell_cycle = _is_named(var.index, CELL_CYCLE)
+
+def find_hidden(var: pd.DataFrame) -> Array:
+    """Find the mitochondrial, ribosomal, sex and nuclear genes."""
+    is_hidden = np.any([_is_named(names, HIDDEN) for names in spellings(var)], axis=0)
     for name, column in var.items():
-        if not holds_single_values(column):
-            continue
         if MITOCHONDRIAL_FLAG.fullmatch(str(name)):
-            is_uninformative |= column.astype(str).str.lower().isin(["true", "1", "1.0"]).to_numpy()
+            is_hidden |= _is_named(column, r"true|1|1\.0")
         elif CHROMOSOME_COLUMN.fullmatch(str(name)):
-            is_uninformative |= _is_named(column, r"(chr)?(m|mt|y)")
-        elif column.dtype.kind not in "biuf" and column.nunique() > column.count() / 2:
-            is_uninformative |= _is_named(column, uninformative)
-            is_cell_cycle |= _is_named(column, CELL_CYCLE)
-    return ~is_uninformative, is_cell_cycle
+            is_hidden |= _is_named(column, r"(chr)?(m|mt|y)")
+    return is_hidden
+
+
+def find_lists(var: pd.DataFrame, ignored: Iterable[str]) -> Array:
+    """Give the number of each gene's list. Of several, the first counts."""
+    names = spellings(var)
+    is_in = {
+        title: np.any([_is_named(own, genes.pattern) for own in names], axis=0)
+        for title, genes in GENE_LISTS.items()
+    }
+    is_in["hashtags"] |= _has_feature_type(var, "multiplexing capture|crispr guide capture|hto")
+    found = match_genes(var, ignored)
+    for positions in found.values():
+        is_in["ignored"][positions] = True
+    if missing := [gene for gene, positions in found.items() if not positions]:
+        warn(f"{argument('ignore_genes')} has genes that the object lacks: {listing(missing)}.")
+    return np.select([is_in[title] for title in LIST_NAMES], range(len(LIST_NAMES)), UNLISTED)
+
+
+def match_genes(var: pd.DataFrame, wanted: Iterable[str]) -> dict[str, list[int]]:
+    """Find genes by any of their names: as they are written, or else in any letter case."""
+    found: dict[str, list[int]] = {gene: [] for gene in wanted}
+    for simplify in (str, _simplified):
+        missing = {gene: simplify(gene) for gene, positions in found.items() if not positions}
+        for names in spellings(var) if missing else []:
+            positions = pd.RangeIndex(len(names)).groupby(names.map(simplify))
+            for gene, simple in missing.items():
+                found[gene] = found[gene] or list(positions.get(simple, []))
+    return found
 
 
 def find_peaks(var: pd.DataFrame) -> Array:
     """Find the columns that are regions of the genome, as in ATAC."""
-    is_peak = _is_named(var.index, PEAK)
-    for name in {"feature_types", "feature_type"} & set(var.columns):
-        is_peak |= _is_named(var[name], "peaks?|atac")
-    return is_peak
+    return _is_named(var.index, PEAK) | _has_feature_type(var, "peaks?|atac")
 
 
 def with_symbols(
@@ -124,7 +135,22 @@ def locate_genes(table: pd.DataFrame, genes: pd.Index) -> Array:
     return np.where(is_in_place, position, by_name)
 
 
+def _has_feature_type(var: pd.DataFrame, pattern: str) -> Array:
+    columns = var.filter(["feature_types", "feature_type"])
+    is_such = np.full(len(var), False)
+    for _, column in columns.items():
+        is_such |= _is_named(column, pattern)
+    return is_such
+
+
+def _simplified(name: str) -> str:
+    """Drop the letter case, a genome's prefix, an id's version, and an id after a symbol."""
+    name = re.sub(rf"^{GENOME_PREFIX}|(?<=.)_{ENSEMBL_ID}$", "", name.strip())
+    return re.sub(r"^(ENS[A-Z]*G\d+)\.\d+$", r"\1", name.upper())
+
+
 def _is_named(names: Any, pattern: str) -> Array:
     # `var_names_make_unique` and CELLxGENE tell repeated symbols apart by a suffix.
     whole = re.compile(rf"{GENOME_PREFIX}(?:{pattern})(?:_{ENSEMBL_ID})?", re.IGNORECASE)
-    return np.array([whole.fullmatch(str(name)) is not None for name in names], dtype=bool)
+    texts = np.asarray(names, dtype=object).tolist()
+    return np.array([whole.fullmatch(str(text)) is not None for text in texts], dtype=bool)

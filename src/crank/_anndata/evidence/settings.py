@@ -1,6 +1,6 @@
 """The one record of the arguments that say where the evidence is, and how to judge it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -10,7 +10,7 @@ from crank._anndata.evidence.quality import Requested, read_request
 from crank._input.options import DEFAULT_EAGERNESS, check_eagerness, check_whole
 
 #: The settings that say which expression to read.
-GENE_SETTINGS = ("layer", "use_raw", "gene_symbols")
+GENE_SETTINGS = ("layer", "use_raw", "gene_symbols", "ignore_genes")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +26,7 @@ class Settings:
     layer: str | None = None
     use_raw: bool | None = None
     gene_symbols: str | None = None
+    ignore_genes: tuple[str, ...] | None = None
     neighbors_key: str | None = None
     obsp: str | None = None
     adjacency: Any = None
@@ -43,6 +44,7 @@ class Settings:
         """Take the settings from among a function's arguments, by their names."""
         given: dict[str, Any] = {field.name: arguments.get(field.name) for field in fields(cls)}
         given["qc"] = read_request(given["qc"])
+        given["ignore_genes"] = _read_genes(given["ignore_genes"])
         return cls(**given)
 
     @classmethod
@@ -67,6 +69,8 @@ class Settings:
         if self.qc is not None:
             stored["qc"] = np.array(list(self.qc), dtype=object)
             stored["qc_roles"] = np.array([role or "" for role in self.qc.values()], dtype=object)
+        if self.ignore_genes is not None:
+            stored["ignore_genes"] = np.array(self.ignore_genes, dtype=object)
         return stored
 
     @property
@@ -78,3 +82,14 @@ class Settings:
 def given_only(**params: Any) -> dict[str, Any]:
     """Drop the parameters that are None, which not every anndata can store."""
     return {name: value for name, value in params.items() if value is not None}
+
+
+def _read_genes(genes: Any) -> tuple[str, ...] | None:
+    if genes is None:
+        return None
+    names = list(genes) if isinstance(genes, Iterable) and not isinstance(genes, str) else [genes]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(
+            "`ignore_genes` takes the genes' names. For a mask, pass `adata.var_names[mask]`."
+        )
+    return tuple(dict.fromkeys(map(str, names)))

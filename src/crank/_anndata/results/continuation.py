@@ -49,6 +49,7 @@ RULES = {
     "layer": Rule(True, ("use_raw",), lambda adata, name: name in layer_names(adata)),
     "use_raw": Rule(True, ("layer",), lambda adata, use: not use or has_raw(adata)),
     "gene_symbols": Rule(True, (), _has_gene_column),
+    "ignore_genes": Rule(True),
     "n_genes": Rule(False),
     "eagerness": Rule(False),
     "use_rep": Rule(False, GRAPH_SETTINGS, lambda adata, key: key == "X" or key in adata.obsm),

@@ -78,6 +78,7 @@ def open_merge(
                 "in_cluster": text_column(split_parts["in_cluster"]),
                 "gene_contrast": splits["gene_contrast"].to_numpy(),
                 "cell_cycle": splits["cell_cycle"].to_numpy(),
+                **{name: own.array for name, own in splits.filter(["driven_by"]).items()},
             },
             index=split_parts.index.rename("part"),
         )

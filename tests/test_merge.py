@@ -195,3 +195,21 @@ def test_leaving_a_pair_of_twins_out_agrees_with_fitting_again(n_batches):
         types = np.arange(9)
         types[second] = first
         np.testing.assert_allclose(found[pair], mix @ fit_shifts(counts, by_group, by_batch, types))
+
+
+@pytest.mark.parametrize(
+    ("on", "off", "is_joined"),
+    [(1.5, 0.02, False), (0.4, 0.02, True), (1.5, 0.5, True)],
+    ids=["most against none", "a third against none", "most against many"],
+)
+def test_one_gene_on_one_side_alone_forbids_a_join(on, off, is_joined):
+    def with_gene(rate):
+        return np.where(np.arange(240) == 239, rate, profile(0))
+
+    groups = [("CD4", with_gene(off), 300), ("CD8", with_gene(on), 200), ("B", profile(1), 200)]
+    adata = simulate(groups)
+    crank.tl.diagnose(adata)
+    table = crank.get.diagnosis(adata)
+    assert table.loc["CD8", "gene_contrast"] < 0.1
+    assert (table.loc["CD8", "merged"] == table.loc["CD4", "merged"]) == is_joined
+    assert is_joined or "g239" in table.loc["CD8", "reason"]

@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse, special
 
-from crank._core.compute import TINY, Array, divide
+from crank._core.compute import MOST, TINY, Array, divide
 from crank._gene_lists import GENE_LISTS, UNLISTED
 from crank._populations.cells import Term, indicator, sum_terms
 
@@ -32,6 +32,8 @@ MIN_GENES_PER_GROUP = 5
 MAX_UNSELECTED_SUMS = 2**23
 #: A gene is only named if this share of the cells on its side have it.
 MIN_DETECTED = 0.1
+#: A gene is off on one side if that has up to this share of the other's cells, and of its level.
+NEARLY_NONE = 0.1
 #: Of pairs of groups that do not differ, this share has some gene that seems to surely differ.
 FALSE_GENE_RATE = 0.001
 #: The weight of a second score that only orders the ties of a first.
@@ -205,6 +207,21 @@ def on_off_scores(first: Profile, second: Profile, explained: Array | float = 0.
     sure = np.abs(difference) - np.maximum(direction * explained, 0) - N_STANDARD_ERRORS * error
     higher_mean = np.maximum(np.maximum(first.mean, second.mean), TINY)
     return direction * np.maximum(sure, 0) ** 2 / higher_mean
+
+
+def switched_genes(first: Profile, second: Profile, explained: Array | float = 0.0) -> Array:
+    """Find the genes that are in most cells of one side, and in nearly none of the other."""
+
+    def only_in(on: Profile, off: Profile, expected: Array | float) -> Array:
+        is_off = (off.detected <= NEARLY_NONE * on.detected) & (off.mean <= NEARLY_NONE * on.mean)
+        if not (is_off & (on.detected > MOST)).any():  # as for nearly all pairs that are alike
+            return np.full(is_off.shape, False)
+        unexplained = 1 - np.clip(divide(expected, on.mean - off.mean), 0, 1)
+        error = np.sqrt(on.detected * (1 - on.detected) / on.n_cells)
+        is_on = unexplained * on.detected - N_STANDARD_ERRORS * error > MOST
+        return is_on & is_off & surely_differ(on, off)
+
+    return only_in(first, second, explained) | only_in(second, first, -explained)
 
 
 def contrast_of(scores: Array) -> Array:

@@ -17,6 +17,7 @@ from crank._populations.genes import (
     GeneSums,
     contrast_of,
     on_off_scores,
+    switched_genes,
 )
 from crank._populations.tuning import TUNING, Tuning
 
@@ -155,6 +156,8 @@ class Evidence(NamedTuple):
     similarity: Array
     #: Whether the two are from different batches, which may be all that keeps them apart.
     across_batches: Array
+    #: Whether some gene is in most cells of one, and in nearly none of the other.
+    has_switch: Array
     #: Whether neither genes, a gap nor a bar forbid joining them.
     joinable: Array
 
@@ -181,13 +184,17 @@ def judge_moved(
     is_linked = flow > tuning.gap_share * np.minimum(groups.volume[first], groups.volume[second])
 
     alike = contrast = None
+    has_switch = np.full(len(first), False)
     if groups.coordinates is not None:
         one = groups.centroids(first, shifted=True) - offsets.first
         other = groups.centroids(second, shifted=True) - offsets.second
         alike = similarity(one, other, tuning.centre_share * groups.variance)
     if (genes := groups.genes) is not None:
-        scores = on_off_scores(genes.each(first), genes.each(second), offsets.genes)
-        contrast = contrast_of(scores * genes.decides).astype(float)
+        profiles = genes.each(first), genes.each(second)
+        contrast = contrast_of(on_off_scores(*profiles, offsets.genes) * genes.decides).astype(
+            float
+        )
+        has_switch = (switched_genes(*profiles, offsets.genes) & genes.decides).any(axis=1)
     across_batches = _are_across_batches(groups, first, second, offsets)
 
     gap_is_excused = across_batches & twins
@@ -196,7 +203,7 @@ def judge_moved(
     assumed_coupling = np.where(
         gap_is_excused, np.maximum(coupling, tuning.twin_coupling), coupling
     )
-    joinable = (is_linked | gap_is_excused) & ~groups.barred[first, second]
+    joinable = (is_linked | gap_is_excused) & ~groups.barred[first, second] & ~has_switch
     if contrast is not None:
         is_strict = gap_is_excused | twins
         joinable &= contrast < np.where(
@@ -214,6 +221,7 @@ def judge_moved(
         coupling=coupling,
         similarity=unknown if alike is None else alike,
         across_batches=across_batches,
+        has_switch=has_switch,
         joinable=joinable,
     )
 

@@ -95,6 +95,7 @@ def _stands_apart(groups: Groups, near: Neighborhood, is_kin: Array, leak: Array
     if groups.genes is None:
         return has_sharp_edge
     is_alike = (near.evidence.gene_contrast < tuning.distinct_contrast) & ~is_kin
+    is_alike &= ~near.evidence.has_switch
     if groups.excused is not None:
         # Of two such clusters, the larger one is the population.
         is_lesser = groups.sizes[near.cluster] < groups.sizes[near.neighbor]

@@ -19,6 +19,11 @@ def profile(number):
     return rates
 
 
+def subtype(number):
+    """A type with twenty faint genes more, which are too weak to part two types."""
+    return profile(number) + 0.8 * (np.arange(N_GENES) // OWN == 10)
+
+
 def in_other_batch(rates):
     return rates + 4.0 * (np.arange(N_GENES) >= N_GENES - OWN)
 

@@ -27,8 +27,15 @@ VERDICTS = {
         is_artefact=False,
         causes=("apart",),
     ),
+    "subtype": Verdict(
+        meaning="It belongs with its partner, but genes tell the two apart beyond noise.",
+        advice="Join it for types, and keep it for subtypes.",
+        color="#0072B2",
+        is_artefact=False,
+        causes=("differs from its kin",),
+    ),
     "fragment": Verdict(
-        meaning="No genes and no gap tell it from its partner.",
+        meaning="Nothing was shown to tell it from its partner.",
         advice="Join it to its partner.",
         color="#56B4E9",
         is_artefact=False,

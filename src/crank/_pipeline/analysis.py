@@ -32,7 +32,8 @@ from crank._populations.metrics import Neighborhood, informed_metrics, judge_nei
 from crank._populations.nuisance import find_excused
 from crank._populations.pieces import Pieces, find_pieces
 from crank._populations.splits import Parts, find_parts
-from crank._populations.verdicts import find_twin_pairs
+from crank._populations.subtypes import Comparer
+from crank._populations.verdicts import Verdicts, find_twin_pairs, find_verdicts
 
 #: Every cluster is set beside every other.
 MAX_CLUSTERS = 3000
@@ -65,6 +66,7 @@ class Analysis:
     """What the evidence says of one clustering."""
 
     measured: MeasuredGraph
+    batch: Array | None
     sample: GeneSample | None
     pieces: Pieces
     parts: Parts
@@ -88,12 +90,35 @@ class Analysis:
         is_in_largest = np.append(self.parts.of_piece == 0, False)[self.pieces.of_cell]
         return clusters.sum(is_in_largest) / clusters.sizes
 
+    @cached_property
+    def verdicts(self) -> Verdicts:
+        """What each cluster is."""
+        groups, population = self.advised.groups, self.advised.population
+        comparer = None
+        if self.sample is not None and groups.genes is not None:
+            labels = self.measured.network.communities.community[self.sample.cells]
+            comparer = Comparer.of(self.sample, groups.genes, labels, self.batch)
+        has_parts, confounded = self.n_parts > 1, list(self.parts.confounded)
+        return find_verdicts(
+            groups,
+            population,
+            self.advised.near,
+            self.artefacts,
+            comparer,
+            has_parts=has_parts,
+            confounded=confounded,
+            one_union=self._n_sound_unions == 1 and not has_parts.any() and not confounded,
+            leak=self.measured.measurements.leak,
+        )
+
     @property
     def one_population(self) -> bool:
-        """Whether nothing separates any of the cells, except artefacts."""
-        is_sound = ~self.artefacts.is_artefact
-        n_populations = len(np.unique(self.advised.population[is_sound]))
-        return n_populations == 1 and bool(self.n_parts.max() == 1) and not self.parts.confounded
+        """Whether nothing was shown to separate any of the cells, except artefacts."""
+        return self._n_sound_unions == 1 and self.verdicts.one_population
+
+    @property
+    def _n_sound_unions(self) -> int:
+        return len(np.unique(self.advised.population[~self.artefacts.is_artefact]))
 
 
 def check_cluster_count(clusters: NamedCommunities) -> None:
@@ -120,7 +145,7 @@ def analyse(dataset: Dataset, seed: int = 0) -> Analysis:
     has_parts = _count_parts(pieces, parts.of_piece) > 1
     barred = has_parts[:, None] | has_parts
     judged = judge_clusters(dataset, measured.network, sample, barred)
-    return Analysis(measured, sample, pieces, parts, *judged)
+    return Analysis(measured, dataset.batch, sample, pieces, parts, *judged)
 
 
 def judge_clusters(

@@ -28,7 +28,7 @@ from crank._populations.embedding import halves_similarity, sum_embedding
 from crank._populations.groups import Groups
 from crank._populations.joins import population_shares
 from crank._populations.metrics import Neighborhood
-from crank._populations.verdicts import Verdicts, find_verdicts
+from crank._populations.verdicts import Verdicts
 from crank._verdicts import VERDICT_OF_CAUSE, VERDICTS
 
 RANKING_COLUMNS = [
@@ -62,17 +62,7 @@ def diagnose_clusters(dataset: Dataset) -> dict[str, Any]:
     names, expression, n_genes = dataset.clusters.names, dataset.expression, dataset.n_genes
     analysis = analyse(dataset)
     groups, population = analysis.advised.groups, analysis.advised.population
-    near = analysis.advised.near
-    verdicts = find_verdicts(
-        groups,
-        population,
-        near,
-        analysis.artefacts,
-        has_parts=analysis.n_parts > 1,
-        confounded=list(analysis.parts.confounded),
-        one_population=analysis.one_population,
-        leak=analysis.measured.measurements.leak,
-    )
+    near, verdicts = analysis.advised.near, analysis.verdicts
     informed = metrics_of(analysis.unbarred)._replace(
         is_artefact=analysis.artefacts.is_artefact, purity=analysis.purity
     )

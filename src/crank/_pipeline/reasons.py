@@ -15,6 +15,7 @@ from crank._core.compute import MOST, Array
 from crank._gene_lists import GENE_LISTS, LIST_NAMES, UNLISTED
 from crank._populations.differences import Difference
 from crank._populations.tuning import Tuning
+from crank._populations.verdicts import CAUSES_WITH_PARTNER
 from crank._verdicts import VERDICT_OF_CAUSE
 
 #: The columns of a diagnosis that name other clusters.
@@ -80,10 +81,11 @@ class ReasonWriter:
             "between two": _between_two,
             "contaminated": _contaminated,
             "has parts": self._parts,
+            "differs from its kin": self._subtype,
             "has a twin": _twin,
             "suspect without genes": _suspect,
             "too small": _too_small,
-            "joined": self._fragment,
+            "joined": _fragment,
             "confounded": self._confounded,
             "nothing to differ from": _all_of_one,
             "apart": self._apart,
@@ -97,9 +99,9 @@ class ReasonWriter:
         sentences = [self._writers[cause](facts)]
         if self.one_population and cause == "joined":
             sentences.insert(0, ONE_POPULATION)
-        if cause in ("joined", "has a twin", "apart", "blurry"):
+        if cause in (*CAUSES_WITH_PARTNER, "apart", "blurry"):
             sentences.append(self._remark(facts.difference))
-        if cause in ("apart", "blurry"):
+        if cause in ("differs from its kin", "apart", "blurry"):
             sentences.append(_sources(facts.row, facts.batches))
         return " ".join(filter(None, sentences))
 
@@ -111,13 +113,10 @@ class ReasonWriter:
             "kinds, so they may be two types, or one that the samples change."
         )
 
-    def _fragment(self, facts: Facts) -> str:
-        likelihood = _likelihood(facts.row)
-        if not facts.has_genes:
-            return f"No gap parts it from cluster {{partner}}{likelihood}; no genes were checked."
-        if not likelihood:  # it is likelier to belong to the union than to any one of its parts
-            return "No gene clearly tells it from the union that cluster {partner} is in."
-        return f"No gene clearly tells it from cluster {{partner}}{likelihood}."
+    def _subtype(self, facts: Facts) -> str:
+        difference = self._difference(facts.difference) or "differs a little in many genes"
+        where = "" if facts.batches is None else ", within samples too"
+        return f"It belongs with cluster {{partner}}, but {difference}{where}."
 
     def _apart(self, facts: Facts) -> str:
         if facts.closest_is_kin:
@@ -246,6 +245,13 @@ def _between_two(facts: Facts) -> str:
     )
 
 
+def _fragment(facts: Facts) -> str:
+    likelihood = _likelihood(facts.row)
+    if not facts.has_genes:
+        return f"No gap parts it from cluster {{partner}}{likelihood}; no genes were checked."
+    return f"Nothing was shown to tell it from cluster {{partner}}{likelihood}."
+
+
 def _twin(facts: Facts) -> str:
     assert facts.batches is not None
     twin = f"cluster {{partner}} is its twin from elsewhere{_likelihood(facts.row)}"
@@ -261,10 +267,10 @@ def _all_of_one(facts: Facts) -> str:
 
 
 def _likelihood(row: Any) -> str:
-    """Give the probability that a cluster and its partner are one population, if that is likely."""
+    """Give the probability that a cluster and its partner are one type, if that is likely."""
     if np.isnan(row.same_population) or row.same_population < MOST:
         return ""
-    return f" ({percent(row.same_population)} likely the same population)"
+    return f" ({percent(row.same_population)} likely one type)"
 
 
 def _quality(row: Any) -> str:

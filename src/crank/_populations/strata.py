@@ -6,7 +6,7 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from crank._core.compute import Array, divide
-from crank._populations.cells import MIN_CELLS, indicator
+from crank._populations.cells import MIN_SHARED_CELLS, indicator
 from crank._populations.genes import GeneSample, GeneSums, on_off_scores
 
 #: Some pieces of one cluster, by their numbers within it.
@@ -15,8 +15,6 @@ Part: TypeAlias = tuple[int, ...]
 #: Shallow cells have more zeros, which lowers the mean of a logarithm but not that of the counts.
 #: So a gene counts only if the one side has this many times the counts of the other.
 MIN_FOLD = 2
-#: Two sides can be compared within batches if they have this many cells' worth in common.
-MIN_SHARED_CELLS = MIN_CELLS / 2
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,12 @@ class Tuning:
     #: There is a gap if less than this share of the smaller group's edge weight goes to the other.
     gap_share: float = 0.01
 
+    # Subtypes and lineages.
+
+    #: The least contrast between subtypes that the user had apart, and between new ones.
+    subtype_contrast: float = 0.03
+    new_subtype_contrast: float = 0.08
+
     # The probability of a join, by the evidence that there is.
 
     with_both: Model = Model(-2.4, 0.13, -0.74, -1.1)

@@ -1,5 +1,6 @@
 """Weigh all the evidence on each cluster, and name the cause that decides its verdict."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,16 +12,21 @@ from crank._populations.cells import MIN_CELLS, indicator
 from crank._populations.groups import Groups, batch_overlap
 from crank._populations.joins import population_shares
 from crank._populations.metrics import Neighborhood
+from crank._populations.subtypes import Comparer
+
+CAUSES_WITH_PARTNER = ("differs from its kin", "has a twin", "joined")
 
 
 class Verdicts(NamedTuple):
     """Per cluster. Other clusters and pairs are given by their number, or -1."""
 
     cause: Array
-    #: What a fragment is a fragment of, or the twin of a cluster that its batches set apart.
+    #: What a fragment or a subtype belongs with, or the twin of a cluster from other batches.
     partner: Array
     #: The place in the neighbourhood of the pair with its partner, its kin or its nearest.
     closest_pair: Array
+    #: Whether nothing was shown to separate any of the cells, except artefacts.
+    one_population: bool
 
 
 def find_verdicts(
@@ -28,10 +34,11 @@ def find_verdicts(
     population: Array,
     near: Neighborhood,
     artefacts: Artefacts,
+    comparer: Comparer | None,
     *,
     has_parts: Array,
     confounded: list[int],
-    one_population: bool,
+    one_union: bool,
     leak: Array,
 ) -> Verdicts:
     """Decide what each cluster is. `population` is its union after the joins."""
@@ -40,15 +47,20 @@ def find_verdicts(
     is_kin = population[near.cluster] == population[near.neighbor]
     kin_pair = _best_pairs(near, near.evidence.probability, is_kin, groups.count)
     twin_pair = find_twin_pairs(groups, population, near)
+    is_minor = (share < groups.tuning.main_share) & (kin_pair >= 0)
+    claimed_pair = np.select([twin_pair >= 0, is_minor], [twin_pair, kin_pair], -1)
+    differs = _differ(comparer, near, claimed_pair, groups.tuning.subtype_contrast)
+    one_population = one_union and not differs.any()
 
     # The first cause that holds decides.
     holds = {
         **artefacts.causes,
         "has parts": has_parts,
-        "has a twin": twin_pair >= 0,
+        "differs from its kin": differs & is_minor,
+        "has a twin": (twin_pair >= 0) & ~differs,
         "suspect without genes": artefacts.is_suspect,
         "too small": (sizes < MIN_CELLS) & (share == 1),
-        "joined": (share < groups.tuning.main_share) & (kin_pair >= 0),
+        "joined": is_minor,
         "confounded": np.isin(np.arange(groups.count), confounded),
         "nothing to differ from": np.full(groups.count, one_population),
         "apart": _stands_apart(groups, near, is_kin, leak),
@@ -56,7 +68,7 @@ def find_verdicts(
     }
     cause = np.select(list(holds.values()), list(holds), default="")
 
-    partner_pair = np.select([cause == "has a twin", cause == "joined"], [twin_pair, kin_pair], -1)
+    partner_pair = np.where(np.isin(cause, CAUSES_WITH_PARTNER), claimed_pair, -1)
     # Not the likeliest: few genes differ surely from a tiny cluster, however unlike it is.
     evidence = near.evidence
     closeness = evidence.coupling + np.nan_to_num(evidence.similarity)
@@ -65,7 +77,7 @@ def find_verdicts(
         [partner_pair >= 0, kin_pair >= 0], [partner_pair, kin_pair], nearest_pair
     )
     partner = np.append(near.neighbor, -1)[partner_pair]
-    return Verdicts(cause, partner, closest_pair)
+    return Verdicts(cause, partner, closest_pair, one_population)
 
 
 def find_twin_pairs(groups: Groups, population: Array, near: Neighborhood) -> Array:
@@ -85,6 +97,19 @@ def find_twin_pairs(groups: Groups, population: Array, near: Neighborhood) -> Ar
     is_twin &= batch_overlap(mix[near.cluster], mix[near.neighbor]) < 1 - LOPSIDED
     is_twin &= is_lopsided[near.cluster]
     return _best_pairs(near, near.evidence.probability, is_twin, groups.count)
+
+
+def _differ(comparer: Comparer | None, near: Neighborhood, pairs: Array, contrast: float) -> Array:
+    """Tell for each cluster's pair, if it has one, whether the two are at least subtypes."""
+    if comparer is None:
+        return np.full(len(pairs), False)
+
+    @cache
+    def differ(first: int, second: int) -> bool:
+        return comparer.differ((first,), (second,), contrast)
+
+    ends = np.sort([near.cluster, near.neighbor], axis=0).T
+    return np.array([pair >= 0 and differ(*ends[pair]) for pair in pairs])
 
 
 def _stands_apart(groups: Groups, near: Neighborhood, is_kin: Array, leak: Array) -> Array:

@@ -40,9 +40,9 @@ def diagnose(
 ) -> AnnData | None:
     """Say what each cluster is, and why.
 
-    The verdict is one of `population`, `fragment`, `mixed`, `batch`, `low quality`, `doublets`
-    and `unclear`. It uses whatever evidence is there, down to the graph alone, and records what
-    it could not check. :doc:`/diagnosis` explains the verdicts.
+    The verdict is one of `population`, `subtype`, `fragment`, `mixed`, `batch`, `low quality`,
+    `doublets` and `unclear`. It uses whatever evidence is there, down to the graph alone, and
+    records what it could not check. :doc:`/diagnosis` explains the verdicts.
 
     Later calls on these clusters keep the arguments that were given here, unless they are given
     others. A diagnosis of a column that crank wrote keeps those of the call that wrote it.

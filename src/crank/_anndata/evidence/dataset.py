@@ -139,7 +139,7 @@ def log_evidence(dataset: Dataset, *, one_population: bool) -> None:
     """Say what was taken for what, and what the user must know before following the advice."""
     params = dataset.params
     if one_population:
-        notice(f"{ONE_POPULATION} No gene and no gap separates any of the clusters.")
+        notice(f"{ONE_POPULATION} No gene and no gap was shown to separate the clusters.")
     if dataset.expression is None:
         say = notice if params["n_genes"] else info
         say("without genes, joins are more cautious, and only a gap can split a cluster")

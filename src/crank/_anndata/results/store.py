@@ -10,9 +10,9 @@ from crank._input.labels import holds_single_values
 from crank._messages import listing
 from crank._verdicts import VERDICTS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 #: An entry carries the oldest format that describes it, so that older releases can open it.
-FORMAT_OF = {"prioritize": 1, "compare": 2, "diagnose": 3, "merge": 3, "refine": 3, "annotate": 3}
+FORMAT_OF = {"prioritize": 1, "compare": 2, "diagnose": 4, "merge": 3, "refine": 3, "annotate": 3}
 DIAGNOSIS_KEY = "crank_diagnosis"
 OBS_FIELDS = ("rank", "score", "membership", "likelihood")
 #: With `obsm=`, the field that names the community which the other fields speak of.

@@ -19,7 +19,7 @@ from crank._pipeline.gene_tables import (
 from crank._pipeline.merging import join_tables, name_unions
 from crank._pipeline.ranking import rank_communities
 from crank._pipeline.reasons import BatchFacts, Facts, Part, ReasonWriter, fill_reasons
-from crank._pipeline.refining import Splits, describe_splits
+from crank._pipeline.splitting import Splits, describe_splits
 from crank._populations.artefacts import Quality
 from crank._populations.batches import LOPSIDED, batch_skew
 from crank._populations.cells import indicator

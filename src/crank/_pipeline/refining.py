@@ -1,34 +1,17 @@
 """Split the clusters that hide a population, and then join what belongs together."""
 
 from dataclasses import replace
-from string import ascii_lowercase
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from crank._core.compute import Array
-from crank._core.graph.communities import Communities
-from crank._gene_lists import LIST_NAMES
 from crank._input.labels import NamedCommunities
-from crank._pipeline.analysis import Analysis, analyse, judge_clusters
+from crank._pipeline.analysis import analyse, judge_clusters
 from crank._pipeline.dataset import Dataset
-from crank._pipeline.expression import Expression
-from crank._pipeline.gene_tables import difference_table, drivers
+from crank._pipeline.gene_tables import difference_table
 from crank._pipeline.measurement import measure_graph
 from crank._pipeline.merging import Relabelling, join_tables, name_unions
-from crank._populations.differences import Difference, find_difference
-from crank._populations.genes import contrast_of, on_off_scores
-
-
-class Splits(NamedTuple):
-    """The parts of the clusters that have several."""
-
-    #: A row per part: the number of its `source` cluster, its `size`, the least `gene_contrast`
-    #: to another part, whether its genes are those of the `cell_cycle`, and what it is `driven_by`.
-    table: pd.DataFrame
-    #: Each part, as the first side, against the rest of its cluster. Empty without genes.
-    differences: list[Difference]
+from crank._pipeline.splitting import describe_splits, label_parts, name_parts
 
 
 def refine_clusters(dataset: Dataset, seed: int) -> Relabelling:
@@ -58,74 +41,3 @@ def refine_clusters(dataset: Dataset, seed: int) -> Relabelling:
     }
     labels = merged.take(parts.community, allow_fill=True)
     return Relabelling(labels, tables, merged, analysis.one_population)
-
-
-def label_parts(analysis: Analysis) -> tuple[Communities, Array]:
-    """Give the cells' parts, numbered cluster by cluster, and each part's cluster."""
-    n_parts, pieces = analysis.n_parts, analysis.pieces
-    first_part = np.cumsum(n_parts) - n_parts
-    within = np.where(n_parts[pieces.cluster] > 1, analysis.parts.of_piece, 0)
-    of_piece = (first_part[pieces.cluster] + within).astype(np.int32)
-    of_cell = np.append(of_piece, np.int32(-1))[pieces.of_cell]
-    source = np.repeat(np.arange(len(n_parts)), n_parts)
-    return Communities(len(of_cell), len(source), of_cell), source
-
-
-def describe_splits(analysis: Analysis, expression: Expression | None, n_genes: int) -> Splits:
-    """Find the genes of each part of each cluster that has several."""
-    parts, source = label_parts(analysis)
-    split_parts = np.flatnonzero(analysis.n_parts[source] > 1)
-    source = source[split_parts]
-    contrast, is_cell_cycle = np.full(len(source), np.nan), np.full(len(source), False)
-    differences, distinct = [], analysis.advised.groups.tuning.distinct_contrast
-    if analysis.sample is not None and expression is not None and len(split_parts):
-        row_of_part = np.full(parts.count + 1, -1)  # the last one serves unlabelled cells
-        row_of_part[split_parts] = np.arange(len(split_parts))
-        labels = row_of_part[parts.community[analysis.sample.cells]]
-        rows = np.flatnonzero(labels >= 0)
-        genes = analysis.sample.rows(rows).sum_by(labels[rows], len(split_parts))
-        for row in range(len(split_parts)):
-            siblings = np.flatnonzero(source == source[row]).tolist()
-            siblings.remove(row)
-            scores = on_off_scores(genes.union([row]), genes.each(np.array(siblings)))
-            contrast[row] = contrast_of(scores * genes.decides).min()
-            differences.append(find_difference(genes, [row], siblings, n_genes, distinct))
-            driver, driving = differences[-1].driver, differences[-1].driving
-            is_own = np.isin(driving, differences[-1].sure[0]).any()
-            is_cell_cycle[row] = is_own and driver == LIST_NAMES.index("cell cycle")
-    columns = {
-        "source": source,
-        "size": parts.sizes[split_parts],
-        "gene_contrast": contrast,
-        "cell_cycle": is_cell_cycle,
-        "driven_by": drivers(differences, len(source)),
-    }
-    return Splits(pd.DataFrame(columns, index=np.arange(len(source))), differences)
-
-
-def name_parts(names: pd.Index, splits: pd.DataFrame) -> pd.Index:
-    """Name all parts, cluster by cluster: `3` if it stays whole, and else `3a`, `3b` and so on."""
-    n_parts = np.bincount(splits["source"], minlength=len(names))
-    part_names: list[str] = []
-    for name, count in zip(names, n_parts, strict=True):
-        if count == 0:
-            part_names.append(name)
-        for number in range(count):
-            letters = _letters(number)
-            part_name = f"{name}{letters}" if name.isdigit() else f"{name} ({letters})"
-            while part_name in names:
-                part_name += "'"
-            part_names.append(part_name)
-    return pd.Index(part_names, dtype=object, name="cluster")
-
-
-def split_part_numbers(n_clusters: int, splits: pd.DataFrame) -> Array:
-    """Give each row of a table of splits its place among all parts."""
-    n_parts = np.bincount(splits["source"], minlength=n_clusters)
-    return np.flatnonzero(np.repeat(n_parts > 0, np.maximum(n_parts, 1)))
-
-
-def _letters(number: int) -> str:
-    """Count a, b, ..., z, aa, ab, ..."""
-    before, last = divmod(number, len(ascii_lowercase))
-    return (_letters(before - 1) if before else "") + ascii_lowercase[last]

@@ -18,7 +18,7 @@ from crank._anndata.results.merge import open_merge
 from crank._pipeline.expression import Expression
 from crank._pipeline.merging import replay_joins
 from crank._pipeline.reasons import LABEL_COLUMNS
-from crank._pipeline.refining import name_parts, split_part_numbers
+from crank._pipeline.splitting import name_parts, split_part_numbers
 from crank._verdicts import ARTEFACTS
 
 Record: TypeAlias = dict[str, Any]

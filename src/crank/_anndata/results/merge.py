@@ -25,7 +25,7 @@ from crank._messages import listing, warn
 from crank._pipeline.dataset import Dataset
 from crank._pipeline.gene_tables import list_genes
 from crank._pipeline.merging import Relabelling, name_sides
-from crank._pipeline.refining import name_parts, split_part_numbers
+from crank._pipeline.splitting import name_parts, split_part_numbers
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ from crank._pipeline.diagnosis import diagnose_clusters
 from crank._pipeline.measurement import measure_graph
 from crank._pipeline.merging import merge_clusters, replay_joins
 from crank._pipeline.ranking import rank_communities
-from crank._pipeline.refining import refine_clusters
+from crank._pipeline.refining import describe_refinement, refine_clusters
 from crank._populations.tuning import TUNING
 
 ROOT = Path(__file__).parents[1]
@@ -185,7 +185,7 @@ def judge_noise(adata, tuning, eagerness):
     yield {
         "clusters": len(seen.clusters.names),
         "mixed": (diagnose_clusters(seen)["table"]["verdict"] == "mixed").sum(),
-        "left": len(refine_clusters(seen, 0).labels.categories),
+        "left": len(refine_clusters(seen, 0).merged.categories),
     }
 
 
@@ -198,7 +198,10 @@ def try_grid(path):
         rows.append({"tool": "leiden", "setting": resolution} | scores)
     for contrast, eagerness in GRID:
         seen = blind(adata, start, with_contrast(contrast), "refine", eagerness=eagerness)
-        for tool, result in ("merge", merge_clusters(seen)), ("refine", refine_clusters(seen, 0)):
+        for tool, result in (
+            ("merge", merge_clusters(seen)),
+            ("refine", describe_refinement(seen, refine_clusters(seen, 0))),
+        ):
             scores = agreement(result.labels, types, start)
             rows.append({"tool": tool, "setting": (contrast, eagerness)} | scores)
     return pd.DataFrame(rows).assign(set=path.stem, has_genes=adata.n_vars > 0)

@@ -13,8 +13,11 @@ from sklearn.metrics import adjusted_rand_score
 
 import crank
 from crank._cli import main
-from crank._pipeline import expression
+from crank._cli.leiden import leiden
+from crank._core.graph.communities import Communities
+from crank._pipeline import expression, refining
 from crank._populations import pieces
+from crank._populations.partition import Partition
 
 TYPES = simulate([(str(t), profile(t), n) for t, n in enumerate([500, 250, 120, 60, 20])])
 
@@ -53,13 +56,42 @@ def test_any_resolution_leads_to_the_types(resolution):
     assert adjusted_rand_score(adata.obs["type"], adata.obs["leiden_refined"]) == 1
 
 
-def test_exactly_the_mixed_clusters_are_split(pbmc):
+def test_the_mixed_clusters_are_split(pbmc):
     crank.tl.diagnose(pbmc, "bulk_labels")
     crank.tl.refine(pbmc, "bulk_labels")
     table, parts = crank.get.diagnosis(pbmc), crank.get.splits(pbmc)
     mixed = table.loc[table["verdict"] == "mixed", "n_parts"]
     assert len(mixed) > 1
-    assert parts["cluster"].value_counts().to_dict() == mixed.to_dict()
+    assert (parts["cluster"].value_counts()[mixed.index] >= mixed).all()
+
+
+@pytest.mark.parametrize("resolution", [0.1, 0.5, 1, 2])
+def test_nothing_is_left_to_refine(pbmc, resolution):
+    pbmc.obs["leiden"] = pd.Categorical(leiden(pbmc.obsp["connectivities"], resolution))
+    crank.tl.refine(pbmc, eagerness=0.9)
+    crank.tl.diagnose(pbmc, "leiden_refined")
+    assert "mixed" not in set(crank.get.diagnosis(pbmc)["verdict"])
+    of_parts = crank.get.splits(pbmc).groupby("cluster", observed=True)["size"].sum()
+    assert all(size == (pbmc.obs["leiden"] == int(name)).sum() for name, size in of_parts.items())
+
+
+def test_joins_are_undone_before_any_cluster_is_cut():
+    def groups(labels):
+        return Communities(len(labels), max(labels) + 1, np.array(labels))
+
+    # One union of two clusters holds a population in each, and a third that is most of neither.
+    clusters = groups([0] * 100 + [1] * 60 + [-1])
+    found = groups([0] * 70 + [1] * 15 + [2] * 15 + [1] * 56 + [2] * 4 + [-1])
+    after = Partition.of(clusters, np.arange(2)).keeping_apart(found, np.zeros(2, dtype=int))
+    assert list(after.parts.community) == [0] * 85 + [1] * 15 + [2] * 60 + [-1]
+    assert list(after.source) == [0, 0, 1]
+    assert (after.barred == ~np.eye(3, dtype=bool)).all()
+
+
+def test_a_large_object_keeps_its_pieces_and_finds_the_same_types(hiding, monkeypatch):
+    monkeypatch.setattr(refining, "MAX_CELLS_CUT_AFRESH", 0)
+    crank.tl.refine(hiding)
+    assert list(hiding.obs["leiden_refined"].cat.categories) == ["0+3", "1a", "1b", "1c", "2"]
 
 
 @pytest.mark.parametrize("n_genes", [0, 3])

@@ -46,8 +46,11 @@ def argument(name: str, *, python: str | None = None) -> str:
 
 
 def warn(message: str) -> None:
-    """Warn, pointing at the user's own line."""
-    (CALL.get() or Call()).said.append(message)
+    """Warn once in a call, pointing at the user's own line."""
+    said = (CALL.get() or Call()).said
+    if message in said:
+        return
+    said.append(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -34,6 +34,12 @@ class NamedCommunities(NamedTuple):
         return NamedCommunities(self.communities, names)
 
 
+def as_clusters(labels: pd.Categorical) -> NamedCommunities:
+    """Take labels that crank made, all of whose categories occur."""
+    codes, names = labels.codes.astype(np.int32), labels.categories.rename("cluster")
+    return NamedCommunities(Communities(len(codes), len(names), codes), names)
+
+
 def check_unique(names: pd.Index, clash: str, what: str = "names") -> None:
     """Refuse names that repeat, and list them."""
     if names.has_duplicates:

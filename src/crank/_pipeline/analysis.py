@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from crank._core.compute import Array
+from crank._core.graph.communities import Communities
 from crank._core.graph.network import Network
 from crank._input.labels import NamedCommunities, warn_about_unlabelled
 from crank._input.options import DEFAULT_EAGERNESS
@@ -84,6 +85,20 @@ class Analysis:
         )
 
     @property
+    def source_of_parts(self) -> Array:
+        """The cluster of each part. Parts are numbered cluster by cluster."""
+        return np.repeat(np.arange(len(self.n_parts)), self.n_parts)
+
+    @cached_property
+    def parts_of_cells(self) -> Communities:
+        """The part that each cell is in."""
+        n_parts, pieces = self.n_parts, self.pieces
+        first_part = np.cumsum(n_parts) - n_parts
+        within = np.where(n_parts[pieces.cluster] > 1, self.parts.of_piece, 0)
+        of_piece = np.append(first_part[pieces.cluster] + within, -1).astype(np.int32)
+        return Communities(len(pieces.of_cell), int(n_parts.sum()), of_piece[pieces.of_cell])
+
+    @property
     def purity(self) -> Array:
         """The share of each cluster's cells that are in its largest part."""
         clusters = self.measured.network.communities
@@ -130,14 +145,20 @@ def check_cluster_count(clusters: NamedCommunities) -> None:
         )
 
 
-def analyse(dataset: Dataset, seed: int = 0) -> Analysis:
-    """Find the clusters' parts, the artefacts and the joins."""
+def analyse(dataset: Dataset, seed: int = 0, *, reusing: Analysis | None = None) -> Analysis:
+    """Find the clusters' parts, the artefacts and the joins.
+
+    An analysis of other clusters of the same cells can lend its pieces and its sample.
+    """
     with measuring(dataset.neighbors.graph, dataset.clusters, dataset.options) as measured:
         warn_about_input(dataset, measured)
         warn_about_unlabelled(int((measured.network.communities.community < 0).sum()))
-        step("cutting the clusters into pieces")
-        pieces = find_pieces(measured.network, dataset.shuffled, dataset.tuning.gap_share, seed)
-    sample = dataset.read_sample(pieces.of_cell)
+        if reusing is None:
+            step("cutting the clusters into pieces")
+            pieces = find_pieces(measured.network, dataset.shuffled, dataset.tuning.gap_share, seed)
+        else:
+            pieces = reusing.pieces.regrouped(dataset.clusters.communities)
+    sample = dataset.read_sample(pieces.of_cell) if reusing is None else reusing.sample
     step("comparing the pieces")
     distinct = dataset.tuning.distinct_contrast
     parts = find_parts(pieces, sample, dataset.batch, distinct, dataset.options.n_threads)

@@ -81,7 +81,9 @@ def diagnose_clusters(dataset: Dataset) -> dict[str, Any]:
                 n_genes,
                 dataset.tuning.distinct_contrast,
             )
-    splits = describe_splits(analysis, expression, n_genes)
+    splits = describe_splits(
+        dataset, analysis.sample, analysis.parts_of_cells, analysis.source_of_parts
+    )
 
     table = _table(dataset, analysis, near, verdicts, ranking.table.loc[names])
     writer = ReasonWriter(analysis.one_population, dataset.tuning)

@@ -9,11 +9,10 @@ import pandas as pd
 from crank._core.compute import Array
 from crank._core.graph.communities import Communities
 from crank._gene_lists import LIST_NAMES
-from crank._pipeline.analysis import Analysis
-from crank._pipeline.expression import Expression
+from crank._pipeline.dataset import Dataset
 from crank._pipeline.gene_tables import drivers
 from crank._populations.differences import Difference, find_difference
-from crank._populations.genes import contrast_of, on_off_scores
+from crank._populations.genes import GeneSample, contrast_of, on_off_scores
 
 
 class Splits(NamedTuple):
@@ -26,36 +25,26 @@ class Splits(NamedTuple):
     differences: list[Difference]
 
 
-def label_parts(analysis: Analysis) -> tuple[Communities, Array]:
-    """Give the cells' parts, numbered cluster by cluster, and each part's cluster."""
-    n_parts, pieces = analysis.n_parts, analysis.pieces
-    first_part = np.cumsum(n_parts) - n_parts
-    within = np.where(n_parts[pieces.cluster] > 1, analysis.parts.of_piece, 0)
-    of_piece = (first_part[pieces.cluster] + within).astype(np.int32)
-    of_cell = np.append(of_piece, np.int32(-1))[pieces.of_cell]
-    source = np.repeat(np.arange(len(n_parts)), n_parts)
-    return Communities(len(of_cell), len(source), of_cell), source
-
-
-def describe_splits(analysis: Analysis, expression: Expression | None, n_genes: int) -> Splits:
-    """Find the genes of each part of each cluster that has several."""
-    parts, source = label_parts(analysis)
-    split_parts = np.flatnonzero(analysis.n_parts[source] > 1)
+def describe_splits(
+    dataset: Dataset, sample: GeneSample | None, parts: Communities, source: Array
+) -> Splits:
+    """Find the genes of each part of each cluster that has several. `source` is its cluster."""
+    split_parts = np.flatnonzero(np.bincount(source)[source] > 1)
     source = source[split_parts]
     contrast, is_cell_cycle = np.full(len(source), np.nan), np.full(len(source), False)
-    differences, distinct = [], analysis.advised.groups.tuning.distinct_contrast
-    if analysis.sample is not None and expression is not None and len(split_parts):
+    differences, distinct = [], dataset.tuning.distinct_contrast
+    if sample is not None and len(split_parts):
         row_of_part = np.full(parts.count + 1, -1)  # the last one serves unlabelled cells
         row_of_part[split_parts] = np.arange(len(split_parts))
-        labels = row_of_part[parts.community[analysis.sample.cells]]
+        labels = row_of_part[parts.community[sample.cells]]
         rows = np.flatnonzero(labels >= 0)
-        genes = analysis.sample.rows(rows).sum_by(labels[rows], len(split_parts))
+        genes = sample.rows(rows).sum_by(labels[rows], len(split_parts))
         for row in range(len(split_parts)):
             siblings = np.flatnonzero(source == source[row]).tolist()
             siblings.remove(row)
             scores = on_off_scores(genes.union([row]), genes.each(np.array(siblings)))
             contrast[row] = contrast_of(scores * genes.decides).min()
-            differences.append(find_difference(genes, [row], siblings, n_genes, distinct))
+            differences.append(find_difference(genes, [row], siblings, dataset.n_genes, distinct))
             driver, driving = differences[-1].driver, differences[-1].driving
             is_own = np.isin(driving, differences[-1].sure[0]).any()
             is_cell_cycle[row] = is_own and driver == LIST_NAMES.index("cell cycle")
@@ -69,13 +58,17 @@ def describe_splits(analysis: Analysis, expression: Expression | None, n_genes: 
     return Splits(pd.DataFrame(columns, index=np.arange(len(source))), differences)
 
 
-def name_parts(names: pd.Index, splits: pd.DataFrame) -> pd.Index:
-    """Name all parts, cluster by cluster: `3` if it stays whole, and else `3a`, `3b` and so on."""
-    n_parts = np.bincount(splits["source"], minlength=len(names))
+def name_parts(names: pd.Index, source: Array) -> pd.Index:
+    """Name all parts, cluster by cluster: `3` if it stays whole, and else `3a`, `3b` and so on.
+
+    `source` has the cluster of each part, and may leave out those that stay whole.
+    """
+    n_parts = np.bincount(source, minlength=len(names))
     part_names: list[str] = []
     for name, count in zip(names, n_parts, strict=True):
-        if count == 0:
+        if count <= 1:
             part_names.append(name)
+            continue
         for number in range(count):
             letters = _letters(number)
             part_name = f"{name}{letters}" if name.isdigit() else f"{name} ({letters})"

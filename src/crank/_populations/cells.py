@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from crank._core.compute import Array, thread_map
+from crank._core.graph.communities import Communities
 
 R = TypeVar("R")
 #: A function of a sparse matrix's entries that leaves 0 at 0.
@@ -60,6 +61,12 @@ def indicator(labels: Array, n_groups: int, weights: Array | None = None) -> spa
     labelled = np.flatnonzero(labels >= 0)
     values = np.ones(len(labelled)) if weights is None else weights[labelled]
     return sparse.csr_array((values, (labels[labelled], labelled)), (n_groups, len(labels)))
+
+
+def cross_counts(first: Communities, second: Communities) -> sparse.csr_array:
+    """Count the cells that each of some groups shares with each of some others."""
+    counts = indicator(first.community, first.count) @ indicator(second.community, second.count).T
+    return sparse.csr_array(counts, dtype=int)
 
 
 def sum_terms(

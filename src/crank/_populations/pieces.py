@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from crank._core.compute import Array
 from crank._core.graph.blocks import Block
+from crank._core.graph.communities import Communities
 from crank._core.graph.network import Network
 from crank._populations.cells import MIN_CELLS, indicator
 
@@ -35,6 +36,16 @@ class Pieces(NamedTuple):
     def of_cluster(self, cluster: int) -> slice:
         """Give the numbers of a cluster's pieces."""
         return slice(*np.searchsorted(self.cluster, [cluster, cluster + 1]))
+
+    def regrouped(self, clusters: Communities) -> "Pieces":
+        """Hand the pieces to other clusters, cutting any that several of those share."""
+        is_labelled = self.of_cell >= 0
+        pairs = clusters.community.astype(np.int64) * len(self.cluster) + self.of_cell
+        pairs, piece = np.unique(pairs[is_labelled], return_inverse=True)
+        of_cell = np.full(len(is_labelled), -1, dtype=np.int32)
+        of_cell[is_labelled] = piece
+        # Gaps have been acted on already, so each cluster is one island.
+        return Pieces(of_cell, pairs // len(self.cluster), np.zeros(len(pairs), dtype=int))
 
 
 def find_pieces(network: Network, shuffled: Array, gap_share: float, seed: int) -> Pieces:

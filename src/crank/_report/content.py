@@ -170,7 +170,7 @@ def _parts(
 ) -> dict[str, list[Record]]:
     parts: dict[str, list[Record]] = defaultdict(list)
     if splits is not None:
-        part_names = name_parts(names, splits)[split_part_numbers(len(names), splits)]
+        part_names = name_parts(names, splits["source"])[split_part_numbers(len(names), splits)]
         for name, row in zip(part_names, splits.itertuples(), strict=True):
             parts[names[row.source]].append(
                 {"name": name, "size": row.size, "genes": genes[row.Index]}

@@ -10,7 +10,7 @@ from crank._anndata.results.judgement import Judgement
 from crank._anndata.results.merge import relabelling_entry, rescue_edits
 from crank._input.options import check_whole
 from crank._messages import info, narrated
-from crank._pipeline.refining import refine_clusters
+from crank._pipeline.refining import describe_refinement, refine_clusters
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -90,7 +90,8 @@ def refine(
     store.check_column_writable(adata, key, "refine", reads=call.reads, copy=copy)
     dataset = call.read(n_jobs)
 
-    result = refine_clusters(dataset, int(random_state))
+    result = describe_refinement(dataset, refine_clusters(dataset, int(random_state)))
+    result.tables["params"] = {"random_state": int(random_state)}
 
     entry = relabelling_entry(call, dataset, result)
     target = adata.copy() if copy else adata

@@ -19,8 +19,7 @@ from crank._anndata.results.fingerprint import (
 )
 from crank._anndata.results.judgement import Judgement
 from crank._core.compute import Array
-from crank._core.graph.communities import Communities
-from crank._input.labels import NamedCommunities, text_column, text_index
+from crank._input.labels import as_clusters, text_column, text_index
 from crank._messages import listing, warn
 from crank._pipeline.dataset import Dataset
 from crank._pipeline.gene_tables import list_genes
@@ -58,7 +57,7 @@ def open_merge(
     stored_parts, splits = entry.get("parts", entry["cells"]), entry.get("splits")
     names, source = clusters, np.arange(len(clusters))
     if splits is not None:
-        names = name_parts(clusters, splits)
+        names = name_parts(clusters, splits["source"])
         source = np.repeat(
             source, np.maximum(np.bincount(splits["source"], minlength=len(source)), 1)
         )
@@ -137,9 +136,7 @@ def relabelling_entry(call: Judgement, dataset: Dataset, result: Relabelling) ->
     entry = call.entry(dataset, result.tables)
     if "parts" not in entry:
         entry["cells"]["merged"] = result.merged
-    codes, names = result.labels.codes.astype(np.int32), result.labels.categories
-    unions = NamedCommunities(Communities(len(codes), len(names), codes), names.rename("cluster"))
-    return entry | {"unions": fingerprints(dataset.cell_hashes, unions)}
+    return entry | {"unions": fingerprints(dataset.cell_hashes, as_clusters(result.labels))}
 
 
 def rescue_edits(adata: Any, column: str, key: str) -> dict[str, Any]:

@@ -19,9 +19,9 @@ def profile(number):
     return rates
 
 
-def subtype(number):
+def subtype(number, block=10):
     """A type with twenty faint genes more, which are too weak to part two types."""
-    return profile(number) + 0.8 * (np.arange(N_GENES) // OWN == 10)
+    return profile(number) + 0.8 * (np.arange(N_GENES) // OWN == block)
 
 
 def in_other_batch(rates):
@@ -100,3 +100,26 @@ def two_donors():
             ("only b", in_other_batch(profile(4)), 150, "2"),
         ]
     )
+
+
+def nested():
+    """Three lineages. One has two types, of which one has two subtypes in three clusters."""
+    lymphoid = 5.0 * np.isin(np.arange(N_GENES) // OWN, [5, 6, 7, 8])
+    # The subtypes grade into each other, so that no gap parts them.
+    naive, memory = subtype(0, 11), np.tile(subtype(0), (200, 1))
+    memory[:20] = (naive + memory[0]) / 2 + 0.1 * (memory[0] - naive)
+    groups = {
+        "naive": ("T and NK", "T", "naive", naive + lymphoid, 200),
+        "more naive": ("T and NK", "T", "naive", naive + lymphoid, 100),
+        "memory": ("T and NK", "T", "memory", memory + lymphoid, 200),
+        "NK": ("T and NK", "NK", "NK", profile(1) + lymphoid, 120),
+        "B": ("B", "B", "B", profile(2), 500),
+        "mono": ("mono", "mono", "mono", profile(7), 500),
+    }
+    adata = simulate([(name, *group[3:]) for name, group in groups.items()])
+    for place, level in enumerate(["coarse", "middle", "fine"]):
+        adata.obs[level] = (
+            adata.obs["leiden"].astype(str).map({n: g[place] for n, g in groups.items()})
+        )
+    adata.obs["donor"] = pd.Categorical(np.resize(["1", "2"], adata.n_obs))
+    return adata

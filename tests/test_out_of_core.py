@@ -16,6 +16,7 @@ import tqdm
 from distributed import Client, LocalCluster
 from helpers import FOUR, assert_same, clustered, make_adata, quietly, ranked, snapshot
 from scipy import sparse
+from simulation import nested
 
 import crank
 from crank import _messages
@@ -29,10 +30,12 @@ def in_blocks(matrix, rows=8, visit=None):
             visit(first)
         return matrix[first : first + rows]
 
-    n, meta = matrix.shape[0], sparse.csr_matrix((0, 0))
+    (n, width), meta = matrix.shape, sparse.csr_matrix((0, 0))
     return da.concatenate(
         [
-            da.from_delayed(dask.delayed(read)(first), (min(rows, n - first), n), float, meta=meta)
+            da.from_delayed(
+                dask.delayed(read)(first), (min(rows, n - first), width), float, meta=meta
+            )
             for first in range(0, n, rows)
         ]
     )
@@ -214,6 +217,15 @@ def client():
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         yield client
     gc.collect()
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_refining_on_a_cluster(client):
+    adata, lazy = nested(), nested()
+    lazy.X = in_blocks(lazy.X, rows=500)
+    crank.tl.refine(adata)
+    crank.tl.refine(lazy, adjacency=in_blocks(lazy.obsp["connectivities"], rows=500))
+    assert_same(crank.get.tree(lazy), crank.get.tree(adata), rtol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")

@@ -133,7 +133,9 @@ def test_objects_on_disk(hiding, tmp_path, how):
     for adata in (hiding, stored):
         crank.tl.refine(adata)
     assert_same(crank.get.splits(stored), crank.get.splits(hiding))
-    assert list(np.asarray(stored.obs["leiden_refined"])) == list(hiding.obs["leiden_refined"])
+    assert_same(crank.get.tree(stored), crank.get.tree(hiding))
+    for column in hiding.obs.filter(like="refined"):
+        assert list(np.asarray(stored.obs[column])) == list(hiding.obs[column])
     stored.file.close()
 
 
@@ -173,7 +175,8 @@ def test_the_command(hiding, tmp_path, capsys):
     assert main(["refine", str(path), "-o", str(output), *flags]) == 0
     assert "split 1c from 1, 20 cells" in capsys.readouterr().out
     crank.tl.refine(hiding, layer="mine")
-    expected = hiding.obs[["leiden", "leiden_refined"]].astype(str).rename_axis("cell")
+    columns = ["leiden", "leiden_refined", "leiden_refined_coarse", "leiden_refined_fine"]
+    expected = hiding.obs[columns].astype(str).rename_axis("cell")
     assert output.read_text() == expected.to_csv(lineterminator="\n")
     assert path.read_bytes() == before
 

@@ -16,6 +16,7 @@ from crank._anndata.results.continuation import last_diagnosed_column, read_kept
 from crank._anndata.results.diagnosis import open_diagnosis
 from crank._anndata.results.merge import open_merge, split_table
 from crank._anndata.results.ranking import open_ranking
+from crank._anndata.results.tree import open_tree, tree_table
 from crank._input.labels import find_labels
 from crank._input.options import check_whole
 from crank._messages import narrated
@@ -24,7 +25,16 @@ from crank._pipeline.gene_tables import compare_sides, list_genes
 if TYPE_CHECKING:
     from anndata import AnnData
 
-__all__ = ["comparison", "diagnosis", "differences", "markers", "merges", "ranking", "splits"]
+__all__ = [
+    "comparison",
+    "diagnosis",
+    "differences",
+    "markers",
+    "merges",
+    "ranking",
+    "splits",
+    "tree",
+]
 
 
 def ranking(adata: AnnData, key: str = "crank") -> pd.DataFrame:
@@ -93,6 +103,55 @@ def diagnosis(adata: AnnData, key: str = "crank_diagnosis") -> pd.DataFrame:
     stored.table.attrs["unchecked"] = stored.unchecked
     stored.table.attrs["one_population"] = stored.one_population
     return stored.table
+
+
+def tree(
+    adata: AnnData, key: str | None = None, *, gene_symbols: str | None = None
+) -> pd.DataFrame:
+    """Get the lineages, types and subtypes that :func:`crank.tl.refine` found.
+
+    Parameters
+    ----------
+    adata
+        The object whose clusters were refined.
+    key
+        The middle column that the call wrote, such as `'leiden_refined'`. It is needed only if
+        there are several.
+    gene_symbols
+        A column of `var` with the names to show. The default is that of the stored call.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per group of each level, each below its parent, in the order in which to follow them
+        up. An only child has the evidence of its parent, since it is the same cells.
+
+        `level`, `parent`, `size`, `clusters`
+            Where it stands, its number of cells, and your clusters that those are from.
+        `rank`, `verdict`
+            From a diagnosis of the middle level. A lineage has the rank of its best group.
+        `genes`, `lacks`, `driven_by`
+            The genes that are surely higher and lower than in its siblings, and the kind of genes
+            that drives that difference, such as those of the cell cycle.
+        `closest`, `beyond_noise`
+            The sibling most like it, and how far the two differ. A random split gives 0, and no
+            split of pure noise more than 1. It is missing if the two share no batch.
+        `boundary`
+            `'gap'` if the graph hardly links it to any sibling, and else `'gradient'`.
+        `n_samples`
+            The number of batches that it is seen in.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> crank.tl.refine(adata, "louvain")
+    >>> lineages = crank.get.tree(adata).query("level == 'coarse'")
+    >>> int(lineages["size"].sum())
+    700
+    """
+    return tree_table(adata, open_tree(adata, key), gene_symbols)
 
 
 def merges(

@@ -22,7 +22,7 @@ def report(args: Namespace) -> None:
 
 
 def refine(args: Namespace) -> None:
-    """Split and join a store's clusters, and write each cell's new label."""
+    """Split and join a store's clusters, and write each cell's new labels."""
     arguments = evidence_arguments(args)
     check_store_paths(args)
     warn_unless_csv(args.output)
@@ -32,7 +32,8 @@ def refine(args: Namespace) -> None:
     with open_store(args.input, stream=args.stream) as adata:
         crank.tl.refine(adata, random_state=args.random_state, key_added=KEY, **arguments)
         column = adata.uns[KEY]["params"]["groupby"]
-        _write_labels(adata, args, {column: column, KEY: f"{column}_refined"})
+        levels = {KEY + suffix: f"{column}_refined{suffix}" for suffix in ("", "_coarse", "_fine")}
+        _write_labels(adata, args, {column: column} | levels)
         for part in crank.get.splits(adata, KEY).itertuples():
             genes = f": {part.genes}" if part.genes else ""
             print(f"split {part.Index} from {part.cluster}, {part.size:,} cells{genes}")

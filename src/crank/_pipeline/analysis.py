@@ -145,20 +145,20 @@ def check_cluster_count(clusters: NamedCommunities) -> None:
         )
 
 
-def analyse(dataset: Dataset, seed: int = 0, *, reusing: Analysis | None = None) -> Analysis:
+def analyse(
+    dataset: Dataset, seed: int = 0, *, known: tuple[Pieces, GeneSample | None] | None = None
+) -> Analysis:
     """Find the clusters' parts, the artefacts and the joins.
 
-    An analysis of other clusters of the same cells can lend its pieces and its sample.
+    Pieces and a sample that are `known` spare cutting the clusters and reading the genes.
     """
     with measuring(dataset.neighbors.graph, dataset.clusters, dataset.options) as measured:
         warn_about_input(dataset, measured)
         warn_about_unlabelled(int((measured.network.communities.community < 0).sum()))
-        if reusing is None:
+        if known is None:
             step("cutting the clusters into pieces")
             pieces = find_pieces(measured.network, dataset.shuffled, dataset.tuning.gap_share, seed)
-        else:
-            pieces = reusing.pieces.regrouped(dataset.clusters.communities)
-    sample = dataset.read_sample(pieces.of_cell) if reusing is None else reusing.sample
+    pieces, sample = known or (pieces, dataset.read_sample(pieces.of_cell))
     step("comparing the pieces")
     distinct = dataset.tuning.distinct_contrast
     parts = find_parts(pieces, sample, dataset.batch, distinct, dataset.options.n_threads)

@@ -21,7 +21,7 @@ from crank._pipeline.ranking import rank_communities
 from crank._pipeline.reasons import BatchFacts, Facts, Part, ReasonWriter, fill_reasons
 from crank._pipeline.splitting import Splits, describe_splits
 from crank._populations.artefacts import Quality
-from crank._populations.batches import LOPSIDED, batch_skew
+from crank._populations.batches import LOPSIDED, batch_skew, count_samples
 from crank._populations.cells import indicator
 from crank._populations.differences import Difference, find_difference
 from crank._populations.embedding import halves_similarity, sum_embedding
@@ -53,14 +53,12 @@ UNCHECKED = {
     "types with little RNA cannot be told from damaged cells. Keep the expression in `X`, `raw` "
     "or a `layer`.",
 }
-#: A cluster is seen in a batch that has this many of its cells.
-MIN_CELLS_TO_BE_SEEN = 3
 
 
-def diagnose_clusters(dataset: Dataset) -> dict[str, Any]:
+def diagnose_clusters(dataset: Dataset, analysis: Analysis | None = None) -> dict[str, Any]:
     """Give the tables of a diagnosis, as they are stored."""
     names, expression, n_genes = dataset.clusters.names, dataset.expression, dataset.n_genes
-    analysis = analyse(dataset)
+    analysis = analysis or analyse(dataset)
     groups, population = analysis.advised.groups, analysis.advised.population
     near, verdicts = analysis.advised.near, analysis.verdicts
     informed = metrics_of(analysis.unbarred)._replace(
@@ -204,7 +202,7 @@ def _batch_facts(groups: Groups, dataset: Dataset, table: pd.DataFrame) -> list[
         return []
     counts = groups.batch_counts[:, :-1].astype(int)  # (n_clusters, n_batches)
     is_lopsided = batch_skew(counts, counts.sum(axis=0) / counts.sum()) > LOPSIDED
-    n_seen_in = np.maximum((counts >= MIN_CELLS_TO_BE_SEEN).sum(axis=1), counts.any(axis=1))
+    n_seen_in = count_samples(counts)
     return [
         BatchFacts(
             key=dataset.params["batch_key"],

@@ -10,7 +10,7 @@ from crank._gene_lists import GENE_LISTS
 from crank._input.labels import NamedCommunities, text_column
 from crank._pipeline.expression import Expression, without_missing
 from crank._populations.cells import dense
-from crank._populations.differences import Difference, Genes, find_difference
+from crank._populations.differences import NO_DIFFERENCE, Difference, Genes, find_difference
 from crank._populations.genes import GeneSample, GeneSums, Profile, cohens_d
 from crank._populations.markers import find_markers, marker_statistics
 from crank._populations.tuning import TUNING
@@ -30,9 +30,8 @@ def difference_table(
     expression: Expression | None, differences: list[Difference], keys: pd.Index
 ) -> pd.DataFrame:
     """Stack some differences, each under its key."""
-    none = Genes(np.empty(0, int), np.empty(0, int), np.empty(0), np.empty(0), np.empty(0))
     tables = [difference.genes for difference in differences]
-    stacked = Genes(*map(np.concatenate, zip(none, *tables, strict=True)))
+    stacked = Genes(*map(np.concatenate, zip(NO_DIFFERENCE.genes, *tables, strict=True)))
     columns = name_genes(expression, stacked.position) | {
         "higher_in": pd.Categorical.from_codes(stacked.side, pd.Index(SIDES, dtype=object)),
         "effect": stacked.effect,

@@ -14,9 +14,10 @@ from crank._pipeline.measurement import measure_graph
 from crank._pipeline.merging import Relabelling, join_tables, name_unions
 from crank._pipeline.splitting import describe_splits, name_parts
 from crank._populations.partition import Partition
+from crank._populations.pieces import Pieces
 
 #: Up to this many cells, the new groups are cut afresh, just as a diagnosis of them would do.
-#: Beyond it they keep the pieces that they were made of, which halves the time.
+#: Beyond it their pieces are the parts that they were joined from, which halves the time.
 MAX_CELLS_CUT_AFRESH = 50_000
 
 
@@ -38,13 +39,16 @@ def refine_clusters(dataset: Dataset, seed: int) -> Refinement:
     """Split and join. Each round only adds cuts and bars, so the rounds come to an end."""
     first = analyse(dataset, seed)
     partition = Partition.of(first.parts_of_cells, first.source_of_parts)
-    reused = first if len(dataset.shuffled) > MAX_CELLS_CUT_AFRESH else None
     while True:
         names = name_parts(dataset.clusters.names, partition.source)
         joined = _join_parts(dataset, first, partition, names)
         merged = name_unions(names, joined.population)
         middle = _with_clusters(dataset, merged.take(partition.parts.community, allow_fill=True))
-        analysis = analyse(middle, reusing=reused)
+        known = None
+        if len(dataset.shuffled) > MAX_CELLS_CUT_AFRESH:
+            pieces = Pieces.between(middle.clusters.communities, partition.parts.community)
+            known = pieces, first.sample
+        analysis = analyse(middle, known=known)
         if analysis.n_parts.max() == 1:
             return Refinement(first, partition, joined, merged, middle, analysis)
         partition = partition.keeping_apart(analysis.parts_of_cells, merged.codes)

@@ -45,8 +45,7 @@ def describe_splits(
             scores = on_off_scores(genes.union([row]), genes.each(np.array(siblings)))
             contrast[row] = contrast_of(scores * genes.decides).min()
             differences.append(find_difference(genes, [row], siblings, dataset.n_genes, distinct))
-            driver, driving = differences[-1].driver, differences[-1].driving
-            is_own = np.isin(driving, differences[-1].sure[0]).any()
+            driver, is_own = differences[-1].driver, differences[-1].is_driven_on_first_side
             is_cell_cycle[row] = is_own and driver == LIST_NAMES.index("cell cycle")
     columns = {
         "source": source,
@@ -70,8 +69,8 @@ def name_parts(names: pd.Index, source: Array) -> pd.Index:
             part_names.append(name)
             continue
         for number in range(count):
-            letters = _letters(number)
-            part_name = f"{name}{letters}" if name.isdigit() else f"{name} ({letters})"
+            suffix = _letters(number)
+            part_name = f"{name}{suffix}" if name.isdigit() else f"{name} ({suffix})"
             while part_name in names:
                 part_name += "'"
             part_names.append(part_name)

@@ -44,6 +44,20 @@ class Difference(NamedTuple):
     driver: int
     driving: Array
 
+    @property
+    def is_driven_on_first_side(self) -> bool:
+        """Whether the genes of the list that drives it are higher on the first side."""
+        return bool(np.isin(self.driving, self.sure[0]).any())
+
+    def only_sure(self) -> "Difference":
+        """Keep only those of the best genes that surely differ."""
+        is_sure = np.isin(self.genes.position, np.concatenate(self.sure))
+        return self._replace(genes=Genes(*(values[is_sure] for values in self.genes)))
+
+
+_NONE = np.empty(0, dtype=int)
+NO_DIFFERENCE = Difference(Genes(_NONE, _NONE, *np.empty((3, 0))), (_NONE, _NONE), UNLISTED, _NONE)
+
 
 def find_difference(
     genes: GeneSums, first: list[int], second: list[int], n_genes: int, distinct: float

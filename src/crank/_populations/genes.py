@@ -95,6 +95,21 @@ class GeneSums:
         by_label = indicator(labels, labels.max() + 1).astype(np.float32)
         return replace(self, **{name: by_label @ array for name, array in self.sums.items()})
 
+    def most_varying(self, n_genes: int) -> Self:
+        """Keep the deciding genes whose variance lies most between the groups."""
+        groups, overall = self.each(), self.weighted(np.ones((1, len(self.weights))))
+        between = self.weights @ (groups.mean - overall.mean) ** 2
+        kept = np.sort(best_genes(divide(between, overall.variance[0]) * self.decides, n_genes))
+        return replace(
+            self,
+            positions=self.positions[kept],
+            lists=self.lists[kept],
+            values=self.values[:, kept],
+            squares=self.squares[:, kept],
+            detected=self.detected[:, kept],
+            unmeasured=self.unmeasured[:, kept if self.unmeasured.shape[1] > 1 else [0]],
+        )
+
     def unions(self, sets: Sequence[Sequence[int]]) -> Profile:
         """Describe several sets of a few groups, with a row each."""
         is_member = np.zeros((len(sets), len(self.weights)), dtype=np.float32)
@@ -214,7 +229,7 @@ def switched_genes(first: Profile, second: Profile, explained: Array | float = 0
 
     def only_in(on: Profile, off: Profile, expected: Array | float) -> Array:
         is_off = (off.detected <= NEARLY_NONE * on.detected) & (off.mean <= NEARLY_NONE * on.mean)
-        if not (is_off & (on.detected > MOST)).any():  # as for nearly all pairs that are alike
+        if not (is_off & (on.detected > MOST)).any():  # as for nearly all pairs
             return np.full(is_off.shape, False)
         unexplained = 1 - np.clip(divide(expected, on.mean - off.mean), 0, 1)
         error = np.sqrt(on.detected * (1 - on.detected) / on.n_cells)

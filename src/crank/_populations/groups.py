@@ -156,7 +156,7 @@ class Evidence(NamedTuple):
     similarity: Array
     #: Whether the two are from different batches, which may be all that keeps them apart.
     across_batches: Array
-    #: Whether some gene is in most cells of one, and in nearly none of the other.
+    #: Whether, at too low a contrast, a gene is in most cells of one and nearly none of the other.
     has_switch: Array
     #: Whether neither genes, a gap nor a bar forbid joining them.
     joinable: Array
@@ -190,11 +190,12 @@ def judge_moved(
         other = groups.centroids(second, shifted=True) - offsets.second
         alike = similarity(one, other, tuning.centre_share * groups.variance)
     if (genes := groups.genes) is not None:
-        profiles = genes.each(first), genes.each(second)
-        contrast = contrast_of(on_off_scores(*profiles, offsets.genes) * genes.decides).astype(
-            float
-        )
-        has_switch = (switched_genes(*profiles, offsets.genes) & genes.decides).any(axis=1)
+        scores = on_off_scores(genes.each(first), genes.each(second), offsets.genes) * genes.decides
+        contrast = contrast_of(scores).astype(float)
+        close = np.flatnonzero(contrast < tuning.distinct_contrast)
+        explained = np.broadcast_to(offsets.genes, scores.shape)[close]
+        switched = switched_genes(genes.each(first[close]), genes.each(second[close]), explained)
+        has_switch[close] = (switched & genes.decides).any(axis=1)
     across_batches = _are_across_batches(groups, first, second, offsets)
 
     gap_is_excused = across_batches & twins

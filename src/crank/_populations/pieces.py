@@ -37,15 +37,15 @@ class Pieces(NamedTuple):
         """Give the numbers of a cluster's pieces."""
         return slice(*np.searchsorted(self.cluster, [cluster, cluster + 1]))
 
-    def regrouped(self, clusters: Communities) -> "Pieces":
-        """Hand the pieces to other clusters, cutting any that several of those share."""
-        is_labelled = self.of_cell >= 0
-        pairs = clusters.community.astype(np.int64) * len(self.cluster) + self.of_cell
+    @classmethod
+    def between(cls, clusters: Communities, labels: Array) -> "Pieces":
+        """Cut some clusters where other labels of the same cells change. Each is one island."""
+        is_labelled, n_labels = labels >= 0, labels.max() + 1
+        pairs = clusters.community.astype(np.int64) * n_labels + labels
         pairs, piece = np.unique(pairs[is_labelled], return_inverse=True)
-        of_cell = np.full(len(is_labelled), -1, dtype=np.int32)
+        of_cell = np.full(len(labels), -1, dtype=np.int32)
         of_cell[is_labelled] = piece
-        # Gaps have been acted on already, so each cluster is one island.
-        return Pieces(of_cell, pairs // len(self.cluster), np.zeros(len(pairs), dtype=int))
+        return cls(of_cell, pairs // n_labels, np.zeros(len(pairs), dtype=int))
 
 
 def find_pieces(network: Network, shuffled: Array, gap_share: float, seed: int) -> Pieces:

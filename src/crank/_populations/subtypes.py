@@ -5,15 +5,18 @@ gradient. So some genes also have to reach a contrast, though a lower one than b
 """
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Self
 
 import numpy as np
 
 from crank._core.compute import Array
 from crank._core.graph.communities import Communities
+from crank._populations.embedding import squared_distances
 from crank._populations.genes import GeneSample, GeneSums, best_genes, contrast_of, on_off_scores
 from crank._populations.noise import beyond_noise
 from crank._populations.strata import Part, Strata
+from crank._populations.tuning import Tuning
 
 MAX_CELLS_A_SIDE = 1000
 #: So many of each side's best genes are compared again, within batches and beyond depth.
@@ -62,3 +65,47 @@ class Comparer:
         cells = self.sample.rows(np.append(one, other))
         is_first = np.arange(len(one) + len(other)) < len(one)
         return cells, is_first, None if self.batch is None else self.batch[cells.cells]
+
+
+def find_subtypes(
+    comparer: Comparer, cluster: Array, places: Array | None, tuning: Tuning
+) -> list[Part]:
+    """Join one population's pieces until all that are left differ.
+
+    Each piece has the user's `cluster`, and its mean place in the embedding, if there is one.
+    A border that the user drew needs less contrast to stay than a new one does.
+    """
+    if places is None:
+        places = comparer.genes.each().mean[:, comparer.genes.decides].astype(float)
+    within_clusters = []
+    for number in np.unique(cluster):
+        pieces: list[Part] = [(piece,) for piece in np.flatnonzero(cluster == number).tolist()]
+        within_clusters += _join_nearest(comparer, pieces, places, tuning.new_subtype_contrast)
+    return _join_nearest(comparer, within_clusters, places, tuning.subtype_contrast)
+
+
+def _join_nearest(
+    comparer: Comparer, parts: list[Part], places: Array, min_contrast: float
+) -> list[Part]:
+    """Go through the pairs in the order of Ward's linkage, and join those that do not differ."""
+    parts, weights = list(parts), np.maximum(comparer.genes.weights, 1, dtype=float)
+    members = np.array([weights * np.isin(np.arange(len(weights)), part) for part in parts])
+    sizes = members.sum(axis=1)
+    distance = squared_distances(members @ places / sizes[:, None])
+    cost = distance * np.outer(sizes, sizes) / np.add.outer(sizes, sizes)
+    is_left, is_open = np.full(len(parts), True), ~np.eye(len(parts), dtype=bool)
+
+    while is_open.any():
+        kept, gone = np.unravel_index(np.where(is_open, cost, np.inf).argmin(), cost.shape)
+        is_open[kept, gone] = is_open[gone, kept] = False
+        if comparer.differ(parts[kept], parts[gone], min_contrast):
+            continue
+        parts[kept] += parts[gone]
+        # The formula of Lance and Williams.
+        summed = (sizes[kept] + sizes) * cost[kept] + (sizes[gone] + sizes) * cost[gone]
+        sizes[kept] += sizes[gone]
+        cost[kept] = cost[:, kept] = (summed - sizes * cost[kept, gone]) / (sizes[kept] + sizes)
+        is_left[gone] = is_open[gone] = is_open[:, gone] = False
+        is_open[kept] = is_open[:, kept] = is_left
+        is_open[kept, kept] = False
+    return list(compress(parts, is_left))

@@ -37,6 +37,10 @@ class Tuning:
     #: The least contrast between subtypes that the user had apart, and between new ones.
     subtype_contrast: float = 0.03
     new_subtype_contrast: float = 0.08
+    #: Populations are one lineage if they are at least this similar.
+    lineage_similarity: float = 0.3
+    #: Two blend into each other if this share of the smaller one's edge weight goes to the other.
+    blend_share: float = 0.05
 
     # The probability of a join, by the evidence that there is.
 

@@ -9,6 +9,7 @@ from crank.pl._metrics import metrics
 from crank.pl._ranking import ranking
 from crank.pl._resolutions import resolutions
 from crank.pl._splits import splits
+from crank.pl._tree import tree
 from crank.pl._weights import weights
 
 __all__ = [
@@ -21,5 +22,6 @@ __all__ = [
     "ranking",
     "resolutions",
     "splits",
+    "tree",
     "weights",
 ]

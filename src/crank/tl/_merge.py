@@ -92,7 +92,7 @@ def merge(
 
     entry = relabelling_entry(call, dataset, result)
     target = adata.copy() if copy else adata
-    store.write(target, key, "merge", entry, {key: result.labels} | rescue_edits(adata, key, key))
+    store.write(target, key, "merge", entry, {key: result.labels} | rescue_edits(adata, key))
     n_before, n_after = len(dataset.clusters.names), len(result.labels.categories)
     info(f"joined {n_before} clusters into {n_after}; added {key!r} to `obs` and to `uns`")
     log_evidence(dataset, one_population=result.one_population)

@@ -7,10 +7,10 @@ from crank._anndata.evidence.dataset import log_evidence
 from crank._anndata.evidence.settings import Settings
 from crank._anndata.results import store
 from crank._anndata.results.judgement import Judgement
-from crank._anndata.results.merge import relabelling_entry, rescue_edits
+from crank._anndata.results.merge import rescue_edits
+from crank._anndata.results.tree import refine_for_storing
 from crank._input.options import check_whole
-from crank._messages import info, narrated
-from crank._pipeline.refining import describe_refinement, refine_clusters
+from crank._messages import info, listing, narrated, notice
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -40,12 +40,13 @@ def refine(
     key_added: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Split the clusters that hide a population, then join what belongs together.
+    """Turn clusters into lineages, types and subtypes: three nested levels.
 
-    Every cluster that is left differs from its neighbours by genes that you can name, or by a
-    gap, whatever resolution you began at. No cluster is split by depth, or by the batches in
-    `batch_key`. Arguments that are not given are kept from the call that made or last judged the
-    column.
+    The clusters that hide a population are split, and what belongs together is joined, until no
+    group is `mixed`. That is the middle level. Similar groups form the coarse one. The fine level
+    has the smallest groups whose genes differ by more than noise could give, beyond depth and the
+    batches in `batch_key`. Arguments that are not given are kept from the call that made or last
+    judged the column.
 
     Parameters
     ----------
@@ -53,14 +54,15 @@ def refine(
         As in :func:`crank.tl.prioritize`. The object may be backed or lazy. The column is never
         changed.
     use_rep, batch_key, qc, eagerness, n_genes, layer, use_raw, gene_symbols, ignore_genes
-        As in :func:`crank.tl.merge`. Without genes, only a gap can split a cluster.
+        As in :func:`crank.tl.merge`. Without genes, only a gap can split a cluster, and the
+        fine level is the middle one.
     neighbors_key, obsp, adjacency, use_weights, directed, n_jobs, copy
         As in :func:`crank.tl.prioritize`.
     random_state
-        The seed of the Leiden runs that propose splits. With the default, the clusters that are
-        split are those that :func:`crank.tl.diagnose` calls `mixed`.
+        The seed of the Leiden runs that propose splits. With the default, all clusters that
+        :func:`crank.tl.diagnose` calls `mixed` are split.
     key_added
-        The new column of `obs`, and the key in `uns`; by default `f"{groupby}_refined"`.
+        The middle column of `obs`, and the key in `uns`; by default `f"{groupby}_refined"`.
 
     Returns
     -------
@@ -68,10 +70,15 @@ def refine(
         The copy if `copy=True`. These fields are set:
 
         `obs[key_added]`
-            The new clusters, named after where they came from: `'3a'` and `'3b'` are the parts
+            The middle level, named after where it came from: `'3a'` and `'3b'` are the parts
             of cluster 3, and `'0+5'` is a union. Cells without a label stay without one.
+        `obs[f"{key_added}_coarse"]`
+            The lineages: `'A'`, `'B'` and so on, best first.
+        `obs[f"{key_added}_fine"]`
+            `'A1'` is the first middle group of lineage A, if it has no subtypes. `'A2.1'` and
+            `'A2.2'` are the subtypes of the second.
         `uns[key_added]`
-            The splits and the joins. Read them with :func:`crank.get.splits` and
+            The evidence. Read it with :func:`crank.get.tree`, :func:`crank.get.splits` and
             :func:`crank.get.merges`.
 
     Examples
@@ -79,9 +86,9 @@ def refine(
     >>> import scanpy as sc
     >>> import crank
     >>> adata = sc.datasets.pbmc68k_reduced()
-    >>> adata.obs["coarse"] = adata.obs["bulk_labels"].str.contains("Mono|Dendritic")
-    >>> crank.tl.refine(adata, "coarse")
-    >>> adata.obs["coarse_refined"].nunique() > 4
+    >>> crank.tl.refine(adata, "louvain")
+    >>> levels = adata.obs[["louvain_refined_coarse", "louvain_refined", "louvain_refined_fine"]]
+    >>> levels.nunique().is_monotonic_increasing
     True
     """
     call = Judgement.begin(adata, "refine", Settings.of_call(locals()))
@@ -90,16 +97,20 @@ def refine(
     store.check_column_writable(adata, key, "refine", reads=call.reads, copy=copy)
     dataset = call.read(n_jobs)
 
-    result = describe_refinement(dataset, refine_clusters(dataset, int(random_state)))
-    result.tables["params"] = {"random_state": int(random_state)}
+    entry, columns = refine_for_storing(call, dataset, key, int(random_state))
 
-    entry = relabelling_entry(call, dataset, result)
     target = adata.copy() if copy else adata
-    store.write(target, key, "refine", entry, {key: result.labels} | rescue_edits(adata, key, key))
-    n_split, n_after = entry["splits"]["source"].nunique(), len(result.labels.categories)
+    store.write(target, key, "refine", entry, columns | rescue_edits(adata, key))
+    n_coarse, n_middle, n_fine = (len(labels.categories) for labels in columns.values())
     info(
-        f"split {n_split} of {len(dataset.clusters.names)} clusters and made {len(entry['table'])} "
-        f"joins, which leaves {n_after}; added {key!r} to `obs` and to `uns`"
+        f"split {entry['splits']['source'].nunique()} of {len(dataset.clusters.names)} clusters "
+        f"and made {len(entry['table'])} joins, which leaves {n_coarse} coarse, {n_middle} middle "
+        f"and {n_fine} fine groups; added {listing(columns)} to `obs`, and {key!r} to `uns`"
     )
-    log_evidence(dataset, one_population=result.one_population)
+    if dataset.expression is None:
+        say = notice if dataset.n_genes else info
+        say("without genes no subtype can be shown, so the fine level is the middle one")
+    log_evidence(
+        dataset, one_population=entry["diagnosis"]["one_population"] and n_fine == n_middle
+    )
     return target if copy else None

@@ -49,7 +49,7 @@ def open_merge(
     adata: Any, key: str | None, tools: tuple[str, ...] = ("merge", "refine")
 ) -> StoredMerge:
     """Follow renamed clusters with a warning; refuse clusters that have changed."""
-    key = _only_key(adata, tools) if key is None else key
+    key = only_key(adata, tools) if key is None else key
     tool = next((tool for tool in tools if key in store.stored_keys(adata, tool)), tools[0])
     entry = store.read(adata, key, tool)
     clusters = with_dropped(follow_by_names(adata, entry, tool), text_index(entry["cells"].index))
@@ -64,7 +64,13 @@ def open_merge(
     columns = {
         "source": clusters[source].to_numpy(),
         "size": stored_parts["n_cells"].to_numpy(),
-        "in_cluster": _current_unions(adata, key, entry, stored_parts["merged"]),
+        "in_cluster": current_labels(
+            adata,
+            key,
+            entry.get("unions"),
+            entry["n_obs"],
+            stored_parts["merged"].to_numpy(dtype=object),
+        ),
     }
     parts = pd.DataFrame(columns, index=names)
 
@@ -102,7 +108,7 @@ def split_table(adata: Any, stored: StoredMerge, gene_symbols: str | None) -> pd
     return stored.splits.assign(genes=listed["first_genes"])
 
 
-def _only_key(adata: Any, tools: tuple[str, ...]) -> str:
+def only_key(adata: Any, tools: tuple[str, ...]) -> str:
     """Find the one result of the first of these tools that has any."""
     for tool in tools:
         keys = store.stored_keys(adata, tool)
@@ -115,19 +121,23 @@ def _only_key(adata: Any, tools: tuple[str, ...]) -> str:
     return "leiden_merged" if "merge" in tools else "leiden_refined"
 
 
-def _current_unions(adata: Any, key: str, entry: dict[str, Any], merged: pd.Series) -> Array:
-    """Give each part's label in the column that was written, even if that was renamed since."""
-    stored = merged.to_numpy(dtype=object)
-    if key not in adata.obs.columns:
+def current_labels(
+    adata: Any, column: str, then: pd.DataFrame | None, n_obs: int, stored: Array
+) -> Array:
+    """Give some labels of a column that crank wrote, even if they were renamed since.
+
+    `then` has the fingerprints that the column was written with, unless its format is too old.
+    """
+    if column not in adata.obs.columns:
         return stored
-    now = read_column(adata, key)
-    if "unions" in entry:
-        then, subset = entry["unions"], adata.obs.shape[0] < entry["n_obs"]
+    now = read_column(adata, column)
+    if then is not None:
+        subset = adata.obs.shape[0] < n_obs
         names = follow(then, fingerprints(hash_names(adata), now), subset=subset)
         if names is not None:
             return with_dropped(names, text_index(stored)).to_numpy()
     if not now.names.isin(stored).all():
-        warn(f"`obs[{key!r}]` was changed since, so its clusters are shown by their old names.")
+        warn(f"`obs[{column!r}]` was changed since, so its clusters are shown by their old names.")
     return stored
 
 
@@ -139,11 +149,18 @@ def relabelling_entry(call: Judgement, dataset: Dataset, result: Relabelling) ->
     return entry | {"unions": fingerprints(dataset.cell_hashes, as_clusters(result.labels))}
 
 
-def rescue_edits(adata: Any, column: str, key: str) -> dict[str, Any]:
-    """Give a column that is about to be replaced a new name, if it was edited since it was made."""
-    if column not in adata.obs.columns or "unions" not in adata.uns[key]:
-        return {}
-    then, labels = load(adata.uns[key]["unions"])["n_cells"], obs_column(adata, column)
+def rescue_edits(adata: Any, key: str) -> dict[str, Any]:
+    """Give new names to the columns that are about to be replaced, if they were edited since."""
+    rescued: dict[str, Any] = {}
+    for level, column in store.level_columns(key).items():
+        then = adata.uns.get(key, {}).get(store.FINGERPRINTS_OF[level])
+        if column in adata.obs.columns and then is not None:
+            rescued |= _rescue(adata, column, load(then)["n_cells"])
+    return rescued
+
+
+def _rescue(adata: Any, column: str, then: pd.Series) -> dict[str, Any]:
+    labels = obs_column(adata, column)
     now = labels.value_counts().loc[lambda counts: counts > 0]
     written = then.set_axis(text_index(then.index)).reindex(text_index(now.index), fill_value=0)
     # Subsetting only ever takes cells away.

@@ -12,11 +12,13 @@ from crank._verdicts import VERDICTS
 
 FORMAT_VERSION = 4
 #: An entry carries the oldest format that describes it, so that older releases can open it.
-FORMAT_OF = {"prioritize": 1, "compare": 2, "diagnose": 4, "merge": 3, "refine": 3, "annotate": 3}
+FORMAT_OF = {"prioritize": 1, "compare": 2, "diagnose": 4, "merge": 3, "refine": 4, "annotate": 3}
 DIAGNOSIS_KEY = "crank_diagnosis"
 OBS_FIELDS = ("rank", "score", "membership", "likelihood")
 #: With `obsm=`, the field that names the community which the other fields speak of.
 COMMUNITY_FIELD = "community"
+#: The part of an entry that has the fingerprints of each column of labels.
+FINGERPRINTS_OF = {"coarse": "coarse", "middle": "unions", "fine": "fine"}
 
 
 def ranking_columns(key: str, *, from_obsm: bool) -> list[str]:
@@ -28,6 +30,11 @@ def ranking_columns(key: str, *, from_obsm: bool) -> list[str]:
 def verdict_column(key: str) -> str:
     """Name the column of `obs` that a diagnosis writes."""
     return f"{key.removesuffix('_diagnosis')}_verdict"
+
+
+def level_columns(key: str) -> dict[str, str]:
+    """Name the columns of `obs` that `refine` writes."""
+    return {"coarse": f"{key}_coarse", "middle": key, "fine": f"{key}_fine"}
 
 
 def check_writable(
@@ -65,12 +72,14 @@ def check_column_writable(
 ) -> None:
     """Refuse to write labels over a column that this tool did not write."""
     check_writable(adata, key, reads=reads, writes=[], copy=copy)
-    if key in list(reads):
-        raise ValueError(f"This would replace `obs[{key!r}]`. Choose another `key_added`.")
-    if key in adata.obs.columns and key not in stored_keys(adata, tool):
-        raise ValueError(
-            f"`obs[{key!r}]` is not from `crank.tl.{tool}`. Choose another `key_added`."
-        )
+    for column in level_columns(key).values() if tool == "refine" else [key]:
+        if column in list(reads):
+            raise ValueError(f"This would replace `obs[{column!r}]`. Choose another `key_added`.")
+        is_its_own = maker_of(adata, column) == key and key in stored_keys(adata, tool)
+        if column in adata.obs.columns and not is_its_own:
+            raise ValueError(
+                f"`obs[{column!r}]` is not from `crank.tl.{tool}`. Choose another `key_added`."
+            )
 
 
 def check_storable(name: object, what: str) -> None:
@@ -107,7 +116,7 @@ def write(
             table[name] = values
         raise
     # The colours of a merged column would fit its old categories only.
-    for name in [*stale, *columns.keys() & {key}]:
+    for name in [*stale, *columns.keys() & set(level_columns(key).values())]:
         adata.uns.pop(f"{name}_colors", None)
 
 
@@ -135,7 +144,8 @@ def stored_keys(adata: Any, *tools: str) -> list[str]:
 
 def maker_of(adata: Any, column: str) -> str | None:
     """Give the key of the result that wrote a column of labels."""
-    return column if column in stored_keys(adata, "merge", "refine", "annotate") else None
+    keys = stored_keys(adata, "merge", "refine", "annotate")
+    return next((key for key in keys if column in (key, *_own_columns(adata.uns[key], key))), None)
 
 
 def _tool(entry: object) -> str | None:
@@ -154,6 +164,8 @@ def _is_cranks(adata: Any, column: str, key: str) -> bool:
 def _own_columns(entry: Any, key: str) -> list[str]:
     if _tool(entry) == "diagnose":
         return [verdict_column(key)]
+    if _tool(entry) == "refine" and "tree" in entry:
+        return list(level_columns(key).values())
     if _tool(entry) != "prioritize":
         return []
     return ranking_columns(key, from_obsm="obsm" in entry["params"])

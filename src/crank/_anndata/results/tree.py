@@ -1,0 +1,109 @@
+"""Store the three levels of `refine`, and open them under the names that they have now."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crank._anndata.evidence.gene_names import with_symbols
+from crank._anndata.results import store
+from crank._anndata.results.diagnosis import diagnosis_entry
+from crank._anndata.results.fingerprint import fingerprints, follow_by_names, with_dropped
+from crank._anndata.results.judgement import USUAL_N_GENES, Judgement
+from crank._anndata.results.merge import current_labels, only_key, relabelling_entry
+from crank._input.labels import as_clusters, text_column, text_index
+from crank._pipeline.dataset import Dataset
+from crank._pipeline.diagnosis import diagnose_clusters
+from crank._pipeline.gene_tables import list_genes
+from crank._pipeline.levels import find_levels
+from crank._pipeline.refining import describe_refinement, refine_clusters
+from crank._pipeline.tree import describe_tree
+
+
+@dataclass(frozen=True)
+class StoredTree:
+    """The groups of all levels, each below its parent. Groups are referred to by their rows."""
+
+    key: str
+    params: dict[str, Any]
+    #: As it is stored, but with each group's current `label`.
+    table: pd.DataFrame
+    #: The genes of each row, as the first side, against its siblings.
+    genes: pd.DataFrame
+    #: The `n_cells` that the fine group in a `row` has of a user's `cluster`.
+    members: pd.DataFrame
+
+
+def refine_for_storing(
+    call: Judgement, dataset: Dataset, key: str, seed: int
+) -> tuple[dict[str, Any], dict[str, pd.Categorical]]:
+    """Give the entry of `refine`, and its three columns."""
+    refinement = refine_clusters(dataset, seed)
+    result = describe_refinement(dataset, refinement)
+
+    # The report on the middle level will find the diagnosis that it would make.
+    n_genes = USUAL_N_GENES["diagnose"] if call.settings.n_genes is None else dataset.n_genes
+    params = dataset.params | {"groupby": key, "n_genes": n_genes}
+    middle = replace(refinement.middle, params=params)
+    diagnosis = diagnose_clusters(middle, refinement.middle_analysis)
+    tree = describe_tree(
+        replace(dataset, params=params), refinement, find_levels(refinement), diagnosis["table"]
+    )
+
+    entry = relabelling_entry(call, dataset, result) | tree.tables
+    entry["params"]["random_state"] = seed
+    entry["diagnosis"] = diagnosis_entry(call, middle, diagnosis)
+    for level, labels in tree.labels.items():
+        entry[level] = fingerprints(dataset.cell_hashes, as_clusters(labels))
+    labels_of = tree.labels | {"middle": result.labels}
+    return entry, {column: labels_of[level] for level, column in store.level_columns(key).items()}
+
+
+def open_tree(adata: Any, key: str | None) -> StoredTree:
+    """Follow renamed groups; refuse a tree whose clusters have changed."""
+    key = only_key(adata, ("refine",)) if key is None else key
+    entry = store.read(adata, key, "refine")
+    if "tree" not in entry:
+        raise KeyError(
+            f"`uns[{key!r}]` is from a crank without levels. Run `crank.tl.refine` again."
+        )
+    names = follow_by_names(adata, entry, "refine")
+    clusters = with_dropped(names, text_index(entry["cells"].index))
+
+    table, members = entry["tree"], entry["members"]
+    labels = table["label"].to_numpy(dtype=object, copy=True)
+    for level, column in store.level_columns(key).items():
+        is_own = (table["level"] == level).to_numpy()
+        then = entry[store.FINGERPRINTS_OF[level]]
+        labels[is_own] = current_labels(adata, column, then, entry["n_obs"], labels[is_own])
+    return StoredTree(
+        key=key,
+        params=entry["params"],
+        table=table.assign(label=pd.Series(labels, table.index, dtype=object)),
+        genes=entry["tree_genes"],
+        members=members.assign(cluster=clusters[members["source"]].to_numpy()),
+    )
+
+
+def tree_table(adata: Any, stored: StoredTree, gene_symbols: str | None) -> pd.DataFrame:
+    """Give the tree as users see it."""
+    table, labels = stored.table, np.array([*stored.table["label"], None], dtype=object)
+    genes = list_genes(with_symbols(adata, stored.genes, stored.params, gene_symbols), table.index)
+
+    clusters: list[dict[str, None]] = [{} for _ in table.index]
+    for row, cluster in stored.members.sort_values("source")[["row", "cluster"]].to_numpy():
+        while row >= 0:
+            clusters[row][cluster] = None
+            row = table["parent"].iloc[row]
+
+    shown = table.assign(
+        parent=text_column(labels[table["parent"]]),
+        closest=text_column(labels[table["closest"]]),
+        clusters=[", ".join(own) for own in clusters],
+        genes=genes["first_genes"],
+        lacks=genes["second_genes"],
+    )
+    first = ["level", "parent", "rank", "size", "clusters", "verdict", "genes", "lacks"]
+    further = ["driven_by", "closest", "beyond_noise", "boundary", "n_samples"]
+    return shown[first + further].set_axis(text_index(table["label"]).rename("group"))

@@ -1,0 +1,57 @@
+"""Set each group of a tree beside its siblings."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from crank._core.compute import Array
+from crank._populations.differences import NO_DIFFERENCE, Difference, find_difference
+from crank._populations.embedding import squared_distances
+from crank._populations.strata import Part
+from crank._populations.subtypes import Comparer
+from crank._populations.tuning import Tuning
+
+
+class Beside(NamedTuple):
+    """What sets one group apart. Without genes, only the gap is known."""
+
+    #: Whether a gap parts it from all its siblings.
+    has_gap: bool
+    #: It, as the first side, against all its siblings together.
+    difference: Difference = NO_DIFFERENCE
+    #: The place of the sibling that is most like it, and how far the two differ beyond noise.
+    closest: int = -1
+    beyond_noise: float = np.nan
+
+
+def compare_siblings(
+    siblings: list[Part],
+    flows: Array,
+    volume: Array,
+    comparer: Comparer | None,
+    n_genes: int,
+    tuning: Tuning,
+) -> list[Beside]:
+    """Compare two or more sets of the groups that `flows`, `volume` and `comparer` describe."""
+    members = np.array([np.isin(np.arange(len(volume)), own) for own in siblings], dtype=float)
+    volume = members @ volume
+    is_linked = members @ flows @ members.T > tuning.gap_share * np.minimum.outer(volume, volume)
+    np.fill_diagonal(is_linked, False)
+    has_gap = (~is_linked.any(axis=1)).tolist()
+    if comparer is None:
+        return list(map(Beside, has_gap))
+
+    genes = comparer.genes
+    distance = squared_distances(genes.unions(siblings).mean[:, genes.decides])
+    np.fill_diagonal(distance, np.inf)
+    found: list[Beside] = []
+    for place, closest in enumerate(distance.argmin(axis=1).tolist()):
+        own = siblings[place]
+        rest = [group for other in siblings if other is not own for group in other]
+        difference = find_difference(genes, list(own), rest, n_genes, tuning.distinct_contrast)
+        if closest < place and found[closest].closest == place:
+            beyond_noise = found[closest].beyond_noise
+        else:
+            beyond_noise = comparer.beyond_noise(own, siblings[closest])
+        found.append(Beside(has_gap[place], difference, closest, beyond_noise))
+    return found

@@ -1,0 +1,140 @@
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+
+from crank._anndata.evidence.gene_names import with_symbols
+from crank._anndata.results import store
+from crank._anndata.results.tree import StoredTree, open_tree
+from crank._gene_lists import GENE_LISTS
+from crank._verdicts import ARTEFACTS
+from crank.pl import _canvas as canvas
+from crank.pl._colors import FAINT, INK, cluster_colors
+
+#: The plot is a table, whose x axis counts inches.
+BAR, GAP = 0.07, 0.1
+MAX_LABEL_LENGTH = 18
+MINUS = "\N{MINUS SIGN}"
+LEGEND = f"genes: higher (or {MINUS} lower) than in its siblings; filled: a gap; open: a gradient"
+TITLES = {"coarse": "lineage", "middle": "type", "fine": "subtype"}
+
+
+class Span(NamedTuple):
+    """The rows that each group covers. There is a row per fine group."""
+
+    first: np.ndarray
+    n_rows: np.ndarray
+
+
+def tree(
+    adata: AnnData,
+    *,
+    key: str | None = None,
+    n_genes: int = 3,
+    gene_symbols: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot lineages, types and subtypes side by side, each with the genes that set it apart.
+
+    A group's bar spans the groups within it. The bar is filled where a gap parts the group from
+    its siblings, and open where a gradient does.
+
+    Parameters
+    ----------
+    adata
+        An object whose clusters :func:`crank.tl.refine` has refined.
+    key, gene_symbols
+        As in :func:`crank.get.tree`.
+    n_genes
+        The most genes to write beside a group.
+    ax, show
+        As in :func:`crank.pl.ranking`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or None
+        The axes, unless the figure was shown.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> crank.tl.refine(adata, "louvain")
+    >>> ax = crank.pl.tree(adata, show=False)
+    """
+    canvas.check_count("n_genes", n_genes)
+    stored = open_tree(adata, key)
+    table, span = stored.table, _spans(stored.table)
+    table = table.assign(
+        text=table["label"].map(_shortened),
+        genes=_gene_texts(adata, stored, gene_symbols, n_genes),
+        color=_lineage_colors(adata, stored),
+        top=span.first - 0.4,
+        height=span.n_rows - 0.2,
+    )
+    levels = {level: table[table["level"] == level] for level in TITLES}
+    label_widths = [1.12 * canvas.text_width(own["text"]) + GAP for own in levels.values()]
+    gene_widths = [canvas.text_width(own["genes"]) + 2 * GAP for own in levels.values()]
+    widths = np.maximum(BAR + GAP / 2 + np.add(label_widths, gene_widths), 0.7)
+    starts, width = np.cumsum([0, *widths[:-1]]), widths.sum() + 0.45
+
+    n_rows = len(levels["fine"])
+    ax = canvas.axes(ax, width + 0.1, canvas.rows_height(n_rows) - 0.3)
+    size = canvas.row_font_size(ax, n_rows)
+    text: canvas.Style = {"fontsize": size, "va": "center_baseline", "color": INK, **canvas.PLAIN}
+    for own, start, label_width in zip(levels.values(), starts, label_widths, strict=True):
+        fills = own["color"].where(own["boundary"] != "gradient", "white").tolist()
+        style: canvas.Style = {"color": fills, "edgecolor": own["color"].tolist(), "lw": 0.9}
+        ax.bar(start, own["height"], BAR, own["top"], align="edge", clip_on=False, **style)
+        for row in own.itertuples():
+            x, y = start + BAR + GAP / 2, row.top + row.height / 2
+            ax.text(x, y, row.text, weight="bold", **text)
+            ax.text(x + label_width, y, row.genes, style="italic", **text)
+    for row, n_cells in enumerate(levels["fine"]["size"]):
+        ax.text(width, row, f"{n_cells:,}", ha="right", **text)
+    ax.hlines(levels["coarse"]["top"].iloc[1:] - 0.1, 0, width, FAINT, linewidth=0.6)
+
+    for x, title in zip([*starts, width], [*TITLES.values(), "cells"], strict=True):
+        style = text | {"va": "bottom", "ha": "right" if title == "cells" else "left"}
+        ax.annotate(title, (x, -0.5), (0, 3), textcoords="offset points", weight="bold", **style)
+    ax.set(xlim=(0, width), ylim=(n_rows - 0.5, -0.5), xticks=[], yticks=[])
+    ax.spines[:].set_visible(False)
+    ax.set_xlabel(LEGEND, fontsize=size - 1, loc="left")
+    return canvas.finish(ax, show)
+
+
+def _spans(table: pd.DataFrame) -> Span:
+    is_fine, parent = (table["level"] == "fine").to_numpy(), table["parent"].to_numpy()
+    count = is_fine.astype(int)
+    for row in np.flatnonzero(parent >= 0)[::-1]:  # children stand below their parents
+        count[parent[row]] += count[row]
+    return Span(np.cumsum(is_fine) - is_fine, count)
+
+
+def _gene_texts(adata: AnnData, stored: StoredTree, symbols: str | None, n_genes: int) -> list[str]:
+    """Write each group's genes and remark. Those of an only child stand with its parent."""
+    genes, table = with_symbols(adata, stored.genes, stored.params, symbols), stored.table
+    is_only_child = (table["parent"] >= 0) & ~table["parent"].duplicated(keep=False)
+    list_of_title = {own.title: name for name, own in GENE_LISTS.items()}
+    texts = []
+    for row in table.itertuples():
+        own = genes[genes.index == row.Index]
+        higher, lower = (own["gene"][own["higher_in"] == side] for side in ("first", "second"))
+        text = ", ".join(higher[:n_genes]) or ", ".join(MINUS + lower[:n_genes])
+        remark = row.verdict if row.verdict in ARTEFACTS else list_of_title.get(row.driven_by)
+        texts.append("" if is_only_child[row.Index] else f"{text} ({remark})" if remark else text)
+    return texts
+
+
+def _lineage_colors(adata: AnnData, stored: StoredTree) -> pd.Series:
+    table, column = stored.table, store.level_columns(stored.key)["coarse"]
+    lineage = table["label"].where(table["level"] == "coarse").ffill()
+    return lineage.map(cluster_colors(adata, column, pd.Index(lineage.unique(), dtype=object)))
+
+
+def _shortened(label: str) -> str:
+    return label if len(label) <= MAX_LABEL_LENGTH else label[: MAX_LABEL_LENGTH - 1] + "…"

@@ -63,7 +63,7 @@ def find_verdicts(
         "joined": is_minor,
         "confounded": np.isin(np.arange(groups.count), confounded),
         "nothing to differ from": np.full(groups.count, one_population),
-        "apart": _stands_apart(groups, near, is_kin, leak),
+        "apart": _stands_apart(groups, near, comparer, is_kin, leak),
         "blurry": np.full(groups.count, True),
     }
     cause = np.select(list(holds.values()), list(holds), default="")
@@ -100,7 +100,7 @@ def find_twin_pairs(groups: Groups, population: Array, near: Neighborhood) -> Ar
 
 
 def _differ(comparer: Comparer | None, near: Neighborhood, pairs: Array, contrast: float) -> Array:
-    """Tell for each cluster's pair, if it has one, whether the two are at least subtypes."""
+    """Tell for each of some pairs, or -1 for none, whether the two are at least subtypes."""
     if comparer is None:
         return np.full(len(pairs), False)
 
@@ -109,10 +109,12 @@ def _differ(comparer: Comparer | None, near: Neighborhood, pairs: Array, contras
         return comparer.differ((first,), (second,), contrast)
 
     ends = np.sort([near.cluster, near.neighbor], axis=0).T
-    return np.array([pair >= 0 and differ(*ends[pair]) for pair in pairs])
+    return np.array([pair >= 0 and differ(*ends[pair]) for pair in pairs], dtype=bool)
 
 
-def _stands_apart(groups: Groups, near: Neighborhood, is_kin: Array, leak: Array) -> Array:
+def _stands_apart(
+    groups: Groups, near: Neighborhood, comparer: Comparer | None, is_kin: Array, leak: Array
+) -> Array:
     """Find the clusters that have a sharp edge, or that genes tell from all but their kin."""
     tuning = groups.tuning
     on_graph_alone = groups.coordinates is None and groups.genes is None
@@ -120,7 +122,9 @@ def _stands_apart(groups: Groups, near: Neighborhood, is_kin: Array, leak: Array
     if groups.genes is None:
         return has_sharp_edge
     is_alike = (near.evidence.gene_contrast < tuning.distinct_contrast) & ~is_kin
-    is_alike &= ~near.evidence.has_switch
+    # A clustering can gather the cells that have one gene even in noise.
+    switched = np.flatnonzero(is_alike & near.evidence.has_switch)
+    is_alike[switched] = ~_differ(comparer, near, switched, contrast=0)
     if groups.excused is not None:
         # Of two such clusters, the larger one is the population.
         is_lesser = groups.sizes[near.cluster] < groups.sizes[near.neighbor]

@@ -1,47 +1,21 @@
 """Read the file of decisions that the report saves, even after a spreadsheet has been at it."""
 
-import re
 from pathlib import Path
-from typing import NamedTuple
 
 import pandas as pd
 
-from crank._messages import listing, warn
-from crank._text.decoding import UnknownCodePageError, read_utf8
-from crank._text.fields import DELIMITERS
+from crank._messages import listing
+from crank._text.spreadsheet import LINE_END, SEPARATORS, Field, read_spreadsheet, split_rows
 
 REQUIRED_COLUMNS = ("cluster", "cells", "name")
 COLUMNS = (*REQUIRED_COLUMNS, "drop", "note")
-#: What Excel's plain "CSV" is in western Europe and the Americas.
-USUAL_CODE_PAGE = "cp1252"
-LINE_END = re.compile(r"\r\n?|\n")
-
-
-class Field(NamedTuple):
-    """One field of a file, without the quotes and spaces around it."""
-
-    text: str
-    was_quoted: bool
 
 
 def read_decision_file(path: Path, encoding: str | None = None) -> pd.DataFrame:
-    """Give the known columns as text, indexed by the number of each row's line.
-
-    The other readers split by line and drop comments. Here `#` is a letter like any other, and a
-    note may span lines. The page's `csv.js` follows the same rules.
-    """
-    try:
-        text = read_utf8(path, encoding).decode()
-    except UnknownCodePageError:
-        text = read_utf8(path, USUAL_CODE_PAGE).decode()
-        words = dict.fromkeys(word for word in re.split(r'[\s,;"|]+', text) if not word.isascii())
-        warn(
-            f"{path} is not UTF-8, so it is read as {USUAL_CODE_PAGE}, which gives "
-            f"{listing(words)}. If that is wrong, save it as “CSV UTF-8”."
-        )
-
-    for delimiter in (*DELIMITERS, "|"):
-        rows = _split(text, delimiter)
+    """Give the known columns as text, indexed by the number of each row's line."""
+    text = read_spreadsheet(path, encoding)
+    for delimiter in SEPARATORS:
+        rows = split_rows(text, delimiter)
         for line, fields in rows.items():
             header = [field.text.lower() for field in fields]
             if set(REQUIRED_COLUMNS) <= set(header):
@@ -53,24 +27,6 @@ def read_decision_file(path: Path, encoding: str | None = None) -> pd.DataFrame:
         f"{path} has no line with the headings {listing(REQUIRED_COLUMNS)}. Save the decisions "
         "from the report, or add that line."
     )
-
-
-def _split(text: str, delimiter: str) -> dict[int, list[Field]]:
-    """Give the rows by the lines that they start on.
-
-    The `csv` module would read on to the next quote, however far, without saying so.
-    """
-    pattern = rf' *(?:"((?:[^"]|"")*)" *|([^{delimiter}\r\n]*))([{delimiter}]|\r\n?|\n|\Z)'
-    rows: dict[int, list[Field]] = {}
-    start = line = 1
-    for found in re.finditer(pattern, text):
-        quoted, bare, end = found.groups()
-        value = bare if quoted is None else quoted.replace('""', '"')
-        rows.setdefault(start, []).append(Field(value.strip(), quoted is not None))
-        line += len(LINE_END.findall(found[0]))
-        if end != delimiter:
-            start = line
-    return rows
 
 
 def _check_quotes(

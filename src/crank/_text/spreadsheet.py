@@ -1,0 +1,57 @@
+"""Split a small table that a person typed, or that a spreadsheet saved.
+
+The readers of edge lists split by line and drop comments. Here `#` is a letter like any other, and
+a field may span lines. The page's `csv.js` follows the same rules.
+"""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from crank._messages import listing, warn
+from crank._text.decoding import UnknownCodePageError, read_utf8
+from crank._text.fields import DELIMITERS
+
+SEPARATORS = f"{DELIMITERS}|"
+#: What Excel's plain "CSV" is in western Europe and the Americas.
+USUAL_CODE_PAGE = "cp1252"
+LINE_END = re.compile(r"\r\n?|\n")
+
+
+class Field(NamedTuple):
+    """One field of a file, without the quotes and spaces around it."""
+
+    text: str
+    was_quoted: bool
+
+
+def read_spreadsheet(path: Path, encoding: str | None = None) -> str:
+    """Read a file's text. One that is not Unicode gets the usual code page, and a warning."""
+    try:
+        text = read_utf8(path, encoding).decode()
+    except UnknownCodePageError:
+        text = read_utf8(path, USUAL_CODE_PAGE).decode()
+        words = dict.fromkeys(word for word in re.split(r'[\s,;"|]+', text) if not word.isascii())
+        warn(
+            f"{path} is not UTF-8, so it is read as {USUAL_CODE_PAGE}, which gives "
+            f"{listing(words)}. If that is wrong, save it as “CSV UTF-8”."
+        )
+    return text
+
+
+def split_rows(text: str, delimiter: str) -> dict[int, list[Field]]:
+    """Give the rows by the lines that they start on.
+
+    The `csv` module would read on to the next quote, however far, without saying so.
+    """
+    pattern = rf' *(?:"((?:[^"]|"")*)" *|([^{delimiter}\r\n]*))([{delimiter}]|\r\n?|\n|\Z)'
+    rows: dict[int, list[Field]] = {}
+    start = line = 1
+    for found in re.finditer(pattern, text):
+        quoted, bare, end = found.groups()
+        value = bare if quoted is None else quoted.replace('""', '"')
+        rows.setdefault(start, []).append(Field(value.strip(), quoted is not None))
+        line += len(LINE_END.findall(found[0]))
+        if end != delimiter:
+            start = line
+    return rows

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,10 +11,15 @@ import pandas as pd
 
 from crank._anndata.evidence.clusters import check_adata, read_column
 from crank._anndata.evidence.gene_names import with_symbols
+from crank._anndata.evidence.markers import match_marker_lists, read_given_labels
 from crank._anndata.evidence.settings import Settings
 from crank._anndata.results import store
 from crank._anndata.results.comparison import open_comparison
-from crank._anndata.results.continuation import last_diagnosed_column, read_kept_expression
+from crank._anndata.results.continuation import (
+    last_diagnosed_column,
+    last_shown_column,
+    read_kept_expression,
+)
 from crank._anndata.results.diagnosis import open_diagnosis
 from crank._anndata.results.merge import open_merge, split_table
 from crank._anndata.results.ranking import open_ranking
@@ -21,6 +28,7 @@ from crank._input.labels import find_labels
 from crank._input.options import check_whole
 from crank._messages import narrated
 from crank._pipeline.gene_tables import compare_sides, list_genes
+from crank._pipeline.suggestions import suggest_from_labels, suggest_from_lists
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -33,6 +41,7 @@ __all__ = [
     "merges",
     "ranking",
     "splits",
+    "suggestions",
     "tree",
 ]
 
@@ -339,6 +348,65 @@ def differences(
     expression, params, shuffled = read_kept_expression(adata, asked)
     table = compare_sides(expression, side, shuffled, n_genes)
     return with_symbols(adata, table, params, None)
+
+
+@narrated
+def suggestions(
+    adata: AnnData,
+    markers: Mapping[str, Iterable[str]] | pd.DataFrame | str | os.PathLike[str],
+    groupby: str | None = None,
+    *,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+) -> pd.DataFrame:
+    """Suggest a name for each cluster. It needs no earlier call, and stores nothing.
+
+    A wrong name is worse than none. So a cluster gets none where no list fits, or two fit alike.
+
+    Parameters
+    ----------
+    adata
+        An object with clusters, which may be backed or lazy.
+    markers
+        A mapping from each name to its genes. Or a DataFrame or the path of a CSV file, with a
+        column per name, or with the columns `cell_type` and `gene`. Genes match in any letter
+        case, and by any symbols in `var`. Or a column of `obs` with labels, such as CellTypist's.
+    groupby
+        The column of `obs` with the clusters. The default is the one that :func:`crank.report`
+        would show.
+    layer, use_raw
+        As in :func:`crank.tl.diagnose`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per cluster: the suggested `name`, if any; the `best` list and its `fit`, from 0 to
+        1; the `runner_up` and its `runner_up_fit`; and the best list's genes that the cluster has,
+        `genes_for`, and that it lacks, `genes_against`. `attrs["missing"]` lists the genes that
+        were not found. For labels, a fit is the label's share of the cluster.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> markers = {"B cell": ["MS4A1", "CD79A"], "NK cell": ["GNLY", "NKG7"]}
+    >>> crank.get.suggestions(adata, markers, "bulk_labels").loc["CD19+ B", "name"]
+    'B cell'
+    """
+    check_adata(adata)
+    column = last_shown_column(adata, groupby)
+    clusters = read_column(adata, column)
+    if (labels := read_given_labels(adata, markers)) is not None:
+        return suggest_from_labels(labels, clusters).table
+
+    asked = Settings(groupby=column, layer=layer, use_raw=use_raw)
+    expression, params, shuffled = read_kept_expression(adata, asked)
+    lists = match_marker_lists(adata, markers, use_raw=params["use_raw"])
+    sample = expression.sample(clusters.communities.community, shuffled)
+    table = suggest_from_lists(lists, sample, clusters).table
+    table.attrs["missing"] = list(dict.fromkeys(g for own in lists.values() for g in own.missing))
+    return table
 
 
 def comparison(

@@ -15,6 +15,8 @@ Term: TypeAlias = Callable[[Array], Array]
 
 #: Fewer cells than this are too few to judge, or to be split off.
 MIN_CELLS = 10
+#: No mean over fewer cells is shown, or taken as a gene's highest.
+MIN_CELLS_PER_MEAN = 5
 #: Two sides can be compared within batches if they have this many cells' worth in common.
 MIN_SHARED_CELLS = MIN_CELLS / 2
 #: However many groups share a sample, each may have this many cells in it.

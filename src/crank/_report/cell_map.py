@@ -12,13 +12,11 @@ from scipy.spatial import KDTree
 
 from crank._anndata.evidence.basis import central_point
 from crank._core.compute import Array, divide
-from crank._populations.cells import dense, indicator
+from crank._populations.cells import MIN_CELLS_PER_MEAN, dense, indicator
 
 MAX_POINTS = 60_000
 #: A cluster keeps this many points however small its share, so that rare types stay visible.
 MIN_POINTS_PER_CLUSTER = 300
-#: No mean that the page holds is over fewer cells.
-MIN_CELLS_PER_MEAN = 5
 COORDINATE_SPAN = 2**16 - 1
 NO_BIN = 2**16 - 1
 #: A mean is stored as one byte. The last value stands for a missing one.

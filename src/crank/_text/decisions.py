@@ -41,9 +41,8 @@ def _check_quotes(
         return fields[header.index("cells")].strip(' "').isdigit()
 
     for line, fields in rows.items():
-        for text, was_quoted in fields:
-            is_open = not was_quoted and text.startswith('"') and text.count('"') % 2 == 1
-            if is_open or any(map(is_row, LINE_END.split(text)[1:])):
+        for field in fields:
+            if field.has_open_quote or any(map(is_row, LINE_END.split(field.text)[1:])):
                 raise ValueError(f"{path}, line {line}: a quote is not closed. Close or delete it.")
 
 

@@ -24,6 +24,11 @@ class Field(NamedTuple):
     text: str
     was_quoted: bool
 
+    @property
+    def has_open_quote(self) -> bool:
+        """Whether it begins with a quote that is never closed."""
+        return not self.was_quoted and self.text.startswith('"') and self.text.count('"') % 2 == 1
+
 
 def read_spreadsheet(path: Path, encoding: str | None = None) -> str:
     """Read a file's text. One that is not Unicode gets the usual code page, and a warning."""

@@ -99,7 +99,9 @@ def match_genes(var: pd.DataFrame, wanted: Iterable[str]) -> dict[str, list[int]
     for simplify in (str, _simplified):
         missing = {gene: simplify(gene) for gene, positions in found.items() if not positions}
         for names in spellings(var) if missing else []:
-            positions = pd.RangeIndex(len(names)).groupby(names.map(simplify))
+            simple_names = names.map(simplify)
+            wanted_rows = np.flatnonzero(simple_names.isin(missing.values()))
+            positions = pd.Index(wanted_rows).groupby(simple_names[wanted_rows])
             for gene, simple in missing.items():
                 found[gene] = found[gene] or list(positions.get(simple, []))
     return found

@@ -83,6 +83,18 @@ def last_diagnosed_column(adata: Any, groupby: str | None) -> str:
     )
 
 
+def last_shown_column(adata: Any, groupby: str | None) -> str:
+    """Name the clusters to show: the given ones, else the refined ones, else as above."""
+    trees = [key for key in latest_first(adata, "refine") if "tree" in adata.uns[key]]
+    trees = [key for key in trees if key in adata.obs.columns]
+    if groupby is not None or not trees:
+        return last_diagnosed_column(adata, groupby)
+    # A later diagnosis of other clusters shows that the user has moved on to those.
+    latest = judged_column(adata, latest_first(adata, "refine", "diagnose")[0])
+    is_refined = (key for key in trees if latest in (key, judged_column(adata, key)))
+    return next(is_refined, None) or last_diagnosed_column(adata, None)
+
+
 def keep_settings(
     adata: Any, asked: Settings, tool: str | None = None, only: Collection[str] = RULES.keys()
 ) -> Settings:

@@ -13,7 +13,7 @@ import warnings
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
-from itertools import product
+from itertools import combinations, product
 from pathlib import Path
 
 import anndata as ad
@@ -31,6 +31,7 @@ from crank._anndata.evidence.settings import Settings
 from crank._anndata.results.judgement import Judgement
 from crank._pipeline.analysis import inform_ranking
 from crank._pipeline.diagnosis import diagnose_clusters
+from crank._pipeline.levels import find_levels
 from crank._pipeline.measurement import measure_graph
 from crank._pipeline.merging import merge_clusters, replay_joins
 from crank._pipeline.ranking import rank_communities
@@ -38,11 +39,13 @@ from crank._pipeline.refining import describe_refinement, refine_clusters
 from crank._populations.tuning import TUNING
 
 ROOT = Path(__file__).parents[1]
-RESOLUTIONS = (0.1, 0.3, 0.5, 1, 2)
+RESOLUTIONS = (0.1, 0.3, 0.5, 1, 2, 4)
 DIAGNOSED = (0.5, 1, 2)
 #: The contrast that tells groups apart, and the eagerness.
 GRID = list(product((0.15, 0.2, 0.25), (0.4, 0.5, 0.6)))
 SHIPPED = (0.2, 0.5)
+#: Factors for the least contrasts of subtypes. The shipped ones have 1.
+SUBTYPE_FACTORS = (0.5, 1, 2)
 #: A type is found at this Jaccard index, and lost if that then falls by the second number.
 FOUND, LOST = 0.6, 0.2
 #: Doing no harm comes first: only constants that lose fewer types than this are chosen from.
@@ -90,18 +93,31 @@ def jaccard(counts):
     return counts / (counts.sum(axis=1, keepdims=True) + counts.sum(axis=0) - counts)
 
 
-def agreement(labels, types, start):
-    """Compare labels with the known types, and with what the clustering `start` had found."""
-    now, before = (
-        jaccard(pd.crosstab(np.asarray(own), types).to_numpy()).max(axis=0)
-        for own in (labels, start)
-    )
+def best_matches(labels, types):
+    return jaccard(pd.crosstab(np.asarray(labels), types).to_numpy()).max(axis=0)
+
+
+def tally_types(before, now):
     return {
-        "ari": adjusted_rand_score(types, labels),
         "found": (now >= FOUND).sum(),
         "had": (before >= FOUND).sum(),
         "lost": ((before >= FOUND) & (now < before - LOST)).sum(),
     }
+
+
+def agreement(labels, types, start):
+    """Compare labels with the known types, and with what the clustering `start` had found."""
+    tally = tally_types(best_matches(start, types), best_matches(labels, types))
+    return {"ari": adjusted_rand_score(types, labels)} | tally
+
+
+def nested_agreement(clusterings, types, start):
+    """Let each type count in whichever of several clusterings suits it best."""
+    before, now = (
+        best_matches(start, types),
+        np.max([best_matches(own, types) for own in clusterings], axis=0),
+    )
+    return {"groups": sum(len(np.unique(own)) for own in clusterings)} | tally_types(before, now)
 
 
 def tally_verdicts(table, labels, obs):
@@ -121,7 +137,8 @@ def tally_verdicts(table, labels, obs):
         own, of_type = (pd.crosstab(c, obs["batch"], normalize="index") for c in (labels, types))
         due["batch"] = np.abs(own.to_numpy() - of_type.to_numpy()[commonest]).sum(axis=1) / 2 > 0.35
     partner = table.index.get_indexer(table["partner"].astype(object))
-    right = due | {"fragment": commonest[partner] == commonest}
+    due["subtype"] = due["fragment"]
+    right = due | dict.fromkeys(["fragment", "subtype"], commonest[partner] == commonest)
     for verdict in due:
         given = (table["verdict"] == verdict).to_numpy()
         n_right = (given & right[verdict]).sum()
@@ -185,8 +202,29 @@ def judge_noise(adata, tuning, eagerness):
     yield {
         "clusters": len(seen.clusters.names),
         "mixed": (diagnose_clusters(seen)["table"]["verdict"] == "mixed").sum(),
-        "left": len(refine_clusters(seen, 0).merged.categories),
+        "left": find_levels(refine_clusters(seen, 0)).fine.count,
     }
+
+
+def judge_levels(adata, tuning, eagerness):
+    """Score the three levels under each factor, and any three of Leiden's resolutions."""
+    if adata.n_vars == 0:
+        return
+    types, start = adata.obs["cell_type"], leiden(adata, 1)
+    refinement = refine_clusters(blind(adata, start, tuning, "refine", eagerness=eagerness), 0)
+    middle = refinement.middle.clusters.communities.community
+    for factor in SUBTYPE_FACTORS:
+        floors = {
+            name: factor * getattr(tuning, name)
+            for name in ("subtype_contrast", "new_subtype_contrast")
+        }
+        tried = replace(refinement.middle, tuning=replace(tuning, **floors))
+        levels = find_levels(replace(refinement, middle=tried))
+        three = levels.coarse_of_middle[middle], middle, levels.fine.community
+        yield {"tool": "refine", "setting": str(factor)} | nested_agreement(three, types, start)
+    for some in [*combinations(RESOLUTIONS, 3), RESOLUTIONS]:
+        scores = nested_agreement([leiden(adata, resolution) for resolution in some], types, start)
+        yield {"tool": f"leiden {len(some)}", "setting": str(some)} | scores
 
 
 def try_grid(path):
@@ -229,6 +267,7 @@ def try_chosen(path, constants):
         rows["verdicts"] += tally_verdicts(diagnosis["table"], labels, adata.obs)
         rows["joins"] += judge_joins(diagnosis["joins"], labels, adata.obs["cell_type"])
     rows["ranks"] += judge_ranks(adata, tuning)
+    rows["levels"] += judge_levels(adata, tuning, eagerness)
     rows["noise"] += judge_noise(adata, tuning, eagerness)
     return {name: pd.DataFrame(own).assign(set=path.stem) for name, own in rows.items()}
 
@@ -278,6 +317,35 @@ def clustering_table(rows, chosen):
     return pd.DataFrame(table).T
 
 
+def level_table(rows):
+    """Score each study under the setting that finds most types in all the others."""
+    names = {
+        "leiden 3": "Leiden at its best three resolutions",
+        f"leiden {len(RESOLUTIONS)}": "Leiden at all six, from 0.1 to 4",
+        "refine": "the three levels of `refine`",
+    }
+    rows, table = rows.assign(study=rows["set"].map(study_of)), {}
+    for tool, name in names.items():
+        own, picked = rows[rows["tool"] == tool], []
+        for study, inside in own.groupby("study"):
+            best = own[own["study"] != study].groupby("setting")["found"].mean().idxmax()
+            picked.append(inside[inside["setting"] == best])
+        table[name] = pd.concat(picked)
+    table["the same, with the shipped constants"] = rows.query(
+        "tool == 'refine' and setting == '1'"
+    )
+    return pd.DataFrame(
+        {
+            name: {
+                "types found per set": f"{own['found'].mean():.1f}",
+                "types lost": f"{own['lost'].sum()} of {own['had'].sum()}",
+                "groups per set, in all": f"{own['groups'].mean():.0f}",
+            }
+            for name, own in table.items()
+        }
+    ).T
+
+
 def summarize(rows, planted):
     """Give the tables on verdicts, probabilities, noise and ranks, and the report's figures."""
     totals = rows["verdicts"].groupby("verdict", sort=False)[["given", "due", "right"]].sum()
@@ -311,7 +379,7 @@ def summarize(rows, planted):
         "noise": {
             "Leiden's clusters": {f"{len(noise)} sets": int(noise["clusters"].sum())},
             "called mixed": {f"{len(noise)} sets": int(noise["mixed"].sum())},
-            "sets that `refine` makes one cluster": {
+            "sets that are one group at every level": {
                 f"{len(noise)} sets": (noise["left"] == 1).sum()
             },
         },
@@ -358,6 +426,7 @@ def main():
     rows = {name: pd.concat(own[name] for own in results if len(own[name])) for name in results[0]}
 
     tables, figures = summarize(rows, find_planted(args.data))
+    tables["levels"] = level_table(rows["levels"])
     tables["clusterings"] = clustering_table(grid, chosen)
     for name, table in tables.items():
         show(name.capitalize(), table)

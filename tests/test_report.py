@@ -276,7 +276,7 @@ def test_the_command_writes_the_same_page_and_leaves_the_store(tmp_path, name, d
 def test_the_report_shows_the_figures_that_the_benchmark_wrote():
     figures = json.loads((files("crank._report") / "assets/figures.json").read_bytes())
     text = Page(crank.report(faulty())).between("In the benchmark", "Measured on")
-    assert set(figures["verdicts"]) == {"population", "fragment", "mixed", "batch"}
+    assert set(figures["verdicts"]) == {"population", "subtype", "fragment", "mixed", "batch"}
     for own in figures["verdicts"].values():
         assert f"Right in {own['right']:.0%} of {own['given']}" in text
 

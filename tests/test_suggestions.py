@@ -123,6 +123,10 @@ def test_typed_files(tmp_path, text):
     assert read(path) == LISTS
 
 
+def test_a_column_of_remarks_does_not_make_a_wide_table_long():
+    assert read(WIDE.assign(checked="yes")) == LISTS | {"checked": ["yes"]}
+
+
 def test_a_wide_table_whose_first_type_is_absent_is_still_wide():
     table = pd.DataFrame({"alpha": ["GCG", "IRX2"], "NK": ["GNLY", None]})
     assert read(table) == {"alpha": ["GCG", "IRX2"], "NK": ["GNLY"]}
@@ -134,6 +138,7 @@ def test_a_wide_table_whose_first_type_is_absent_is_still_wide():
         ("typo.csv", "neither a file nor a column"),
         ({"T": ["CD3D"]}, "none of the markers.*'g0'"),
         ({}, "has no genes"),
+        (pd.DataFrame({"gene": ["g40"]}), "no cell types"),
         (["g40"], "not a list"),
         ({"blood": MARKERS}, "nested"),
         (pd.DataFrame({"cell_type": [None], "gene": ["g40"]}), "'g40' has no cell type"),

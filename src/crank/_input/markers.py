@@ -100,10 +100,10 @@ def _from_rows(rows: Rows, find_genes: GeneFinder, where: str) -> list[tuple[str
         raise ValueError(f"{where} has none of the object's genes. Check the species. {FORMS}")
     if (names := _name_column(rows, has_genes)) is not None:
         has_header = not has_genes[0].any() and not any(map(LIKE_A_SYMBOL.fullmatch, rows[0][1:]))
-        others = [place for place in range(len(rows[0])) if place != names]
-        with_genes = np.flatnonzero(has_genes.any(axis=0)).tolist()
-        return _from_long(rows[has_header:], names, with_genes if has_header else others)
-    if has_genes[0].all() and len(rows[0]) == 1:
+        # Below a heading that is a word, a column without genes holds remarks.
+        is_remark = [has_header and not own.isdigit() for own in rows[0]] & ~has_genes.any(axis=0)
+        return _from_long(rows[has_header:], names, np.flatnonzero(~is_remark).tolist())
+    if len(rows[0]) == 1 and (has_genes[0, 0] or GENE_HEADING.fullmatch(rows[0][0].lower())):
         raise ValueError(f"{where} has no cell types above its genes. {FORMS}")
     return _from_wide(rows)
 
@@ -116,7 +116,7 @@ def _without_margins(rows: Rows) -> Rows:
         has_no_heading = heading == "" or heading.startswith("Unnamed: ")
         return has_no_heading and all(field.isdigit() for field in fields if field)
 
-    rows = [row for row in rows if any(row) and not row[0].startswith("#")]
+    rows = [row for row in rows if any(row) and not row[0].startswith(("#", "```"))]
     first = next((place for place, row in enumerate(rows) if sum(map(bool, row)) > 1), 0)
     columns = [own for own in zip_longest(*rows[first:], fillvalue="") if not is_margin(own)]
     return [list(row) for row in zip(*columns, strict=True)]
@@ -138,13 +138,13 @@ def _headed_columns(row: list[str]) -> tuple[int, list[int]] | None:
 
 
 def _name_column(rows: Rows, has_genes: np.ndarray) -> int | None:
-    """Find a column of cell types: one whose words repeat, or a first one of words like no gene."""
+    """Find a column of cell types: one that repeats beside the genes, or a first one unlike genes."""
     for place, (_, *fields) in enumerate(zip(*rows, strict=True)):
         words = [field for field in fields if field]
         if has_genes[1:, place].sum() > MOST * len(words) or not words:
             continue
         n_like_genes = sum(LIKE_A_SYMBOL.fullmatch(word) is not None for word in words)
-        repeats = len(set(words)) <= MOST * len(words)
+        repeats = len(set(words)) <= MOST * len(words) and has_genes.any(axis=0).sum() == 1
         if repeats or (place == 0 and n_like_genes <= MOST * len(words)):
             return place
     return None

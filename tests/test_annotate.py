@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import quietly, snapshot
-from simulation import faulty
+from simulation import faulty, nested
 
 import crank
 from crank._cli import main
@@ -208,3 +208,111 @@ def test_a_subset_or_renamed_cells_are_no_edit(adata):
     ):
         crank.tl.annotate(other, {"0": "B"})
         assert "B" in set(other.obs["cell_type"])
+
+
+def by_cluster(adata, column, of="leiden"):
+    first_cells = adata.obs.drop_duplicates(of).set_index(of)[column].astype(object)
+    return first_cells.where(first_cells.notna(), None).to_dict()
+
+
+def test_names_hold_for_all_below_that_have_none_of_their_own():
+    adata = nested()
+    crank.tl.refine(adata)
+    coarse, middle, fine = (
+        by_cluster(adata, f"leiden_refined{own}") for own in ("_coarse", "", "_fine")
+    )
+    rows = [
+        ("coarse", coarse["NK"], "lymphoid", ""),
+        ("middle", middle["naive"], "T", ""),
+        ("fine", fine["memory"], "memory T", ""),
+        ("cluster", f"more naive in {fine['naive']}", "", "yes"),
+        ("coarse", coarse["B"], "", "yes"),
+        ("middle", "B", "B cell", ""),
+    ]
+    table = pd.DataFrame(rows, columns=["tree_level", "cluster", "name", "drop"])
+    crank.tl.annotate(adata, table)
+    expected = {"naive": "T", "more naive": None, "memory": "memory T", "NK": "lymphoid"}
+    expected |= {"B": "B cell", "mono": "mono"}
+    assert by_cluster(adata, "cell_type") == expected
+    broadest = expected | dict.fromkeys(["naive", "memory"], "lymphoid")
+    assert by_cluster(adata, "cell_type_coarse") == broadest
+    with pytest.raises(ValueError, match=r"three levels.*no such result"):
+        crank.tl.annotate(nested(), table)
+
+
+@pytest.fixture
+def named(adata):
+    crank.tl.annotate(adata, {"0": "T", "01": "B", "1-2": None})
+    assert "cell_type_coarse" not in adata.obs
+    return adata
+
+
+FIRST_ROUND = ["T", "B", "1", None, "1.10", "T/NK ä", "=A1"]
+HALVES = pd.Categorical(np.repeat(["0", "1", "2"], [700, 400, 100]))
+
+
+def assert_subdivided(adata):
+    assert names_of(adata) == ["CD4", *FIRST_ROUND[1:]]
+    t_cells = adata.obs[adata.obs["leiden"] == "0"]
+    assert t_cells["cell_type"].tolist() == ["CD4"] * 700 + ["CD8"] * 400 + ["T"] * 100
+    assert set(t_cells["cell_type_coarse"]) == {"T"}
+    assert list(by_cluster(adata, "cell_type_coarse").values()) == FIRST_ROUND
+
+
+@pytest.mark.parametrize("others", [None, "their own labels"])
+def test_a_second_round_keeps_the_first_even_if_it_is_done_again(named, others):
+    rest = named.obs["leiden"].astype(object).radd("x") if others else None
+    named.obs["again"] = pd.Series(HALVES, named.obs_names[:1200], dtype=object)
+    named.obs["again"] = named.obs["again"].where(named.obs["leiden"] == "0", rest)
+    for first in ("typo", "CD4"):
+        crank.tl.annotate(named, {"0": first, "1": "CD8"}, "again")
+    assert_subdivided(named)
+
+
+@pytest.mark.parametrize("inherits", [True, False])
+def test_an_annotated_subset_comes_back_by_the_cells_names(named, inherits):
+    subset = named[named.obs["leiden"] == "0"].copy()
+    if not inherits:
+        subset = ad.AnnData(obs=subset.obs[[]])
+    subset.obs["leiden"] = HALVES
+    crank.tl.annotate(subset, {"0": "CD4", "1": "CD8"})
+    crank.tl.annotate(named, subset[::-1])
+    assert_subdivided(named)
+
+
+def test_a_subset_that_does_not_fit_changes_nothing(named):
+    before, subset = snapshot(named), named[:10].copy()
+    with pytest.raises(ValueError, match="whole object first"):
+        crank.tl.annotate(subset, named)
+    with pytest.raises(KeyError, match="The subset has no"):
+        crank.tl.annotate(named, subset, "typo")
+    assert snapshot(named) == before
+
+
+def test_renaming_in_a_later_round_makes_no_nesting(named):
+    named.obs["other"] = named.obs["leiden"].cat.rename_categories("x{}".format)
+    crank.tl.annotate(named, {"x0": "T cell"}, "other")
+    assert names_of(named) == ["T cell", *FIRST_ROUND[1:]]
+    assert "cell_type_coarse" not in named.obs
+
+
+def test_edited_cells_stay_guarded_through_later_rounds(named):
+    named.obs.loc[named.obs["leiden"] == "1", "cell_type"] = "B"
+    named.obs["other"] = named.obs["leiden"].cat.rename_categories("x{}".format)
+    crank.tl.annotate(named, {"x0": "T cell"}, "other")
+    assert names_of(named)[2] == "B"
+    with pytest.raises(ValueError, match="20 cells in"):
+        crank.tl.annotate(named, {"x1": "NK"}, "other")
+
+
+def test_a_column_of_broad_names_that_is_the_users_stays(adata):
+    adata.obs["cell_type_coarse"] = "mine"
+    table = pd.DataFrame({"cluster": ["0"], "name": ["CD4"], "broader_name": ["T"]})
+    with pytest.warns(UserWarning, match="not from crank"):
+        crank.tl.annotate(adata, table)
+    assert set(adata.obs["cell_type_coarse"]) == {"mine"}
+
+
+def test_naming_nothing_is_said(adata, tmp_path):
+    with pytest.warns(UserWarning, match="Nothing was named"):
+        annotated(adata, tmp_path, "cluster,cells,name\n0,1200,\n")

@@ -38,7 +38,7 @@ def test_every_setting_goes_along_under_any_key(cells, first, given):
     getattr(crank.tl, first)(cells, key_added="first", **given)
     crank.tl.refine(cells, key_added="second")
     crank.tl.diagnose(cells, "second", key_added="third")
-    crank.tl.annotate(cells, {}, "second")
+    quietly(crank.tl.annotate, cells, {}, "second")
     crank.tl.merge(cells, "cell_type", key_added="fourth")
     for key in ("second", "third", "fourth"):
         assert params(cells, key, given) == given

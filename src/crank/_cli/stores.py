@@ -54,7 +54,8 @@ def annotate(args: Namespace) -> None:
         decisions = read_decision_file(args.decisions, args.encoding)
     with open_store(args.input, stream=None) as adata:
         crank.tl.annotate(adata, decisions, args.groupby, key_added=KEY)
-        _write_labels(adata, args, {KEY: "cell_type"})
+        headings = {KEY + suffix: f"cell_type{suffix}" for suffix in ("", "_coarse")}
+        _write_labels(adata, args, {own: headings[own] for own in headings if own in adata.obs})
 
 
 def _write_labels(adata: Any, args: Namespace, headings: dict[str, str]) -> None:

@@ -25,6 +25,8 @@ CHANGEABLE_LABEL = re.compile(
     r"|(\d+[- ]?)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*([- ]?\d+)?",
     re.IGNORECASE,
 )
+#: From the broadest. The last is for the user's clusters, within each fine group.
+TREE_LEVELS = ("coarse", "middle", "fine", "cluster")
 SPREADSHEET_ERROR = re.compile(r"#(NAME\?|REF!|VALUE!|DIV/0!|N/A|NUM!)|Err:\d{3}")
 
 
@@ -40,6 +42,10 @@ class Decision(NamedTuple):
     name: str
     drop: bool
     note: str
+    #: The level that the cluster is of, in a file on a tree.
+    level: str = ""
+    #: In a file on one clustering, the name of the union that the cluster is in.
+    broader_name: str = ""
 
 
 def read_decisions(decisions: Any) -> list[Decision]:
@@ -67,7 +73,7 @@ def read_decisions(decisions: Any) -> list[Decision]:
 def match_decisions(
     decisions: list[Decision], clusters: NamedCommunities, column: str
 ) -> pd.DataFrame:
-    """Give a row per cluster, with its `cells`, `name`, `drop` and `note`."""
+    """Give a row per cluster, with its `cells`, `name`, `drop`, `note` and `broader_name`."""
     sizes = dict(zip(clusters.names, clusters.communities.sizes.tolist(), strict=True))
     # Files are read with their spaces and accents tidied, so the labels are tidied likewise.
     by_tidy_label = {_tidy(label): label for label in sizes} | {label: label for label in sizes}
@@ -95,9 +101,9 @@ def match_decisions(
 
     undecided = Decision("", "", None, "", False, "")
     rows = [matched.get(label, undecided) for label in sizes]
-    table = pd.DataFrame(rows, index=clusters.names)[["name", "drop", "note"]]
+    table = pd.DataFrame(rows, index=clusters.names)[["name", "drop", "note", "broader_name"]]
     table.insert(0, "cells", clusters.communities.sizes)
-    return table.astype({"name": object, "note": object})
+    return table.astype({"name": object, "note": object, "broader_name": object})
 
 
 def _from_table(table: pd.DataFrame, where: str) -> list[Decision]:
@@ -114,7 +120,14 @@ def _from_table(table: pd.DataFrame, where: str) -> list[Decision]:
             )
         cells = _as_count(row["cells"], place) if "cells" in row else None
         cluster, note = from_spreadsheet(row["cluster"]), from_spreadsheet(row.get("note", ""))
-        decisions.append(Decision(place, cluster, cells, name, drop in YES, note))
+        level, broader = row.get("tree_level", "").lower(), row.get("broader_name", "")
+        if level not in ("", *TREE_LEVELS):
+            raise ValueError(f"{place}: `tree_level` is {level!r}. Use {listing(TREE_LEVELS)}.")
+        decisions.append(
+            Decision(
+                place, cluster, cells, name, drop in YES, note, level, from_spreadsheet(broader)
+            )
+        )
     return decisions
 
 

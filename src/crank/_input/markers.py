@@ -138,7 +138,7 @@ def _headed_columns(row: list[str]) -> tuple[int, list[int]] | None:
 
 
 def _name_column(rows: Rows, has_genes: np.ndarray) -> int | None:
-    """Find a column of cell types: one that repeats beside the genes, or a first one unlike genes."""
+    """Find the cell types: a column that repeats beside the genes, or a first one unlike genes."""
     for place, (_, *fields) in enumerate(zip(*rows, strict=True)):
         words = [field for field in fields if field]
         if has_genes[1:, place].sum() > MOST * len(words) or not words:

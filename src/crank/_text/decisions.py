@@ -8,7 +8,7 @@ from crank._messages import listing
 from crank._text.spreadsheet import LINE_END, SEPARATORS, Field, read_spreadsheet, split_rows
 
 REQUIRED_COLUMNS = ("cluster", "cells", "name")
-COLUMNS = (*REQUIRED_COLUMNS, "drop", "note")
+COLUMNS = (*REQUIRED_COLUMNS, "drop", "note", "tree_level", "broader_name")
 
 
 def read_decision_file(path: Path, encoding: str | None = None) -> pd.DataFrame:

@@ -8,15 +8,10 @@ import pandas as pd
 
 from crank._anndata.evidence.clusters import check_adata
 from crank._anndata.results import store
-from crank._anndata.results.annotation import (
-    check_edits,
-    find_decided_clusters,
-    mark_names,
-    names_per_cell,
-)
+from crank._anndata.results.annotation import annotation_entry
+from crank._anndata.results.decided import round_of_decisions, round_of_subset
 from crank._input.decisions import read_decisions
-from crank._input.labels import text_column
-from crank._messages import info, narrated
+from crank._messages import info, listing, narrated, warn
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -25,7 +20,7 @@ if TYPE_CHECKING:
 @narrated
 def annotate(
     adata: AnnData,
-    decisions: str | os.PathLike[str] | pd.DataFrame | Mapping[Any, str | None],
+    decisions: str | os.PathLike[str] | pd.DataFrame | Mapping[Any, str | None] | AnnData,
     groupby: str | None = None,
     *,
     key_added: str = "cell_type",
@@ -34,7 +29,8 @@ def annotate(
     """Name the clusters, from the decisions that were made in the report.
 
     Clusters with the same name become one. Those without a name keep their label, and the cells
-    of dropped ones get a missing value. No cell is deleted.
+    of dropped ones get a missing value. No cell is deleted. In a later round on another
+    clustering, the cells that it does not name keep their names.
 
     Parameters
     ----------
@@ -44,10 +40,12 @@ def annotate(
         The CSV file that :func:`crank.report`'s page saves, even after editing in a spreadsheet.
         It has the columns `cluster`, `cells` and `name`, and may have `drop` and `note`. A
         DataFrame has the same columns, of which `cells` is optional. A mapping gives labels their
-        names, and None drops a cluster.
+        names, and None drops a cluster. An AnnData is an annotated subset, whose names are taken
+        back by the names of its cells.
     groupby
         The column of `obs` with the clusters. The default is the one that the counts of cells
-        fit, among those that crank has diagnosed or written, `'leiden'` and `'louvain'`.
+        fit, among those that crank has diagnosed or written, `'leiden'` and `'louvain'`. For a
+        subset, it is the subset's column of names, by default `key_added`.
     key_added
         The new column of `obs`, and the key in `uns`. A column that an earlier call did not
         write is never replaced, nor are cells that were edited since.
@@ -60,7 +58,9 @@ def annotate(
         The copy if `copy=True`. These fields are set:
 
         `obs[key_added]`
-            The names, as a categorical.
+            The finest name that each cell was given, as a categorical.
+        `obs[f"{key_added}_coarse"]`
+            The broadest, if names nest: in the report's tree, or over several rounds.
         `uns[key_added]["table"]`
             Each cluster's `cells`, `name`, `drop` and `note`.
 
@@ -74,17 +74,23 @@ def annotate(
     ['T', '1', '2']
     """
     check_adata(adata)
-    column, clusters, table = find_decided_clusters(adata, read_decisions(decisions), groupby)
-    store.check_column_writable(adata, key_added, "annotate", reads=[column], copy=copy)
-    per_cell = names_per_cell(table, clusters)
-    check_edits(adata, key_added, per_cell)
+    if hasattr(decisions, "obs_names"):
+        latest = round_of_subset(adata, decisions, key_added if groupby is None else groupby)
+    else:
+        latest = round_of_decisions(adata, read_decisions(decisions), groupby)
+    store.check_column_writable(adata, key_added, "annotate", reads=[latest.column], copy=copy)
+    entry, columns = annotation_entry(adata, key_added, latest)
+    is_decided, is_missing = latest.names.is_decided, pd.isna(latest.names.finest)
+    if not is_decided.any():
+        warn(
+            "Nothing was named or dropped. Type names in the report, and save the decisions again."
+        )
 
-    stored = table.assign(name=text_column(table["name"]), note=text_column(table["note"]))
-    entry = {"params": {"groupby": column}, "table": stored, "written": mark_names(adata, per_cell)}
     target = adata.copy() if copy else adata
-    store.write(target, key_added, "annotate", entry, {key_added: per_cell})
+    store.write(target, key_added, "annotate", entry, columns)
     info(
-        f"gave the {len(table)} clusters of {column!r} {len(per_cell.categories)} names, and "
-        f"dropped {table['drop'].sum()}; added {key_added!r} to `obs` and to `uns`"
+        f"named {(is_decided & ~is_missing).sum():,} cells and dropped "
+        f"{(is_decided & is_missing).sum():,}; added {listing(columns)} to `obs`, and "
+        f"{key_added!r} to `uns`"
     )
     return target if copy else None

@@ -12,7 +12,7 @@ from crank._verdicts import VERDICTS
 
 FORMAT_VERSION = 4
 #: An entry carries the oldest format that describes it, so that older releases can open it.
-FORMAT_OF = {"prioritize": 1, "compare": 2, "diagnose": 4, "merge": 3, "refine": 4, "annotate": 3}
+FORMAT_OF = {"prioritize": 1, "compare": 2, "diagnose": 4, "merge": 3, "refine": 4, "annotate": 4}
 DIAGNOSIS_KEY = "crank_diagnosis"
 OBS_FIELDS = ("rank", "score", "membership", "likelihood")
 #: With `obsm=`, the field that names the community which the other fields speak of.
@@ -32,9 +32,14 @@ def verdict_column(key: str) -> str:
     return f"{key.removesuffix('_diagnosis')}_verdict"
 
 
+def coarse_column(key: str) -> str:
+    """Name the column of `obs` with the broadest groups, or the broadest names."""
+    return f"{key}_coarse"
+
+
 def level_columns(key: str) -> dict[str, str]:
     """Name the columns of `obs` that `refine` writes."""
-    return {"coarse": f"{key}_coarse", "middle": key, "fine": f"{key}_fine"}
+    return {"coarse": coarse_column(key), "middle": key, "fine": f"{key}_fine"}
 
 
 def check_writable(
@@ -166,6 +171,8 @@ def _own_columns(entry: Any, key: str) -> list[str]:
         return [verdict_column(key)]
     if _tool(entry) == "refine" and "tree" in entry:
         return list(level_columns(key).values())
+    if _tool(entry) == "annotate" and "written_coarse" in entry:
+        return [coarse_column(key)]
     if _tool(entry) != "prioritize":
         return []
     return ranking_columns(key, from_obsm="obsm" in entry["params"])

@@ -6,19 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crank._anndata.evidence.clusters import read_column
 from crank._anndata.evidence.gene_names import with_symbols
 from crank._anndata.results import store
+from crank._anndata.results.continuation import judged_column
 from crank._anndata.results.diagnosis import diagnosis_entry
 from crank._anndata.results.fingerprint import fingerprints, follow_by_names, with_dropped
 from crank._anndata.results.judgement import USUAL_N_GENES, Judgement
 from crank._anndata.results.merge import current_labels, only_key, relabelling_entry
-from crank._input.labels import as_clusters, text_column, text_index
+from crank._core.graph.communities import Communities
+from crank._input.labels import NamedCommunities, as_clusters, text_column, text_index
 from crank._pipeline.dataset import Dataset
 from crank._pipeline.diagnosis import diagnose_clusters
 from crank._pipeline.gene_tables import list_genes
 from crank._pipeline.levels import find_levels
 from crank._pipeline.refining import describe_refinement, refine_clusters
 from crank._pipeline.tree import describe_tree
+from crank._populations.pieces import Pieces
 
 
 @dataclass(frozen=True)
@@ -107,3 +111,24 @@ def tree_table(adata: Any, stored: StoredTree, gene_symbols: str | None) -> pd.D
     first = ["level", "parent", "rank", "size", "clusters", "verdict", "genes", "lacks"]
     further = ["driven_by", "closest", "beyond_noise", "boundary", "n_samples"]
     return shown[first + further].set_axis(text_index(table["label"]).rename("group"))
+
+
+def read_levels(adata: Any, key: str) -> dict[str, NamedCommunities]:
+    """Read the three columns as they are now, and below them any of the user's clusters."""
+    columns = store.level_columns(key)
+    if gone := [column for column in columns.values() if column not in adata.obs.columns]:
+        raise ValueError(f"`obs[{gone[0]!r}]` is gone. Run `crank.tl.refine` again.")
+    levels = {level: read_column(adata, column) for level, column in columns.items()}
+    if (source := judged_column(adata, key)) not in adata.obs.columns:
+        return levels
+
+    fine, clusters = levels["fine"], read_column(adata, source)
+    labels = np.where(fine.communities.community >= 0, clusters.communities.community, -1)
+    shares = Pieces.between(fine.communities, labels)
+    cluster = np.zeros(len(shares.cluster), dtype=int)
+    cluster[shares.of_cell[labels >= 0]] = labels[labels >= 0]
+    pairs = zip(clusters.names[cluster], fine.names[shares.cluster], strict=True)
+    names = text_index([f"{own} in {group}" for own, group in pairs]).rename("cluster")
+    return levels | {
+        "cluster": NamedCommunities(Communities(len(labels), len(names), shares.of_cell), names)
+    }

@@ -11,6 +11,7 @@ from sklearn.metrics import roc_auc_score
 
 import crank
 from crank._anndata.evidence import matrices
+from crank._cli.leiden import leiden
 from crank._verdicts import VERDICT_OF_CAUSE
 
 EXPECTED = {
@@ -271,3 +272,25 @@ def test_a_verdict_without_a_reason_is_an_error(monkeypatch):
     monkeypatch.setitem(VERDICT_OF_CAUSE, "a new cause", "unclear")
     with pytest.raises(LookupError, match="a new cause"):
         crank.tl.diagnose(faulty())
+
+
+def test_a_join_has_one_percentage_wherever_it_is_shown(pbmc):
+    pbmc.obs["leiden"] = pd.Categorical(leiden(pbmc.obsp["connectivities"], 3).astype(str))
+    crank.tl.diagnose(pbmc)
+    crank.tl.merge(pbmc)
+    table, n_checked = crank.get.diagnosis(pbmc), 0
+    for join in crank.get.merges(pbmc).itertuples():
+        first, second = join.first.split("+"), join.second.split("+")
+        across = table.loc[second][table.loc[second, "closest"].isin(first)]
+        assert (across["same_population"] == join.probability).all()
+        n_checked += len(across) * (len(first) > 1)
+    assert n_checked > 0
+
+
+@pytest.mark.parametrize(("n_others", "seen"), [(400, "1 of 2"), (20, "2 of 2")])
+def test_a_few_stray_cells_do_not_reassure(n_others, seen):
+    groups = [("T", profile(0), 400, "1"), ("T", profile(0), 4, "2")]
+    adata = simulate([*groups, ("B", profile(1), 200, "1"), ("B", profile(1), n_others, "2")])
+    crank.tl.diagnose(adata, batch_key="donor")
+    reason = crank.get.diagnosis(adata).loc["T", "reason"]
+    assert f"400 of its 404 cells are from donor 1, and it is seen in {seen} samples" in reason

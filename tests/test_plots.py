@@ -8,7 +8,7 @@ import scanpy as sc
 from helpers import DEFAULT, clustered, quietly, ranked, snapshot
 from matplotlib.colors import to_hex
 from matplotlib.text import Text
-from simulation import faulty, two_donors
+from simulation import faulty, profile, simulate, two_donors
 
 import crank
 from crank.pl._colors import cluster_colors
@@ -328,3 +328,19 @@ def test_genes_with_one_name_are_kept_apart(adata, metrics):
         for row, label in zip(panels, crank.get.ranking(adata).index[[0, -1]], strict=True):
             own = values[:, [int(label), int(label) + 6]].sum(axis=0)
             assert row[1].collections[-1].get_array().sum() in own
+
+
+def test_joins_of_equal_probability_do_not_overlap():
+    adata = simulate([(name, profile(0), 80) for name in "abcd"] + [("B", profile(1), 200)])
+    crank.tl.merge(adata)
+    adata.uns["leiden_merged"]["table"]["probability"] = 0.8
+    dots = [line for line in crank.pl.merges(adata, show=False).lines if line.get_marker() == "o"]
+    places = [dot.get_xdata()[0] for dot in dots]
+    assert len(places) == 3
+    assert places[-1] < min(places[:-1])
+
+
+def test_sibling_parts_have_their_own_colours():
+    adata = simulate([("two", profile(0), 100), ("two", profile(1), 80), ("B", profile(2), 80)])
+    crank.tl.refine(adata)
+    assert len({bar.get_facecolor() for bar in crank.pl.splits(adata, show=False).patches}) == 2

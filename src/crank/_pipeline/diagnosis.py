@@ -16,7 +16,7 @@ from crank._pipeline.gene_tables import (
     marker_table,
     name_genes,
 )
-from crank._pipeline.merging import join_tables, name_unions
+from crank._pipeline.merging import join_tables, name_unions, replay_joins
 from crank._pipeline.ranking import rank_communities
 from crank._pipeline.reasons import BatchFacts, Facts, Part, ReasonWriter, fill_reasons
 from crank._pipeline.splitting import Splits, describe_splits
@@ -53,6 +53,8 @@ UNCHECKED = {
     "types with little RNA cannot be told from damaged cells. Keep the expression in `X`, `raw` "
     "or a `layer`.",
 }
+#: A reason always says so if one sample has this share of a cluster's cells.
+NEARLY_ALL = 0.9
 
 
 def diagnose_clusters(dataset: Dataset, analysis: Analysis | None = None) -> dict[str, Any]:
@@ -84,6 +86,8 @@ def diagnose_clusters(dataset: Dataset, analysis: Analysis | None = None) -> dic
     )
 
     table = _table(dataset, analysis, near, verdicts, ranking.table.loc[names])
+    joins, join_genes = join_tables(analysis.advised, expression, n_genes)
+    table["same_population"] = _as_joined(table["same_population"].to_numpy(), closest, joins)
     writer = ReasonWriter(analysis.one_population, dataset.tuning)
     facts = _facts(dataset, analysis, table, closest, differences, splits)
     templates = [writer.write(*pair) for pair in zip(verdicts.cause, facts, strict=True)]
@@ -92,7 +96,6 @@ def diagnose_clusters(dataset: Dataset, analysis: Analysis | None = None) -> dic
     table.insert(3, "reason", pd.Series(reasons, names, dtype=object))
 
     best_first = np.argsort(ranking.rank, kind="stable")
-    joins, join_genes = join_tables(analysis.advised, expression, n_genes)
     entry = {
         "table": table.iloc[best_first],
         "reasons": np.array(templates, dtype=object)[best_first],
@@ -158,6 +161,20 @@ def _table(
     return pd.DataFrame(columns, index=names)
 
 
+def _as_joined(probability: Array, closest: Array, joins: pd.DataFrame) -> Array:
+    """Give a cluster and its closest the probability of the join that united them, if one did.
+
+    That was judged between whole unions. But one claim has to have one percentage.
+    """
+    probability = probability.copy()
+    for (first, second), joined_at in zip(
+        replay_joins(joins, len(closest)), joins["probability"], strict=True
+    ):
+        for own, other in (first, second), (second, first):
+            probability[np.compress(np.isin(closest[own], other), own)] = joined_at
+    return probability
+
+
 def _facts(
     dataset: Dataset,
     analysis: Analysis,
@@ -202,7 +219,9 @@ def _batch_facts(groups: Groups, dataset: Dataset, table: pd.DataFrame) -> list[
         return []
     counts = groups.batch_counts[:, :-1].astype(int)  # (n_clusters, n_batches)
     is_lopsided = batch_skew(counts, counts.sum(axis=0) / counts.sum()) > LOPSIDED
-    n_seen_in = count_samples(counts)
+    n_seen_in = count_samples(counts, counts.sum(axis=0))
+    is_of_one = counts.max(axis=1) >= NEARLY_ALL * counts.sum(axis=1)
+    main_batches = np.where(is_of_one, counts.argmax(axis=1), table["batch"].cat.codes)
     return [
         BatchFacts(
             key=dataset.params["batch_key"],
@@ -210,9 +229,9 @@ def _batch_facts(groups: Groups, dataset: Dataset, table: pd.DataFrame) -> list[
             n_from_main=counts[cluster, main],
             n_seen_in=n_seen_in[cluster],
             n_batches=counts.shape[1],
-            is_lopsided=is_lopsided[cluster],
+            is_lopsided=is_lopsided[cluster] or is_of_one[cluster],
         )
-        for cluster, main in enumerate(table["batch"].cat.codes)
+        for cluster, main in enumerate(main_batches)
     ]
 
 

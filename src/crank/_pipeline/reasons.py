@@ -37,12 +37,12 @@ class BatchFacts(NamedTuple):
     """Where a cluster's cells are from."""
 
     key: str
-    #: The batch that it has most in excess, and its cells from there.
+    #: The batch that it is nearly all from, or else has most in excess; and its cells from there.
     main: str
     n_from_main: int
     n_seen_in: int
     n_batches: int
-    #: Whether its mix differs from that of all cells.
+    #: Whether its mix differs from that of all cells, or is nearly one batch.
     is_lopsided: bool
 
 

@@ -187,7 +187,7 @@ def _table(groups: list[Group], dataset: Dataset, fine: Communities) -> pd.DataF
     if dataset.batches is not None:
         of_fine = cross_counts(fine, dataset.batches.communities).toarray()
         counts = np.array([of_fine[list(group.fine)].sum(axis=0) for group in groups])
-        columns["n_samples"] = count_samples(counts)
+        columns["n_samples"] = count_samples(counts, of_fine.sum(axis=0))
     return pd.DataFrame(columns, index=np.arange(len(groups)))
 
 

@@ -26,8 +26,8 @@ from crank._populations.joins import Join, join_linked, min_probability, unions
 
 #: Two batch mixes differ if this share of the cells would have to change their batch.
 LOPSIDED = 0.35
-#: A group is seen in a batch that has this many of its cells.
-MIN_CELLS_TO_BE_SEEN = 3
+#: A group is seen in a batch that has this many of its cells, and this much of a fair share.
+MIN_CELLS_TO_BE_SEEN, MIN_SHARE_TO_BE_SEEN = 3, 0.1
 #: A batch's shift is taken as 0 until more than this many cells say otherwise.
 PRIOR_CELLS = 10.0
 #: Failing twins are dropped one by one, and this share more, or hundreds of pairs would be slow.
@@ -57,9 +57,11 @@ def batch_skew(counts: Array, expected: Array) -> Array:
     return np.maximum(divide(skew - chance, 1 - chance), 0)
 
 
-def count_samples(counts: Array) -> Array:
-    """Count the batches that each group is seen in, from its row of counts."""
-    return np.maximum((counts >= MIN_CELLS_TO_BE_SEEN).sum(axis=1), counts.any(axis=1))
+def count_samples(counts: Array, overall: Array) -> Array:
+    """Count the batches that each group is seen in, from its row of counts and that of all."""
+    expected = counts.sum(axis=1, keepdims=True) * divide(overall, overall.sum())
+    is_seen = counts >= np.maximum(MIN_CELLS_TO_BE_SEEN, MIN_SHARE_TO_BE_SEEN * expected)
+    return np.maximum(is_seen.sum(axis=1), counts.any(axis=1))
 
 
 def find_joins(

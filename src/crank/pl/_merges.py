@@ -10,6 +10,9 @@ from crank._verdicts import VERDICT_COLORS
 from crank.pl import _canvas as canvas
 from crank.pl._colors import FAINT, INK, cluster_colors
 
+#: As a share of the axis.
+MIN_STEP = 0.012
+
 
 def merges(
     adata: AnnData,
@@ -68,7 +71,9 @@ def merges(
     start, end = 1 + 0.06 * (1 - threshold), threshold - 0.04 * (1 - threshold)
     x, y = np.full(len(names), start), row.astype(float)
     for (first, second), below, join in zip(pairs, below_gap, table.itertuples(), strict=True):
-        at, gap = join.probability, row[below] - 0.5
+        # A union is no surer than its parts. Where it is as sure, it stands just beyond them.
+        at = min(join.probability, min(x[first], x[second]) - MIN_STEP * (1 - threshold))
+        gap = row[below] - 0.5
         color = VERDICT_COLORS["batch"] if join.across_batches else INK
         ax.plot([x[first], at, at, x[second]], y[[first, first, second, second]], color=color, lw=1)
         ax.plot([at, end], [gap, gap], color=FAINT, lw=0.7, linestyle=":", zorder=0)
@@ -92,7 +97,7 @@ def merges(
         ax.set_title("no clusters were joined", fontsize=size, loc="left")
     elif table["across_batches"].any():
         ax.set_title("orange: across batches", fontsize=size, loc="left")
-    ax.set_xlim(start + 0.04 * (1 - threshold), end)
+    ax.set_xlim(start + 0.04 * (1 - threshold), min(end, x.min() - MIN_STEP * (1 - threshold)))
     ax.set_xticks([tick for tick in ax.get_xticks() if end <= round(tick, 9) <= 1])
     ax.xaxis.set_major_formatter(lambda probability, _: f"{probability:.0%}")
     ax.set_xlabel("probability of being one population", fontsize=canvas.FONT_SIZE)

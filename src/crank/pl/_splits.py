@@ -67,7 +67,8 @@ def splits(
     size = canvas.label_rows(ax, labels)
 
     sources = pd.Index(table["cluster"], dtype=object)
-    colors = cluster_colors(adata, column, sources.unique())[sources].tolist()
+    refined = pd.Index(table["in_cluster"], dtype=object)
+    colors = cluster_colors(adata, stored.key, refined.unique())[refined].tolist()
     ax.barh(np.arange(len(table)), table["size"], 0.72, color=colors, edgecolor=INK, linewidth=0.3)
     for last_part in np.flatnonzero(sources[1:] != sources[:-1]):
         ax.axhline(last_part + 0.5, color=FAINT, linewidth=0.8)

@@ -159,3 +159,13 @@ def test_the_plot_writes_every_group_and_its_genes_as_text(cells):
     texts = {text.get_text() for text in ax.texts}
     assert {"$N_K$", *tree.index[tree["level"] != "middle"]} <= texts
     assert tree.loc["$N_K$", "genes"].split(", ")[0] in texts
+
+
+def test_a_cluster_between_two_subtypes_does_not_bridge_them():
+    first, second = subtype(0), subtype(0, 11)
+    steps = [(str(n), first + (second - first) * n / 4, 150) for n in range(5)]
+    adata = simulate([*steps, ("B", profile(1), 300)])
+    refined(adata, eagerness=1)
+    ends = adata.obs.drop_duplicates("leiden").set_index("leiden").loc[["0", "4"]]
+    assert ends[COLUMNS["middle"]].nunique() == 1
+    assert ends[COLUMNS["fine"]].nunique() == 2

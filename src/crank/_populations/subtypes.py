@@ -4,8 +4,10 @@ Genes that vary together pass the guard against noise however faint they are, as
 gradient. So some genes also have to reach a contrast, though a lower one than between types.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import compress
+from functools import cache, partial
+from itertools import compress, product
 from typing import Self
 
 import numpy as np
@@ -77,18 +79,28 @@ def find_subtypes(
     """
     if places is None:
         places = comparer.genes.each().mean[:, comparer.genes.decides].astype(float)
-    within_clusters = []
+    weights = np.maximum(comparer.genes.weights, 1, dtype=float)
+    differ_within = partial(comparer.differ, min_contrast=tuning.new_subtype_contrast)
+    units = []
     for number in np.unique(cluster):
         pieces: list[Part] = [(piece,) for piece in np.flatnonzero(cluster == number).tolist()]
-        within_clusters += _join_nearest(comparer, pieces, places, tuning.new_subtype_contrast)
-    return _join_nearest(comparer, within_clusters, places, tuning.subtype_contrast)
+        units += _join_nearest(pieces, differ_within, places, weights)
+
+    differ = cache(partial(comparer.differ, min_contrast=tuning.subtype_contrast))
+
+    def must_stay_apart(first: Part, second: Part) -> bool:
+        # Whatever has joined two units since must not bridge them.
+        pairs = product(*([unit for unit in units if unit[0] in side] for side in (first, second)))
+        return differ(first, second) or any(differ(*pair) for pair in pairs)
+
+    return _join_nearest(units, must_stay_apart, places, weights)
 
 
 def _join_nearest(
-    comparer: Comparer, parts: list[Part], places: Array, min_contrast: float
+    parts: list[Part], differ: Callable[[Part, Part], bool], places: Array, weights: Array
 ) -> list[Part]:
     """Go through the pairs in the order of Ward's linkage, and join those that do not differ."""
-    parts, weights = list(parts), np.maximum(comparer.genes.weights, 1, dtype=float)
+    parts = list(parts)
     members = np.array([weights * np.isin(np.arange(len(weights)), part) for part in parts])
     sizes = members.sum(axis=1)
     distance = squared_distances(members @ places / sizes[:, None])
@@ -98,7 +110,7 @@ def _join_nearest(
     while is_open.any():
         kept, gone = np.unravel_index(np.where(is_open, cost, np.inf).argmin(), cost.shape)
         is_open[kept, gone] = is_open[gone, kept] = False
-        if comparer.differ(parts[kept], parts[gone], min_contrast):
+        if differ(parts[kept], parts[gone]):
             continue
         parts[kept] += parts[gone]
         # The formula of Lance and Williams.

@@ -122,13 +122,16 @@ def _stands_apart(
     if groups.genes is None:
         return has_sharp_edge
     is_alike = (near.evidence.gene_contrast < tuning.distinct_contrast) & ~is_kin
-    # A clustering can gather the cells that have one gene even in noise.
+    # A clustering can gather the cells that have one gene even in noise. So if that is all, the
+    # smaller side has to be beyond noise.
+    is_lesser = groups.sizes[near.cluster] <= groups.sizes[near.neighbor]
+    is_alike &= is_lesser | ~near.evidence.has_switch
     switched = np.flatnonzero(is_alike & near.evidence.has_switch)
     is_alike[switched] = ~_differ(comparer, near, switched, contrast=0)
     if groups.excused is not None:
         # Of two such clusters, the larger one is the population.
-        is_lesser = groups.sizes[near.cluster] < groups.sizes[near.neighbor]
-        is_excused = is_alike & is_lesser & groups.excused[near.cluster, near.neighbor]
+        is_smaller = groups.sizes[near.cluster] < groups.sizes[near.neighbor]
+        is_excused = is_alike & is_smaller & groups.excused[near.cluster, near.neighbor]
         has_sharp_edge &= np.bincount(near.cluster, is_excused, groups.count) == 0
     return has_sharp_edge | (np.bincount(near.cluster, is_alike, groups.count) == 0)
 

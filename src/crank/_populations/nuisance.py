@@ -9,6 +9,8 @@ from crank._populations.genes import GeneSums, contrast_of, on_off_scores
 from crank._populations.markers import count_own_genes
 
 HAEMOGLOBIN = LIST_NAMES.index("haemoglobin")
+#: Haemoglobin takes up a cell's counts, so all its other genes may be lower by this share.
+DILUTION = 0.25
 #: A cluster is set beside this many that are most like it in the genes that decide.
 N_LOOKALIKES = 3
 
@@ -37,7 +39,7 @@ def find_contaminated(genes: GeneSums, distinct: float) -> Array:
     is_contaminated = np.full(len(genes.weights), False)
     is_red = (profiles.detected[:, is_haemoglobin] > MOST).any(axis=1)
     for cluster in np.flatnonzero(is_red).tolist():
-        scores = on_off_scores(genes.union([cluster]), profiles)
+        scores = on_off_scores(genes.union([cluster]), profiles, -DILUTION * profiles.mean)
         is_host = scores[:, is_haemoglobin].max(axis=1) >= distinct
         # Only what the host has and the cluster lacks counts here.
         lacking = np.minimum(scores, 0) * genes.decides

@@ -7,7 +7,7 @@ law, and by Gordon's inequality no split into two sides more than (√(p/n) + �
 """
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from crank._core.compute import Array, divide
 from crank._populations.cells import MIN_SHARED_CELLS
@@ -20,11 +20,14 @@ MIN_CELLS_WITH_GENE, MIN_SHARE_WITH_GENE = 5, 0.05
 ROUNDING = 1e-4
 
 
-def beyond_noise(cells: GeneSample, is_first: Array, batch: Array | None) -> float:
+def beyond_noise(
+    cells: GeneSample, is_first: Array, batch: Array | None, share: float = 1.0
+) -> float:
     """Give 0 for a random split and 1 at the ceiling of pure noise, beyond depth and batch.
 
     `is_first` and `batch` have an entry for each of the `cells`. The result is NaN if the sides
     cannot be compared, because depth and batches leave too few cells that could be on either.
+    If the two are the most unlike of many, they were picked as this `share` of all their cells.
     """
     n_cells, detected = len(is_first), cells.detected()
     # In a panel, the number of markers that a cell has is its type rather than its depth.
@@ -39,8 +42,13 @@ def beyond_noise(cells: GeneSample, is_first: Array, batch: Array | None) -> flo
     min_cells = max(MIN_CELLS_WITH_GENE, MIN_SHARE_WITH_GENE * n_smaller)
     is_counted = cells.deciding & (np.ones(n_cells, np.float32) @ detected >= min_cells)
     explained, by_chance = _summed_r_squared(cells.values, side, is_counted)
-    ceiling = (np.sqrt(by_chance) + np.sqrt(2 / np.pi)) ** 2
+    ceiling = (np.sqrt(by_chance) + _mean_of_extremes(share)) ** 2
     return float((explained - by_chance) / (ceiling - by_chance))
+
+
+def _mean_of_extremes(share: float) -> float:
+    """Give the mean size of the most extreme of some normal values. For all of them, √(2/π)."""
+    return np.sqrt(2 / np.pi) * np.exp(-(special.ndtri(share / 2) ** 2) / 2) / share
 
 
 def _unexplained(is_first: Array, n_detected: Array, batch: Array | None) -> Array:

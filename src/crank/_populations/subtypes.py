@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from crank._core.compute import Array
+from crank._core.compute import MOST, Array
 from crank._core.graph.communities import Communities
 from crank._populations.embedding import squared_distances
 from crank._populations.genes import GeneSample, GeneSums, best_genes, contrast_of, on_off_scores
@@ -41,14 +41,21 @@ class Comparer:
         rows = Communities(len(labels), len(genes.weights), labels).groups()
         return cls(sample, genes, rows, batch)
 
-    def differ(self, first: Part, second: Part, min_contrast: float) -> bool:
-        """Tell whether two sets of groups are at least subtypes."""
+    def differ(
+        self, first: Part, second: Part, min_contrast: float, *, picked: bool = False
+    ) -> bool:
+        """Tell whether two sets of groups are at least subtypes.
+
+        A pair that is `picked` from among all the groups for being unlike has a higher ceiling,
+        unless it holds most of the cells, and so left little to pick.
+        """
         profiles = self.genes.union(list(first)), self.genes.union(list(second))
         scores = on_off_scores(*profiles) * self.genes.decides
         if contrast_of(scores) < min_contrast:
             return False
         cells, is_first, batch = self._sides(first, second)
-        if not beyond_noise(cells, is_first, batch) > 1:
+        share = self.genes.weights[[*first, *second]].sum() / self.genes.weights.sum()
+        if not beyond_noise(cells, is_first, batch, share if picked and share < MOST else 1) > 1:
             return False
         best = np.concatenate([best_genes(own, N_RECHECKED_GENES) for own in (scores, -scores)])
         strata = Strata.of(cells, is_first.astype(int), batch, self.genes.positions[best])
@@ -91,7 +98,7 @@ def find_subtypes(
     def must_stay_apart(first: Part, second: Part) -> bool:
         # Whatever has joined two units since must not bridge them.
         pairs = product(*([unit for unit in units if unit[0] in side] for side in (first, second)))
-        return differ(first, second) or any(differ(*pair) for pair in pairs)
+        return differ(first, second) or any(differ(*pair, picked=True) for pair in pairs)
 
     return _join_nearest(units, must_stay_apart, places, weights)
 

@@ -1,3 +1,5 @@
+import unicodedata
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -61,6 +63,14 @@ SAVED_AS = {
     + text(ROWS[3:]),
     "a row of totals": text([*ROWS, ["Total", "1283", "", "", ""]]),
     "thousands": changed(("1200", "1,200"), ("30", "30.0"), ("20", "20,00")),
+    "a comment, and the headings again": text(
+        [*ROWS[:3], ["# more", "", "", "", ""], ROWS[0], *ROWS[3:]]
+    ),
+    "UTF-16 without its mark": text(ROWS).encode("utf-16-be"),
+    "decomposed accents, and hard spaces": unicodedata.normalize("NFD", text(ROWS)).replace(
+        "B, ", "B,\xa0"
+    ),
+    "old line ends": text(ROWS).replace("\n", "\r"),
     "scientific": changed(("1200", "1.20E+03")),
     "other words": changed(("yes", "WAHR")),
     "labels as numbers": changed(("01", "1"), ("1.10", "1.1")),
@@ -89,23 +99,30 @@ def test_a_code_page_is_never_guessed_silently(adata, tmp_path):
     assert names == ["=T", *NAMES[1:]]
 
 
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (changed(("1200", "1199")), r"line 2: cluster '0' has 1,199 cells.*another clustering"),
-        (changed(("0", "7")), "no such cluster.*another clustering"),
-        (changed(("1.10", "1.2")), "no such cluster"),
-        (changed(("1200", "")), "line 2: `cells` is ''"),
-        (changed(("yes", "maybe")), "`drop` is 'maybe'"),
-        (changed(("'+", "#NAME?")), "a spreadsheet has turned the name"),
-        (text([*ROWS, ROWS[1]]), "more than once"),
-        (text(ROWS[1:]), "no line with the headings"),
-        ("cluster,cells,name\n0,1200,B, naive\n", "line 2: more fields"),
-        ('cluster,cells,name\n0,1200,"B\n01,30,T\n', "line 2: a quote is not closed"),
-        ('cluster,cells,name\n0,1200,"B\n01,30,"T, naive"\n', "line 2: a quote is not closed"),
-        ('cluster;cells;name\n1;20;\n0;1200;"B\n01;30;T"\n', "line 3: a quote is not closed"),
-    ],
-)
+#: `test_browser.py` tries these and the good ones on the page's Load too.
+BAD_FILES = [
+    (changed(("1200", "1199")), r"line 2: cluster '0' has 1,199 cells.*another clustering"),
+    (changed(("0", "7")), "no such cluster.*another clustering"),
+    (changed(("1.10", "1.2")), "no such cluster"),
+    (changed(("1200", "")), "line 2: `cells` is ''"),
+    (changed(("yes", "maybe")), "`drop` is 'maybe'"),
+    (changed(("'+", "#NAME?")), "a spreadsheet has turned the name"),
+    (text([*ROWS, ROWS[1]]), "more than once"),
+    (text(ROWS[1:]), "no line with the headings"),
+    ("cluster,cells,name\n0,1200,B, naive\n", "line 2: more fields"),
+    ('cluster,cells,name\n0,1200,"B\n01,30,T\n', "line 2: a quote is not closed"),
+    ('cluster,cells,name\n0,1200,"B\n01,30,"T, naive"\n', "line 2: a quote is not closed"),
+    ('cluster;cells;name\n1;20;\n0;1200;"B\n01;30;T"\n', "line 3: a quote is not closed"),
+    ("cluster,cells,name,Name\n0,1200,A,B\n", "several columns"),
+    ("cluster,cells,name,tree_level\n0,1200,A,top\n", "`tree_level` is 'top'"),
+    ("cluster,cells,name,tree_level\n0,1200,A,middle\n", "no such result"),
+    ("cluster,cells,name\n0,1200 cells,A\n", "`cells` is"),
+    ("cluster,cells,name\n0,1200,A\0\n", "NUL byte"),
+    ("PK\x03\x04", "workbook"),
+]
+
+
+@pytest.mark.parametrize(("content", "message"), BAD_FILES)
 def test_a_bad_file_is_named_and_changes_nothing(adata, tmp_path, content, message):
     before = snapshot(adata)
     with pytest.raises(ValueError, match=message):

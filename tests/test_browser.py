@@ -3,10 +3,12 @@
 import os
 import shutil
 
-import numpy as np
 import pandas as pd
 import pytest
-from simulation import faulty, two_donors
+from helpers import block_graph, make_adata, quietly
+from scipy import sparse
+from simulation import faulty, nested, two_donors
+from test_annotate import BAD_FILES, NAMES, SAVED_AS, SIZES
 
 import crank
 
@@ -53,8 +55,11 @@ def table(diagnosed):
 
 @pytest.fixture
 def page(browser, diagnosed, tmp_path):
+    yield from opened(browser, crank.report(diagnosed, tmp_path / "report.html", title=MARKUP).path)
+
+
+def opened(browser, path):
     """The open report. Whatever a test does, the page must log nothing and fetch nothing."""
-    path = crank.report(diagnosed, tmp_path / "report.html", title=MARKUP).path
     page, events = browser.new_page(offline=True), []
     for event in ("console", "pageerror", "dialog"):
         page.on(event, lambda happened: events.append(str(happened)))
@@ -66,8 +71,8 @@ def page(browser, diagnosed, tmp_path):
     assert events == [path.as_uri()]
 
 
-def shown(page):
-    return page.locator("#clusters tbody tr:visible th").all_text_contents()
+def shown(page, level="cluster"):
+    return page.locator(f"#clusters tr.of-{level}:visible th").all_text_contents()
 
 
 def choose(page, label):
@@ -90,12 +95,12 @@ def test_choosing_lights_the_cluster_and_its_partner(page, diagnosed, table):
     assert (own > 100, partner) == (True, 0)
 
 
-def test_sorting(page, table):
-    assert shown(page) == list(table.index)
+def test_sorting_keeps_clusters_under_their_unions(page, table):
+    assert (shown(page)[0], set(shown(page))) == (table.index[0], set(table.index))
     page.get_by_role("button", name="Cells", exact=True).click()
-    assert shown(page) == list(table.sort_values("size", kind="stable").index)
+    assert list(table.loc[shown(page), "size"]) == [150, 150, 90, 100, 90, 100, 90, 100]
     page.locator("th[aria-sort=ascending] button").click()
-    assert table.loc[shown(page), "size"].is_monotonic_decreasing
+    assert list(table.loc[shown(page), "size"]) == [100, 90, 100, 90, 100, 90, 150, 150]
     page.get_by_role("button", name="Cluster", exact=True).click()
     assert shown(page).index("9") + 1 == shown(page).index("10")
 
@@ -121,14 +126,15 @@ def test_filtering_and_saving_in_a_notebook(browser):
     assert sorted(pd.read_csv(download.value.path()).iloc[:, 0]) == ["left", "right"]
 
 
-def test_keyboard(page, table):
-    page.focus("#save")
-    for key in ["Tab"] * 6 + ["Enter", "ArrowDown"]:  # past the five headings
+def test_keyboard(page):
+    second = page.locator("#clusters tbody th").nth(1).text_content()
+    page.locator("#clusters tbody .cluster").first.focus()
+    for key in ["Enter", "ArrowDown"]:
         page.keyboard.press(key)
-    assert page.locator("tr.own th").text_content() == table.index[1]
+    assert page.locator("tr.own th").text_content() == second
     page.keyboard.press("Escape")
     assert page.locator("article:visible").count() == 0
-    assert page.locator(":focus").text_content() == table.index[1]
+    assert page.locator(":focus").text_content() == second
 
 
 def test_phone_and_print(page, table):
@@ -136,7 +142,7 @@ def test_phone_and_print(page, table):
     assert 0 < choose(page, LABELS[-1]).bounding_box()["y"] < 740
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     page.emulate_media(media="print")
-    assert page.locator("td.why:visible").count() == len(table)
+    assert page.locator("td.why:visible").count() == len(table) + 3
     assert not page.is_visible("#save")
 
 
@@ -144,12 +150,8 @@ def field(page, what, label):
     return page.get_by_label(f"{what} cluster {label}", exact=True)
 
 
-def answer(page, label, word):
-    """Answer the proposed join that a cluster is in."""
-    cluster = page.get_by_role("button", name=label, exact=True)
-    button = page.locator("[data-join]", has=cluster).last.get_by_role("button", name=word)
-    button.click()
-    return button
+def union(page, label):
+    return page.locator("tr.of-union", has_text=label)
 
 
 def types(page):
@@ -174,10 +176,8 @@ def load(page, path):
 
 
 def decide(page):
-    field(page, "Name for", "10").fill("=T cells")
-    answer(page, "10", "Accept")
-    answer(page, "=A1", "Refuse")
-    answer(page, "{partner}", "Accept")
+    union(page, "10+9").get_by_label("Name for").fill("=T cells")
+    union(page, "{partner}").get_by_role("button", name="Accept union").click()
     field(page, "Name for", MARKUP).fill('\'+B; "β", #1')
     field(page, "Name for", LABELS[-1]).fill('\'+B; "β", #1')
     field(page, "Note on", "only a").fill("-dying, I think")
@@ -201,7 +201,7 @@ def test_from_the_page_to_named_cells(page, diagnosed, tmp_path):
     page.reload()
     page.events.pop()  # the request for the page itself
     assert sorted(types(page)) == sorted(DECIDED)
-    assert field(page, "Name for", "9").input_value() == "=T cells"
+    assert field(page, "Name for", "9").get_attribute("placeholder") == "=T cells"
 
     path = save(page, tmp_path / "decisions.csv")
     written = pd.read_csv(path, dtype=str, encoding="utf-8-sig")
@@ -226,7 +226,7 @@ def test_saved_decisions_load_again(page, tmp_path, edited):
     assert len(types(page)) == len(LABELS)
     assert load(page, path) == "Loaded decisions.csv."
     assert save(page, tmp_path / "again.csv").read_bytes() == saved
-    assert page.locator("[data-answer=refused][aria-pressed=true]").count() == 1
+    assert page.locator("[data-join][aria-pressed=true]").count() == 2
 
 
 def test_a_file_for_another_clustering_changes_nothing(page, tmp_path):
@@ -244,24 +244,20 @@ def test_different_reports_keep_their_decisions_apart(browser, diagnosed, tmp_pa
         field(page, "Name for", "10").fill(title)
 
 
-def test_one_join_of_a_union_can_be_refused(browser, tmp_path):
-    adata = faulty()
-    thirds = np.array(["a", "b", "c"])[np.arange(adata.n_obs) % 3]
-    adata.obs["leiden"] = np.where(adata.obs["leiden"] == "whole", thirds, adata.obs["leiden"])
-    page = browser.new_page()
-    page.goto(crank.report(adata, tmp_path / "report.html").path.as_uri())
-    inner, outer = (
-        page.locator("[data-join]", has=page.get_by_role("button", name="a", exact=True))
-        .or_(page.locator("[data-join]", has=page.get_by_role("button", name="b", exact=True)))
-        .all()
-    )
-    outer.get_by_role("button", name="Accept").click()
-    assert "a + b + c (200)" in types(page)
-    inner.get_by_role("button", name="Refuse").click()
-    assert sorted(text.count("+") for text in types(page) if text[:2] in ("a ", "b ", "c ")) == [
-        0,
-        1,
+def test_naming_a_part_undoes_its_join_and_loses_no_name(page, diagnosed, tmp_path):
+    union(page, "10+9").get_by_label("Name for").fill("T")
+    field(page, "Name for", "9").fill("CD4")
+    field(page, "Name for", "10").fill("CD8")
+    union(page, "10+9").get_by_role("button", name="Accept union").click()
+    path = save(page, tmp_path / "decisions.csv")
+    named = crank.tl.annotate(diagnosed, path, copy=True).obs.drop_duplicates("leiden").iloc[[0, 3]]
+    assert named[["cell_type", "cell_type_coarse"]].to_numpy().tolist() == [
+        ["CD8", "T"],
+        ["CD4", "T"],
     ]
+    union(page, "10+9").get_by_label("Name for").fill("")
+    load(page, path)
+    assert union(page, "10+9").get_by_label("Name for").input_value() == "T"
 
 
 def test_every_colouring_draws_another_map(page):
@@ -269,8 +265,8 @@ def test_every_colouring_draws_another_map(page):
     for label in ("verdict", "donor", "total_counts"):
         page.select_option("#coloring", label=label)
         pictures.add(picture(page))
-    for place in ("#dots", "#clusters td.why", "#joins"):
-        gene = page.locator(f"{place} button.gene").nth(len(pictures))
+    for place, number in ("#dots", 0), ("#clusters td.why", 14), ("#dots", -1):
+        gene = page.locator(f"{place} button.gene").nth(number)
         gene.click()
         assert page.inner_text("#legend").startswith(gene.inner_text() + ",")
         pictures.add(picture(page))
@@ -285,11 +281,149 @@ def test_the_dot_plot_puts_twins_side_by_side(page):
     assert page.locator("#dots tbody tr").count() >= 3 * 5
 
 
-def test_naming_by_keyboard_and_in_print(page, table):
-    field(page, "Name for", table.index[0]).focus()
-    page.keyboard.type("first\nsecond")
+@pytest.fixture(scope="module")
+def refined():
+    adata = nested()
+    adata.obs["leiden"] = adata.obs["leiden"].cat.rename_categories({"NK": MARKUP})
+    crank.tl.refine(adata, batch_key="donor")
+    return adata
+
+
+@pytest.fixture
+def tree(browser, refined, tmp_path):
+    markers = {"T cell": ["g40", "g41"], "<b>NK": ["g60", "g61"], "B cell": ["g80", "g81"]}
+    yield from opened(browser, crank.report(refined, tmp_path / "tree.html", markers=markers).path)
+
+
+T_CELLS = "memory + more naive + naive"
+
+
+def test_the_tree_opens_at_the_middle_and_unfolds_to_the_users_clusters(tree, refined):
+    assert set(shown(tree, "middle")) == set(refined.obs["leiden_refined"])
+    assert (len(shown(tree, "coarse")), shown(tree, "fine"), shown(tree)) == (3, [], [])
+    tree.get_by_label(f"The parts of cluster {T_CELLS}").click()
+    assert len(shown(tree, "fine")) == 2
+    tree.get_by_role("button", name="Your clusters").click()
+    assert shown(tree) == ["more naive", "naive"]
+    assert "Your cluster naive" in choose(tree, "naive").inner_text()
+    assert tree.evaluate(LIT)[0] > 100
+    tree.get_by_role("button", name="Lineages").click()
+    assert shown(tree, "middle") == []
+
+
+def test_the_whole_loop_by_keyboard(tree, refined, tmp_path):
+    lineage = crank.get.tree(refined).loc[T_CELLS, "parent"]
+    tree.get_by_label(f"Name for lineage {lineage}").focus()
+    tree.keyboard.type("lymphoid")
+    tree.locator("#take-all").press("Enter")
+    tree.locator("#clusters").get_by_role("button", name=T_CELLS, exact=True).press("ArrowRight")
+    for key in ["Tab"] * 30:
+        if tree.locator(":focus").get_attribute("data-field") != "name":
+            tree.keyboard.press(key)
+    tree.keyboard.type("T\nnaive T\nmemory T")
     for key in ("Tab", "Tab", "Space"):
-        page.keyboard.press(key)
-    assert field(page, "Name for", table.index[1]).input_value() == "second"
-    page.emulate_media(media="print")
-    assert page.locator("#clusters .printed").all_inner_texts()[:2] == ["first", "dropped"]
+        tree.keyboard.press(key)
+    with tree.expect_download() as download:
+        tree.locator("#save-decisions").press("Enter")
+    download.value.save_as(path := tmp_path / "decisions.csv")
+
+    obs = crank.tl.annotate(refined, path, copy=True).obs.drop_duplicates("leiden").astype(object)
+    assert obs.set_index("leiden")[["cell_type", "cell_type_coarse"]].fillna("-").T.to_dict(
+        "list"
+    ) == {
+        "naive": ["naive T", "lymphoid"],
+        "more naive": ["naive T", "lymphoid"],
+        "memory": ["-", "-"],
+        MARKUP: ["lymphoid", "lymphoid"],
+        "B": ["B cell", "B cell"],
+        "mono": ["mono", "mono"],
+    }
+    tree.emulate_media(media="print")
+    assert {"T", "naive T", "dropped"} <= set(tree.locator(".printed:visible").all_inner_texts())
+
+    tree.emulate_media(media="screen")
+    before = types(tree)
+    tree.evaluate("localStorage.clear()")
+    tree.reload()
+    tree.events.pop()
+    load(tree, path)
+    assert types(tree) == before
+    assert save(tree, tmp_path / "again.csv").read_bytes() == path.read_bytes()
+
+
+def test_suggestions_wait_to_be_taken(tree):
+    assert "0 of 1,620 cells" in tree.inner_text("#status")
+    tree.locator("tr.of-middle").get_by_role("button", name="Take “<b>NK”").click()
+    assert "<b>NK (120)" in types(tree)
+    assert tree.locator("#list-dots tbody b").all_text_contents() == ["T cell", "<b>NK", "B cell"]
+    before = picture(tree)
+    tree.select_option("#coloring", label="B cell")
+    assert picture(tree) != before
+
+
+@pytest.mark.parametrize("column", ["leiden", "leiden_refined"])
+def test_a_file_of_an_earlier_page_loads_into_the_tree(tree, refined, tmp_path, column):
+    sizes = refined.obs[column].value_counts()
+    table = pd.DataFrame({"cells": sizes, "name": sizes.index.str.upper(), "apart_from": "B"})
+    table.rename_axis("cluster").to_csv(path := tmp_path / "old.csv")
+    assert load(tree, path) == "Loaded old.csv."
+    names = crank.tl.annotate(refined, save(tree, tmp_path / "new.csv"), copy=True).obs["cell_type"]
+    assert list(names) == list(crank.tl.annotate(refined, path, copy=True).obs["cell_type"])
+
+
+def test_any_gene_can_be_looked_up(tree, refined):
+    pictures = {picture(tree)}
+    for gene in ("G61", "g3"):  # the page names the one, and not the other
+        tree.keyboard.press("Escape")
+        tree.fill("#gene", gene)
+        pictures.add(picture(tree))
+        has_gene = refined.to_df()[gene.lower()] > 0
+        expected = has_gene.groupby(refined.obs["leiden_refined"], observed=True).mean()
+        for line in tree.locator("#found tr").all_inner_texts():
+            label, share = line.rsplit("\t", 1)
+            assert abs(int(share[:-1]) / 100 - expected.pop(label)) < 0.045
+        assert expected.empty
+    assert (len(pictures), "mean of each group" in tree.inner_text("#legend")) == (3, True)
+    tree.fill("#gene", "FOXP3")
+    tree.keyboard.press("Enter")
+    assert "not among the genes" in tree.inner_text("#found")
+
+
+def test_the_map_zooms_and_a_dot_plot_says_that_it_scrolls(tree):
+    whole = picture(tree)
+    tree.get_by_label("Zoom in").click()
+    zoomed = picture(tree)
+    tree.locator("#map").press("ArrowLeft")
+    assert len({whole, zoomed, picture(tree)}) == 3
+    tree.locator("#map").press("-")
+    assert picture(tree) == whole
+    assert not tree.locator(".more").last.is_visible()
+    tree.set_viewport_size({"width": 360, "height": 200})
+    tree.locator(".more", has_text="Scroll down").last.wait_for()
+    assert tree.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+@pytest.fixture(scope="module")
+def awkward(browser, tmp_path_factory):
+    """The page on the clusters that `test_annotate.py` has its files for."""
+    graph, labels = block_graph(list(SIZES.values()), p_out=0.001)
+    adata = make_adata(sparse.csr_matrix(graph), pd.Categorical.from_codes(labels, list(SIZES)))
+    path = tmp_path_factory.mktemp("awkward") / "report.html"
+    yield from opened(browser, quietly(crank.report, adata, path).path)
+
+
+@pytest.mark.parametrize("name", SAVED_AS)
+def test_load_accepts_what_annotate_accepts(awkward, tmp_path, name):
+    content, path = SAVED_AS[name], tmp_path / f"{name}.csv"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    assert load(awkward, path) == f"Loaded {path.name}."
+    expected = pd.Series(list(SIZES.values())).groupby([own or "dropped" for own in NAMES]).sum()
+    assert sorted(types(awkward)) == sorted(f"{own} ({n:,})" for own, n in expected.items())
+
+
+@pytest.mark.parametrize("number", range(len(BAD_FILES)))
+def test_load_refuses_what_annotate_refuses(awkward, tmp_path, number):
+    (path := tmp_path / f"bad {number}.csv").write_bytes(BAD_FILES[number][0].encode())
+    before = types(awkward)
+    assert "was not loaded" in load(awkward, path)
+    assert types(awkward) == before

@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import quietly, snapshot
-from simulation import faulty, two_donors
+from simulation import faulty, nested, two_donors
 
 import crank
 from crank._anndata.evidence.cell_order import hash_names, shuffle_cells
 from crank._cli import main
-from crank._report import cell_map
+from crank._report import cell_map, gene_table
 
 
 class Page(HTMLParser):
@@ -54,9 +54,12 @@ def test_the_first_screen_says_what_to_do(tmp_path):
     page = Page(report)
     follow, join = page.between("Follow up", "Join"), page.between("Join", "Distrust")
     assert {"whole", "rare", "platelets"} <= set(follow.split())
+    assert "left + right" in follow
     assert re.search(r"\bS\d+", follow)
-    assert re.search(r"(left \+ right|right \+ left) .* so split : two", join)
-    assert "Damaged cells: damaged Doublets: doublets" in page.between("Distrust", "Show")
+    assert re.search(r"left \+ right .* so split: two", join)
+    assert "Damaged or contaminated: damaged Doublets: doublets" in page.between(
+        "Distrust", "Your cell types"
+    )
 
 
 def test_only_twins_are_distrusted():
@@ -136,7 +139,7 @@ def test_a_diagnosis_without_its_graph_is_shown_as_stored_and_says_so():
     crank.tl.diagnose(adata, adjacency=adata.obsp.pop("connectivities"))
     text = Page(crank.report(adata)).text
     assert "as it was stored" in text
-    assert "Damaged cells: damaged" in text
+    assert "Damaged or contaminated: damaged" in text
 
 
 @pytest.mark.parametrize("eagerness", [0, 0.5])
@@ -144,34 +147,35 @@ def test_the_joins_are_those_that_merge_makes(eagerness):
     adata = two_donors()
     report = crank.report(adata, batch_key="donor", eagerness=eagerness)
     crank.tl.merge(adata, batch_key="donor", eagerness=eagerness)
-    data, merges = data_of(report), crank.get.merges(adata)
-    shown = [[data["clusters"][end]["label"] for end in join["ends"]] for join in data["joins"]]
-    assert shown == merges[["first", "second"]].to_numpy().tolist()
-    sure = re.findall(r"(\d+)% sure", Page(report).text)
-    assert sorted(map(int, sure)) == sorted((100 * merges["probability"]).round())
+    merges = crank.get.merges(adata)
+    unions = [row["label"] for row in data_of(report)["rows"] if row["level"] == "union"]
+    assert sorted(unions) == sorted(merges["in_cluster"])
+    sure = re.findall(r"(\d+)% sure", Page(report).between("Join", "Distrust"))
+    assert sorted(map(int, sure)) == sorted((100 * merges["probability"]).round().clip(upper=99))
 
 
 def test_a_refined_column_says_where_its_clusters_came_from():
     adata = faulty()
     crank.tl.refine(adata)
-    text = Page(crank.report(adata, groupby="leiden_refined")).text
+    text = Page(crank.report(adata)).between("Your decision", "The best genes")
     assert text.count("Split from cluster two of leiden.") == 2
-    assert "Joined from left, right of leiden." in text
+    assert re.search(r"Joined from left, right of leiden, (over )?\d+% sure", text)
 
 
 def test_the_map_holds_true_means_over_several_cells():
     adata = faulty()
     adata.obs["leiden"] = adata.obs["leiden"].astype(str).mask(np.arange(adata.n_obs) < 2, "pair")
     data = data_of(crank.report(adata))
-    points, labels = data["points"], [cluster["label"] for cluster in data["clusters"]]
+    points = data["points"]
+    labels = [row["label"] for row in data["rows"] if row["level"] == "cluster"]
     bins = np.frombuffer(base64.b64decode(points["bins"]), "<u2")
     levels = np.frombuffer(base64.b64decode(points["genes"]["levels"]), "u1")
-    levels = levels.reshape(len(data["genes"]), -1)
+    levels = levels.reshape(len(points["genes"]["high"]), -1)
     label = np.repeat(labels, points["sizes"][:-1])
     assert (bins[label == "pair"] == cell_map.NO_BIN).all()
     assert levels.shape[1] <= adata.n_obs / cell_map.MIN_CELLS_PER_MEAN
 
-    gene = next(i for i, name in enumerate(data["genes"]) if 140 <= int(name[1:]) < 160)
+    gene = next(i for i, name in enumerate(data["genes"]["names"]) if 140 <= int(name[1:]) < 160)
     shown = pd.Series(levels[gene][bins[label != "pair"]]).groupby(label[label != "pair"]).mean()
     assert shown["rare"] > 200
     assert shown.drop("rare").max() < 50
@@ -311,3 +315,121 @@ def test_a_mistyped_basis_is_refused_before_any_work(monkeypatch):
     monkeypatch.delattr("crank._pipeline.diagnosis.analyse")
     with pytest.raises(KeyError, match="no embedding 'umpa'"):
         crank.report(faulty(), basis="umpa")
+
+
+@pytest.fixture
+def refined():
+    adata = nested()
+    crank.tl.refine(adata, batch_key="donor")
+    return adata
+
+
+def test_after_refine_the_page_is_the_tree_and_reuses_what_was_stored(refined, diagnoses):
+    before, tree = snapshot(refined), crank.get.tree(refined)
+    report = crank.report(refined)
+    rows = pd.DataFrame(data_of(report)["rows"])
+    assert list(rows.query("level != 'cluster'")["label"]) == list(tree.index)
+    leaves = rows.query("level == 'cluster'").groupby("shown")["cells"].sum()
+    assert leaves.to_dict() == refined.obs["leiden"].value_counts().to_dict()
+    assert crank.report(refined, groupby="leiden_refined_fine").html == report.html
+    assert (diagnoses, snapshot(refined)) == ([], before)
+
+
+def test_the_default_follows_what_the_user_did_last(refined):
+    assert data_of(crank.report(refined, groupby="leiden"))["base"] == "cluster"
+    crank.tl.diagnose(refined)
+    assert data_of(crank.report(refined))["base"] == "middle"
+    crank.tl.diagnose(refined, "coarse")
+    assert data_of(crank.report(refined))["base"] == "cluster"
+
+
+@pytest.mark.parametrize("change", ["subset", "edited", "clustered again", "a level deleted"])
+def test_a_tree_that_no_longer_fits_gives_way_and_says_so(refined, change):
+    match change:
+        case "subset":
+            refined = refined[refined.obs["leiden"] != "NK"].copy()
+        case "edited":
+            refined.obs.loc[refined.obs_names[:5], "leiden_refined"] = "B"
+        case "clustered again":
+            refined.obs["leiden"] = np.roll(refined.obs["leiden"], 7)
+        case "a level deleted":
+            del refined.obs["leiden_refined_fine"]
+    report = quietly(crank.report, refined)
+    assert data_of(report)["base"] == "cluster"
+    assert "shown without its levels" in Page(report).text
+
+
+def test_a_tree_without_the_users_clusters_or_with_new_evidence_is_still_shown(refined):
+    del refined.obs["leiden"]
+    refined.obsm["X_pca"] = refined.obsm["X_pca"][:, :10]
+    report = crank.report(refined)
+    assert {row["level"] for row in data_of(report)["rows"]} == {"coarse", "middle", "fine"}
+    assert "the levels are as they were stored" in Page(report).text
+
+
+def gene_shares(data):
+    genes = data["genes"]
+    values = np.frombuffer(base64.b64decode(genes["values"]), "u1").reshape(len(genes["names"]), -1)
+    return pd.DataFrame(
+        (values >> 3) / 31, genes["names"], [data["rows"][i]["shown"] for i in genes["rows"]]
+    )
+
+
+def test_the_page_has_every_gene_that_a_tenth_of_some_group_has_and_no_single_cell():
+    adata = faulty()
+    adata.obs["leiden"] = adata.obs["leiden"].astype(str).mask(np.arange(adata.n_obs) < 2, "pair")
+    shares = gene_shares(data_of(crank.report(adata)))
+    expected = (adata.to_df() > 0).groupby(adata.obs["leiden"]).mean().drop("pair").T
+    assert set(shares.columns) == set(expected.columns)
+    assert set(expected.index[expected.max(axis=1) > 0.1]) <= set(shares.index)
+    assert (shares - expected).abs().max(axis=None) < 1 / 60
+
+
+def test_without_room_for_all_rows_the_genes_are_given_for_broader_ones(refined, monkeypatch):
+    monkeypatch.setattr(gene_table, "MAX_BYTES", 240 * 4)
+    shares = gene_shares(data_of(crank.report(refined)))
+    assert set(shares.columns) == set(refined.obs["leiden_refined"])
+
+
+def test_ids_are_looked_up_by_their_symbols():
+    adata = faulty()
+    adata.var_names = [f"ENSG{number:011}" for number in range(adata.n_vars)]
+    assert "S5" in data_of(crank.report(adata))["genes"]["names"]
+
+
+def test_a_name_is_suggested_only_if_it_does_for_all_below(refined):
+    markers = {"T": ["g40", "g41"], "NK": ["g60", "g61"], "B": ["g80", "g81"]}
+    rows = pd.DataFrame(data_of(crank.report(refined, markers=markers))["rows"])
+    of_level = rows.set_index(["level", "cells"])["suggestion"].fillna("")
+    assert of_level["coarse"][620] == ""
+    assert set(of_level["coarse"]) == {"", "B"}
+    assert set(of_level["middle"]) == set(of_level["cluster"]) == {"", "T", "NK", "B"}
+    by_labels = Page(crank.report(refined, markers="fine")).text
+    assert "Take “memory” (100%)" in by_labels
+
+
+def test_the_methods_name_the_settings_versions_and_paper(refined):
+    text = Page(crank.report(refined)).text.split("paste into a paper")[1]
+    for part in ("1,620 cells into 6 clusters (leiden)", f"crank {crank.__version__}", "X_pca"):
+        assert part in text
+    for part in ("the batches in donor", "eagerness 0.5", "seed 0", "3 lineages", "Zitnik"):
+        assert part in text
+
+
+@pytest.mark.parametrize("name", ["cells.h5ad", "cells.zarr"])
+def test_the_whole_loop_from_the_shell(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    adata, refined = nested(), f"refined.{name}"
+    quietly(adata.write_zarr if name.endswith("zarr") else adata.write_h5ad, name)
+    Path("markers.csv").write_text("cell_type,gene\nNK cell,G60\n")
+    assert main(["refine", name, "-o", refined]) == 0
+    assert main(["report", refined, "-o", "report.html", "--markers", "markers.csv"]) == 0
+    crank.tl.refine(adata)
+    assert Path("report.html").read_text("utf-8") == crank.report(adata, markers="markers.csv").html
+
+    lineage = crank.get.tree(adata).loc["NK", "parent"]
+    rows = f"cluster,cells,name,tree_level\n{lineage},620,lymphoid,coarse\nNK,120,NK cell,middle\n"
+    Path("decisions.csv").write_text(rows)
+    assert main(["annotate", refined, "decisions.csv", "-o", "names.csv"]) == 0
+    names = pd.read_csv("names.csv", index_col="cell")[adata.obs["leiden"] == "NK"]
+    assert names.drop_duplicates().to_numpy().tolist() == [["NK cell", "lymphoid"]]

@@ -89,6 +89,24 @@ def test_format_3_opens():
     for plot in ("diagnosis", "merges", "splits", "metrics"):
         assert getattr(crank.pl, plot)(adata, show=False).has_data()
     assert "Proposed splits" in crank.report(adata).html
+    with pytest.raises(KeyError, match="without levels"):
+        crank.get.tree(adata)
+    crank.tl.refine(adata)
+    assert len(crank.get.tree(adata)) > 3
+
+
+def test_format_4_opens():
+    """The file was written once by the release that introduced the format. Never rewrite it."""
+    adata = ad.read_h5ad(Path(__file__).parent / "data" / "format_4.h5ad")
+    tree = crank.get.tree(adata)
+    assert tree["level"].value_counts().to_dict() == {"coarse": 3, "middle": 4, "fine": 5}
+    assert tree.loc["NK", "clusters"] == "NK"
+    assert "subtype" in set(crank.get.diagnosis(adata)["verdict"])
+    assert crank.pl.tree(adata, show=False).has_data()
+    assert "3 lineages" in quietly(crank.report, adata).html
+    crank.tl.annotate(adata, {"B": "B cell"}, "leiden")
+    nk_cells = adata.obs.loc[adata.obs["leiden"] == "NK", ["cell_type", "cell_type_coarse"]]
+    assert nk_cells.drop_duplicates().to_numpy().tolist() == [["NK ä", "lymphoid"]]
 
 
 def test_nothing_stored_or_a_newer_format(adata):

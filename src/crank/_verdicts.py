@@ -61,7 +61,7 @@ VERDICTS = {
         advice="Check it, and drop it if you agree.",
         color="#D55E00",
         is_artefact=True,
-        distrusted_as="Damaged cells",
+        distrusted_as="Damaged or contaminated",
         causes=("damaged", "contaminated"),
     ),
     "doublets": Verdict(

@@ -106,6 +106,7 @@ def _add_report(command: argparse.ArgumentParser) -> None:
     add("input", type=Path, help="an .h5ad file or a .zarr store")
     add("-o", "--output", type=Path, required=True, help="the HTML file to write")
     _add_evidence_flags(add)
+    add("--markers", metavar="FILE", help="a CSV of marker lists, or a column of obs with labels")
     add("--basis", help="the coordinates in obsm to draw (umap, else tsne, spatial or pca)")
     add("--title", help="the page's heading")
 
@@ -113,7 +114,7 @@ def _add_report(command: argparse.ArgumentParser) -> None:
 def _add_refine(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("input", type=Path, help="an .h5ad file or a .zarr store")
-    add("-o", "--output", type=Path, required=True, help="the CSV file for a label per cell")
+    add("-o", "--output", type=Path, required=True, help="a CSV of labels, or a copy of the store")
     _add_evidence_flags(add)
     add("--random-state", type=int, default=0, help="the seed that proposes the splits (0)")
 

@@ -18,26 +18,45 @@ def report(args: Namespace) -> None:
     from crank._cli.readers.store import open_store
 
     with open_store(args.input, stream=args.stream) as adata:
-        crank.report(adata, args.output, basis=args.basis, title=args.title, **arguments)
+        crank.report(
+            adata,
+            args.output,
+            markers=args.markers,
+            basis=args.basis,
+            title=args.title,
+            **arguments,
+        )
 
 
 def refine(args: Namespace) -> None:
-    """Split and join a store's clusters, and write each cell's new labels."""
+    """Refine a store's clusters. Write each cell's new labels, or a copy of the store with them."""
     arguments = evidence_arguments(args)
     check_store_paths(args)
-    warn_unless_csv(args.output)
+    is_copied = args.output.suffix.lower() == (".zarr" if args.input.is_dir() else ".h5ad")
+    if not is_copied:
+        warn_unless_csv(args.output)
 
+    from crank._anndata.results.continuation import latest_first
+    from crank._cli.copies import write_copy
     from crank._cli.readers.store import open_store
 
     with open_store(args.input, stream=args.stream) as adata:
-        crank.tl.refine(adata, random_state=args.random_state, key_added=KEY, **arguments)
-        column = adata.uns[KEY]["params"]["groupby"]
-        levels = {KEY + suffix: f"{column}_refined{suffix}" for suffix in ("", "_coarse", "_fine")}
-        _write_labels(adata, args, {column: column} | levels)
-        for part in crank.get.splits(adata, KEY).itertuples():
+        crank.tl.refine(
+            adata, random_state=args.random_state, key_added=None if is_copied else KEY, **arguments
+        )
+        key = latest_first(adata, "refine")[0]
+        if is_copied:
+            write_copy(args.input, args.output, adata, key)
+        else:
+            column = adata.uns[KEY]["params"]["groupby"]
+            levels = {
+                KEY + suffix: f"{column}_refined{suffix}" for suffix in ("", "_coarse", "_fine")
+            }
+            _write_labels(adata, args, {column: column} | levels)
+        for part in crank.get.splits(adata, key).itertuples():
             genes = f": {part.genes}" if part.genes else ""
             print(f"split {part.Index} from {part.cluster}, {part.size:,} cells{genes}")
-        for union in crank.get.merges(adata, KEY)["in_cluster"].unique():
+        for union in crank.get.merges(adata, key)["in_cluster"].unique():
             print(f"joined {union}")
 
 

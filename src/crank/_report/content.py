@@ -16,26 +16,22 @@ from crank._anndata.results import store
 from crank._anndata.results.diagnosis import StoredDiagnosis
 from crank._anndata.results.merge import open_merge
 from crank._pipeline.expression import Expression
-from crank._pipeline.merging import replay_joins
+from crank._pipeline.merging import name_sides
 from crank._pipeline.reasons import LABEL_COLUMNS
 from crank._pipeline.splitting import name_parts, split_part_numbers
-from crank._verdicts import ARTEFACTS
 
 Record: TypeAlias = dict[str, Any]
 
 
 @dataclass
 class GeneIndex:
-    """Numbers the genes that the page names, so that choosing one can colour the map."""
+    """Numbers the genes that the page names, so that any of them can be chosen."""
 
     adata: Any
     expression: Expression | None
     gene_symbols: str | None
-    #: Genes beyond this number are only named.
-    capacity: int
-    #: By position in the expression matrix: each gene's number, and the name that is shown.
+    #: Each gene's number, by its position in the expression matrix.
     numbers: dict[int, int] = field(default_factory=dict)
-    names: list[str] = field(default_factory=list)
 
     def records(
         self, genes: pd.DataFrame | None, params: dict[str, Any]
@@ -51,13 +47,13 @@ class GeneIndex:
         for key, position, record in zip(
             genes.index, positions, shown.to_dict("records"), strict=True
         ):
-            grouped[key].append(record | {"id": self._number(int(position), record["gene"])})
+            grouped[key].append(record | {"id": self.number(int(position))})
         return grouped
 
-    def _number(self, position: int, name: str) -> int | None:
-        if position >= 0 and position not in self.numbers and len(self.names) < self.capacity:
-            self.numbers[position] = len(self.names)
-            self.names.append(name)
+    def number(self, position: int) -> int | None:
+        """Give a gene its number, unless the object no longer has it."""
+        if position >= 0 and position not in self.numbers:
+            self.numbers[position] = len(self.numbers)
         return self.numbers.get(position)
 
 
@@ -76,10 +72,8 @@ def describe_clusters(diagnosis: StoredDiagnosis, genes: GeneIndex) -> dict[str,
 
     clusters = {}
     rows = without_nan(diagnosis.table).to_dict("index").items()
-    for place, ((name, row), template) in enumerate(zip(rows, entry["reasons"], strict=True)):
+    for (name, row), template in zip(rows, entry["reasons"], strict=True):
         clusters[name] = row | {
-            "id": place,
-            "name": name,
             "reason_pieces": _reason_pieces(template, row, reason_genes),
             "markers": markers[name],
             "differences": differences[name],
@@ -90,43 +84,36 @@ def describe_clusters(diagnosis: StoredDiagnosis, genes: GeneIndex) -> dict[str,
 
 
 def describe_joins(
-    diagnosis: StoredDiagnosis, clusters: dict[str, Record], genes: GeneIndex
-) -> list[Record]:
-    """List the unions that `merge` would make, each with its joins in their order."""
-    table, names = diagnosis.entry.get("joins"), diagnosis.cluster_names
-    unions: dict[str, Record] = {}
-    for cluster in clusters.values():
-        union = unions.setdefault(cluster["merged"], {"clusters": [], "joins": []})
-        if cluster["verdict"] not in ARTEFACTS:  # format 2 let these join
-            union["clusters"].append(cluster)
-
-    if table is not None:  # format 2 has only the unions
-        join_genes = genes.records(diagnosis.entry["join_genes"], diagnosis.params)
-        for join, sides in zip(table.itertuples(), replay_joins(table, len(names)), strict=True):
-            first, second = ([clusters[name] for name in names[side]] for side in sides)
-            ends = names[[join.first_part, join.second_part]]
-            unions[first[0]["merged"]]["joins"].append(
-                {
-                    "id": join.Index - 1,
-                    "first": first,
-                    "second": second,
-                    "ends": [clusters[name]["id"] for name in ends],
-                    "probability": join.probability,
-                    "across_batches": join.across_batches,
-                    "genes": join_genes[join.Index],
-                }
-            )
-    return [union for union in unions.values() if len(union["clusters"]) > 1]
+    table: pd.DataFrame, genes: dict[Hashable, list[Record]]
+) -> dict[str, list[Record]]:
+    """List the joins of each union in their order, from a table whose sides are named."""
+    joins: dict[str, list[Record]] = defaultdict(list)
+    for number, join in table.to_dict("index").items():
+        joins[join["in_cluster"]].append(join | {"genes": genes[number]})
+    return joins
 
 
-def describe_origins(adata: Any, column: str, genes: GeneIndex) -> dict[str, list[Record]]:
-    """For a column that `merge` or `refine` wrote, list what each cluster was made from."""
+def describe_proposals(diagnosis: StoredDiagnosis, genes: GeneIndex) -> dict[str, list[Record]]:
+    """List the joins that `merge` would make. Format 2 has only their unions."""
+    if "joins" not in diagnosis.entry:
+        return defaultdict(list)
+    names = diagnosis.cluster_names
+    table = name_sides(diagnosis.entry["joins"], names, diagnosis.table["merged"].reindex(names))
+    return describe_joins(table, genes.records(diagnosis.entry["join_genes"], diagnosis.params))
+
+
+def describe_origins(
+    adata: Any, column: str, genes: GeneIndex
+) -> tuple[dict[str, list[Record]], dict[str, list[Record]]]:
+    """For a column that `merge` or `refine` wrote, list each cluster's parts, and their joins."""
     origins: dict[str, list[Record]] = defaultdict(list)
+    joins: dict[str, list[Record]] = defaultdict(list)
     if column not in store.stored_keys(adata, "merge", "refine"):
-        return origins
+        return origins, joins
     # If the earlier clusters have changed since, the page does without their history.
     with suppress(ValueError), warnings.catch_warnings(action="ignore", category=UserWarning):
         stored = open_merge(adata, column)
+        joins = describe_joins(stored.table, genes.records(stored.genes, stored.params))
         split_genes = genes.records(stored.split_genes, stored.params)
         split_names = [] if stored.splits is None else list(stored.splits.index)
         row_of_split = {name: row for row, name in enumerate(split_names)}
@@ -143,7 +130,7 @@ def describe_origins(adata: Any, column: str, genes: GeneIndex) -> dict[str, lis
                     "genes": split_genes[row_of_split.get(part.Index)],
                 }
             )
-    return origins
+    return origins, joins
 
 
 def without_nan(table: pd.DataFrame) -> pd.DataFrame:

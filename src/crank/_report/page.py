@@ -1,37 +1,39 @@
-"""Fill the template with a diagnosis."""
+"""Fill the template with a diagnosis, and with any tree that it is the middle level of."""
 
 import hashlib
 import json
-from importlib.metadata import PackageNotFoundError, version
+from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from crank._anndata.evidence.cell_order import hash_names, shuffle_cells
 from crank._anndata.evidence.clusters import read_column
-from crank._anndata.lazy import load, obs_column
-from crank._anndata.results.diagnosis import StoredDiagnosis, batch_shares
+from crank._anndata.evidence.gene_names import read_var, searchable_symbols
+from crank._anndata.results import store
+from crank._anndata.results.diagnosis import StoredDiagnosis
+from crank._anndata.results.tree import StoredTree
 from crank._core.compute import Array
 from crank._files import for_spreadsheets
-from crank._input.labels import text_index
 from crank._messages import said_so_far
-from crank._palette import BATCH_COLORS
 from crank._pipeline.dataset import Dataset
 from crank._pipeline.reasons import ONE_POPULATION, count, number, percent
+from crank._populations.genes import GeneSample
 from crank._report import cell_map, graphics
 from crank._report.content import (
     GeneIndex,
     Record,
-    describe_clusters,
-    describe_joins,
-    describe_origins,
 )
+from crank._report.gene_table import gene_table
+from crank._report.methods import methods_paragraph
+from crank._report.outline import Outline, Row
+from crank._report.rows import add_samples, add_tree, compare_leaves, fill_rows
+from crank._report.suggestions import Markers, add_suggestions
 from crank._verdicts import VERDICT_COLORS, VERDICTS
 
-LIBRARIES = ("scanpy-crank", "scanpy", "anndata", "numpy", "scipy", "pandas")
 CSV_COLUMNS = [
     *("rank", "verdict", "partner", "reason", "size"),
     *("markers", "merged", "leak", "same_population"),
@@ -39,44 +41,90 @@ CSV_COLUMNS = [
 N_DOT_PLOT_GENES = 3
 
 
+@dataclass(frozen=True)
+class Subject:
+    """What a page is about. Without a `dataset`, it shows only what was stored."""
+
+    adata: Any
+    diagnosis: StoredDiagnosis
+    dataset: Dataset | None
+    outline: Outline
+    tree: StoredTree | None
+    markers: Markers | None
+    #: What names are suggested from, in words.
+    names_from: str | None
+
+
 def render(
-    adata: Any,
-    diagnosis: StoredDiagnosis,
-    dataset: Dataset | None,
+    subject: Subject,
     *,
     gene_symbols: str | None,
     layout: tuple[str, Array] | None,
     title: str | None,
 ) -> str:
-    """Give the whole page. Without a `dataset`, it shows only what the diagnosis has stored."""
-    params, column = diagnosis.params, diagnosis.params["groupby"]
-    warnings = _as_sentences([*diagnosis.entry.get("warnings", []), *said_so_far()])
-    title = title or f"What the clusters in “{column}” are"
+    """Give the whole page."""
+    adata, diagnosis, outline, tree = (
+        subject.adata,
+        subject.diagnosis,
+        subject.outline,
+        subject.tree,
+    )
+    params, dataset = diagnosis.params, subject.dataset
+    title = title or f"What the clusters in “{(tree or diagnosis).params['groupby']}” are"
     expression = None if dataset is None else dataset.expression
-    capacity = graphics.max_mapped_genes(len(diagnosis.table))
-    genes = GeneIndex(adata, expression, gene_symbols, capacity)
-    clusters = describe_clusters(diagnosis, genes)
-    unions = describe_joins(diagnosis, clusters, genes)
-    origins = describe_origins(adata, column, genes)
+    sample = None
+    if dataset is not None and expression is not None:
+        sample = expression.any_sample(outline.leaf.community, dataset.shuffled)
 
-    batches = []
-    if diagnosis.batches is not None:
-        shares, overall = batch_shares(diagnosis.batches, len(BATCH_COLORS) - 1)
-        for (name, share), color in zip(overall.items(), BATCH_COLORS, strict=False):
-            batches.append({"name": name, "share": share, "color": color})
-        for name, cluster in clusters.items():
-            cluster["mix"] = shares.loc[name].tolist() if name in shares.index else []
+    genes = GeneIndex(adata, expression, gene_symbols)
+    lists = _number_lists(subject.markers, genes)
+    fill_rows(adata, outline, diagnosis, genes)
+    if tree is not None:
+        add_tree(outline, tree, genes)
+        if dataset is not None and sample is not None:
+            compare_leaves(outline, dataset, sample, genes)
+    if subject.markers is not None:
+        add_suggestions(outline, subject.markers, sample)
+    batches = add_samples(adata, outline, diagnosis)
 
-    basis, xy = layout or (None, None)
-    data = _drawn(adata, diagnosis, dataset, clusters, genes, batches, basis, xy) | {
-        "key": _storage_key(diagnosis, title),
-        "genes": genes.names,
+    data = {
+        "key": _storage_key(diagnosis, outline, title),
+        "base": outline.base,
+        "rows": _rows_for_script(subject),
+        "points": None if layout is None else _points(subject, sample, genes, batches, *layout),
+        "genes": None,
+        "lists": lists,
         "batches": batches,
-        "joins": _joins_for_script(unions),
         "colors": VERDICT_COLORS,
-        "csv": _csv_lines(diagnosis.table, clusters),
+        "csv": _csv_lines(diagnosis.table, outline),
     }
+    if expression is not None and sample is not None:
+        var = read_var(adata, use_raw=params["use_raw"])
+        symbols = searchable_symbols(var, gene_symbols or params.get("gene_symbols"))
+        data["genes"] = gene_table(outline, expression, sample, genes, symbols)
 
+    n_cells = adata.obs.shape[0]
+    return _template().render(
+        title=title,
+        n_cells=n_cells,
+        outline=outline,
+        is_tree=tree is not None,
+        batches=batches,
+        one_population=diagnosis.one_population and (tree is None or len(tree.table) == 3),
+        warnings=_as_sentences([*diagnosis.entry.get("warnings", []), *said_so_far()]),
+        unchecked=diagnosis.unchecked,
+        batch_key=params.get("batch_key"),
+        basis=layout and layout[0],
+        names_from=subject.names_from,
+        methods=methods_paragraph(params, n_cells, len(diagnosis.table), tree, subject.names_from),
+        data=data,
+        colors=VERDICT_COLORS,
+        verdicts=VERDICTS,
+        figures=json.loads((files("crank._report") / "assets" / "figures.json").read_bytes()),
+    )
+
+
+def _template() -> Template:
     environment = Environment(
         loader=PackageLoader("crank._report", "assets"),
         autoescape=True,
@@ -86,139 +134,106 @@ def render(
     )
     environment.filters |= {"percent": percent, "number": number, "count": count}
     environment.filters["thousands"] = "{:,}".format
-    shown = {"gene_symbols": gene_symbols or params.get("gene_symbols"), "basis": basis}
-    return environment.get_template("report.html").render(
-        title=title,
-        n_cells=adata.obs.shape[0],
-        clusters=clusters,
-        unions=unions,
-        origins=origins,
-        batches=batches,
-        one_population=diagnosis.one_population,
-        warnings=warnings,
-        unchecked=diagnosis.unchecked,
-        params=params | shown,
-        data=data,
-        colors=VERDICT_COLORS,
-        verdicts=VERDICTS,
-        figures=_asset("figures.json"),
-        versions={name: _version(name) for name in LIBRARIES},
-    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    return environment.get_template("report.html")
 
 
-def _drawn(
-    adata: Any,
-    diagnosis: StoredDiagnosis,
-    dataset: Dataset | None,
-    clusters: dict[str, Record],
+def _number_lists(markers: Markers | None, genes: GeneIndex) -> list[Record]:
+    """Give the user's genes the first numbers, so that the map has room for them."""
+    if not isinstance(markers, dict):
+        return []
+    return [
+        {"name": name, "genes": list(map(genes.number, own.found.values()))}
+        for name, own in markers.items()
+        if own.found
+    ]
+
+
+def _rows_for_script(subject: Subject) -> list[Record]:
+    adata, outline, column = subject.adata, subject.outline, subject.diagnosis.params["groupby"]
+    columns = {"cluster": column} if subject.tree is None else store.level_columns(column)
+    colors: dict[Row, str] = {}
+    for level in dict.fromkeys([outline.base, *(row.level for row in outline.rows)]):
+        own = [row for row in outline.rows if row.level == level]
+        found = graphics.row_colors(
+            adata, columns.get(level), [row.label for row in own], len(colors)
+        )
+        colors |= dict(zip(own, found, strict=True))
+    place = {label: place for place, label in enumerate(read_column(adata, column).names)}
+
+    def for_script(row: Row) -> Record:
+        diagnosis, suggestion = row.content["diagnosis"] or {}, row.content["suggestion"] or {}
+        partner = outline.diagnosed.get(diagnosis["partner"]) if diagnosis else None
+        best = diagnosis.get("markers") or row.content["genes"]
+        return {
+            "label": row.label,
+            "shown": row.shown,
+            "noun": row.noun,
+            "level": row.level,
+            "parent": None if row.parent is None else row.parent.id,
+            "leaves": [row.leaves.start, row.leaves.stop],
+            "isRedundant": row.is_redundant,
+            "cells": row.size,
+            "verdict": row.content["verdict"],
+            "color": colors[row],
+            "partner": None if partner is None else partner.id,
+            "genes": [gene["id"] for gene in best[:N_DOT_PLOT_GENES] if gene["id"] is not None],
+            "suggestion": suggestion.get("name"),
+            "place": place[row.label] if diagnosis else None,
+        }
+
+    return list(map(for_script, outline.rows))
+
+
+def _points(
+    subject: Subject,
+    sample: GeneSample | None,
     genes: GeneIndex,
     batches: list[Record],
-    basis: str | None,
-    xy: Array | None,
-) -> dict[str, Any]:
-    """Give the clusters, the map and the dot plot, as the page's script wants them."""
-    column, order = diagnosis.params["groupby"], diagnosis.table.index
-    labels, names = read_column(adata, column)
-    place = np.append(order.get_indexer(names), -1)[
-        labels.community
-    ]  # each cell's row in the table
-    positions = np.array(list(genes.numbers), dtype=int)
-    sample = graphics.read_sample(dataset, place)
-
-    dots = None
-    if sample is not None:
-        best = [cluster["markers"][:N_DOT_PLOT_GENES] for cluster in clusters.values()]
-        markers = [[gene["id"] for gene in own if gene["id"] is not None] for own in best]
-        dots = graphics.dot_plot_data(sample, place, markers, positions)
-
-    points = None
-    if basis is not None and xy is not None and not np.isnan(xy).all():
-        shuffled = shuffle_cells(hash_names(adata)) if dataset is None else dataset.shuffled
-        flip = "spatial" in basis.lower()
-        points, cells = graphics.map_data(
-            xy, place, shuffled, dataset, sample, positions, flip=flip
-        )
-        if dataset is not None and dataset.batches is not None:
-            # Batches that have no colour of their own share the last one.
-            colored = pd.Index([batch["name"] for batch in batches], dtype=object)
-            color = colored.get_indexer(dataset.batches.names) % len(colored)
-            of_cell = np.append(color, cell_map.NO_LEVEL)[dataset.batches.communities.community]
-            points["batches"] = cell_map.pack(of_cell[cells], "u1")
-
-    values = obs_column(adata, column)
-    categories = text_index(values.cat.categories) if values.dtype == "category" else names
-    stored = list(load(adata.uns.get(f"{column}_colors", [])))
-    related = [] if dots is None else dots["clusters"]
-    colors = graphics.cluster_colors(
-        stored, len(categories), categories.get_indexer(order), related
-    )
-    for cluster, color in zip(clusters.values(), colors, strict=True):
-        cluster["color"] = color
-
-    listed = [
-        {
-            "label": cluster["name"],
-            "cells": cluster["size"],
-            "verdict": cluster["verdict"],
-            "color": cluster["color"],
-            "partner": None if cluster["partner"] is None else clusters[cluster["partner"]]["id"],
-            "place": place_in_column,
-        }
-        for cluster, place_in_column in zip(
-            clusters.values(), names.get_indexer(order).tolist(), strict=True
-        )
-    ]
-    return {"clusters": listed, "points": points, "dots": dots}
+    basis: str,
+    xy: Array,
+) -> Record | None:
+    """Give the map, whose groups are the leaves."""
+    if np.isnan(xy).all():
+        return None
+    dataset, positions = subject.dataset, np.array(list(genes.numbers), dtype=int)
+    shuffled = shuffle_cells(hash_names(subject.adata)) if dataset is None else dataset.shuffled
+    leaf, flip = subject.outline.leaf.community, "spatial" in basis.lower()
+    points, cells = graphics.map_data(xy, leaf, shuffled, dataset, sample, positions, flip=flip)
+    if dataset is not None and dataset.batches is not None:
+        # Batches that have no colour of their own share the last one.
+        colored = pd.Index([batch["name"] for batch in batches], dtype=object)
+        color = colored.get_indexer(dataset.batches.names) % len(colored)
+        of_cell = np.append(color, cell_map.NO_LEVEL)[dataset.batches.communities.community]
+        points["batches"] = cell_map.pack(of_cell[cells], "u1")
+    return points
 
 
-def _joins_for_script(unions: list[Record]) -> list[Record]:
-    joins = sorted(
-        (join for union in unions for join in union["joins"]), key=lambda join: join["id"]
-    )
-    return [
-        {
-            "ends": join["ends"],
-            "sides": [[c["id"] for c in join[side]] for side in ("first", "second")],
-        }
-        for join in joins
-    ]
-
-
-def _storage_key(diagnosis: StoredDiagnosis, title: str) -> str:
+def _storage_key(diagnosis: StoredDiagnosis, outline: Outline, title: str) -> str:
     """Name the place in the browser for this report's decisions, and for no other's."""
     entry = diagnosis.entry
     identity = [
         title,
-        list(diagnosis.table.index),
+        [(row.label, row.size) for row in outline.rows],
         entry["cells"]["fingerprint"].tolist(),
         sorted(entry.get("digests", {}).items()),
     ]
     return "crank:" + hashlib.blake2b(ascii(identity).encode(), digest_size=12).hexdigest()
 
 
-def _csv_lines(table: pd.DataFrame, clusters: dict[str, Record]) -> list[str]:
-    """Give the header, and a record per cluster, for the page to put in its own order."""
+def _csv_lines(table: pd.DataFrame, outline: Outline) -> Record:
+    """Give the header, and each diagnosed row's record, for the page to put in its own order."""
+    rows = [outline.diagnosed[label] for label in table.index]
     genes = [
-        ", ".join(gene["gene"] for gene in cluster["markers"]) for cluster in clusters.values()
+        ", ".join(gene["gene"] for gene in row.content["diagnosis"]["markers"]) for row in rows
     ]
     safe = for_spreadsheets(table.assign(markers=genes)[CSV_COLUMNS].round(3))
     style: dict[str, Any] = {"index": False, "lineterminator": "\r\n"}
-    records = (safe.iloc[[row]].to_csv(header=False, **style) for row in range(len(safe)))
-    return [safe.head(0).to_csv(**style), *records]
+    records = {row.id: safe.iloc[[at]].to_csv(header=False, **style) for at, row in enumerate(rows)}
+    return {"header": safe.head(0).to_csv(**style), "records": records}
 
 
 def _as_sentences(messages: list[str]) -> list[str]:
     """Word the call's warnings for the page, which has its own banner for one population."""
     sentences = [f"{text[0].upper()}{text[1:].rstrip('.')}." for text in dict.fromkeys(messages)]
     return [text.replace("`", "") for text in sentences if not text.startswith(ONE_POPULATION)]
-
-
-def _asset(name: str) -> Any:
-    return json.loads((files("crank._report") / "assets" / name).read_bytes())
-
-
-def _version(library: str) -> str:
-    try:
-        return version(library)
-    except PackageNotFoundError:
-        return "unknown"

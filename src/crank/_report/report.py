@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import html
 import os
+import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +18,8 @@ from crank._anndata.evidence.basis import find_basis, read_basis
 from crank._anndata.evidence.cell_order import hash_names
 from crank._anndata.evidence.clusters import check_adata, read_column
 from crank._anndata.evidence.dataset import log_evidence
+from crank._anndata.evidence.expression import require_expression
+from crank._anndata.evidence.markers import match_marker_lists, read_given_labels
 from crank._anndata.evidence.neighbors import check_modalities
 from crank._anndata.evidence.settings import Settings
 from crank._anndata.evidence.sources import has_genes
@@ -23,18 +27,23 @@ from crank._anndata.results import store
 from crank._anndata.results.continuation import (
     judged_column,
     keep_settings,
-    last_diagnosed_column,
+    last_shown_column,
     latest_first,
 )
 from crank._anndata.results.diagnosis import StoredDiagnosis, diagnosis_entry, name_diagnosis
 from crank._anndata.results.digests import is_unchanged
 from crank._anndata.results.fingerprint import fingerprints, follow
 from crank._anndata.results.judgement import Judgement
+from crank._anndata.results.tree import open_tree, read_levels
 from crank._files import write_whole
 from crank._messages import info, narrated, notice, step
 from crank._pipeline.dataset import Dataset
 from crank._pipeline.diagnosis import diagnose_clusters
-from crank._report.page import render
+from crank._pipeline.levels import LEVELS
+from crank._pipeline.reasons import count
+from crank._report.outline import Levels, flat_outline, tree_outline
+from crank._report.page import Subject, render
+from crank._report.suggestions import Markers
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -70,6 +79,7 @@ def report(
     path: str | os.PathLike[str] | None = None,
     groupby: str | None = None,
     *,
+    markers: Mapping[str, Iterable[str]] | pd.DataFrame | str | os.PathLike[str] | None = None,
     use_rep: str | None = None,
     batch_key: str | None = None,
     qc: Iterable[str] | Mapping[str, str] | None = None,
@@ -86,7 +96,8 @@ def report(
     """Write one page that says what to follow up, what to join and what to distrust.
 
     The page is a single file that works offline, and needs no Python to read. Its reader can
-    name the clusters, and save those decisions for :func:`crank.tl.annotate`.
+    name the clusters, and save those decisions for :func:`crank.tl.annotate`. After
+    :func:`crank.tl.refine` it shows the three levels, with your own clusters below them.
 
     A stored diagnosis is used if its clusters and all its evidence are unchanged. Otherwise one is
     made, with the arguments of the call that made or last judged the column as defaults. The
@@ -99,8 +110,11 @@ def report(
     path
         The HTML file to write. Without one, the page is only returned.
     groupby
-        The column of `obs` with the clusters. The default is that of the stored diagnosis, or
-        else `'leiden'` or `'louvain'`.
+        The column of `obs` with the clusters. The default is the refined one, or else that of the
+        stored diagnosis, or else `'leiden'` or `'louvain'`.
+    markers
+        Your marker lists, or a column of labels, as in :func:`crank.get.suggestions`. The page
+        suggests names from them, and applies none unasked.
     use_rep, batch_key, qc, eagerness, layer, use_raw, gene_symbols, ignore_genes
         As in :func:`crank.tl.diagnose`.
     neighbors_key, obsp
@@ -126,19 +140,15 @@ def report(
     asked = Settings.of_call(locals())
     check_adata(adata)
     path = None if path is None else _check_path(Path(path).expanduser())
-    column = last_diagnosed_column(adata, groupby)
-    asked = replace(asked, groupby=column)
+    column = last_shown_column(adata, groupby)
+    levels = _open_levels(adata, column)
+    asked = replace(asked, groupby=column if levels is None else levels.tree.key)
     basis = find_basis(adata, None) if basis is None else basis
     layout = None if basis is None else read_basis(adata, basis)
-    diagnoses = latest_first(adata, "diagnose")
-    key = next((key for key in diagnoses if judged_column(adata, key) == column), None)
-    stored = None if key is None else store.read(adata, key, "diagnose")
-    diagnosis, dataset = _unverifiable_diagnosis(adata, stored, asked), None
-    if diagnosis is None:
-        diagnosis, dataset = _current_diagnosis(adata, key, asked)
+    subject = _subject(adata, asked, levels, markers)
 
     step("writing the page")
-    page = render(adata, diagnosis, dataset, gene_symbols=gene_symbols, layout=layout, title=title)
+    page = render(subject, gene_symbols=gene_symbols, layout=layout, title=title)
     if path is not None:
         write_whole(path, page.encode(errors="replace"))
         info(f"wrote the report to {path}")
@@ -153,25 +163,96 @@ def _check_path(path: Path) -> Path:
     return path
 
 
-def _current_diagnosis(
-    adata: Any, key: str | None, asked: Settings
-) -> tuple[StoredDiagnosis, Dataset]:
-    """Read the evidence as it is now, and diagnose it unless the stored diagnosis has done so."""
-    assert asked.groupby is not None
-    check_modalities(adata, None)
-    call = Judgement(adata, "diagnose", asked.groupby, keep_settings(adata, asked))
-    dataset = call.read()
+def _open_levels(adata: Any, column: str) -> Levels | None:
+    """Open the tree that a column is a level of, if it still describes these cells."""
+    key = store.maker_of(adata, column)
+    if key is None or "tree" not in adata.uns[key]:
+        return None
+    with suppress(ValueError), warnings.catch_warnings(action="ignore", category=UserWarning):
+        tree, groups = open_tree(adata, key), read_levels(adata, key)
+        stored = {(row.level, row.label): row.size for row in tree.table.itertuples()}
+        now = {
+            (level, label): size
+            for level in LEVELS
+            for label, size in zip(
+                groups[level].names, groups[level].communities.sizes, strict=True
+            )
+        }
+        if stored == now:
+            return Levels(tree, groups)
+    notice(
+        f"the cells or clusters have changed since `crank.tl.refine`, so `obs[{column!r}]` is "
+        "shown without its levels. Refine again for those."
+    )
+    return None
 
-    stored = {} if key is None else store.read(adata, key, "diagnose")
-    names = _same_clusters(adata, stored) if stored else None
-    if names is not None and is_unchanged(stored, dataset):
-        return name_diagnosis(stored, names), dataset
-    if key is not None:
+
+def _subject(adata: Any, asked: Settings, levels: Levels | None, given_markers: Any) -> Subject:
+    """Read the evidence as it is now, and diagnose it unless a stored diagnosis has done so."""
+    assert asked.groupby is not None
+    key, stored = _stored_diagnosis(adata, asked.groupby)
+    diagnosis, dataset = _unverifiable_diagnosis(adata, stored, asked), None
+    if diagnosis is None:
+        check_modalities(adata, None)
+        call = Judgement(adata, "diagnose", asked.groupby, keep_settings(adata, asked))
+        dataset = call.read()
+    markers, names_from = _read_markers(adata, given_markers, dataset)
+
+    outline = None if levels is None else tree_outline(levels)
+    if outline is not None and dataset is not None and dataset.expression is not None:
+        # One sample then serves the check of the stored diagnosis, and the smallest rows.
+        step("reading the genes")
+        dataset.expression.sample(outline.leaf.community, dataset.shuffled)
+    if diagnosis is None:
+        assert dataset is not None
+        diagnosis = _current_diagnosis(call, dataset, key, stored)
+    outline = outline or flat_outline(diagnosis.table, read_column(adata, asked.groupby))
+    tree = None if levels is None else levels.tree
+    return Subject(adata, diagnosis, dataset, outline, tree, markers, names_from)
+
+
+def _read_markers(
+    adata: Any, given: Any, dataset: Dataset | None
+) -> tuple[Markers | None, str | None]:
+    """Give what to suggest names from, and say what that is."""
+    if given is None:
+        return None, None
+    if (labels := read_given_labels(adata, given)) is not None:
+        return labels, f"the labels in {given}"
+    require_expression(None if dataset is None else dataset.expression)
+    assert dataset is not None
+    lists = match_marker_lists(adata, given, use_raw=dataset.params["use_raw"])
+    return lists, f"{count(len(lists), 'list')} of marker genes"
+
+
+def _stored_diagnosis(adata: Any, column: str) -> tuple[str | None, dict[str, Any] | None]:
+    """Find the latest diagnosis of a column, which may be the one that `refine` made."""
+    for key in latest_first(adata, "diagnose", "refine"):
+        if adata.uns[key]["tool"] == "diagnose" and judged_column(adata, key) == column:
+            return key, store.read(adata, key, "diagnose")
+        if key == column and "diagnosis" in adata.uns[key]:
+            entry = store.read(adata, key, "refine")
+            return key, entry["diagnosis"] | {"format_version": entry["format_version"]}
+    return None, None
+
+
+def _current_diagnosis(
+    call: Judgement, dataset: Dataset, key: str | None, stored: dict[str, Any] | None
+) -> StoredDiagnosis:
+    names = None if stored is None else _same_clusters(call.adata, stored)
+    if stored is not None and names is not None and is_unchanged(stored, dataset):
+        return name_diagnosis(stored, names)
+    if key == call.column:
+        notice(
+            "the evidence or the settings have changed since `crank.tl.refine`. The verdicts are "
+            "new, but the levels are as they were stored."
+        )
+    elif key is not None:
         info(f"`uns[{key!r}]` was made from other evidence, so the clusters are diagnosed afresh")
     tables = diagnose_clusters(dataset)
     log_evidence(dataset, one_population=tables["one_population"])
     own_names = pd.Series(dataset.clusters.names, dataset.clusters.names, dtype=object)
-    return name_diagnosis(diagnosis_entry(call, dataset, tables), own_names), dataset
+    return name_diagnosis(diagnosis_entry(call, dataset, tables), own_names)
 
 
 def _unverifiable_diagnosis(

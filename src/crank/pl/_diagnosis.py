@@ -3,7 +3,7 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.results.diagnosis import batch_shares, open_diagnosis
+from crank._anndata.results.diagnosis import batch_counts, batch_shares, open_diagnosis
 from crank._palette import BATCH_COLORS
 from crank._pipeline.reasons import number
 from crank._verdicts import VERDICT_COLORS
@@ -58,7 +58,9 @@ def diagnosis(
     measures = (
         [] if stored.quality is None else list(stored.quality.groupby("column", observed=True))
     )
-    mix = None if stored.batches is None else batch_shares(stored.batches, len(BATCH_COLORS) - 1)
+    mix = None
+    if stored.batches is not None:
+        mix = batch_shares(batch_counts(stored.batches), len(BATCH_COLORS) - 1)
     titles = [name for name, _ in measures]
     if mix:
         titles.insert(0, stored.params["batch_key"])

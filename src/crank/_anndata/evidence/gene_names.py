@@ -54,6 +54,13 @@ def read_symbols(var: pd.DataFrame, column: str | None) -> pd.Index:
     return text_index(np.where(symbols == "", var.index, symbols))
 
 
+def searchable_symbols(var: pd.DataFrame, column: str | None) -> pd.Index:
+    """Give the names to look genes up by. Nobody knows ids, so any symbols in `var` go first."""
+    candidates = [read_symbols(var, column), *spellings(var)]
+    are_symbols = (own for own in candidates if np.mean(own.str.fullmatch(ENSEMBL_ID)) <= MOST)
+    return next(are_symbols, candidates[0])
+
+
 def spellings(var: pd.DataFrame) -> list[pd.Index]:
     """List the genes' own names, and any column that may hold their symbols or ids."""
     columns = [

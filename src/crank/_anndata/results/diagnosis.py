@@ -96,13 +96,17 @@ def name_diagnosis(entry: dict[str, Any], names: pd.Series) -> StoredDiagnosis:
     )
 
 
-def batch_shares(counts: pd.DataFrame, max_batches: int) -> tuple[pd.DataFrame, pd.Series]:
-    """Give each cluster's share from each batch, and that of all cells.
+def batch_counts(stored: pd.DataFrame) -> pd.DataFrame:
+    """Give the stored counts with a row per cluster and a column per batch."""
+    table = stored.pivot_table("n_cells", "cluster", "batch", "sum", fill_value=0, observed=True)
+    return table.set_axis(table.columns.astype(object), axis=1)
+
+
+def batch_shares(table: pd.DataFrame, max_batches: int) -> tuple[pd.DataFrame, pd.Series]:
+    """Give each cluster's share from each batch, and that of all cells, from such counts.
 
     Beyond `max_batches` batches, those that no cluster has much of are pooled into a last column.
     """
-    table = counts.pivot_table("n_cells", "cluster", "batch", "sum", fill_value=0, observed=True)
-    table = table.set_axis(table.columns.astype(object), axis=1)
     if table.shape[1] > max_batches + 1:
         prominence = table.div(table.sum(axis=1), axis=0).max()
         kept = table.columns.isin(prominence.nlargest(max_batches).index)

@@ -1,14 +1,7 @@
-// The dot plot: a row per gene, and a column per cluster.
-function element(name, properties = {}, ...children) {
-  const made = Object.assign(document.createElement(name), properties);
-  made.append(...children);
-  return made;
-}
-
-function drawDots(container, { dots, genes, clusters }, canChooseGenes) {
-  const [WIDTH, HEIGHT, PRINT_WIDTH] = [22, 18, 600];
-  const [means, shares] = [unpack(dots.means), unpack(dots.shares)];
-  const nColumns = dots.clusters.length;
+// A dot plot: a row per gene, and a column per row of the table. `blocks` each have genes, and may have a name.
+function drawDots(container, blocks, allColumns, genes, titleOf) {
+  const [WIDTH, HEIGHT, PRINT_WIDTH, MAX_COLUMNS] = [22, 18, 560, 200];
+  const columns = allColumns.slice(0, MAX_COLUMNS);
 
   function svg(name, attributes) {
     const made = document.createElementNS("http://www.w3.org/2000/svg", name);
@@ -17,37 +10,51 @@ function drawDots(container, { dots, genes, clusters }, canChooseGenes) {
   }
 
   // One path per shade, since there can be a hundred thousand dots.
-  function drawRow(row) {
+  function drawRow(gene) {
     const paths = new Map();
     const inMost = [];
-    for (let column = 0; column < nColumns; column++) {
-      const [mean, share] = [means[row * nColumns + column], shares[row * nColumns + column]];
-      if (share === NO_LEVEL || share < 5) continue;
-      const r = (8 * Math.sqrt(share / 254)).toFixed(1);
-      const circle = `M${(column + 0.5) * WIDTH - r} ${HEIGHT / 2}a${r} ${r} 0 1 0 0-.01z`;
-      const fill = shade(Math.max(mean, 32));
-      paths.set(fill, (paths.get(fill) ?? "") + circle);
-      if (share > 127) inMost.push(clusters[dots.clusters[column]].label);
-    }
-    const label = inMost.length ? "In most cells of " + inMost.join(", ") : "In fewer than half the cells of every cluster";
-    const picture = svg("svg", { width: nColumns * WIDTH, height: HEIGHT, role: "img", "aria-label": label });
+    columns.forEach((row, column) => {
+      const { share = 0, mean } = genes.valueOf(gene, row) ?? {};
+      if (share < 0.02) return;
+      const r = (8 * Math.sqrt(share)).toFixed(1);
+      const fill = shade(Math.max(254 * mean, 32));
+      paths.set(fill, (paths.get(fill) ?? "") + `M${(column + 0.5) * WIDTH - r} ${HEIGHT / 2}a${r} ${r} 0 1 0 0-.01z`);
+      if (share > 0.5) inMost.push(row.label);
+    });
+    const label = inMost.length ? "In most cells of " + inMost.join(", ") : "In fewer than half the cells of every group";
+    const picture = svg("svg", { width: columns.length * WIDTH, height: HEIGHT, role: "img", "aria-label": label });
     for (const [fill, d] of paths) picture.append(svg("path", { fill, d }));
     return picture;
   }
 
-  const headings = dots.clusters.map((id) => {
-    const button = element("button", { type: "button", title: clusters[id].label }, clusters[id].label);
-    button.dataset.choose = id;
+  const headings = columns.map((row) => {
+    const button = element("button", { type: "button", title: row.label }, titleOf(row));
+    button.dataset.choose = row.id;
     return button;
   });
-  const rows = dots.genes.map((gene, row) => {
-    const name = element(canChooseGenes ? "button" : "span", { className: "gene" }, genes[gene]);
-    if (canChooseGenes) name.dataset.gene = gene;
-    const className = dots.owners[row] === dots.owners[row - 1] ? "" : "first";
-    return element("tr", { className }, element("th", { scope: "row" }, name), element("td", {}, drawRow(row)));
-  });
+  const rows = blocks.flatMap(({ name, genes: own }) =>
+    own.map((gene, place) => {
+      const button = element("button", { type: "button", className: "gene" }, genes.names[gene]);
+      button.dataset.gene = gene;
+      const heading = element("th", { scope: "row" }, ...(name && !place ? [element("b", {}, name)] : []), button);
+      return element("tr", { className: place ? "" : "first" }, heading, element("td", {}, drawRow(gene)));
+    }),
+  );
   const head = element("tr", {}, element("th"), element("th", {}, element("div", { className: "columns" }, ...headings)));
-  container.style.setProperty("--print-zoom", Math.min(1, PRINT_WIDTH / (nColumns * WIDTH)));
-  container.append(element("table", {}, element("thead", {}, head), element("tbody", {}, ...rows)));
-  return headings;
+  container.style.setProperty("--print-zoom", Math.min(1, PRINT_WIDTH / (columns.length * WIDTH)));
+  container.dataset.leftOut = allColumns.length - columns.length;
+  container.replaceChildren(element("table", {}, element("thead", {}, head), element("tbody", {}, ...rows)));
+  sayWhatScrolls(container);
+}
+
+// Many browsers hide their scroll bars.
+function sayWhatScrolls(container) {
+  const ways = [
+    ...(container.scrollHeight > container.clientHeight + 1 ? ["down ↓ for more genes"] : []),
+    ...(container.scrollWidth > container.clientWidth + 1 ? ["right → for more groups"] : []),
+  ];
+  const leftOut = Number(container.dataset.leftOut) ? ` The last ${container.dataset.leftOut} groups are left out.` : "";
+  const textContent = (ways.length ? `Scroll ${ways.join(", and ")}.` : "") + leftOut;
+  Object.assign(container.parentElement.querySelector(".more"), { textContent, hidden: !textContent });
+  container.classList.toggle("scrolls", ways.length > 0);
 }

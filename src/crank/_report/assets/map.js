@@ -1,29 +1,30 @@
-// The cells on their embedding. Group g is cluster g; the last one holds the unlabelled cells.
+// The cells on their embedding. Group g is leaf g; the last one holds the unlabelled cells.
 const FAINT = "#dde1e6";
 const NO_LEVEL = 255;
 const RAMP = ["#e3e7eb", "#c4e4c0", "#8ed0bb", "#55b7c4", "#2b95c2", "#2370b0", "#244b9d", "#1a2a78"];
 const shade = (level) => RAMP[Math.min(RAMP.length - 1, Math.floor((level / 254) * RAMP.length))];
+const thousands = (n) => n.toLocaleString("en");
 const unpack = (text, Type = Uint8Array) => new Type(Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0)).buffer);
 
-function makeMap(canvas, points) {
-  const MARGIN = 14;
+function makeMap(canvas, points, onChoice) {
+  const [MARGIN, MAX_ZOOM] = [14, 32];
   const xy = unpack(points.xy, Uint16Array);
   const groupOf = Uint16Array.from(points.sizes.flatMap((size, group) => Array(size).fill(group)));
   const context = canvas.getContext("2d");
   const dot = Math.min(4, Math.max(1.3, 160 / Math.sqrt(points.shown)));
   // Drawn in a scattered order, so that no cluster or batch hides another.
   const scattered = [...groupOf.keys()].sort((a, b) => ((a * 0.618034) % 1) - ((b * 0.618034) % 1));
-  let place = null;
+  const [across, down] = points.extent.map((extent) => extent || 1);
+  const view = { zoom: 1, x: across / 2, y: down / 2 };
+  let [place, scale, last] = [null, 1, null];
 
   function fit() {
     const { clientWidth: width, clientHeight: height } = canvas;
     const sharpness = Math.max(2, devicePixelRatio);
     [canvas.width, canvas.height] = [width * sharpness, height * sharpness];
     context.scale(sharpness, sharpness);
-    const [across, down] = points.extent.map((extent) => extent || 1);
-    const scale = Math.min((width - 2 * MARGIN) / across, (height - 2 * MARGIN) / down);
-    const [left, top] = [(width - across * scale) / 2, (height - down * scale) / 2];
-    place = (x, y) => [left + x * scale, top + y * scale];
+    scale = view.zoom * Math.min((width - 2 * MARGIN) / across, (height - 2 * MARGIN) / down);
+    place = (x, y) => [width / 2 + (x - view.x) * scale, height / 2 + (y - view.y) * scale];
   }
 
   // Names are written in the given order, and skipped where one is already.
@@ -36,6 +37,7 @@ function makeMap(canvas, points) {
       const text = letters.length > 18 ? letters.slice(0, 17).join("") + "…" : name;
       const half = context.measureText(text).width / 2 + 2;
       let [x, y] = place(...points.centres[group]);
+      if (x < 0 || x > canvas.clientWidth) continue;
       x = Math.min(Math.max(x, half), canvas.clientWidth - half);
       if (points.sizes[group] < points.shown / 50) y -= 10; // or the name would hide the cells
       if (taken.some((at) => Math.abs(at.x - x) < at.half + half && Math.abs(at.y - y) < 12)) continue;
@@ -47,10 +49,11 @@ function makeMap(canvas, points) {
 
   // `colorOf(point, group)` gives a colour, or nothing for the background. `labels` has [group, name] pairs.
   function draw(colorOf, labels, minDot = 0) {
+    last = [colorOf, labels, minDot];
     fit();
     const colors = scattered.map((point) => colorOf(point, groupOf[point]));
     for (const isBackground of [true, false]) {
-      const size = isBackground ? dot : Math.max(dot, minDot);
+      const size = Math.sqrt(view.zoom) * (isBackground ? dot : Math.max(dot, minDot));
       scattered.forEach((point, i) => {
         if (!colors[i] !== isBackground) return;
         const [x, y] = place(xy[2 * point], xy[2 * point + 1]);
@@ -71,5 +74,45 @@ function makeMap(canvas, points) {
     return found;
   }
 
-  return { draw, groupAt };
+  // Zoom by a factor, and move the middle of the view by some pixels.
+  function move(factor, right = 0, below = 0) {
+    const within = (value, low, high) => Math.min(Math.max(value, low), high);
+    view.zoom = within(view.zoom * factor, 1, MAX_ZOOM);
+    const centre = (value, extent) => (view.zoom > 1 ? within(value, 0, extent) : extent / 2);
+    Object.assign(view, { x: centre(view.x + right / scale, across), y: centre(view.y + below / scale, down) });
+    canvas.classList.toggle("zoomed", view.zoom > 1);
+    draw(...last);
+  }
+
+  function zoomAt(factor, [x, y] = [canvas.clientWidth / 2, canvas.clientHeight / 2], share = 1) {
+    move(factor, share * (x - canvas.clientWidth / 2), share * (y - canvas.clientHeight / 2));
+  }
+
+  let [pressed, dragged] = [null, 0];
+  canvas.addEventListener("pointerdown", ({ clientX, clientY }) => ([pressed, dragged] = [[clientX, clientY], 0]));
+  addEventListener("pointerup", () => (pressed = null));
+  canvas.addEventListener("pointermove", ({ clientX, clientY }) => {
+    if (!pressed || view.zoom === 1) return;
+    dragged += Math.hypot(pressed[0] - clientX, pressed[1] - clientY);
+    move(1, pressed[0] - clientX, pressed[1] - clientY);
+    pressed = [clientX, clientY];
+  });
+  canvas.addEventListener("click", ({ offsetX, offsetY }) => dragged < 5 && onChoice(groupAt(offsetX, offsetY)));
+  // A plain wheel scrolls the page. A pinch on a touchpad comes with the control key.
+  canvas.addEventListener("wheel", (event) => {
+    if (!event.ctrlKey && !event.metaKey) return;
+    event.preventDefault();
+    const factor = event.deltaY < 0 ? 1.2 : 1 / 1.2;
+    zoomAt(factor, [event.offsetX, event.offsetY], 1 - 1 / factor);
+  }, { passive: false });
+  canvas.addEventListener("keydown", (event) => {
+    const steps = { "+": [2], "=": [2], "-": [0.5], ArrowLeft: [1, -40], ArrowRight: [1, 40], ArrowUp: [1, 0, -40], ArrowDown: [1, 0, 40] };
+    if (!steps[event.key] || event.ctrlKey || event.metaKey) return;
+    event.preventDefault();
+    move(...steps[event.key]);
+  });
+
+  // Zoom on a group, or else on the middle of the view.
+  const zoom = (factor, group) => zoomAt(factor, points.centres[group] ? place(...points.centres[group]) : undefined);
+  return { draw, zoom };
 }

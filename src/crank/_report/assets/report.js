@@ -2,120 +2,128 @@
 (() => {
   const byId = (id) => document.getElementById(id);
   const data = JSON.parse(byId("data").textContent);
-  const { clusters, points } = data;
-  const [table, panel, canvas, coloring] = ["clusters", "panel", "map", "coloring"].map(byId);
-  const rows = [...table.tBodies[0].rows];
-  const proposals = [...document.querySelectorAll("[data-join]")];
-  const decisions = makeDecisions(data);
-  const map = canvas && makeMap(canvas, points);
-  const dotHeadings = data.dots ? drawDots(byId("dots"), data, Boolean(points?.genes)) : [];
+  const [panel, canvas, coloring, search] = ["panel", "map", "coloring", "gene"].map(byId);
+  const outline = makeOutline(data);
+  const { rows, leavesOf, lineOf } = outline;
+  const decisions = makeDecisions(outline, data.key);
+  const table = makeTable(byId("clusters"), outline, decisions);
+  const genes = data.genes && makeGenes(data.genes, outline);
+  const colorings = canvas && makeColorings(data, outline, genes);
+  const map = canvas && makeMap(canvas, data.points, chooseLeaf);
   const cssColor = (role) => getComputedStyle(document.body).getPropertyValue("--" + role);
-  const thousands = (n) => n.toLocaleString("en");
-  // `lit` lists what stands out on the map, each with its clusters, a colour and a name.
-  let [chosen, lit, cameFrom] = [null, [], null];
+  const titleOf = (row) => [row.shown, decisions.inherited(row)].filter((text, place) => text && (!place || text !== row.shown)).join(" ");
+  const largestLeaf = (leaves) => leaves.reduce((a, b) => (b.cells > a.cells ? b : a)).leaves[0];
+  let [chosen, gene, cameFrom] = [null, null, null];
 
-  // The map.
+  // The map and the dot plots.
 
-  const bins = points?.bins && unpack(points.bins, Uint16Array);
-  const batchOf = points?.batches && unpack(points.batches);
-  const geneLevels = points?.genes && unpack(points.genes.levels);
+  const asGroup = (row, color = row.color) => ({ leaves: leavesOf(row), color, name: decisions.inherited(row) || row.shown });
 
-  function tag(color, ...content) {
-    const swatch = element("i");
-    swatch.style.background = color;
-    return element("span", { className: "tag" }, swatch, ...content, " ");
+  function litGroups() {
+    const own = { ...asGroup(chosen, cssColor("own")), name: `${chosen.noun} ${chosen.label}` };
+    const partner = rows[chosen.partner];
+    if (partner) return [own, { ...asGroup(partner, cssColor("partner")), name: "its partner " + partner.label }];
+    const parent = lineOf(chosen).find((row) => row.cells > chosen.cells);
+    if (!parent) return [own];
+    const rest = leavesOf(parent).filter((leaf) => !own.leaves.includes(leaf));
+    return [own, { leaves: rest, color: cssColor("sibling"), name: "its siblings" }];
   }
 
-  function byMeans(levels, name, low, high) {
-    const ramp = element("span", { className: "ramp" });
-    ramp.style.background = `linear-gradient(to right, ${RAMP})`;
-    const short = (value) => thousands(Number(value.toPrecision(3)));
-    const colorOf = (point) => {
-      const level = levels[bins[point]] ?? NO_LEVEL;
-      return level === NO_LEVEL || shade(level) === RAMP[0] ? null : shade(level);
-    };
-    return [colorOf, [`${name}, mean of nearby cells: `, element("span", { className: "number" }, short(low), ramp, short(high))]];
-  }
-
-  // Give a function from a point to its colour, and the legend.
-  function currentColoring(types) {
-    const [kind, number] = coloring.value.split(" ");
-    if (kind === "gene") {
-      const nBins = geneLevels.length / data.genes.length;
-      const levels = geneLevels.subarray(number * nBins, (Number(number) + 1) * nBins);
-      return byMeans(levels, data.genes[number], 0, points.genes.high[number]);
-    }
-    if (kind === "quality") {
-      const { levels, name, low, high } = points.quality[number];
-      return byMeans(unpack(levels), name, low, high);
-    }
-    if (kind === "batch") {
-      return [(point) => data.batches[batchOf[point]]?.color, data.batches.map(({ color, name }) => tag(color, name))];
-    }
-    const colors = [];
-    let legend = [];
-    if (lit.length) {
-      for (const { ids, color } of lit) for (const id of ids) colors[id] = color;
-      legend = lit.map(({ color, name }) => tag(color, name));
-    } else if (kind === "verdict") {
-      clusters.forEach(({ verdict }, id) => (colors[id] = data.colors[verdict]));
-      const given = Object.entries(data.colors).filter(([verdict]) => clusters.some((c) => c.verdict === verdict));
-      legend = given.map(([verdict, color]) => tag(color, verdict));
-    } else {
-      for (const { ids, color } of types) for (const id of ids) colors[id] = color;
-    }
-    return [(_, group) => colors[group], legend];
+  function verdictGroups() {
+    const withVerdict = (name) => outline.leaves.filter((leaf) => decisions.baseOf(leaf).verdict === name);
+    return Object.entries(data.colors).map(([name, color]) => ({ leaves: withVerdict(name), color, name })).filter(({ leaves }) => leaves.length);
   }
 
   function drawMap() {
     if (!map) return;
-    const types = decisions.types();
-    const [colorOf, legend] = currentColoring(types);
-    const labels = lit.length
-      ? lit.flatMap(({ ids }) => ids.map((id) => [id, clusters[id].label]))
-      : coloring.value === "verdict"
-        ? clusters.map(({ label }, id) => [id, label])
-        : types.map(({ ids, name }) => [ids[0], name]);
-    map.draw(colorOf, labels, lit.length ? 2.5 : 0);
+    const [kind, number] = coloring.value.split(" ");
+    const labelled = kind === "name" ? decisions.types() : outline.frontier().map((row) => asGroup(row));
+    const isLit = chosen && ["cluster", "name", "verdict"].includes(kind);
+    const ways = {
+      cluster: () => colorings.groups(labelled, false),
+      name: () => colorings.groups(labelled, false),
+      verdict: () => colorings.groups(verdictGroups(), true),
+      batch: colorings.batch,
+      quality: () => colorings.quality(data.points.quality[number]),
+      list: () => colorings.list(data.lists[number]),
+      gene: () => colorings.gene(gene),
+    };
+    const [colorOf, legend] = isLit ? colorings.groups(litGroups(), true) : ways[kind]();
+    const bySize = [...labelled].sort((a, b) => b.leaves[0].cells - a.leaves[0].cells);
+    const labels = [...(isLit ? [asGroup(chosen)] : []), ...bySize].map(({ leaves, name }) => [largestLeaf(leaves), name]);
+    map.draw(colorOf, labels, isLit ? 2.5 : 0);
     byId("legend").replaceChildren(...legend);
   }
 
-  // Choosing a cluster, a join or a gene.
-
-  function choose(id) {
-    chosen = id;
-    const partner = id === null ? null : clusters[id].partner;
-    rows.forEach((row, own) => {
-      row.classList.toggle("own", own === id);
-      row.classList.toggle("partner", own === partner);
-      row.querySelector("button").setAttribute("aria-pressed", own === id);
-      byId("cluster-" + own).hidden = own !== id;
-    });
-    byId("hint").hidden = id !== null;
-    lit = [];
-    if (id !== null) lit.push({ ids: [id], color: cssColor("own"), name: "cluster " + clusters[id].label });
-    if (partner !== null) lit.push({ ids: [partner], color: cssColor("partner"), name: "its partner " + clusters[partner].label });
-    showChoice();
+  function drawDotPlots() {
+    if (!genes) return;
+    const columns = outline.frontier();
+    const taken = new Set();
+    // A row that nothing tells from its siblings has the genes of the type that it is in.
+    const best = (row) => [...(decisions.baseOf(row)?.genes ?? []), ...row.genes].filter((own) => !taken.has(own) && taken.add(own));
+    drawDots(byId("dots"), columns.slice(0, 200).map((row) => ({ genes: best(row) })), columns, genes, titleOf);
+    if (data.lists.length) drawDots(byId("list-dots"), data.lists, columns, genes, titleOf);
   }
 
-  function showJoin(join) {
-    choose(null);
-    lit = data.joins[join].sides.map((ids, side) => ({
-      ids,
-      color: cssColor(side ? "partner" : "own"),
-      name: ids.map((id) => clusters[id].label).join(" + "),
-    }));
-    showChoice();
+  function showRows() {
+    table.layOut();
+    drawDotPlots();
+    showPanel();
   }
 
-  function showChoice() {
-    panel.querySelector(".back").hidden = !lit.length && !cameFrom;
+  // Choosing a row or a gene.
+
+  function showGene() {
+    const line = (row) => {
+      const value = genes.valueOf(gene, row);
+      const share = element("td", { className: "share" }, value ? `${Math.round(20 * value.share) * 5}%` : "too few cells");
+      share.style.setProperty("--share", `${100 * (value?.share ?? 0)}%`);
+      const button = element("button", { type: "button", className: "cluster" }, titleOf(row));
+      button.dataset.choose = row.id;
+      return element("tr", {}, element("td", {}, button), share);
+    };
+    const shareIn = (row) => genes.valueOf(gene, row)?.share ?? -1;
+    const lines = outline.frontier().sort((a, b) => shareIn(b) - shareIn(a)).map(line);
+    const about = element("p", { className: "quiet" }, "The share of cells that have it in each open row, to the nearest 5%.");
+    byId("found").replaceChildren(element("h2", {}, element("i", {}, genes.names[gene])), about, element("table", {}, ...lines));
+  }
+
+  function showPanel() {
+    const described = lineOf(chosen).find((row) => !row.isRedundant);
+    for (const row of rows) {
+      table.elementOf(row).classList.toggle("own", row === chosen);
+      table.elementOf(row).classList.toggle("partner", row.id === chosen?.partner);
+      table.elementOf(row).querySelector(".cluster").setAttribute("aria-pressed", row === chosen);
+      if (!row.isRedundant) byId("row-" + row.id).hidden = row !== described;
+    }
+    byId("found").hidden = Boolean(chosen) || gene === null;
+    if (!byId("found").hidden) showGene();
+    byId("hint").hidden = Boolean(chosen) || gene !== null;
+    panel.querySelector(".back").hidden = !chosen && gene === null && !cameFrom;
     drawMap();
   }
 
-  // Only the colourings by cluster and by verdict can light up a choice.
-  function colorByClusters() {
-    if (coloring && coloring.value !== "verdict") coloring.value = "cluster";
+  // Only the colourings by group can light up a choice.
+  function choose(row) {
+    [chosen, gene] = [row, null];
+    if (coloring && !["name", "verdict"].includes(coloring.value)) coloring.value = "cluster";
+    if (search) search.value = "";
+    const folded = lineOf(row?.parent).filter((above) => !above.isOpen && !above.isRedundant);
+    for (const above of folded) above.isOpen = true;
+    if (folded.length) showRows();
+    else showPanel();
+  }
+
+  function chooseLeaf(leaf) {
+    choose(outline.frontier().find(({ leaves }) => leaf !== null && leaves[0] <= leaf && leaf < leaves[1]) ?? null);
+    if (chosen && getComputedStyle(panel).position === "sticky") table.elementOf(chosen).scrollIntoView({ block: "nearest" });
+  }
+
+  // A gene in a row's evidence colours the map, and leaves that evidence open.
+  function chooseGene(own, keepsRow) {
+    [gene, chosen] = [own, keepsRow ? chosen : null];
+    if (coloring) Object.assign(coloring.querySelector("[value=gene]"), { textContent: genes.names[gene], selected: true });
+    showPanel();
   }
 
   // The map is beside the lists on a wide screen, and has to be brought into view elsewhere.
@@ -129,11 +137,22 @@
   }
 
   function goBack() {
-    const back = cameFrom ?? rows[chosen]?.querySelector("button");
+    const back = cameFrom ?? (chosen && table.elementOf(chosen).querySelector(".cluster"));
     cameFrom = null;
-    colorByClusters();
     choose(null);
     back?.focus();
+  }
+
+  function fold(row, isOpen = !row.isOpen) {
+    row.isOpen = isOpen;
+    for (const button of document.querySelectorAll("[data-level]")) button.setAttribute("aria-pressed", false);
+    showRows();
+  }
+
+  function openTo(level) {
+    outline.openTo(level);
+    for (const button of document.querySelectorAll("[data-level]")) button.setAttribute("aria-pressed", button.dataset.level === level);
+    showRows();
   }
 
   // Deciding.
@@ -144,45 +163,18 @@
   }
 
   function showDecisions() {
-    rows.forEach((row, id) => {
-      const { name, note, drop } = decisions.row(id);
-      const [nameField, noteField, dropField] = row.querySelectorAll("input");
-      // Setting the field that is being typed in would move its cursor.
-      if (nameField.value !== name) nameField.value = name;
-      if (noteField.value !== note) noteField.value = note;
-      dropField.checked = drop;
-      nameField.placeholder = decisions.isJoined(id) ? "Name for " + decisions.defaultName(id) : "Name";
-      row.classList.toggle("dropped", drop);
-      const outcome = drop ? "dropped" : name.trim() || decisions.isJoined(id) ? decisions.nameOf(id) : "";
-      row.querySelector(".printed").textContent = [outcome, note].filter(Boolean).join("\n");
-    });
-    for (const proposal of proposals) {
-      const answer = decisions.answerTo(proposal.dataset.join);
-      for (const button of proposal.querySelectorAll("[data-answer]")) {
-        button.setAttribute("aria-pressed", button.dataset.answer === answer);
-      }
-      proposal.querySelector(".printed").textContent = answer ?? "";
-    }
-    for (const heading of dotHeadings) {
-      const id = Number(heading.dataset.choose);
-      heading.textContent = [clusters[id].label, decisions.row(id).name.trim()].filter(Boolean).join(" ");
-    }
-    showTypes();
-    drawMap();
-  }
-
-  function showTypes() {
+    table.showDecisions();
+    for (const heading of document.querySelectorAll(".dots [data-choose]")) heading.textContent = titleOf(rows[heading.dataset.choose]);
     const types = decisions.types();
+    const sum = (some) => some.reduce((total, { cells }) => total + cells, 0);
     const cells = (n) => element("span", { className: "quiet" }, ` (${thousands(n)})`);
-    const dropped = clusters.filter((_, id) => decisions.row(id).drop).reduce((sum, c) => sum + c.cells, 0);
+    const dropped = sum(outline.leaves) - sum(types);
     byId("types").replaceChildren(
       ...types.map((type) => tag(type.color, element("b", {}, type.name), cells(type.cells))),
       ...(dropped ? [tag(FAINT, "dropped", cells(dropped))] : []),
     );
-    const nOpen = proposals.filter((proposal) => !decisions.answerTo(proposal.dataset.join)).length;
-    const isDecided = (_, id) => decisions.row(id).drop || decisions.row(id).name.trim();
-    const progress = `${clusters.filter(isDecided).length} of ${clusters.length} clusters are named or dropped`;
-    say(progress + (proposals.length ? `, and ${nOpen} of ${proposals.length} joins are open.` : "."));
+    say(`${thousands(sum(outline.leaves.filter(decisions.decider)))} of ${thousands(sum(outline.leaves))} cells are named or dropped.`);
+    drawMap();
   }
 
   function keepDecisions() {
@@ -190,28 +182,47 @@
     if (!decisions.store()) say("This browser will not keep your decisions, so save them before you leave.", true);
   }
 
-  async function loadDecisions(file) {
-    const [text, isGuessed] = csv.decode(new Uint8Array(await file.arrayBuffer()));
-    try {
-      decisions.fromRows(csv.read(text));
-    } catch (error) {
-      return say(`${file.name} was not loaded. ${error.message}`, true);
-    }
+  function takeSuggestions() {
+    const open = outline.frontier().filter((row) => row.suggestion !== null && !decisions.decider(row));
+    for (const row of open) decisions.of(row).name = row.suggestion;
     keepDecisions();
-    say(`Loaded ${file.name}.` + (isGuessed ? " It is not UTF-8, so check any names with accents." : ""), isGuessed);
+    if (!open.length) say("No open row without a name has a suggestion. Open other rows for theirs.");
   }
 
-  table.addEventListener("input", ({ target }) => {
-    const value = target.type === "checkbox" ? target.checked : target.value;
-    decisions.set(Number(target.closest("tr").dataset.id), target.dataset.field, value);
+  // Accepting a union names it after its parts. Taking that back never erases a name that was typed.
+  function toggleUnion(row) {
+    const own = decisions.of(row);
+    if (own.name.trim() && own.name !== row.label) return say("This union has a name. To undo it, name its parts, or clear that name.");
+    own.name = own.name.trim() ? "" : row.label;
+    keepDecisions();
+  }
+
+  async function loadDecisions(file) {
+    const bytes = new Uint8Array(await file.arrayBuffer());
+    try {
+      const [text, isGuessed] = csv.decode(bytes);
+      decisions.load(csv.read(text));
+      // No name that was loaded stays out of sight.
+      for (const row of rows.filter(decisions.isDecided)) for (const above of lineOf(row.parent)) above.isOpen = true;
+      showRows();
+      keepDecisions();
+      say(`Loaded ${file.name}.` + (isGuessed ? " It is not UTF-8, so check any names with accents." : ""), isGuessed);
+    } catch (error) {
+      say(`${file.name} was not loaded. ${error.message}`, true);
+    }
+  }
+
+  byId("clusters").addEventListener("input", ({ target }) => {
+    decisions.of(table.rowAt(target))[target.dataset.field] = target.type === "checkbox" ? target.checked : target.value;
     keepDecisions();
   });
-  table.addEventListener("focusin", ({ target }) => {
+  byId("clusters").addEventListener("focusin", ({ target }) => {
     if (target.dataset.field !== "name") return;
-    const typed = new Set(clusters.map((_, id) => decisions.row(id).name.trim()).filter(Boolean));
-    byId("names").replaceChildren(...[...typed].map((value) => element("option", { value })));
+    const known = new Set([...rows.map(decisions.nameOf), ...data.lists.map(({ name }) => name)].filter(Boolean));
+    byId("names").replaceChildren(...[...known].map((value) => element("option", { value })));
   });
-  byId("save-decisions").addEventListener("click", () => csv.download("decisions.csv", csv.write(decisions.toRows())));
+  byId("take-all")?.addEventListener("click", takeSuggestions);
+  byId("save-decisions").addEventListener("click", () => csv.download("decisions.csv", csv.write(decisions.records())));
   byId("load-decisions").addEventListener("click", () => byId("decisions-file").click());
   byId("decisions-file").addEventListener("change", async ({ target }) => {
     if (target.files.length) await loadDecisions(target.files[0]);
@@ -220,99 +231,104 @@
   // The same report may be open in another tab.
   addEventListener("storage", () => {
     decisions.restore();
+    table.layOut();
     showDecisions();
   });
 
   // Clicks and keys.
 
-  document.addEventListener("click", (event) => {
-    const { target } = event;
-    const [gene, answer, jump] = ["[data-gene]", "[data-answer]", "a[href^='#']"].map((kind) => target.closest(kind));
-    const join = Number(target.closest("[data-join]")?.dataset.join);
-    const row = target.closest(".decision") ? null : target.closest("tr[data-id]");
-    const cluster = target.closest("[data-choose]") ?? row?.querySelector("button");
-    if (gene) {
-      coloring.value = "gene " + gene.dataset.gene;
-      drawMap();
-      reveal(gene);
-    } else if (answer) {
-      decisions.answer(join, answer.dataset.answer);
-      colorByClusters();
-      choose(null);
+  const CLICKS = {
+    "[data-gene]": (button) => {
+      chooseGene(Number(button.dataset.gene), Boolean(button.closest("article")));
+      reveal(button);
+    },
+    "button.fold": (button) => fold(table.rowAt(button)),
+    "[data-level]": (button) => openTo(button.dataset.level),
+    "[data-zoom]": (button) => map.zoom(Number(button.dataset.zoom), chosen && largestLeaf(leavesOf(chosen))),
+    "[data-join]": (button) => toggleUnion(table.rowAt(button)),
+    "[data-take]": (button) => {
+      decisions.of(table.rowAt(button)).name = table.rowAt(button).suggestion;
+      button.parentElement.querySelector("input").focus();
       keepDecisions();
-    } else if (target.closest("[data-show]")) {
-      colorByClusters();
-      showJoin(join);
-      reveal(target);
-    } else if (cluster) {
-      colorByClusters();
-      choose(Number(cluster.dataset.choose));
-      reveal(cluster);
-    } else if (target.closest(".back")) {
-      goBack();
-    } else if (jump) {
-      // Within a notebook's frame, following the link would load the notebook itself.
+    },
+    "[data-choose]": (button) => {
+      const isInPanel = panel.contains(button);
+      choose(rows[button.dataset.choose]);
+      reveal(isInPanel ? panel : button);
+    },
+    ".back": goBack,
+    // Within a notebook's frame, following the link would load the notebook itself.
+    "a[href^='#']": (link, event) => {
       event.preventDefault();
-      byId(jump.getAttribute("href").slice(1)).scrollIntoView();
-    }
+      byId(link.getAttribute("href").slice(1)).scrollIntoView();
+    },
+    ".decision": () => {},
+    "tr[data-id]": (line) => line.querySelector(".cluster").click(),
+  };
+  document.addEventListener("click", (event) => {
+    const kind = Object.keys(CLICKS).find((own) => event.target.closest(own));
+    if (kind) CLICKS[kind](event.target.closest(kind), event);
   });
 
   document.addEventListener("keydown", (event) => {
     const { key, target } = event;
-    const row = target.closest("tr[data-id]");
-    const neighbor = (step) => shownRows()[shownRows().indexOf(row) + step];
+    const row = table.rowAt(target);
+    const after = (step) => (step > 0 ? table.shown() : table.shown().reverse()).filter((_, place, all) => place > all.indexOf(row));
     if (target.matches("input[type=text]")) {
-      if (key === "Enter" && !event.isComposing) neighbor(1)?.querySelector(`[data-field=${target.dataset.field}]`).focus();
-    } else if (key === "Escape" && (lit.length || cameFrom)) {
+      if (key !== "Enter" || event.isComposing) return;
+      after(1).map((next) => table.elementOf(next).querySelector(`[data-field=${target.dataset.field}]`)).find(Boolean)?.focus();
+    } else if (key === "Escape" && (chosen || gene !== null || cameFrom)) {
       goBack();
+    } else if (key === "/" && search && target !== search) {
+      event.preventDefault();
+      search.focus();
+    } else if (row && (key === "ArrowRight" || key === "ArrowLeft")) {
+      fold(row, key === "ArrowRight");
     } else if (row && (key === "ArrowDown" || key === "ArrowUp")) {
       event.preventDefault();
-      const next = neighbor(key === "ArrowDown" ? 1 : -1);
+      const [next] = after(key === "ArrowDown" ? 1 : -1);
       if (!next) return;
-      next.querySelector("button").focus();
-      choose(Number(next.dataset.id));
+      table.elementOf(next).querySelector(".cluster").focus();
+      choose(next);
     }
   });
 
-  // Sorting, filtering and saving the table.
-
-  const shownRows = () => [...table.tBodies[0].rows].filter((row) => !row.hidden);
-  const headings = [...table.tHead.rows[0].cells];
-  const { compare } = new Intl.Collator("en", { numeric: true });
-  headings[1].setAttribute("aria-sort", "ascending");
-  headings.forEach((heading, column) =>
-    heading.querySelector("button")?.addEventListener("click", () => {
-      const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
-      const value = ({ cells }) => cells[column].dataset.value ?? cells[column].textContent;
-      for (const other of headings) other.removeAttribute("aria-sort");
-      heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
-      table.tBodies[0].append(...[...rows].sort((a, b) => sign * compare(value(a), value(b))));
-    }),
-  );
-
-  byId("filter").addEventListener("change", ({ target: { value } }) => {
-    for (const row of rows) row.hidden = value !== "" && row.dataset.verdict !== value;
+  byId("filter").addEventListener("change", ({ target }) => {
+    table.filter(target.value);
+    table.layOut();
   });
 
   byId("save").addEventListener("click", () => {
-    const records = shownRows().map((row) => data.csv[Number(row.dataset.id) + 1]);
-    csv.download("clusters.csv", [data.csv[0], ...records]);
+    const listed = new Set(table.shown().flatMap((row) => (byId("filter").value ? [row] : outline.below(row))));
+    csv.download("clusters.csv", [data.csv.header, ...[...listed].flatMap(({ id }) => data.csv.records[id] ?? [])]);
   });
 
+  if (genes) {
+    search.addEventListener("input", () => {
+      const offered = search.value.trim() ? genes.startingWith(search.value).slice(0, 12) : [];
+      byId("gene-names").replaceChildren(...offered.map((value) => element("option", { value })));
+      if (genes.find(search.value) >= 0) chooseGene(genes.find(search.value), false);
+    });
+    // A notebook's frame may not submit a form, so this is none.
+    search.addEventListener("keydown", ({ key }) => {
+      const typed = search.value.trim();
+      if (key !== "Enter" || !typed || genes.find(typed) >= 0) return;
+      choose(null);
+      search.value = typed;
+      byId("found").replaceChildren(element("p", {}, `“${typed}” is not among the genes, or is in under a tenth of the cells of every group.`));
+      [byId("found").hidden, byId("hint").hidden] = [false, true];
+    });
+    for (const plot of document.querySelectorAll(".dots")) new ResizeObserver(() => sayWhatScrolls(plot)).observe(plot);
+  }
   if (map) {
-    if (geneLevels) {
-      const options = data.genes.map((name, gene) => element("option", { value: "gene " + gene }, name));
-      options.sort((a, b) => compare(a.textContent, b.textContent));
-      coloring.append(element("optgroup", { label: "Genes" }, ...options));
-    }
     coloring.value = "cluster";
-    coloring.addEventListener("change", () => (["cluster", "verdict"].includes(coloring.value) ? choose(null) : drawMap()));
-    canvas.addEventListener("click", (event) => {
-      const group = map.groupAt(event.offsetX, event.offsetY);
-      choose(group in clusters ? group : null);
+    coloring.addEventListener("change", () => {
+      [gene, chosen] = [null, ["cluster", "name", "verdict"].includes(coloring.value) ? null : chosen];
+      if (search) search.value = "";
+      showPanel();
     });
     new ResizeObserver(drawMap).observe(canvas);
   }
-  choose(null);
+  openTo(outline.base);
   showDecisions();
 })();

@@ -1,0 +1,65 @@
+// The table: which rows it shows, in which order, and the decisions in them.
+function makeTable(table, outline, decisions) {
+  const elements = [...table.tBodies[0].rows];
+  const headings = [...table.tHead.rows[0].cells];
+  const { compare } = new Intl.Collator("en", { numeric: true });
+  let verdict = "";
+
+  function shown() {
+    if (!verdict) return outline.shown((row) => decisions.isDecided(row) || decisions.of(row).note);
+    return outline.rows.filter((row) => row.verdict === verdict);
+  }
+
+  function layOut() {
+    const rows = shown();
+    const isShown = new Set(rows);
+    for (const row of outline.rows) {
+      elements[row.id].hidden = !isShown.has(row);
+      elements[row.id].querySelector("button.fold")?.setAttribute("aria-expanded", row.isOpen);
+    }
+    // Moving a row would take the focus from it.
+    const inOrder = rows.map(({ id }) => elements[id]);
+    if (inOrder.some((own, place) => own.rowIndex < inOrder[place - 1]?.rowIndex)) {
+      const focused = document.activeElement;
+      table.tBodies[0].append(...inOrder);
+      focused.focus({ preventScroll: true });
+    }
+  }
+
+  function showDecisions() {
+    for (const row of outline.rows) {
+      const field = (name) => elements[row.id].querySelector(`[data-field=${name}]`);
+      const { name, note, drop } = decisions.of(row);
+      // Setting the field that is being typed in would move its cursor.
+      if (field("name").value !== name) field("name").value = name;
+      if (field("note") && field("note").value !== note) field("note").value = note;
+      field("drop").checked = drop;
+      field("name").placeholder = decisions.inherited(row) || "Name";
+      const isDropped = decisions.of(decisions.decider(row) ?? row).drop;
+      elements[row.id].classList.toggle("dropped", isDropped);
+      elements[row.id].querySelector("[data-take]")?.toggleAttribute("hidden", decisions.nameOf(row) !== "");
+      elements[row.id].querySelector("[data-join]")?.setAttribute("aria-pressed", decisions.nameOf(row) !== "");
+      const suggested = row.suggestion === null ? "" : row.suggestion + "?";
+      elements[row.id].querySelector(".printed").textContent = [isDropped ? "dropped" : decisions.inherited(row) || suggested, note].filter(Boolean).join("\n");
+    }
+  }
+
+  // Siblings are sorted among themselves.
+  headings.forEach((heading, column) =>
+    heading.querySelector("button")?.addEventListener("click", () => {
+      const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
+      const value = ({ id }) => elements[id].cells[column].dataset.value ?? elements[id].cells[column].textContent;
+      for (const other of headings) other.removeAttribute("aria-sort");
+      heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
+      outline.sort((a, b) => sign * compare(value(a), value(b)) || a.id - b.id);
+      layOut();
+    }),
+  );
+
+  return {
+    elementOf: (row) => elements[row.id],
+    rowAt: (target) => outline.rows[target.closest("tr[data-id]")?.dataset.id],
+    filter: (chosen) => (verdict = chosen),
+    shown, layOut, showDecisions,
+  };
+}

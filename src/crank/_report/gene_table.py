@@ -1,0 +1,66 @@
+"""Every gene in every group, at one byte each. The search box and the dot plots draw on this."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crank._core.compute import Array, divide
+from crank._pipeline.expression import Expression
+from crank._populations.cells import MIN_CELLS_PER_MEAN, Term, sum_terms
+from crank._populations.genes import MIN_DETECTED, GeneSample
+from crank._report.cell_map import pack
+from crank._report.content import GeneIndex
+from crank._report.outline import Outline, Row
+
+MAX_BYTES = 4_000_000
+MAX_GROUPS = 500
+#: A byte has five bits for the share of cells with the gene, and three for its mean.
+N_SHARES, N_SHADES = 32, 8
+
+
+def gene_table(
+    outline: Outline,
+    expression: Expression,
+    sample: GeneSample,
+    index: GeneIndex,
+    symbols: pd.Index,
+) -> dict[str, Any]:
+    """Give the genes of the `index`, and then all others that a tenth of some group has.
+
+    The groups are the finest that there is room for. The page adds them up for the rows above.
+    """
+    named, first_cut = np.array(list(index.numbers), dtype=int), list(outline.diagnosed.values())
+    cuts = [cut for cut in reversed(outline.cuts) if len(cut) > len(first_cut)]
+    for cut in [*(cut for cut in cuts if len(cut) <= MAX_GROUPS), first_cut[:MAX_GROUPS]]:
+        rows, means, shares = _summarise(outline, cut, sample)
+        is_common = (shares >= MIN_DETECTED).any(axis=0) & expression.is_finite
+        positions = np.append(named, np.setdiff1d(np.flatnonzero(is_common), named))
+        if len(rows) * len(positions) <= MAX_BYTES:
+            break
+    n_rows = MAX_BYTES // max(len(positions), 1)
+    rows, means, shares = rows[:n_rows], means[:n_rows, positions], shares[:n_rows, positions]
+
+    highest = means.max(axis=0, initial=0)
+    shade = (divide(means, highest) * (N_SHADES - 1)).round()
+    return {
+        "names": list(symbols[positions]),
+        "rows": [row.id for row in rows],
+        "highest": (highest * expression.high_level).round(2).tolist(),
+        "values": pack((N_SHADES * (shares * (N_SHARES - 1)).round() + shade).T, "u1"),
+    }
+
+
+def _summarise(
+    outline: Outline, rows: list[Row], sample: GeneSample
+) -> tuple[list[Row], Array, Array]:
+    """Give the rows that have enough sampled cells, with the means and shares of all genes."""
+    labels = outline.groups(rows).communities.community[sample.cells]
+    terms: list[Term] = [np.asarray, lambda values: values > sample.detection_limit]
+    sums, detected = sum_terms(sample.values, terms, labels, len(rows), sample.weights, len(terms))
+    n_sampled, weights = (
+        np.bincount(labels + 1, own, len(rows) + 1)[1:] for own in (None, sample.weights)
+    )
+    kept = np.flatnonzero(n_sampled >= MIN_CELLS_PER_MEAN)
+    means, shares = (own[kept] / weights[kept, None] for own in (sums, detected))
+    return [rows[place] for place in kept], means, np.minimum(shares, 1)

@@ -1,0 +1,148 @@
+"""Fill each row of the outline with what the page says of it."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crank._anndata.evidence.clusters import read_column
+from crank._anndata.results.diagnosis import StoredDiagnosis, batch_counts, batch_shares
+from crank._anndata.results.tree import StoredTree
+from crank._gene_lists import GENE_LISTS
+from crank._palette import BATCH_COLORS
+from crank._pipeline.dataset import Dataset
+from crank._pipeline.gene_tables import difference_table
+from crank._populations.batches import count_samples
+from crank._populations.cells import MIN_CELLS, cross_counts
+from crank._populations.differences import find_difference
+from crank._populations.genes import GeneSample
+from crank._report.content import (
+    GeneIndex,
+    Record,
+    describe_clusters,
+    describe_origins,
+    describe_proposals,
+    without_nan,
+)
+from crank._report.outline import Outline, Row
+
+#: What a row may have. The template tests for each.
+NOTHING: Record = {
+    **dict.fromkeys(["rank", "verdict", "diagnosis", "tree", "remark", "samples", "suggestion"]),
+    **dict.fromkeys(["genes", "siblings", "joins", "origins", "mix"], ()),
+    "of_cluster": None,
+}
+
+
+def fill_rows(adata: Any, outline: Outline, diagnosis: StoredDiagnosis, genes: GeneIndex) -> None:
+    """Give the diagnosed rows their verdicts and their history, and unions their joins."""
+    clusters = describe_clusters(diagnosis, genes)
+    origins, made_by = describe_origins(adata, diagnosis.params["groupby"], genes)
+    proposals = describe_proposals(diagnosis, genes) if outline.base == "cluster" else {}
+    for row in outline.rows:
+        row.content = dict(NOTHING)
+        if row.level == outline.base:
+            own = clusters[row.label]
+            row.content |= {"diagnosis": own, "rank": own["rank"], "verdict": own["verdict"]}
+            row.content |= {"genes": own["markers"], "origins": origins[row.label]}
+            row.content["joins"] = made_by[row.label]
+        elif row.level == "union":
+            # The largest cluster's markers are chosen against other populations, so they will do.
+            largest = max(row.children, key=lambda child: child.size)
+            row.content |= {
+                "joins": proposals[row.label],
+                "genes": clusters[largest.label]["markers"],
+            }
+            row.content["rank"] = clusters[row.children[0].label]["rank"]
+
+
+def add_tree(outline: Outline, tree: StoredTree, genes: GeneIndex) -> None:
+    """Give the rows of the three levels their evidence against their siblings."""
+    stored, differences = (
+        without_nan(tree.table).to_dict("records"),
+        genes.records(tree.genes, tree.params),
+    )
+    meanings = {own.title: own.meaning for own in GENE_LISTS.values()}
+    of_cluster: Counter[str] = Counter()
+    for row in outline.rows:
+        if row.stored is None:
+            of_cluster[row.shown] += row.size
+            continue
+        own = stored[row.stored]
+        closest = stored[own["closest"]]["label"] if own["closest"] >= 0 else None
+        row.content["tree"] = own | {"closest": closest}
+        _set_siblings(row, differences[row.stored])
+        if driver := own["driven_by"]:
+            row.content["remark"] = (
+                f"The difference lies mostly in {driver}: {meanings.get(driver)}."
+            )
+        if row.level == "coarse":
+            row.content["rank"] = min(child.content["rank"] for child in row.children)
+        elif row.level == "fine" and not row.is_redundant:
+            row.content["verdict"] = "subtype"
+    for row in outline.rows:
+        if row.stored is None:
+            row.content["of_cluster"] = of_cluster[row.shown]
+
+
+def compare_leaves(
+    outline: Outline, dataset: Dataset, sample: GeneSample, genes: GeneIndex
+) -> None:
+    """Find the genes between the user's clusters that one fine group holds."""
+    compared = [row for row in outline.cuts[-1] if row.stored is None and not row.is_redundant]
+    if not compared:
+        return
+    labels = outline.groups(compared).communities.community[sample.cells]
+    sums = sample.sum_by(labels, len(compared), n_jobs=dataset.options.n_threads)
+    place_of = {row: place for place, row in enumerate(compared)}
+    differences = {}
+    for row, place in place_of.items():
+        assert row.parent is not None
+        if MIN_CELLS <= row.size <= row.parent.size - MIN_CELLS:
+            rest = [place_of[other] for other in row.parent.children if other is not row]
+            found = find_difference(
+                sums, [place], rest, dataset.n_genes, dataset.tuning.distinct_contrast
+            )
+            differences[row.id] = found.only_sure()
+    table = difference_table(dataset.expression, list(differences.values()), pd.Index(differences))
+    records = genes.records(table, dataset.params)
+    for row in compared:
+        _set_siblings(row, records[row.id])
+
+
+def add_samples(adata: Any, outline: Outline, diagnosis: StoredDiagnosis) -> list[Record]:
+    """Give each row its mix of batches. List the batches that have a colour of their own."""
+    counts = _count_batches(adata, outline, diagnosis)
+    if counts is None:
+        return []
+    of_leaves = counts.to_numpy()
+    of_rows = np.array([of_leaves[row.leaves].sum(axis=0) for row in outline.rows])
+    n_seen_in = count_samples(of_rows, of_leaves.sum(axis=0))
+    shares, overall = batch_shares(counts, len(BATCH_COLORS) - 1)
+    pooled = shares.fillna(0).to_numpy() * of_leaves.sum(axis=1, keepdims=True)
+    for row, n_samples in zip(outline.rows, n_seen_in, strict=True):
+        mix = pooled[row.leaves].sum(axis=0)
+        row.content["mix"] = (mix / max(mix.sum(), 1)).round(6).tolist()
+        row.content["samples"] = f"{n_samples} of {counts.shape[1]}"
+    colored = zip(overall.items(), BATCH_COLORS, strict=False)
+    return [{"name": name, "share": share, "color": color} for (name, share), color in colored]
+
+
+def _count_batches(adata: Any, outline: Outline, diagnosis: StoredDiagnosis) -> pd.DataFrame | None:
+    """Give the cells of each leaf in each batch."""
+    key = diagnosis.params.get("batch_key")
+    if outline.base == "cluster" and diagnosis.batches is not None:
+        leaves = [row.label for row in outline.cuts[-1]]
+        return batch_counts(diagnosis.batches).reindex(leaves, fill_value=0)
+    if key is None or key not in adata.obs.columns:
+        return None
+    batches = read_column(adata, key)
+    return pd.DataFrame(
+        cross_counts(outline.leaf, batches.communities).toarray(), columns=batches.names
+    )
+
+
+def _set_siblings(row: Row, differences: list[Record]) -> None:
+    row.content["siblings"] = differences
+    row.content["genes"] = [gene for gene in differences if gene["higher_in"] == "first"]

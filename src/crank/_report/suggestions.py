@@ -1,0 +1,36 @@
+"""Suggest names at every level of the page."""
+
+from typing import TypeAlias
+
+from crank._input.labels import NamedCommunities
+from crank._pipeline.suggestions import MarkerList, suggest_from_labels, suggest_from_lists
+from crank._populations.genes import GeneSample
+from crank._report.content import without_nan
+from crank._report.outline import Outline
+from crank._verdicts import ARTEFACTS
+
+Markers: TypeAlias = dict[str, MarkerList] | NamedCommunities
+
+#: A row's name will hold for those below it. So it has to do for each with this share of its cells.
+MIN_CHILD_SHARE = 0.1
+
+
+def add_suggestions(outline: Outline, markers: Markers, sample: GeneSample | None) -> None:
+    """Give each row its best name and the evidence. Artefacts are left unnamed."""
+    would_do = {}
+    for rows in reversed(outline.cuts):
+        if isinstance(markers, NamedCommunities):
+            found = suggest_from_labels(markers, outline.groups(rows))
+        else:
+            assert sample is not None
+            found = suggest_from_lists(markers, sample, outline.groups(rows))
+        for place, suggestion in enumerate(without_nan(found.table).to_dict("records")):
+            row, name = rows[place], suggestion["name"]
+            if row in would_do:  # a cluster that is in no union stands in both cuts
+                continue
+            would_do[row] = found.would_do.iloc[place]
+            below = [own for own in row.children if own.size >= MIN_CHILD_SHARE * row.size]
+            is_artefact = any(own.content["verdict"] in ARTEFACTS for own in (row, *below))
+            if name is not None and (is_artefact or not all(would_do[own][name] for own in below)):
+                suggestion["name"] = None
+            row.content["suggestion"] = suggestion

@@ -139,6 +139,11 @@ def advice():
     adata = with_evidence(synthetic(200_000, 60), n_dimensions=50, n_batches=8)
     adata = with_genes(adata, sparse.vstack(list(transcriptome(adata, 25_000, 1200))))
     leiden = partial(sc.tl.leiden, adata, flavor="igraph", n_iterations=2, obsp="connectivities")
+
+    def refine_and_report():
+        crank.tl.refine(adata)
+        crank.report(adata, groupby="leiden_refined")
+
     calls = {
         "`sc.tl.leiden`": partial(leiden, key_added="again"),
         "`prioritize`": lambda: crank.tl.prioritize(adata),
@@ -149,7 +154,8 @@ def advice():
         "`merge`": lambda: crank.tl.merge(adata),
         "`refine`": lambda: crank.tl.refine(adata),
         "`refine`, if every cluster is split": lambda: crank.tl.refine(adata, "coarse"),
-        "`report` of a stored diagnosis": lambda: crank.report(adata),
+        "`refine`, and then its `report`": refine_and_report,
+        "`report` of a stored diagnosis": lambda: crank.report(adata, groupby="leiden"),
         "`get.differences`": lambda: crank.get.differences(adata, "0", "2"),
     }
     adata.obs["coarse"] = pd.Categorical(adata.obs["leiden"].cat.codes // 4)
@@ -167,8 +173,9 @@ print(time.perf_counter() - start, {PEAK_KB})
 """
     leiden = "scanpy.tl.leiden(adata, flavor='igraph', n_iterations=2, obsp='connectivities')"
     calls = {"`sc.tl.leiden`": leiden, "opening the file alone": ""}
-    calls |= {f"`{tool}`": f"crank.tl.{tool}(adata)" for tool in ("diagnose", "merge", "refine")}
-    calls["`report`, with its diagnosis"] = "crank.report(adata, sys.argv[1] + '.html')"
+    calls |= {f"`{tool}`": f"crank.tl.{tool}(adata)" for tool in ("diagnose", "refine")}
+    report = "crank.report(adata, sys.argv[1] + '.html')"
+    calls["`refine`, and then its `report`"] = f"crank.tl.refine(adata); {report}"
     adata = with_evidence(synthetic(1_000_000, 150), n_dimensions=50, n_batches=8)
     with TemporaryDirectory() as folder:
         path = Path(folder) / "atlas.h5ad"

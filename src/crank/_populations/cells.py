@@ -86,7 +86,8 @@ def sum_terms(
     """
     n_cells, n_columns = values.shape
     first_column = (np.maximum(labels, 0) * n_columns).astype(values.indices.dtype)
-    columns = values.indices + np.repeat(first_column, np.diff(values.indptr))
+    columns = np.repeat(first_column, np.diff(values.indptr))
+    columns += values.indices
     weights = (weights * (labels >= 0)).astype(np.float32)
 
     def sum_of(term: Term) -> Array:

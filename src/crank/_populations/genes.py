@@ -10,7 +10,7 @@ standard errors, and all values are in units of a gene that is fully on.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -113,8 +113,8 @@ class GeneSums:
     def unions(self, sets: Sequence[Sequence[int]]) -> Profile:
         """Describe several sets of a few groups, with a row each."""
         is_member = np.zeros((len(sets), len(self.weights)), dtype=np.float32)
-        for row, groups in enumerate(sets):
-            is_member[row, list(groups)] = 1
+        rows = [row for row, groups in enumerate(sets) for _ in groups]
+        is_member[rows, list(chain.from_iterable(sets))] = 1
         return self.weighted(is_member)
 
     def weighted(self, factors: Array) -> Profile:

@@ -17,6 +17,7 @@ from crank._populations.confounding import Halves, find_confounded, halves_by_ba
 from crank._populations.genes import (
     TIE_BREAK,
     GeneSample,
+    Profile,
     best_genes,
     contrast_of,
     on_off_scores,
@@ -91,7 +92,9 @@ def _parts_by_genes(
     sums = cells.sum_by(piece, n_pieces, candidates)
 
     def contrasts(part: Part, others: list[Part]) -> Array:
-        return contrast_of(on_off_scores(sums.unions([part]), sums.unions(others)))
+        profiles = sums.unions([part, *others])
+        own, rest = (Profile(*(field[rows] for field in profiles)) for rows in (0, slice(1, None)))
+        return contrast_of(on_off_scores(own, rest))
 
     rough = _join_until_distinct([(number,) for number in range(n_pieces)], contrasts, distinct)
     if len(rough) == 1:

@@ -160,6 +160,8 @@ def _simplified(name: str) -> str:
 
 def _is_named(names: Any, pattern: str) -> Array:
     # `var_names_make_unique` and CELLxGENE tell repeated symbols apart by a suffix.
-    whole = re.compile(rf"{GENOME_PREFIX}(?:{pattern})(?:_{ENSEMBL_ID})?", re.IGNORECASE)
-    texts = np.asarray(names, dtype=object).tolist()
-    return np.array([whole.fullmatch(str(text)) is not None for text in texts], dtype=bool)
+    whole = re.compile(rf"(?im)^{GENOME_PREFIX}(?:{pattern})(?:_{ENSEMBL_ID})?$")
+    texts = list(map(str, np.asarray(names, dtype=object).tolist()))
+    # One search through all the names is several times quicker than one for each.
+    found = [match[0] for match in whole.finditer("\n".join(texts))]
+    return pd.Index(texts, dtype=object).isin(found)

@@ -294,3 +294,19 @@ def test_a_few_stray_cells_do_not_reassure(n_others, seen):
     crank.tl.diagnose(adata, batch_key="donor")
     reason = crank.get.diagnosis(adata).loc["T", "reason"]
     assert f"400 of its 404 cells are from donor 1, and it is seen in {seen} samples" in reason
+
+
+@pytest.mark.parametrize(("own_genes", "verdict"), [(0, "unclear"), (1, "population")])
+def test_cells_with_two_types_genes_but_not_their_rna_are_no_population(own_genes, verdict):
+    both = np.sqrt(profile(0) * profile(1)) + 0.5 * (profile(0) != profile(1))
+    both += own_genes * (profile(5) - profile(0)).clip(0) / 2
+    groups = [("T", profile(0), 300), ("mono", profile(1), 300), ("B", profile(2), 200)]
+    adata = simulate([*groups, ("both", both, 50)])
+    for name in ("T", "mono"):  # the two types have next to none of each other's genes
+        others = np.flatnonzero(profile(int(name == "T")) == 5)
+        adata.X = sparse.csr_matrix(
+            adata.X.toarray() * ~np.outer(adata.obs["leiden"] == name, np.isin(range(240), others))
+        )
+    crank.tl.diagnose(adata)
+    row = crank.get.diagnosis(adata).loc["both"]
+    assert (row["verdict"], "may be doublets" in row["reason"]) == (verdict, not own_genes)

@@ -78,7 +78,7 @@ VERDICTS = {
         color="#999999",
         is_artefact=False,
         causes=(
-            *("suspect without genes", "too small", "confounded"),
+            *("suspect without genes", "too small", "hybrid", "confounded"),
             *("nothing to differ from", "blurry"),
         ),
     ),

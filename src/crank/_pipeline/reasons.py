@@ -86,6 +86,7 @@ class ReasonWriter:
             "suspect without genes": _suspect,
             "too small": _too_small,
             "joined": _fragment,
+            "hybrid": _hybrid,
             "confounded": self._confounded,
             "nothing to differ from": _all_of_one,
             "apart": self._apart,
@@ -242,6 +243,13 @@ def _between_two(facts: Facts) -> str:
     return (
         "Lies between clusters {first_parent} and {second_parent}, with "
         f"{ratio:.1f} times their {_escaped(column)} and no gene of its own."
+    )
+
+
+def _hybrid(_: Facts) -> str:
+    return (
+        "Most of its cells have genes of both cluster {first_parent} and cluster {second_parent}, "
+        "and no gene is its own. They may be doublets, or a stage between the two."
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from crank._core.compute import MOST, Array, divide
 from crank._core.graph.communities import Communities
 from crank._populations.cells import sample_cells
-from crank._populations.doublets import MIN_DOUBLET_DEPTH, find_parents
+from crank._populations.doublets import MIN_DOUBLET_DEPTH, find_hybrids, find_parents
 from crank._populations.groups import Groups
 from crank._populations.markers import count_own_genes
 from crank._populations.nuisance import HAEMOGLOBIN, find_contaminated
@@ -66,7 +66,7 @@ class Artefacts(NamedTuple):
     is_suspect: Array
     #: The measure in which it is extreme.
     measure: Array
-    #: (n_clusters, 2): what it lies between.
+    #: (n_clusters, 2): what it lies between, with or without the RNA of both.
     parents: Array
     #: NaN without genes.
     n_own_genes: Array
@@ -120,7 +120,9 @@ def find_artefacts(groups: Groups, population: Array, qualities: list[Quality]) 
 
     has_doublet_scores = doublet_measure >= 0
     is_between = has_parents & (n_own_genes == 0) & ~has_doublet_scores & ~is_damaged
-    parents[~is_between] = -1
+    parents = np.where(
+        is_between[:, None], parents, find_hybrids(groups, population, n_own_genes == 0)
+    )
     return Artefacts(
         has_doublet_scores=has_doublet_scores,
         is_between=is_between,

@@ -61,6 +61,7 @@ def find_verdicts(
         "suspect without genes": artefacts.is_suspect,
         "too small": (sizes < MIN_CELLS) & (share == 1),
         "joined": is_minor,
+        "hybrid": artefacts.parents[:, 0] >= 0,
         "confounded": np.isin(np.arange(groups.count), confounded),
         "nothing to differ from": np.full(groups.count, one_population),
         "apart": _stands_apart(groups, near, comparer, is_kin, leak),

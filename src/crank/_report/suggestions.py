@@ -6,7 +6,7 @@ from crank._input.labels import NamedCommunities
 from crank._pipeline.suggestions import MarkerList, suggest_from_labels, suggest_from_lists
 from crank._populations.genes import GeneSample
 from crank._report.content import without_nan
-from crank._report.outline import Outline
+from crank._report.outline import Outline, Row
 from crank._verdicts import ARTEFACTS
 
 Markers: TypeAlias = dict[str, MarkerList] | NamedCommunities
@@ -30,7 +30,13 @@ def add_suggestions(outline: Outline, markers: Markers, sample: GeneSample | Non
                 continue
             would_do[row] = found.would_do.iloc[place]
             below = [own for own in row.children if own.size >= MIN_CHILD_SHARE * row.size]
-            is_artefact = any(own.content["verdict"] in ARTEFACTS for own in (row, *below))
+            is_artefact = any(map(_may_be_artefact, (row, *below)))
             if name is not None and (is_artefact or not all(would_do[own][name] for own in below)):
                 suggestion["name"] = None
             row.content["suggestion"] = suggestion
+
+
+def _may_be_artefact(row: Row) -> bool:
+    if (diagnosis := row.content["diagnosis"]) is None:
+        return row.parent is not None and _may_be_artefact(row.parent)
+    return diagnosis["verdict"] in ARTEFACTS or diagnosis["first_parent"] is not None

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import anndata as ad
 import pandas as pd
+from advice import agreement, be_quiet, blind, leiden
 from common import show
-from left_out import agreement, be_quiet, blind, leiden
 
 from crank._pipeline.diagnosis import diagnose_clusters
 from crank._populations.tuning import TUNING

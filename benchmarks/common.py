@@ -1,6 +1,6 @@
 """Read the labelled data that the quality benchmarks share.
 
-A data folder holds the folders that docs/benchmarks.md describes.
+A data folder holds the folders that docs/accuracy.md describes.
 """
 
 import warnings

@@ -26,7 +26,6 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 from common import FOUR, show
-from files import write_edges
 from scipy import sparse
 from shapes import SHAPES
 from synthetic import (
@@ -34,6 +33,7 @@ from synthetic import (
     transcriptome,
     with_evidence,
     with_genes,
+    write_edges,
     write_in_blocks,
     write_wide_store,
 )

@@ -1,4 +1,4 @@
-"""A neighbour graph of any size, for measuring speed and memory."""
+"""Cells, graphs and edge lists of any size, for measuring speed and memory."""
 
 import anndata as ad
 import h5py
@@ -8,6 +8,7 @@ from scipy import sparse
 
 NEIGHBORS = 11  # about 22 stored entries a cell once symmetrised, as in a 15-neighbour graph
 LEAK = 0.1
+COMMUNITY_SIZE = 1000  # in an edge list
 
 
 def synthetic(n_cells, n_clusters, seed=0):
@@ -109,3 +110,20 @@ def write_wide_store(path, n_cells, n_entries, n_clusters=100, rows_at_once=20_0
             columns = np.sort((rows + offsets) % n_cells)
             entries = slice(first * len(offsets), (first + len(rows)) * len(offsets))
             indices[entries], data[entries] = columns.ravel(), (1 + (rows + columns) % 7).ravel()
+
+
+def write_edges(folder, n_edges, *, prefix="", weighted=False):
+    """Write an edge list of ten edges a node, and its planted communities as a table."""
+    rng, n_nodes = np.random.default_rng(0), n_edges // 5
+    u = rng.permutation(np.arange(n_edges) % n_nodes)
+    near = u // COMMUNITY_SIZE * COMMUNITY_SIZE + rng.integers(COMMUNITY_SIZE, size=n_edges)
+    v = np.where(rng.random(n_edges) < 0.9, near, rng.integers(n_nodes, size=n_edges))
+    names = prefix + np.arange(n_nodes).astype(str).astype(object)
+    edges = pd.DataFrame({"u": names[u], "v": names[v]})
+    if weighted:
+        edges["weight"] = (1 + (u + v) % 997) / 1000
+    table = pd.DataFrame({"node": names, "community": np.arange(n_nodes) // COMMUNITY_SIZE})
+    paths = folder / "edges.tsv", folder / "communities.tsv"
+    edges.to_csv(paths[0], sep="\t", header=False, index=False)
+    table.to_csv(paths[1], sep="\t", index=False)
+    return paths

@@ -1,6 +1,6 @@
 """The constants of the advice that were chosen on labelled data.
 
-The benchmarks pass in others: `left_out.py` to choose some without each study in turn, and
+The benchmarks pass in others: `advice.py` to choose some without each study in turn, and
 `ablation.py` to show what is lost without each. All other constants stand beside their formula.
 """
 

@@ -1,6 +1,6 @@
 """Score ranks, verdicts, joins and splits, each study under constants that were chosen without it.
 
-Usage: python benchmarks/left_out.py DATA [--write]
+Usage: python benchmarks/advice.py DATA [--write]
 
 With --write, it puts its tables into docs/accuracy.md, and the figures that the report shows into
 `_report/assets/figures.json`.

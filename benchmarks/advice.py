@@ -20,7 +20,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from common import markdown, show, spearman, with_error
+from common import ROOT, jaccard, judge_order, show, with_error, write_tables
 from scipy import sparse
 from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
@@ -38,7 +38,6 @@ from crank._pipeline.ranking import rank_communities
 from crank._pipeline.refining import describe_refinement, refine_clusters
 from crank._populations.tuning import TUNING
 
-ROOT = Path(__file__).parents[1]
 RESOLUTIONS = (0.1, 0.3, 0.5, 1, 2, 4)
 DIAGNOSED = (0.5, 1, 2)
 #: The contrast that tells groups apart, and the eagerness.
@@ -87,10 +86,6 @@ def blind(adata, labels, tuning=TUNING, tool="diagnose", **settings):
     batch_key = "batch" if "batch" in obs else None
     asked = Settings(use_rep="X_pca", batch_key=batch_key, **settings)
     return replace(Judgement.begin(seen, tool, asked).read(n_jobs=1), tuning=tuning)
-
-
-def jaccard(counts):
-    return counts / (counts.sum(axis=1, keepdims=True) + counts.sum(axis=0) - counts)
 
 
 def best_matches(labels, types):
@@ -174,15 +169,8 @@ def judge_ranks(adata, tuning):
         informed = inform_ranking(seen, measured.network)
         ranking = rank_communities(measured, seen.options, {}, None, informed)
         table, known = ranking.table.loc[known["cluster"]], known.set_index("cluster")
-        is_rare = (known["jaccard"].to_numpy() >= 0.75) & (table["size"] < 0.03 * adata.n_obs)
         for name in ("rank", "conductance"):
-            scores = -table[name].round(10)
-            yield {
-                "by": name,
-                "truth": spearman(scores, known["jaccard"]),
-                "markers": spearman(scores, known.get("marker_auc", [np.nan])),
-                "rare": ((scores.rank() - 1) / (len(scores) - 1))[is_rare].mean(),
-            }
+            yield {"by": name} | judge_order(-table[name].round(10), known, table["size"])
 
 
 def judge_noise(adata, tuning, eagerness):
@@ -393,13 +381,7 @@ def summarize(rows, planted):
 
 
 def write(tables, figures):
-    page = ROOT / "docs" / "accuracy.md"
-    text = page.read_text(encoding="utf-8")
-    for name, table in tables.items():
-        # Each table stands right after a comment with its name.
-        pattern = rf"(<!-- {name} -->\n\n)(?:\|.*\n)*"
-        text = re.sub(pattern, lambda found, table=table: f"{found[1]}{markdown(table)}\n", text)
-    page.write_text(text, encoding="utf-8")
+    write_tables(tables)
     asset = ROOT / "src" / "crank" / "_report" / "assets" / "figures.json"
     asset.write_text(json.dumps(figures, indent=2) + "\n")
 

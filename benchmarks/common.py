@@ -3,8 +3,10 @@
 A data folder holds the folders that docs/accuracy.md describes.
 """
 
+import re
 import warnings
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import anndata as ad
 import numpy as np
@@ -14,6 +16,7 @@ from scipy.stats import spearmanr
 
 import crank
 
+ROOT = Path(__file__).parents[1]
 FOUR = ["likelihood", "density", "boundary", "allegiance"]
 
 
@@ -64,6 +67,21 @@ def spearman(scores, truth):
     return spearmanr(scores, truth).statistic if np.ptp(np.asarray(scores)) > 0 else 0.0
 
 
+def jaccard(counts):
+    return counts / (counts.sum(axis=1, keepdims=True) + counts.sum(axis=0) - counts)
+
+
+def judge_order(scores, known, sizes):
+    """Give the three figures of one order of some clusters, where a higher score is better."""
+    scores = pd.Series(np.asarray(scores))
+    is_rare = (known["jaccard"].to_numpy() >= 0.75) & (np.asarray(sizes) < 0.03 * np.sum(sizes))
+    return {
+        "truth": spearman(scores, known["jaccard"]),
+        "markers": spearman(scores, known.get("marker_auc", [np.nan])),
+        "rare": ((scores.rank() - 1) / (len(scores) - 1))[is_rare].mean(),
+    }
+
+
 def with_error(per_set):
     """The mean and its standard error."""
     per_set = per_set.dropna()
@@ -76,6 +94,16 @@ def markdown(table):
     rows = [[table.index.name or "", *table.columns], ["---"] * (table.shape[1] + 1)]
     rows += [[name, *row] for name, row in zip(table.index, table.to_numpy(), strict=True)]
     return "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows)
+
+
+def write_tables(tables):
+    """Put each table into docs/accuracy.md, right after the comment with its name."""
+    page = ROOT / "docs" / "accuracy.md"
+    text = page.read_text(encoding="utf-8")
+    for name, table in tables.items():
+        pattern = rf"(<!-- {name} -->\n\n)(?:\|.*\n)*"
+        text = re.sub(pattern, lambda found, table=table: f"{found[1]}{markdown(table)}\n", text)
+    page.write_text(text, encoding="utf-8")
 
 
 def show(title, table):

@@ -1,8 +1,8 @@
 """Score the default ranking on single-cell data, and check what its labels promise.
 
-Usage: python benchmarks/quality.py DATA [--held-out FOLDER]
+Usage: python benchmarks/ranking.py DATA [--write]
 
-FOLDER is the output of held_out.py.
+With --write, it puts its main tables into docs/accuracy.md.
 """
 
 import argparse
@@ -13,15 +13,15 @@ from pathlib import Path
 import anndata as ad
 import numpy as np
 import pandas as pd
-from common import FOUR, partitions, show, spearman, with_error
+from common import FOUR, judge_order, partitions, show, with_error, write_tables
+from variants import variant_suites
 
 import crank
 
-FIGURES = ["truth", "markers", "rare"]
 PEERS = {"silhouette": "silhouette", "bootstrap stability": "bootstrap", "authors' C++": "original"}
 
 
-def per_set(cases, *, alone=()):
+def per_set(cases):
     """The three figures of each ranking, averaged over the clusterings of each set."""
     rows = []
     for case in cases:
@@ -33,18 +33,16 @@ def per_set(cases, *, alone=()):
             "modularity": table["modularity"],
         }
         rankings |= {name: known[column] for name, column in PEERS.items() if column in known}
-        rankings |= {f"{name} alone": table[name] for name in alone}
-        rare = (known["jaccard"] >= 0.75) & (table["size"] < 0.03 * len(case.communities))
         for name, scores in rankings.items():
-            figures = [spearman(scores, known[column]) for column in ("jaccard", "marker_auc")]
-            position = (scores.rank() - 1) / (len(scores) - 1)
-            rows.append((name, case.name, *figures, position[rare].mean()))
-    rows = pd.DataFrame(rows, columns=["ranking", "set", *FIGURES])
+            rows.append(
+                {"ranking": name, "set": case.name} | judge_order(scores, known, table["size"])
+            )
+    rows = pd.DataFrame(rows)
     return rows.groupby(["ranking", "set"], sort=False).mean()
 
 
-def lead(scores, ranking="crank"):
-    return (scores.loc[ranking] - scores.loc["conductance"]).agg(with_error)
+def lead(scores):
+    return (scores.loc["crank"] - scores.loc["conductance"]).agg(with_error)
 
 
 def second_type_share(case):
@@ -85,12 +83,12 @@ def flags_and_grades(suites):
         grades[suite] = matches.agg(lambda m: f"{m.mean():.0%} of {len(m)}")
         flagged = rows.loc[rows["suspected_merger"], "mixed"]
         flags[suite] = [len(rows), rows["mixed"].sum(), len(flagged), flagged.sum()]
-    show("Clusters that match a known type (Jaccard ≥ 0.5)", pd.DataFrame(grades).T)
     columns = ["clusters", "mixed", "flagged", "flagged and mixed"]
     show(
         "The merger flag (mixed: a second type has 10% of the cells)",
         pd.DataFrame(flags, columns).T,
     )
+    return pd.DataFrame(grades).T
 
 
 def retention_of_whole_types(cases):
@@ -121,28 +119,31 @@ def splits(cases):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--held-out", type=Path)
+    parser.add_argument("--write", action="store_true")
     args = parser.parse_args()
-    cases, new = (list(partitions(args.data / folder)) for folder in ("cells", "more_cells"))
-    suites = {"new sets": new, "choosing sets": cases}
+    chose = list(partitions(args.data / "cells"))
+    others = [
+        case for name in ("more_cells", "donor_cells") for case in partitions(args.data / name)
+    ]
+    suites = {"did not choose the defaults": others, "chose the defaults": chose}
+    tables = {}
     for name, own in suites.items():
-        scores = per_set(own, alone=["retention", "cohesion"])
-        table = scores.groupby("ranking", sort=False).agg(with_error)
-        table.loc["crank minus conductance, paired"] = lead(scores)
-        show(name, table)
+        scores = per_set(own)
+        tables[name] = scores.groupby("ranking", sort=False).agg(with_error)
+        tables[name].loc["crank minus conductance, paired"] = lead(scores)
 
-    if args.held_out:
-        suites |= {f.name: list(partitions(f)) for f in sorted(args.held_out.iterdir())}
-        leads = {}
-        for name, variant in list(suites.items())[2:]:
-            scores = per_set(variant)
-            four = lead(scores, "crank, the paper's four metrics")["truth"]
-            leads[name] = {**lead(scores), "truth, four metrics": four}
-        show("Lead over conductance on other graphs and clusterings", pd.DataFrame(leads).T)
-    planted_mergers(cases)
-    flags_and_grades(suites)
-    retention_of_whole_types([*new, *cases])
-    splits(cases)
+    variants = variant_suites(args.data / "cells")
+    tables["variants"] = pd.DataFrame(
+        {name: lead(per_set(own)) for name, own in variants.items()}
+    ).T
+    tables["grades"] = flags_and_grades(suites | variants)
+    for name, table in tables.items():
+        show(name.capitalize(), table)
+    planted_mergers(chose)
+    retention_of_whole_types([*others, *chose])
+    splits(chose)
+    if args.write:
+        write_tables(tables)
 
 
 if __name__ == "__main__":

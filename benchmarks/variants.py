@@ -1,18 +1,13 @@
-"""Derive single-cell test sets that played no part in choosing crank's defaults.
+"""Other graphs and clusterings of the same cells, and simulated cells, for ranking.py."""
 
-Usage: python benchmarks/held_out.py DATA OUT
-
-Reads DATA/cells/*.h5ad and writes OUT/VARIANT/*.h5ad in the same layout, for quality.py.
-"""
-
-import argparse
 import random
-from pathlib import Path
+from collections import defaultdict
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
+from common import Case, jaccard
 from scipy import sparse
 from scipy.stats import rankdata
 from sklearn.cluster import KMeans
@@ -72,55 +67,40 @@ def simulate(seed):
     return ad.AnnData(obs=obs, obsm={"X_pca": points.astype(np.float32)})
 
 
-def write(adata, clusterings, path):
-    """Store the graph and clusterings with each cluster's Jaccard match and marker strength."""
-    ranks = None
+def cases(name, adata, clusterings):
+    """Give each clustering with its clusters' Jaccard matches and marker strengths."""
+    ranks, types = None, adata.obs["cell_type"]
     if adata.n_vars:
         ranks = rankdata(adata.X.toarray() if sparse.issparse(adata.X) else adata.X, axis=0)
-    out = ad.AnnData(obs=adata.obs[["cell_type"]].copy())
-    out.obsp["connectivities"] = adata.obsp["connectivities"]
-    rows = []
-    for name, labels in clusterings(adata):
+    for clustering, labels in clusterings(adata):
         codes = np.unique(labels, return_inverse=True)[1]
         sizes = np.bincount(codes)
         if len(sizes) < MIN_CLUSTERS:
             continue
-        out.obs[name] = pd.Categorical.from_codes(codes, list(map(str, range(len(sizes)))))
-        shared = pd.crosstab(codes, adata.obs["cell_type"].to_numpy()).to_numpy()
-        jaccard = (shared / (sizes[:, None] + shared.sum(axis=0) - shared)).max(axis=1)
-        for code, size in enumerate(sizes):
-            marker_auc = np.nan
-            if ranks is not None:
-                wins = ranks[codes == code].sum(axis=0) - size * (size + 1) / 2
-                marker_auc = np.sort(wins / (size * (adata.n_obs - size)))[-5:].mean()
-            rows.append((name, str(code), jaccard[code], marker_auc))
-    out.uns["reference"] = pd.DataFrame(
-        rows, columns=["groupby", "cluster", "jaccard", "marker_auc"]
-    )
-    path.parent.mkdir(parents=True, exist_ok=True)
-    out.write_h5ad(path)
+        best = jaccard(pd.crosstab(codes, types.to_numpy()).to_numpy()).max(axis=1)
+        known = pd.DataFrame({"jaccard": best, "marker_auc": np.nan})
+        for code, size in enumerate(sizes if ranks is not None else []):
+            wins = ranks[codes == code].sum(axis=0) - size * (size + 1) / 2
+            known.loc[code, "marker_auc"] = np.sort(wins / (size * (adata.n_obs - size)))[
+                -5:
+            ].mean()
+        yield Case(name, adata.obsp["connectivities"], codes, known, clustering, types)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("out", type=Path)
-    args = parser.parse_args()
-    for path in sorted((args.data / "cells").glob("*.h5ad")):
+def variant_suites(folder):
+    suites = defaultdict(list)
+    for path in sorted(folder.glob("*.h5ad")):
         adata = ad.read_h5ad(path)
         half = np.random.default_rng(0).random(adata.n_obs) < 0.5
         variants = {
-            "louvain": (adata, louvain),
-            "kmeans": (adata, kmeans),
-            "8_neighbours": (with_neighbors(adata.copy(), 8), leiden),
-            "30_neighbours": (with_neighbors(adata.copy(), 30), leiden),
-            "half_of_the_cells": (with_neighbors(adata[half].copy(), 15), leiden),
+            "8 neighbours": (with_neighbors(adata.copy(), 8), leiden),
+            "30 neighbours": (with_neighbors(adata.copy(), 30), leiden),
+            "half of the cells": (with_neighbors(adata[half].copy(), 15), leiden),
+            "Louvain": (adata, louvain),
+            "k-means": (adata, kmeans),
         }
         for name, (variant, clusterings) in variants.items():
-            write(variant, clusterings, args.out / name / path.name)
+            suites[name] += cases(path.stem, variant, clusterings)
     for seed in range(N_SIMULATED):
-        write(with_neighbors(simulate(seed), 15), leiden, args.out / "simulated" / f"{seed}.h5ad")
-
-
-if __name__ == "__main__":
-    main()
+        suites["simulated"] += cases(str(seed), with_neighbors(simulate(seed), 15), leiden)
+    return suites

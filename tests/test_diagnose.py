@@ -298,7 +298,7 @@ def test_a_few_stray_cells_do_not_reassure(n_others, seen):
 
 @pytest.mark.parametrize(("own_genes", "verdict"), [(0, "unclear"), (1, "population")])
 def test_cells_with_two_types_genes_but_not_their_rna_are_no_population(own_genes, verdict):
-    both = np.sqrt(profile(0) * profile(1)) + 0.5 * (profile(0) != profile(1))
+    both = np.sqrt(profile(0) * profile(1)) + 1.0 * (profile(0) != profile(1))
     both += own_genes * (profile(5) - profile(0)).clip(0) / 2
     groups = [("T", profile(0), 300), ("mono", profile(1), 300), ("B", profile(2), 200)]
     adata = simulate([*groups, ("both", both, 50)])

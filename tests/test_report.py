@@ -433,3 +433,11 @@ def test_the_whole_loop_from_the_shell(tmp_path, monkeypatch, name):
     assert main(["annotate", refined, "decisions.csv", "-o", "names.csv"]) == 0
     names = pd.read_csv("names.csv", index_col="cell")[adata.obs["leiden"] == "NK"]
     assert names.drop_duplicates().to_numpy().tolist() == [["NK cell", "lymphoid"]]
+
+
+def test_a_type_is_not_suggested_the_name_of_one_of_its_subtypes(refined):
+    markers = {"memory": ["g40", "g200", "g201"], "naive": ["g42", "g220"]}
+    rows = pd.DataFrame(data_of(crank.report(refined, markers=markers))["rows"])
+    of_level = rows.dropna(subset="suggestion").groupby("level")["suggestion"].agg(set)
+    assert of_level["fine"] == {"memory", "naive"}
+    assert "middle" not in of_level

@@ -32,7 +32,7 @@ class Suggestions:
     """A row per group, and how well each name fits each group."""
 
     table: pd.DataFrame
-    #: (n_groups, n_names): whether the name would do for the group, were it the only one.
+    #: (n_groups, n_names): whether the name fits the group, and no unrelated one fits better.
     would_do: pd.DataFrame
 
 
@@ -64,7 +64,11 @@ def suggest_from_lists(
         evidence["genes_against"].append(
             ", ".join(g for g in highest_first if level_of[g] < MIN_FIT)
         )
-    would_do = pd.DataFrame(fits >= MIN_FIT, groups.names, list(lists))
+    is_part_of = [
+        [set(own.genes) <= set(other.genes) for own in signatures] for other in signatures
+    ]
+    agrees = np.vstack([is_part_of, np.full(len(lists), True)])[chosen]  # the last is for no name
+    would_do = pd.DataFrame((fits >= MIN_FIT) & agrees, groups.names, list(lists))
     return Suggestions(table.assign(**evidence), would_do)
 
 
@@ -75,7 +79,12 @@ def suggest_from_labels(labels: NamedCommunities, groups: NamedCommunities) -> S
     second, first = np.sort(np.pad(shares, ((0, 0), (1, 0))), axis=1)[:, -2:].T
     chosen = np.where((first > MOST) & (second < ALIKE * first), shares.argmax(axis=1), -1)
     table = _table(list(labels.names), shares, chosen, groups.names)
-    return Suggestions(table, pd.DataFrame(shares >= MIN_FIT, groups.names, labels.names))
+    return Suggestions(
+        table,
+        pd.DataFrame(
+            (shares >= MIN_FIT) & (shares >= ALIKE * first[:, None]), groups.names, labels.names
+        ),
+    )
 
 
 def _table(names: list[str], fits: Array, chosen: Array, groups: pd.Index) -> pd.DataFrame:

@@ -182,11 +182,20 @@
     if (!decisions.store()) say("This browser will not keep your decisions, so save them before you leave.", true);
   }
 
-  function takeSuggestions() {
-    const open = outline.frontier().filter((row) => row.suggestion !== null && !decisions.decider(row));
-    for (const row of open) decisions.of(row).name = row.suggestion;
+  // No name that the reader did not type just now stays out of sight.
+  function showDecided() {
+    for (const row of rows.filter(decisions.isDecided)) for (const above of lineOf(row.parent)) above.isOpen = true;
+    showRows();
     keepDecisions();
-    if (!open.length) say("No open row without a name has a suggestion. Open other rows for theirs.");
+  }
+
+  function takeSuggestions() {
+    // Where no one name does for a row, its parts may each have one.
+    const suggested = (row) => (decisions.decider(row) ? [] : row.suggestion !== null && !row.isRedundant ? [row] : row.children.flatMap(suggested));
+    const taken = outline.frontier().flatMap(suggested);
+    for (const row of taken) decisions.of(row).name = row.suggestion;
+    showDecided();
+    if (!taken.length) say("No row without a name has a suggestion.");
   }
 
   // Accepting a union names it after its parts. Taking that back never erases a name that was typed.
@@ -202,10 +211,7 @@
     try {
       const [text, isGuessed] = csv.decode(bytes);
       decisions.load(csv.read(text));
-      // No name that was loaded stays out of sight.
-      for (const row of rows.filter(decisions.isDecided)) for (const above of lineOf(row.parent)) above.isOpen = true;
-      showRows();
-      keepDecisions();
+      showDecided();
       say(`Loaded ${file.name}.` + (isGuessed ? " It is not UTF-8, so check any names with accents." : ""), isGuessed);
     } catch (error) {
       say(`${file.name} was not loaded. ${error.message}`, true);

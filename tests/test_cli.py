@@ -224,16 +224,19 @@ def test_large_graphs_stream_and_say_what_to_install(run, adata, monkeypatch):
 
 def test_demo(tmp_path):
     done = subprocess.run(
-        [sys.executable, "-m", "crank", "demo"], cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, "-m", "crank", "demo", "-o", tmp_path / "demo.html"],
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stderr
-    assert max(map(len, done.stdout.splitlines())) <= 100
-    header, *lines = done.stdout.split("\n\n")[1].splitlines()
-    assert header.split() == ["rank", "cluster", "cells", "verdict", "genes", "reason"]
-    rows = [line.split() for line in lines if line[:4].strip()]
-    assert [int(row[0]) for row in rows] == list(range(1, len(rows) + 1))
-    assert sum(int(row[2]) for row in rows) == 700
-    assert [row[3] for row in rows if "CD79B" in row] == ["population"]
+    _, ranking, _, tree, page = (part.splitlines() for part in done.stdout.split("\n\n"))
+    assert [line.split()[1] for line in ranking] == ["rank", "1", "2", "3", "4", "5"]
+    assert sum(int(line.split()[1]) for line in tree[1:] if line[0] != " ") == 700
+    assert [line.split()[2] for line in tree if "CD79A" in line and line[0] == " "] == [
+        "population"
+    ]
+    assert "mixed" not in done.stdout
+    assert "Take “B cell”" in Path(page[-1]).read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("name", ["cells.h5ad", "cells.zarr"])

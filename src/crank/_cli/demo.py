@@ -1,34 +1,51 @@
-"""`crank demo`: from Leiden to verdicts, on the data that ships with scanpy."""
+"""`crank demo`: from Leiden to a ranking, a tree and its page, on scanpy's own data."""
 
-import textwrap
 from argparse import Namespace
+from pathlib import Path
+from tempfile import mkdtemp
 
-import pandas as pd
 import scanpy as sc
 
 import crank
-from crank._cli.leiden import leiden
+from crank._cli.arguments import check_paths
 
-WIDTH = 100
+MARKERS = {
+    "T cell": ["CD3D", "CD3E"],
+    "NK cell": ["GNLY", "NKG7"],
+    "B cell": ["MS4A1", "CD79A"],
+    "plasma cell": ["MZB1", "IGJ"],
+    "classical monocyte": ["S100A8", "S100A9"],
+    "non-classical monocyte": ["FCGR3A", "CFD"],
+    "dendritic cell": ["FCER1A", "CLEC10A"],
+    "progenitor": ["PRSS57", "SPINK2"],
+}
+INDENTS = {"coarse": "", "middle": "  ", "fine": "    "}
+N_RANKS_SHOWN, N_GENES_SHOWN = 5, 3
 
 
-def demo(_: Namespace) -> None:
-    """Cluster 700 blood cells, and print each cluster's verdict beside its genes."""
+def demo(args: Namespace) -> None:
+    """Cluster 700 blood cells, print their ranking and their tree, and write the page."""
+    check_paths([], args.output)
+    # The working folder is not the demo's to write to unasked.
+    path = args.output or Path(mkdtemp(prefix="crank-")) / "demo.html"
     adata = sc.datasets.pbmc68k_reduced()
-    adata.obs["leiden"] = pd.Categorical(leiden(adata.obsp["connectivities"]))
-    crank.tl.diagnose(adata, n_genes=2)
-    table = crank.get.diagnosis(adata)
-    genes = crank.get.markers(adata).groupby("cluster")["gene"].agg(" ".join)
+    sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
 
-    print(f"pbmc68k_reduced: {adata.n_obs} cells in {len(table)} Leiden clusters, best first\n")
-    verdicts, markers = (1 + max(map(len, texts)) for texts in (table["verdict"], genes))
-    columns = f"{{:>4}} {{:>7}} {{:>5}}  {{:<{verdicts}}} {{:<{markers}}} "
-    print(columns.format("rank", "cluster", "cells", "verdict", "genes") + "reason")
-    for row in table.itertuples():
-        start = columns.format(row.rank, row.Index, row.size, row.verdict, genes.get(row.Index, ""))
-        print(
-            textwrap.fill(
-                row.reason, WIDTH, initial_indent=start, subsequent_indent=" " * len(start)
-            )
-        )
-    print("\nOn your own data: crank report data.h5ad -o report.html")
+    crank.tl.prioritize(adata)
+    ranking = crank.get.ranking(adata)[["rank", "score", "size", "separation"]]
+    print(
+        f"crank.tl.prioritize: the best of {len(ranking)} clusters of {adata.n_obs} blood cells\n"
+    )
+    print(ranking.head(N_RANKS_SHOWN).reset_index().to_string(index=False, float_format="%.2f"))
+
+    crank.tl.refine(adata)
+    tree = crank.get.tree(adata)
+    print("\ncrank.tl.refine: lineages, types and subtypes\n")
+    print("group       cells  verdict     genes")
+    for row in tree[(tree["level"] != "fine") | (tree["verdict"] == "subtype")].itertuples():
+        verdict = "" if row.level == "coarse" else row.verdict
+        genes = ", ".join((row.genes or f"less {row.lacks}").split(", ")[:N_GENES_SHOWN])
+        print(f"{INDENTS[row.level] + row.Index:<12}{row.size:>5}  {verdict:<12}{genes}")
+
+    crank.report(adata, path, markers=MARKERS)
+    print(f"\ncrank.report: to see the evidence and name the groups, open\n{path}")

@@ -71,8 +71,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=crank.__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    commands.add_parser("demo", help="diagnose the clusters of 700 blood cells")
     for name, purpose, add_flags in (
+        (
+            "demo",
+            "rank and refine the clusters of 700 blood cells, and write their page",
+            _add_demo,
+        ),
         ("rank", "rank the clusters of a file", _add_rank),
         ("report", "write one page on the clusters of a store", _add_report),
         ("refine", "split and join the clusters of a store", _add_refine),
@@ -80,6 +84,10 @@ def _parser() -> argparse.ArgumentParser:
     ):
         add_flags(commands.add_parser(name, help=purpose, allow_abbrev=False))
     return parser
+
+
+def _add_demo(command: argparse.ArgumentParser) -> None:
+    command.add_argument("-o", "--output", type=Path, help="the HTML file (in a temporary folder)")
 
 
 def _add_store_flags(add: Callable[..., Any]) -> None:

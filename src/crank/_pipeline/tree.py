@@ -41,6 +41,7 @@ class Group:
     parent: "Group | None" = None
     beside: Beside | None = None
     closest: "Group | None" = None
+    beyond_noise: float = np.nan
 
     @property
     def difference(self) -> Difference:
@@ -133,9 +134,23 @@ def _compare(
         for group, beside in zip(family, found, strict=True):
             group.beside = beside
             group.closest = family[beside.closest] if beside.closest >= 0 else None
+    if comparer is not None:
+        _set_beyond_noise(groups, comparer, dataset.options.n_threads)
     for group in groups:
         if len(group.children) == 1:
-            group.children[0].beside, group.children[0].closest = group.beside, group.closest
+            (child,) = group.children
+            child.beside, child.closest = group.beside, group.closest
+            child.beyond_noise = group.beyond_noise
+
+
+def _set_beyond_noise(groups: list[Group], comparer: Comparer, n_jobs: int) -> None:
+    """Test each group against its closest sibling. Two that choose each other share one test."""
+    pair_of = {own: tuple(sorted((own.fine, own.closest.fine))) for own in groups if own.closest}
+    pairs = list(set(pair_of.values()))
+    found = thread_map(lambda pair: comparer.beyond_noise(*pair), pairs, n_jobs)
+    of_pair = dict(zip(pairs, found, strict=True))
+    for group, pair in pair_of.items():
+        group.beyond_noise = of_pair[pair]
 
 
 def _order(family: list[Group], sizes: Array) -> None:
@@ -180,7 +195,7 @@ def _table(groups: list[Group], dataset: Dataset, fine: Communities) -> pd.DataF
         "size": [fine.sizes[list(group.fine)].sum() for group in groups],
         "verdict": text_column([group.verdict for group in groups]),
         "closest": [row_of[group.closest] for group in groups],
-        "beyond_noise": [np.nan if own is None else own.beyond_noise for own in beside],
+        "beyond_noise": [group.beyond_noise for group in groups],
         "boundary": text_column(boundary),
         "n_samples": np.nan,
     }

@@ -86,7 +86,7 @@ class GeneSums:
         """Describe some groups, with a row each."""
         return _profile(*(array[groups] for array in self.sums.values()))
 
-    def union(self, groups: Array | list[int]) -> Profile:
+    def union(self, groups: Array | list[int] | slice) -> Profile:
         """Describe some groups taken together."""
         return _profile(*(array[groups].sum(axis=0) for array in self.sums.values()))
 
@@ -97,9 +97,10 @@ class GeneSums:
 
     def most_varying(self, n_genes: int) -> Self:
         """Keep the deciding genes whose variance lies most between the groups."""
-        groups, overall = self.each(), self.weighted(np.ones((1, len(self.weights))))
-        between = self.weights @ (groups.mean - overall.mean) ** 2
-        kept = np.sort(best_genes(divide(between, overall.variance[0]) * self.decides, n_genes))
+        overall = self.union(slice(None))
+        # Not `@`, whose own threads would compete with those that call this.
+        between = (self.weights[:, None] * (self.each().mean - overall.mean) ** 2).sum(axis=0)
+        kept = np.sort(best_genes(divide(between, overall.variance) * self.decides, n_genes))
         return replace(
             self,
             positions=self.positions[kept],
@@ -184,8 +185,7 @@ class GeneSample:
         sums, squares, detected = sum_terms(values, terms, labels, n_groups, self.weights, n_jobs)
         columns: Array | slice = slice(None)
         if positions is None:
-            means = sparse.csr_array(divide(sums, weights[:, None]))
-            columns = positions = _genes_that_matter(means, self.eligible)
+            columns = positions = _genes_that_matter(divide(sums, weights[:, None]), self.eligible)
         unmeasured = np.zeros((n_groups, 1), dtype=np.float32)
         if self.unmeasured is not None:
             is_lacking, batch = self.unmeasured
@@ -284,19 +284,20 @@ def cohens_d(first: Profile, second: Profile) -> Array:
     return divide(difference, np.maximum(spread, np.abs(difference) / MAX_EFFECT))
 
 
-def _genes_that_matter(means: sparse.csr_array, eligible: Array) -> Array:
+def _genes_that_matter(means: Array | sparse.csr_array, eligible: Array) -> Array:
     """Choose the genes to sum, from their (n_groups, n_genes) means.
 
     Hundreds of small groups would each bring their own noise. Then every group names its most
     specific genes in turn, until there are enough.
     """
     n_groups, n_genes = means.shape
-    is_high = (means.data >= MIN_LEVEL) & eligible[means.indices]
-    high = np.flatnonzero(np.bincount(means.indices[is_high], minlength=n_genes))
+    high = np.flatnonzero(((means >= MIN_LEVEL).sum(axis=0) > 0) & eligible)
     max_genes = max(MAX_SUMS // n_groups, MIN_GENES_SUMMED)
     if len(high) <= max_genes:
         return high
 
+    means = sparse.csr_array(means)
+    is_high = (means.data >= MIN_LEVEL) & eligible[means.indices]
     overall = means.sum(axis=0) / n_groups
     best_turn = np.full(n_genes, n_genes)
     for start, stop in pairwise(means.indptr):

@@ -78,5 +78,5 @@ def _summed_r_squared(
 
     # Chance gives more than p/n where the side rests on the cells that vary most.
     variance_at_side = side**2 @ squares - 2 * mean * (side**2 @ values) + mean**2
-    by_chance = max(weight @ variance_at_side, is_counted.sum() / n_cells)
-    return weight @ (side @ values) ** 2, by_chance
+    by_chance = max((weight * variance_at_side).sum(), is_counted.sum() / n_cells)
+    return (weight * (side @ values) ** 2).sum(), by_chance

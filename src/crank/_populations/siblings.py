@@ -19,9 +19,8 @@ class Beside(NamedTuple):
     has_gap: bool
     #: It, as the first side, against all its siblings together.
     difference: Difference = NO_DIFFERENCE
-    #: The place of the sibling that is most like it, and how far the two differ beyond noise.
+    #: The place of the sibling that is most like it.
     closest: int = -1
-    beyond_noise: float = np.nan
 
 
 def compare_siblings(
@@ -49,9 +48,5 @@ def compare_siblings(
         own = siblings[place]
         rest = [group for other in siblings if other is not own for group in other]
         difference = find_difference(genes, list(own), rest, n_genes, tuning.distinct_contrast)
-        if closest < place and found[closest].closest == place:
-            beyond_noise = found[closest].beyond_noise
-        else:
-            beyond_noise = comparer.beyond_noise(own, siblings[closest])
-        found.append(Beside(has_gap[place], difference, closest, beyond_noise))
+        found.append(Beside(has_gap[place], difference, closest))
     return found

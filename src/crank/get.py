@@ -64,7 +64,7 @@ def ranking(adata: AnnData, key: str = "crank") -> pd.DataFrame:
     pandas.DataFrame
         One row per cluster, best first, indexed by label: `rank`, `score`, `size`, one column
         per metric, `conductance`, `modularity`, `leak`, `nearest`, `separation` and, with
-        cohesion, `suspected_merger`. :doc:`/results` explains each.
+        cohesion, `suspected_merger`. :doc:`/ranking` explains each.
 
     Examples
     --------
@@ -430,7 +430,7 @@ def comparison(
         metrics, `leak`, `separation`, `suspected_merger`, `parent`, `parent_share`,
         `split_leak` and `split`. Per clustering: `n_clusters`, `n_distinct`, the shares
         `cells_distinct`, `cells_borderline` and `cells_diffuse`, and `n_suspected_mergers`.
-        :doc:`/results` explains each.
+        :doc:`/ranking` explains each.
 
     Examples
     --------

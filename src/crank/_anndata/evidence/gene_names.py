@@ -64,7 +64,7 @@ def searchable_symbols(var: pd.DataFrame, column: str | None) -> pd.Index:
 def spellings(var: pd.DataFrame) -> list[pd.Index]:
     """List the genes' own names, and any column that may hold their symbols or ids."""
     columns = [
-        pd.Index(column.astype(object).fillna("").map(str), dtype=object)
+        pd.Index(column.astype(object).map(str).where(column.notna(), ""), dtype=object)
         for _, column in var.items()
         if column.dtype.kind not in "biuf"
         and holds_single_values(column)

@@ -15,7 +15,7 @@ from crank.pl._colors import FAINT, INK, cluster_colors
 
 #: The plot is a table, whose x axis counts inches.
 BAR, GAP = 0.07, 0.1
-MAX_LABEL_LENGTH = 18
+MAX_UNION_LENGTH = 18
 MINUS = "\N{MINUS SIGN}"
 LEGEND = f"genes: higher (or {MINUS} lower) than in its siblings; filled: a gap; open: a gradient"
 TITLES = {"coarse": "lineage", "middle": "type", "fine": "subtype"}
@@ -69,8 +69,9 @@ def tree(
     canvas.check_count("n_genes", n_genes)
     stored = open_tree(adata, key)
     table, span = stored.table, _spans(stored.table)
+    clusters = tuple(stored.members["cluster"].unique())
     table = table.assign(
-        text=table["label"].map(_shortened),
+        text=[_shortened(label, clusters) for label in table["label"]],
         genes=_gene_texts(adata, stored, gene_symbols, n_genes),
         color=_lineage_colors(adata, stored),
         top=span.first - 0.4,
@@ -136,5 +137,11 @@ def _lineage_colors(adata: AnnData, stored: StoredTree) -> pd.Series:
     return lineage.map(cluster_colors(adata, column, pd.Index(lineage.unique(), dtype=object)))
 
 
-def _shortened(label: str) -> str:
-    return label if len(label) <= MAX_LABEL_LENGTH else label[: MAX_LABEL_LENGTH - 1] + "…"
+def _shortened(label: str, clusters: tuple[str, ...]) -> str:
+    """Leave out the last parts of a long union. Names that the user gave stay whole."""
+    parts = label.split("+")
+    if not all(part.strip().startswith(clusters) for part in parts):
+        return label
+    n_fitting = sum(len("+".join(parts[: n + 1])) <= MAX_UNION_LENGTH for n in range(len(parts)))
+    shown = parts[: max(n_fitting, 1)]
+    return "+".join(shown if shown == parts else [*shown, "…"])

@@ -187,8 +187,9 @@ def test_a_type_that_is_commoner_in_one_donor_is_a_population():
     ]
     table = advised(simulate(groups), batch_key="donor")
     assert set(table["verdict"]) == {"population"}
+    # Ten cells are too few of the 145 that the other donor would have by its size.
     assert (
-        "300 of its 310 cells are from donor 0, and it is seen in 2 of 2"
+        "300 of its 310 cells are from donor 0, and it is seen in 1 of 2"
         in table.loc["a", "reason"]
     )
 

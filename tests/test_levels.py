@@ -1,6 +1,7 @@
 """The three levels of `refine`, and the tree that describes them."""
 
 import sys
+from importlib.util import find_spec
 
 import anndata as ad
 import numpy as np
@@ -123,7 +124,8 @@ def test_the_tree_survives_writing_and_follows_renaming(cells, tmp_path, suffix)
     quietly(cells.write_h5ad if suffix == ".h5ad" else cells.write_zarr, path)
     back = ad.read_h5ad(path) if suffix == ".h5ad" else ad.read_zarr(path)
     assert_same(crank.get.tree(back), tree)
-    assert_same(crank.get.tree(quietly(ad.experimental.read_lazy, path)), tree)
+    if find_spec("xarray"):  # it comes with the dask extra
+        assert_same(crank.get.tree(quietly(ad.experimental.read_lazy, path)), tree)
     back.obs[COLUMNS["coarse"]] = back.obs[COLUMNS["coarse"]].cat.rename_categories(str.lower)
     renamed = crank.get.tree(back)
     assert renamed.index[0] == renamed["parent"].iloc[1] == tree.index[0].lower()

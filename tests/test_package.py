@@ -48,10 +48,15 @@ def test_docstring_examples_run(name):
 
 
 @pytest.mark.filterwarnings("ignore:::(scanpy|anndata)", "ignore:FigureCanvasAgg")
-def test_the_readmes_examples_run(tmp_path, monkeypatch):
+def test_the_readmes_examples_run_and_print_its_tables(tmp_path, monkeypatch, capsys):
     text = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    printed = " ".join(capsys.readouterr().out.split())
+    tables = re.findall(r"```text\n(.*?)```", text, re.DOTALL)
+    assert tables
+    for table in tables:
+        assert " ".join(table.split()) in printed
     assert "Follow up" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 

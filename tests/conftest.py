@@ -1,3 +1,4 @@
+import os
 import warnings
 from pathlib import Path
 
@@ -11,6 +12,9 @@ from hypothesis import settings
 
 from crank._cli import main
 
+# The workers start after this, and their matrices are too small to gain from threads of their own.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 mpl.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

@@ -120,6 +120,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--write", action="store_true")
+    parser.add_argument("--simulated", type=int, default=24, help="how many sets to simulate")
     args = parser.parse_args()
     chose = list(partitions(args.data / "cells"))
     others = [
@@ -132,7 +133,7 @@ def main():
         tables[name] = scores.groupby("ranking", sort=False).agg(with_error)
         tables[name].loc["crank minus conductance, paired"] = lead(scores)
 
-    variants = variant_suites(args.data / "cells")
+    variants = variant_suites(args.data / "cells", args.simulated)
     tables["variants"] = pd.DataFrame(
         {name: lead(per_set(own)) for name, own in variants.items()}
     ).T

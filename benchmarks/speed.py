@@ -1,10 +1,11 @@
 """Measure time and memory, as ratios within one run.
 
-Usage: python benchmarks/speed.py [PART ...]
+Usage: python benchmarks/speed.py [PART ...] [--tiny]
 
 The parts are startup, advice, backed, clusters, growth, scaling, shapes, peers, reader, lazy and
 capped; the default is all of them. `scaling` needs 12 GB of memory, and `backed`, `reader` and
-`capped` Linux and up to 11 GB of temporary space.
+`capped` Linux and up to 11 GB of temporary space. With --tiny all sizes shrink, which only shows
+that the script still runs.
 """
 
 import os
@@ -29,7 +30,7 @@ from common import FOUR, show
 from scipy import sparse
 from shapes import SHAPES
 from synthetic import (
-    synthetic,
+    random_cells,
     transcriptome,
     with_evidence,
     with_genes,
@@ -40,19 +41,29 @@ from synthetic import (
 
 import crank
 
+IS_TINY = "--tiny" in sys.argv
 N_CELLS, N_CLUSTERS = 1_306_127, 141
 CAP_BYTES = 2**30
 HERE = Path(__file__).parent
 PEAK_KB = 'next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1]'
 
 
+def shrunk(size, at_most):
+    return min(size, at_most) if IS_TINY else size
+
+
+def synthetic(n_cells, n_clusters):
+    return random_cells(shrunk(n_cells, 2000), shrunk(n_clusters, 12))
+
+
 def seconds(function, repeats=1):
-    return min(repeat(function, number=1, repeat=repeats))
+    return min(repeat(function, number=1, repeat=shrunk(repeats, 1)))
 
 
 def in_turns(calls, turns):
     """Give each call's median time. In turns, all see the same load on the machine."""
-    return pd.DataFrame([{n: seconds(c) for n, c in calls.items()} for _ in range(turns)]).median()
+    times = [{name: seconds(call) for name, call in calls.items()} for _ in range(shrunk(turns, 1))]
+    return pd.DataFrame(times).median()
 
 
 def extra_bytes(function):
@@ -247,7 +258,7 @@ def growth():
 def shapes():
     rows = {}
     for name, make in SHAPES.items():
-        small, large = make(5000), make(50_000)
+        small, large = make(shrunk(5000, 50)), make(shrunk(50_000, 500))
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             times = in_turns({"small": small, "large": large}, 3)
             memory = extra_bytes(large) / extra_bytes(small)
@@ -266,7 +277,7 @@ def reader():
     rows = {}
     for name, form in ("numbers", {}), ("names, weights", {"prefix": "n", "weighted": True}):
         with TemporaryDirectory() as folder:
-            edges, table = write_edges(Path(folder), 5_000_000, **form)
+            edges, table = write_edges(Path(folder), shrunk(5_000_000, 20_000), **form)
             flags, peaks = ["rank", edges, "--communities", table, "-o", f"{folder}/out.csv"], []
 
             def rank(flags=flags, peaks=peaks):
@@ -332,7 +343,9 @@ def lazy():
         with h5py.File(path) as file:
             stored = ad.experimental.read_lazy(file)
             element = file["obsp/connectivities"]
-            chunked = ad.experimental.read_elem_lazy(element, chunks=(100_000, N_CELLS))
+            chunked = ad.experimental.read_elem_lazy(
+                element, chunks=(shrunk(100_000, 500), adata.n_obs)
+            )
             small, disk = stored.obsp["connectivities"], "crank._pipeline.measurement._local_disk"
             for name, graph, copying in (
                 ("100,000", chunked, nullcontext()),
@@ -356,7 +369,7 @@ assert main(["rank", sys.argv[1]]) == 0
 print({PEAK_KB})
 """
     with TemporaryDirectory() as folder:
-        write_wide_store(path := Path(folder) / "wide.h5ad", 2_000_000, 270)
+        write_wide_store(path := Path(folder) / "wide.h5ad", shrunk(2_000_000, 10_000), 270)
         printed = []
         took = seconds(lambda: printed.extend(in_new_process(code, path, CAP_BYTES)))
         sizes = [path.stat().st_size, CAP_BYTES, int(printed[-1]) * 1024]
@@ -385,8 +398,9 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    if not set(sys.argv[1:]) <= set(PARTS):
+    names = [name for name in sys.argv[1:] if name != "--tiny"]
+    if not set(names) <= set(PARTS):
         sys.exit(__doc__)
     sc.settings.verbosity = 0
-    for name in sys.argv[1:] or PARTS:
+    for name in names or PARTS:
         PARTS[name]()

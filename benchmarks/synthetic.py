@@ -11,7 +11,7 @@ LEAK = 0.1
 COMMUNITY_SIZE = 1000  # in an edge list
 
 
-def synthetic(n_cells, n_clusters, seed=0):
+def random_cells(n_cells, n_clusters, seed=0):
     """Cells in random order; nine edges in ten stay in their cluster, and the rest go anywhere."""
     rng = np.random.default_rng(seed)
     labels = rng.integers(n_clusters, size=n_cells, dtype=np.int32)

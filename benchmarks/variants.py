@@ -15,7 +15,6 @@ from sklearn.neighbors import KNeighborsTransformer
 
 RESOLUTIONS = (0.5, 1, 2, 4)
 MIN_CLUSTERS = 6
-N_SIMULATED = 24
 
 
 def with_neighbors(adata, n_neighbors):
@@ -87,7 +86,7 @@ def cases(name, adata, clusterings):
         yield Case(name, adata.obsp["connectivities"], codes, known, clustering, types)
 
 
-def variant_suites(folder):
+def variant_suites(folder, n_simulated):
     suites = defaultdict(list)
     for path in sorted(folder.glob("*.h5ad")):
         adata = ad.read_h5ad(path)
@@ -101,6 +100,6 @@ def variant_suites(folder):
         }
         for name, (variant, clusterings) in variants.items():
             suites[name] += cases(path.stem, variant, clusterings)
-    for seed in range(N_SIMULATED):
+    for seed in range(n_simulated):
         suites["simulated"] += cases(str(seed), with_neighbors(simulate(seed), 15), leiden)
     return suites

@@ -13,7 +13,7 @@ import pandas as pd
 from advice import agreement, be_quiet, blind, leiden
 from common import show
 
-from crank._pipeline.diagnosis import diagnose_clusters
+from crank._advice.diagnosis import diagnose_clusters
 from crank._populations.tuning import TUNING
 
 #: The value at which each constant has no effect.

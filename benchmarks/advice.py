@@ -27,16 +27,16 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 
 import crank
-from crank._anndata.evidence.settings import Settings
-from crank._anndata.results.judgement import Judgement
-from crank._pipeline.analysis import inform_ranking
-from crank._pipeline.diagnosis import diagnose_clusters
-from crank._pipeline.levels import find_levels
-from crank._pipeline.measurement import measure_graph
-from crank._pipeline.merging import merge_clusters, replay_joins
-from crank._pipeline.ranking import rank_communities
-from crank._pipeline.refining import describe_refinement, refine_clusters
+from crank._advice.analysis import inform_ranking
+from crank._advice.diagnosis import diagnose_clusters
+from crank._advice.levels import find_levels
+from crank._advice.merging import merge_clusters, replay_joins
+from crank._advice.refining import describe_refinement, refine_clusters
 from crank._populations.tuning import TUNING
+from crank._rank.measurement import measure_graph
+from crank._rank.ranking import rank_communities
+from crank._read.settings import Settings
+from crank._store.judgement import Judgement
 
 RESOLUTIONS = (0.1, 0.3, 0.5, 1, 2, 4)
 DIAGNOSED = (0.5, 1, 2)

@@ -12,7 +12,7 @@ from helpers import DEFAULT, assert_same, quietly, ranked
 from simulation import two_donors
 
 import crank
-from crank._cli.readers import store as on_disk
+from crank._cli import on_disk
 
 GRAPH, GROUPS, FACTIONS = crank.datasets.karate()
 EDGES = [[f"n{u}é", f"n{v}é", str(1 + (u + v) % 3 / 2)] for u, v in GRAPH.edges]

@@ -8,7 +8,7 @@ from helpers import DEFAULT, block_graph, quietly
 from scipy import sparse
 
 import crank
-from crank._core.graph.lift import lift
+from crank._graph.lift import lift
 
 
 def windmill(count):

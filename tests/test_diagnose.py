@@ -10,8 +10,8 @@ from simulation import faulty, in_other_batch, profile, simulate, two_donors
 from sklearn.metrics import roc_auc_score
 
 import crank
-from crank._anndata.evidence import matrices
 from crank._cli.leiden import leiden
+from crank._read import matrices
 from crank._verdicts import VERDICT_OF_CAUSE
 
 EXPECTED = {

@@ -9,9 +9,10 @@ from scipy import sparse
 from sklearn.metrics import roc_auc_score
 
 import crank
-from crank._core.graph import chunks
-from crank._core.metrics import markers, retention
-from crank._core.metrics.retention import STOP_RATE
+from crank._graph import chunks
+from crank._rank import auroc as markers
+from crank._rank.metrics import retention
+from crank._rank.metrics.retention import STOP_RATE
 
 
 def test_retention_is_exact_for_few_clusters():

@@ -23,18 +23,20 @@ RESULTS = {"crank.Aggregation", "crank.Evaluation", "crank.Prioritization", "cra
 PACKAGE = Path(crank.__file__).parent
 SOURCES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py", PACKAGE / "__main__.py"})
 LAYERS = [
-    ["_core", "_verdicts", "_gene_lists"],
-    ["_populations"],
-    ["_messages", "_files", "_palette"],
-    ["_text"],
+    ["_compute", "_verdicts", "_gene_lists", "_messages", "_words", "_palette"],
+    ["_graph", "_files"],
+    ["_populations", "_text"],
     ["_input"],
-    ["_pipeline"],
-    ["_anndata"],
-    ["tl", "get", "datasets", "_prioritize", "_aggregate", "_evaluate"],
+    ["_rank"],
+    ["_read"],
+    ["_advice"],
+    ["_store"],
+    ["_names"],
+    ["tl", "get", "datasets"],
     ["pl", "_report"],
     ["_cli"],
 ]
-ARRAYS_ONLY = ["_core", "_populations"]
+ARRAYS_ONLY = ("_graph", "_populations", "_rank/model", "_rank/metrics", "_rank/aggregation")
 ONLY_IN = {"matplotlib": ["pl"], "jinja2": ["_report"]}
 
 
@@ -77,8 +79,9 @@ def imports(source):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def violations(part, source):
-    """List what a part of the package imports from later layers, or from forbidden libraries."""
+def violations(module, source):
+    """List what a module imports from later layers, or from forbidden libraries."""
+    part = module.split("/")[0]
     level = {name: i for i, layer in enumerate(LAYERS) for name in layer}
     wrong = []
     for name in imports(source):
@@ -89,7 +92,7 @@ def violations(part, source):
             allowed |= part == "_cli"
         else:
             allowed = part in ONLY_IN.get(library, [part]) and not (
-                part in ARRAYS_ONLY and library in ("pandas", "anndata", "scanpy")
+                module.startswith(ARRAYS_ONLY) and library in ("pandas", "anndata", "scanpy")
             )
         wrong += [name] * (not allowed)
     return wrong
@@ -97,22 +100,18 @@ def violations(part, source):
 
 @pytest.mark.parametrize("path", SOURCES, ids=lambda path: str(path.relative_to(PACKAGE)))
 def test_imports_go_one_way(path):
-    part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-    source = path.read_text(encoding="utf-8")
-    assert violations(part, source) == []
-    assert path.parent.name != "evidence" or "_anndata.results" not in source
-    # The command ranks through the public functions.
-    assert part != "_cli" or not [name for name in imports(source) if "._pipeline" in name]
+    module = path.relative_to(PACKAGE).with_suffix("").as_posix()
+    assert violations(module, path.read_text(encoding="utf-8")) == []
 
 
 @pytest.mark.parametrize(
     ("part", "line"),
     [
         ("tl", "from crank import pl"),
-        ("_core", "import os, crank._input.labels"),
-        ("_core", "from pandas import Series"),
+        ("_graph", "import os, crank._input.labels"),
+        ("_rank/metrics/classic", "from pandas import Series"),
         ("_input", "from crank import prioritize"),
-        ("_anndata", "import crank"),
+        ("_read", "import crank"),
         ("pl", "from crank._cli.output import write_csv"),
         ("_cli", "import matplotlib.pyplot"),
     ],

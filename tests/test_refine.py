@@ -12,12 +12,13 @@ from simulation import faulty, in_other_batch, profile, simulate, with_leiden
 from sklearn.metrics import adjusted_rand_score
 
 import crank
+from crank._advice import refining
 from crank._cli import main
 from crank._cli.leiden import leiden
-from crank._core.graph.communities import Communities
-from crank._pipeline import expression, refining
+from crank._graph.communities import Communities
 from crank._populations import pieces
 from crank._populations.partition import Partition
+from crank._read import expression
 
 TYPES = simulate([(str(t), profile(t), n) for t, n in enumerate([500, 250, 120, 60, 20])])
 

@@ -17,8 +17,8 @@ from helpers import quietly, snapshot
 from simulation import faulty, nested, two_donors
 
 import crank
-from crank._anndata.evidence.cell_order import hash_names, shuffle_cells
 from crank._cli import main
+from crank._read.cell_order import hash_names, shuffle_cells
 from crank._report import cell_map, gene_table
 
 
@@ -288,9 +288,9 @@ def test_the_report_shows_the_figures_that_the_benchmark_wrote():
 @pytest.mark.parametrize("n_sampled", [25_000, 100])
 @pytest.mark.parametrize("where", ["X", "X_pca"])
 def test_a_change_in_a_rare_cluster_is_noticed(diagnoses, monkeypatch, n_sampled, where):
-    for module in ("_anndata.evidence.expression", "_anndata.results.digests"):
+    for module in ("_read.genes", "_store.digests"):
         monkeypatch.setattr(f"crank.{module}.N_REFERENCE_CELLS", 300)
-    monkeypatch.setattr("crank._pipeline.expression.N_SAMPLED_CELLS", n_sampled)
+    monkeypatch.setattr("crank._read.expression.N_SAMPLED_CELLS", n_sampled)
     adata = faulty()
     adata.X, rare = adata.X.toarray(), shuffle_cells(hash_names(adata))[-12:]
     adata.obs["leiden"] = adata.obs["leiden"].astype(str).mask(np.isin(np.arange(795), rare), "few")
@@ -312,7 +312,7 @@ def test_the_page_says_what_python_warned_of(is_stored):
 
 
 def test_a_mistyped_basis_is_refused_before_any_work(monkeypatch):
-    monkeypatch.delattr("crank._pipeline.diagnosis.analyse")
+    monkeypatch.delattr("crank._advice.diagnosis.analyse")
     with pytest.raises(KeyError, match="no embedding 'umpa'"):
         crank.report(faulty(), basis="umpa")
 

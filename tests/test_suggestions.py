@@ -7,7 +7,7 @@ from helpers import quietly, snapshot
 from simulation import profile, simulate
 
 import crank
-from crank._input.markers import read_marker_lists
+from crank._names.marker_tables import read_marker_lists
 
 CELLS = simulate([("0", profile(0), 100), ("1", profile(1), 80), ("2", profile(2), 60)])
 MARKERS = {"T": ["g40", "g41", "g42"], "B": ["g60", "g61"], "mono": ["g80", "g81"]}

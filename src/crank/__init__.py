@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
     from crank import datasets, get, pl, tl
-    from crank._aggregate import Aggregation, aggregate
-    from crank._core.model.affiliation import AffiliationModel
-    from crank._core.model.statistical import CommunityModel
-    from crank._evaluate import Evaluation, evaluate
-    from crank._prioritize import Prioritization, prioritize
+    from crank._rank.aggregate import Aggregation, aggregate
+    from crank._rank.evaluate import Evaluation, evaluate
+    from crank._rank.model.affiliation import AffiliationModel
+    from crank._rank.model.statistical import CommunityModel
+    from crank._rank.prioritize import Prioritization, prioritize
     from crank._report import Report, report
 
     __version__: str
@@ -31,15 +31,15 @@ __all__ = [
     "tl",
 ]
 _HOMES = {
-    "AffiliationModel": "_core.model.affiliation",
-    "Aggregation": "_aggregate",
-    "CommunityModel": "_core.model.statistical",
-    "Evaluation": "_evaluate",
-    "Prioritization": "_prioritize",
+    "AffiliationModel": "_rank.model.affiliation",
+    "Aggregation": "_rank.aggregate",
+    "CommunityModel": "_rank.model.statistical",
+    "Evaluation": "_rank.evaluate",
+    "Prioritization": "_rank.prioritize",
     "Report": "_report",
-    "aggregate": "_aggregate",
-    "evaluate": "_evaluate",
-    "prioritize": "_prioritize",
+    "aggregate": "_rank.aggregate",
+    "evaluate": "_rank.evaluate",
+    "prioritize": "_rank.prioritize",
     "report": "_report",
 }
 

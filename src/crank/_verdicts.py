@@ -15,7 +15,7 @@ class Verdict:
     is_artefact: bool
     #: What the page calls such clusters, if it lists them among those to distrust.
     distrusted_as: str | None = None
-    #: `_populations/verdicts.py` says when each holds, and `_pipeline/reasons.py` words it.
+    #: `_populations/verdicts.py` says when each holds, and `_advice/reasons.py` words it.
     causes: tuple[str, ...]
 
 

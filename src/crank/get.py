@@ -9,26 +9,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from crank._anndata.evidence.clusters import check_adata, read_column
-from crank._anndata.evidence.gene_names import with_symbols
-from crank._anndata.evidence.markers import match_marker_lists, read_given_labels
-from crank._anndata.evidence.settings import Settings
-from crank._anndata.results import store
-from crank._anndata.results.comparison import open_comparison
-from crank._anndata.results.continuation import (
+from crank._advice.gene_tables import compare_sides, list_genes
+from crank._input.labels import find_labels
+from crank._input.options import check_whole
+from crank._messages import narrated
+from crank._names.marker_lists import match_marker_lists, read_given_labels
+from crank._names.suggestions import suggest_from_labels, suggest_from_lists
+from crank._read.clusters import check_adata, read_column
+from crank._read.gene_names import with_symbols
+from crank._read.settings import Settings
+from crank._store import entries
+from crank._store.comparison import open_comparison
+from crank._store.continuation import (
     last_diagnosed_column,
     last_shown_column,
     read_kept_expression,
 )
-from crank._anndata.results.diagnosis import open_diagnosis
-from crank._anndata.results.merge import open_merge, split_table
-from crank._anndata.results.ranking import open_ranking
-from crank._anndata.results.tree import open_tree, tree_table
-from crank._input.labels import find_labels
-from crank._input.options import check_whole
-from crank._messages import narrated
-from crank._pipeline.gene_tables import compare_sides, list_genes
-from crank._pipeline.suggestions import suggest_from_labels, suggest_from_lists
+from crank._store.diagnosis import open_diagnosis
+from crank._store.merge import open_merge, split_table
+from crank._store.ranking import open_ranking
+from crank._store.tree import open_tree, tree_table
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -268,13 +268,13 @@ def markers(adata: AnnData, key: str = "crank", *, gene_symbols: str | None = No
     >>> "CD79A" in crank.get.markers(adata).loc["CD19+ B", "gene"].tolist()
     True
     """
-    diagnosed = store.stored_keys(adata, "diagnose")
+    diagnosed = entries.stored_keys(adata, "diagnose")
     if (
         key == "crank"
-        and store.DIAGNOSIS_KEY in diagnosed
+        and entries.DIAGNOSIS_KEY in diagnosed
         and "markers" not in adata.uns.get(key, {})
     ):
-        key = store.DIAGNOSIS_KEY
+        key = entries.DIAGNOSIS_KEY
     stored = open_diagnosis(adata, key) if key in diagnosed else open_ranking(adata, key)
     if stored.markers is None:
         raise KeyError(

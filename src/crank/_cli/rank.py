@@ -62,7 +62,7 @@ def rank(args: Namespace) -> None:
 
 
 def _rank_store(args: Namespace, options: dict[str, Any]) -> pd.DataFrame:
-    from crank._cli.readers.store import open_store
+    from crank._cli.on_disk import open_store
 
     options |= {flag: getattr(args, flag) for flag in STORE_FLAGS if flag != "stream"}
     columns = [args.groupby, *filter(None, [args.batch_key])]
@@ -76,8 +76,8 @@ def _rank_store(args: Namespace, options: dict[str, Any]) -> pd.DataFrame:
 
 def _rank_edge_list(args: Namespace, options: dict[str, Any]) -> pd.DataFrame:
     from crank._cli.leiden import leiden
-    from crank._cli.readers.community_file import read_community_file
-    from crank._cli.readers.edge_list import read_edge_list
+    from crank._text.networks.community_file import read_community_file
+    from crank._text.networks.edge_list import read_edge_list
 
     matrix, nodes = read_edge_list(
         args.input,

@@ -15,7 +15,7 @@ def report(args: Namespace) -> None:
     arguments = evidence_arguments(args)
     check_store_paths(args)
 
-    from crank._cli.readers.store import open_store
+    from crank._cli.on_disk import open_store
 
     with open_store(args.input, stream=args.stream) as adata:
         crank.report(
@@ -36,9 +36,9 @@ def refine(args: Namespace) -> None:
     if not is_copied:
         warn_unless_csv(args.output)
 
-    from crank._anndata.results.continuation import latest_first
     from crank._cli.copies import write_copy
-    from crank._cli.readers.store import open_store
+    from crank._cli.on_disk import open_store
+    from crank._store.continuation import latest_first
 
     with open_store(args.input, stream=args.stream) as adata:
         crank.tl.refine(
@@ -65,8 +65,8 @@ def annotate(args: Namespace) -> None:
     check_store_paths(args, args.decisions)
     warn_unless_csv(args.output)
 
-    from crank._cli.readers.store import open_store
-    from crank._text.decisions import read_decision_file
+    from crank._cli.on_disk import open_store
+    from crank._names.decision_file import read_decision_file
 
     decisions = args.decisions
     if args.encoding is not None:

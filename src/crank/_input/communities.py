@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._core.compute import entry_rows, row_maxima, summed_copy
-from crank._core.graph.communities import Communities
+from crank._compute import entry_rows, row_maxima, summed_copy
+from crank._graph.communities import Communities
 from crank._input.graphs import igraph_nodes, is_a
 from crank._input.labels import NamedCommunities, check_unique, read_labels, warn_about_unassigned
 from crank._input.nodes import Nodes, plain_index

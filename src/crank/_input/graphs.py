@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._core.graph.blocks import MemoryGraph
-from crank._core.graph.communities import Communities
-from crank._core.graph.lazy import LazyGraph
+from crank._graph.blocks import MemoryGraph
+from crank._graph.communities import Communities
+from crank._graph.lazy import LazyGraph
 from crank._input.nodes import Nodes, plain_index
 from crank._input.options import Options
 from crank._messages import argument, warn

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from natsort import index_natsorted
 
-from crank._core.compute import Array
-from crank._core.graph.communities import Communities
+from crank._compute import Array
+from crank._graph.communities import Communities
 from crank._messages import listing, warn
 
 #: Plain numbers with more distinct values than this, and than half the nodes, are a measurement.

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from crank._core.compute import Array
+from crank._compute import Array
 from crank._input.labels import text_index
 from crank._messages import listing
 

@@ -1,16 +1,12 @@
-"""The settings of a ranking, checked before any work."""
+"""The settings of a ranking, checked before any work, and before NumPy is imported."""
 
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from crank._messages import argument, listing, warn_unused
-
-# The command checks its flags here, before it imports NumPy.
-if TYPE_CHECKING:
-    from crank._core.model.statistical import CommunityModel
 
 DEFAULT_METRICS = ("likelihood", "density", "boundary", "allegiance", "retention", "cohesion")
 CLASSIC_METRICS = ("size", "conductance", "modularity", "cut_ratio", "flake_odf", "fomd", "tpr")
@@ -26,7 +22,8 @@ class Options:
     use_weights: bool = True
     directed: bool = False
     calibrate: bool = True
-    model: "CommunityModel | None" = None
+    #: A `crank.CommunityModel`.
+    model: Any = None
     alpha: float = 0.15
     prior: float = 0.05
     n_bags: int | None = None

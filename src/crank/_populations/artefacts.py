@@ -4,13 +4,13 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from crank._core.compute import MOST, Array, divide
-from crank._core.graph.communities import Communities
+from crank._compute import MOST, Array, divide
+from crank._graph.communities import Communities
 from crank._populations.cells import sample_cells
 from crank._populations.doublets import MIN_DOUBLET_DEPTH, find_hybrids, find_parents
 from crank._populations.groups import Groups
-from crank._populations.markers import count_own_genes
 from crank._populations.nuisance import HAEMOGLOBIN, find_contaminated
+from crank._populations.own_genes import count_own_genes
 from crank._verdicts import ARTEFACT_CAUSES
 
 #: Depth is bad when low, the next three when high, and any other measure either way.

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from crank._core.compute import Array, divide
+from crank._compute import Array, divide
 from crank._populations.cells import indicator
 from crank._populations.embedding import squared_distances
 from crank._populations.groups import (

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 import numpy as np
 from scipy import sparse
 
-from crank._core.compute import Array, thread_map
-from crank._core.graph.communities import Communities
+from crank._compute import Array, thread_map
+from crank._graph.communities import Communities
 
 R = TypeVar("R")
 #: A function of a sparse matrix's entries that leaves 0 at 0.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crank._core.compute import Array, divide
+from crank._compute import Array, divide
 from crank._populations.cells import indicator
 from crank._populations.genes import (
     N_DECIDING_GENES,

@@ -6,7 +6,7 @@ so it first has to show that it is missing genes which no cell is without.
 
 import numpy as np
 
-from crank._core.compute import Array, divide
+from crank._compute import Array, divide
 from crank._populations.cells import MIN_CELLS, indicator
 from crank._populations.genes import MIN_DETECTED, GeneSample
 

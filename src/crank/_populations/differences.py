@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crank._core.compute import MOST, Array
+from crank._compute import MOST, Array
 from crank._gene_lists import UNLISTED
 from crank._populations.genes import (
     MIN_DETECTED,

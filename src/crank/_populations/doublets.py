@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crank._core.compute import MOST, Array, divide
+from crank._compute import MOST, Array, divide
 from crank._populations.embedding import squared_distances
 from crank._populations.genes import switched_genes
 from crank._populations.groups import Groups

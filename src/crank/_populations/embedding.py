@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from crank._core.compute import Array, divide
+from crank._compute import Array, divide
 from crank._populations.cells import CellMatrix, Chunk, dense
 
 #: A coordinate is constant if its variance is below this share of its squared mean.

@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse, special
 
-from crank._core.compute import MOST, TINY, Array, divide
+from crank._compute import MOST, TINY, Array, divide
 from crank._gene_lists import GENE_LISTS, UNLISTED
 from crank._populations.cells import Term, indicator, sum_terms
 

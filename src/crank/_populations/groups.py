@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from crank._core.compute import TINY, Array, divide
+from crank._compute import TINY, Array, divide
 from crank._populations.cells import indicator
 from crank._populations.embedding import similarity
 from crank._populations.genes import (

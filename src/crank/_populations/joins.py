@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crank._core.compute import Array, divide
+from crank._compute import Array, divide
 from crank._populations.groups import Evidence, Groups, judge_pairs
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from crank._core.compute import Array, divide
+from crank._compute import Array, divide
 from crank._populations.embedding import similarity
 from crank._populations.groups import Groups, cell_shares
 

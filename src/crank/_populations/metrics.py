@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crank._core.compute import Array, divide
+from crank._compute import Array, divide
 from crank._populations.batches import batch_skew
 from crank._populations.embedding import squared_distances
 from crank._populations.groups import Evidence, Groups, judge_pairs

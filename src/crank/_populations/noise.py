@@ -9,7 +9,7 @@ law, and by Gordon's inequality no split into two sides more than (âˆš(p/n) + âˆ
 import numpy as np
 from scipy import sparse, special
 
-from crank._core.compute import Array, divide
+from crank._compute import Array, divide
 from crank._populations.cells import MIN_SHARED_CELLS
 from crank._populations.genes import GeneSample
 from crank._populations.units import MAX_PANEL_SIZE

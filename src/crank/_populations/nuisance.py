@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from crank._core.compute import MOST, Array
+from crank._compute import MOST, Array
 from crank._gene_lists import LIST_NAMES
 from crank._populations.embedding import squared_distances
 from crank._populations.genes import GeneSums, contrast_of, on_off_scores
-from crank._populations.markers import count_own_genes
+from crank._populations.own_genes import count_own_genes
 
 HAEMOGLOBIN = LIST_NAMES.index("haemoglobin")
 #: Haemoglobin takes up a cell's counts, so all its other genes may be lower by this share.

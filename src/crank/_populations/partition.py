@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from crank._core.compute import Array
-from crank._core.graph.communities import Communities
+from crank._compute import Array
+from crank._graph.communities import Communities
 from crank._populations.cells import MIN_CELLS, cross_counts
 
 

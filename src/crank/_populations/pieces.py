@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from crank._core.compute import Array
-from crank._core.graph.blocks import Block
-from crank._core.graph.communities import Communities
-from crank._core.graph.network import Network
+from crank._compute import Array
+from crank._graph.blocks import Block
+from crank._graph.communities import Communities
+from crank._graph.network import Network
 from crank._populations.cells import MIN_CELLS, indicator
 
 RESOLUTION = 1.0

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crank._core.compute import Array
+from crank._compute import Array
 from crank._populations.differences import NO_DIFFERENCE, Difference, find_difference
 from crank._populations.embedding import squared_distances
 from crank._populations.strata import Part

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crank._core.compute import Array, divide, thread_map
-from crank._core.graph.communities import Communities
+from crank._compute import Array, divide, thread_map
+from crank._graph.communities import Communities
 from crank._populations.cells import indicator, sum_terms
 from crank._populations.confounding import Halves, find_confounded, halves_by_batch
 from crank._populations.genes import (

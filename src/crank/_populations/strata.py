@@ -5,7 +5,7 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from crank._core.compute import Array, divide
+from crank._compute import Array, divide
 from crank._populations.cells import MIN_SHARED_CELLS, indicator
 from crank._populations.genes import GeneSample, GeneSums, on_off_scores
 

@@ -12,8 +12,8 @@ from typing import Self
 
 import numpy as np
 
-from crank._core.compute import MOST, Array
-from crank._core.graph.communities import Communities
+from crank._compute import MOST, Array
+from crank._graph.communities import Communities
 from crank._populations.embedding import squared_distances
 from crank._populations.genes import GeneSample, GeneSums, best_genes, contrast_of, on_off_scores
 from crank._populations.noise import beyond_noise

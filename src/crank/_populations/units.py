@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from crank._core.compute import MOST, Array, divide
+from crank._compute import MOST, Array, divide
 from crank._populations.cells import dense
 
 #: "intensities" have no true zero: cytometry, qPCR, and genes after regression or correction.

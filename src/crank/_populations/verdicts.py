@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crank._core.compute import Array, divide
+from crank._compute import Array, divide
 from crank._populations.artefacts import Artefacts
 from crank._populations.batches import LOPSIDED, batch_skew
 from crank._populations.cells import MIN_CELLS, indicator

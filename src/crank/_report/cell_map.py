@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from crank._anndata.evidence.basis import central_point
-from crank._core.compute import Array, divide
+from crank._compute import Array, divide
 from crank._populations.cells import MIN_CELLS_PER_MEAN, dense, indicator
+from crank._read.basis import central_point
 
 MAX_POINTS = 60_000
 #: A cluster keeps this many points however small its share, so that rare types stay visible.

@@ -11,14 +11,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from crank._anndata.evidence.gene_names import locate_genes, with_symbols
-from crank._anndata.results import store
-from crank._anndata.results.diagnosis import StoredDiagnosis
-from crank._anndata.results.merge import open_merge
-from crank._pipeline.expression import Expression
-from crank._pipeline.merging import name_sides
-from crank._pipeline.reasons import LABEL_COLUMNS
-from crank._pipeline.splitting import name_parts, split_part_numbers
+from crank._advice.merging import name_sides
+from crank._advice.reasons import LABEL_COLUMNS
+from crank._advice.splitting import name_parts, split_part_numbers
+from crank._read.expression import Expression
+from crank._read.gene_names import locate_genes, with_symbols
+from crank._store import entries
+from crank._store.diagnosis import StoredDiagnosis
+from crank._store.merge import open_merge
 
 Record: TypeAlias = dict[str, Any]
 
@@ -108,7 +108,7 @@ def describe_origins(
     """For a column that `merge` or `refine` wrote, list each cluster's parts, and their joins."""
     origins: dict[str, list[Record]] = defaultdict(list)
     joins: dict[str, list[Record]] = defaultdict(list)
-    if column not in store.stored_keys(adata, "merge", "refine"):
+    if column not in entries.stored_keys(adata, "merge", "refine"):
         return origins, joins
     # If the earlier clusters have changed since, the page does without their history.
     with suppress(ValueError), warnings.catch_warnings(action="ignore", category=UserWarning):

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._core.compute import Array, divide
-from crank._pipeline.expression import Expression
+from crank._compute import Array, divide
 from crank._populations.cells import MIN_CELLS_PER_MEAN, Term, sum_terms
 from crank._populations.genes import MIN_DETECTED, GeneSample
+from crank._read.expression import Expression
 from crank._report.cell_map import pack
 from crank._report.content import GeneIndex
 from crank._report.outline import Outline, Row

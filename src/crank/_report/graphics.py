@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from crank._anndata.evidence.clusters import read_column
-from crank._anndata.lazy import load, obs_column
-from crank._core.compute import Array
-from crank._core.graph.communities import Communities
+from crank._compute import Array
+from crank._graph.communities import Communities
 from crank._input.labels import text_index
-from crank._pipeline.dataset import Dataset
-from crank._pipeline.expression import N_SAMPLED_CELLS
 from crank._populations.cells import sample_cells
 from crank._populations.genes import GeneSample
+from crank._read.clusters import read_column
+from crank._read.dataset import Dataset
+from crank._read.expression import N_SAMPLED_CELLS
+from crank._read.lazy import load, obs_column
 from crank._report import cell_map
 
 MAX_BINS, MIN_BINS = 2000, 600

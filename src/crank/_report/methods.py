@@ -4,9 +4,9 @@ from collections import Counter
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from crank._anndata.evidence.sources import Source
-from crank._anndata.results.tree import StoredTree
-from crank._pipeline.reasons import and_list, count
+from crank._read.sources import Source
+from crank._store.tree import StoredTree
+from crank._words import and_list, count
 
 LIBRARIES = ("scanpy", "anndata", "numpy", "scipy", "pandas", "igraph")
 CITATION = (

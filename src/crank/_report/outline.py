@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from crank._anndata.results.tree import StoredTree
-from crank._core.compute import Array
-from crank._core.graph.communities import Communities
+from crank._compute import Array
+from crank._graph.communities import Communities
 from crank._input.labels import NamedCommunities
 from crank._populations.cells import cross_counts
+from crank._store.tree import StoredTree
 from crank._verdicts import ARTEFACTS
 
 NOUNS = {"coarse": "lineage", "fine": "subtype", "union": "union"}

@@ -10,18 +10,15 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from crank._anndata.evidence.cell_order import hash_names, shuffle_cells
-from crank._anndata.evidence.clusters import read_column
-from crank._anndata.evidence.gene_names import read_var, searchable_symbols
-from crank._anndata.results import store
-from crank._anndata.results.diagnosis import StoredDiagnosis
-from crank._anndata.results.tree import StoredTree
-from crank._core.compute import Array
+from crank._advice.reasons import ONE_POPULATION
+from crank._compute import Array
 from crank._files import for_spreadsheets
 from crank._messages import said_so_far
-from crank._pipeline.dataset import Dataset
-from crank._pipeline.reasons import ONE_POPULATION, count, number, percent
 from crank._populations.genes import GeneSample
+from crank._read.cell_order import hash_names, shuffle_cells
+from crank._read.clusters import read_column
+from crank._read.dataset import Dataset
+from crank._read.gene_names import read_var, searchable_symbols
 from crank._report import cell_map, graphics
 from crank._report.content import (
     GeneIndex,
@@ -32,7 +29,11 @@ from crank._report.methods import methods_paragraph
 from crank._report.outline import Outline, Row
 from crank._report.rows import add_samples, add_tree, compare_leaves, fill_rows
 from crank._report.suggestions import Markers, add_suggestions
+from crank._store import entries
+from crank._store.diagnosis import StoredDiagnosis
+from crank._store.tree import StoredTree
 from crank._verdicts import VERDICT_COLORS, VERDICTS
+from crank._words import count, number, percent
 
 CSV_COLUMNS = [
     *("rank", "verdict", "partner", "reason", "size"),
@@ -151,7 +152,7 @@ def _number_lists(markers: Markers | None, genes: GeneIndex) -> list[Record]:
 
 def _rows_for_script(subject: Subject) -> list[Record]:
     adata, outline, column = subject.adata, subject.outline, subject.diagnosis.params["groupby"]
-    columns = {"cluster": column} if subject.tree is None else store.level_columns(column)
+    columns = {"cluster": column} if subject.tree is None else entries.level_columns(column)
     colors: dict[Row, str] = {}
     for level in dict.fromkeys([outline.base, *(row.level for row in outline.rows)]):
         own = [row for row in outline.rows if row.level == level]

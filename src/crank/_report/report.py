@@ -14,36 +14,36 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from crank._anndata.evidence.basis import find_basis, read_basis
-from crank._anndata.evidence.cell_order import hash_names
-from crank._anndata.evidence.clusters import check_adata, read_column
-from crank._anndata.evidence.dataset import log_evidence
-from crank._anndata.evidence.expression import require_expression
-from crank._anndata.evidence.markers import match_marker_lists, read_given_labels
-from crank._anndata.evidence.neighbors import check_modalities
-from crank._anndata.evidence.settings import Settings
-from crank._anndata.evidence.sources import has_genes
-from crank._anndata.results import store
-from crank._anndata.results.continuation import (
+from crank._advice.diagnosis import diagnose_clusters
+from crank._advice.levels import LEVELS
+from crank._advice.reasons import log_evidence
+from crank._files import write_whole
+from crank._messages import info, narrated, notice, step
+from crank._names.marker_lists import match_marker_lists, read_given_labels
+from crank._read.basis import find_basis, read_basis
+from crank._read.cell_order import hash_names
+from crank._read.clusters import check_adata, read_column
+from crank._read.dataset import Dataset
+from crank._read.genes import require_expression
+from crank._read.neighbors import check_modalities
+from crank._read.settings import Settings
+from crank._read.sources import has_genes
+from crank._report.outline import Levels, flat_outline, tree_outline
+from crank._report.page import Subject, render
+from crank._report.suggestions import Markers
+from crank._store import entries
+from crank._store.continuation import (
     judged_column,
     keep_settings,
     last_shown_column,
     latest_first,
 )
-from crank._anndata.results.diagnosis import StoredDiagnosis, diagnosis_entry, name_diagnosis
-from crank._anndata.results.digests import is_unchanged
-from crank._anndata.results.fingerprint import fingerprints, follow
-from crank._anndata.results.judgement import Judgement
-from crank._anndata.results.tree import open_tree, read_levels
-from crank._files import write_whole
-from crank._messages import info, narrated, notice, step
-from crank._pipeline.dataset import Dataset
-from crank._pipeline.diagnosis import diagnose_clusters
-from crank._pipeline.levels import LEVELS
-from crank._pipeline.reasons import count
-from crank._report.outline import Levels, flat_outline, tree_outline
-from crank._report.page import Subject, render
-from crank._report.suggestions import Markers
+from crank._store.diagnosis import StoredDiagnosis, diagnosis_entry, name_diagnosis
+from crank._store.digests import is_unchanged
+from crank._store.fingerprint import fingerprints, follow
+from crank._store.judgement import Judgement
+from crank._store.tree import open_tree, read_levels
+from crank._words import count
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -165,7 +165,7 @@ def _check_path(path: Path) -> Path:
 
 def _open_levels(adata: Any, column: str) -> Levels | None:
     """Open the tree that a column is a level of, if it still describes these cells."""
-    key = store.maker_of(adata, column)
+    key = entries.maker_of(adata, column)
     if key is None or "tree" not in adata.uns[key]:
         return None
     with suppress(ValueError), warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -229,9 +229,9 @@ def _stored_diagnosis(adata: Any, column: str) -> tuple[str | None, dict[str, An
     """Find the latest diagnosis of a column, which may be the one that `refine` made."""
     for key in latest_first(adata, "diagnose", "refine"):
         if adata.uns[key]["tool"] == "diagnose" and judged_column(adata, key) == column:
-            return key, store.read(adata, key, "diagnose")
+            return key, entries.read(adata, key, "diagnose")
         if key == column and "diagnosis" in adata.uns[key]:
-            entry = store.read(adata, key, "refine")
+            entry = entries.read(adata, key, "refine")
             return key, entry["diagnosis"] | {"format_version": entry["format_version"]}
     return None, None
 

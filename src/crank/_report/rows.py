@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._anndata.evidence.clusters import read_column
-from crank._anndata.results.diagnosis import StoredDiagnosis, batch_counts, batch_shares
-from crank._anndata.results.tree import StoredTree
+from crank._advice.gene_tables import difference_table
 from crank._gene_lists import GENE_LISTS
 from crank._palette import BATCH_COLORS
-from crank._pipeline.dataset import Dataset
-from crank._pipeline.gene_tables import difference_table
 from crank._populations.batches import count_samples
 from crank._populations.cells import MIN_CELLS, cross_counts
 from crank._populations.differences import find_difference
 from crank._populations.genes import GeneSample
+from crank._read.clusters import read_column
+from crank._read.dataset import Dataset
 from crank._report.content import (
     GeneIndex,
     Record,
@@ -26,6 +24,8 @@ from crank._report.content import (
     without_nan,
 )
 from crank._report.outline import Outline, Row
+from crank._store.diagnosis import StoredDiagnosis, batch_counts, batch_shares
+from crank._store.tree import StoredTree
 
 #: What a row may have. The template tests for each.
 NOTHING: Record = {

@@ -3,7 +3,7 @@
 from typing import TypeAlias
 
 from crank._input.labels import NamedCommunities
-from crank._pipeline.suggestions import MarkerList, suggest_from_labels, suggest_from_lists
+from crank._names.suggestions import MarkerList, suggest_from_labels, suggest_from_lists
 from crank._populations.genes import GeneSample
 from crank._report.content import without_nan
 from crank._report.outline import Outline, Row

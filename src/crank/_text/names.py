@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from crank._core.compute import Array
+from crank._compute import Array
 
 
 def factorize_names(values: Array) -> tuple[Array, pd.Index]:

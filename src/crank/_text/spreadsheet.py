@@ -60,3 +60,20 @@ def split_rows(text: str, delimiter: str) -> dict[int, list[Field]]:
         if end != delimiter:
             start = line
     return rows
+
+
+def read_rows(path: Path) -> list[list[str]]:
+    """Give the fields of each row of a file, whatever separates them."""
+    text = re.sub(r'\A"?sep=."?\n', "", read_spreadsheet(path))
+    lines = LINE_END.split(re.sub(r'"[^"]*"', "", text))
+    first_separators = [found[0] for line in lines if (found := re.search(f"[{SEPARATORS}]", line))]
+
+    def support(separator: str) -> tuple[int, int]:
+        # A list of genes within a field has a separator of its own, which comes later.
+        return sum(separator in line for line in lines), first_separators.count(separator)
+
+    rows = split_rows(text, max(SEPARATORS, key=support))
+    for line, fields in rows.items():
+        if any(field.has_open_quote for field in fields):
+            raise ValueError(f"{path}, line {line}: a quote is not closed. Close or delete it.")
+    return [[field.text for field in fields] for fields in rows.values()]

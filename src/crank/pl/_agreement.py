@@ -1,10 +1,10 @@
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.evidence.clusters import find_column, read_column
-from crank._anndata.results.diagnosis import open_any_ranking
-from crank._anndata.results.ranking import read_members
-from crank._pipeline.agreement import agreement_table
+from crank._rank.evaluate import agreement_table
+from crank._read.clusters import find_column, read_column
+from crank._store.diagnosis import open_any_ranking
+from crank._store.ranking import read_members
 from crank.pl import _canvas as canvas
 from crank.pl._colors import INK, cluster_colors
 

@@ -8,9 +8,9 @@ import scanpy as sc
 from matplotlib import rcParams
 from matplotlib.colors import is_color_like, to_hex, to_rgb
 
-from crank._anndata.evidence.clusters import read_column
-from crank._anndata.lazy import load, obs_column
 from crank._input.labels import text_index
+from crank._read.clusters import read_column
+from crank._read.lazy import load, obs_column
 
 INK, FAINT, ALERT = "#333333", "#DDDDDD", "#D55E00"
 #: A colour and a shape for each grade, so that neither has to be seen alone.

@@ -2,8 +2,8 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.evidence.basis import central_point
-from crank._anndata.results.diagnosis import open_any_ranking
+from crank._read.basis import central_point
+from crank._store.diagnosis import open_any_ranking
 from crank.pl import _canvas as canvas
 from crank.pl._colors import INK
 from crank.pl._map import Map, pick_extremes

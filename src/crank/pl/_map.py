@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 
-from crank._anndata.evidence.basis import read_basis
-from crank._anndata.results.ranking import StoredRanking, read_members
 from crank._palette import SAFE
+from crank._read.basis import read_basis
+from crank._store.ranking import StoredRanking, read_members
 from crank.pl._canvas import check_count
 from crank.pl._colors import FAINT, cluster_colors
 

@@ -4,17 +4,17 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.evidence.expression import auroc_marker_table
-from crank._anndata.evidence.settings import Settings
-from crank._anndata.evidence.sources import Source
-from crank._anndata.results.continuation import read_kept_expression
-from crank._anndata.results.diagnosis import open_any_ranking
-from crank._anndata.results.ranking import StoredRanking, read_members
-from crank._core.metrics.markers import N_MARKERS
+from crank._advice.gene_tables import marker_table
 from crank._input.options import Options
-from crank._pipeline.expression import Expression
-from crank._pipeline.gene_tables import marker_table
-from crank._pipeline.reasons import count
+from crank._rank.auroc import N_MARKERS
+from crank._read.expression import Expression
+from crank._read.genes import auroc_marker_table
+from crank._read.settings import Settings
+from crank._read.sources import Source
+from crank._store.continuation import read_kept_expression
+from crank._store.diagnosis import open_any_ranking
+from crank._store.ranking import StoredRanking, read_members
+from crank._words import count
 from crank.pl import _canvas as canvas
 from crank.pl._map import Map, pick_extremes
 

@@ -3,9 +3,9 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.evidence.gene_names import with_symbols
-from crank._anndata.results.merge import open_merge
-from crank._pipeline.gene_tables import list_genes
+from crank._advice.gene_tables import list_genes
+from crank._read.gene_names import with_symbols
+from crank._store.merge import open_merge
 from crank._verdicts import VERDICT_COLORS
 from crank.pl import _canvas as canvas
 from crank.pl._colors import FAINT, INK, cluster_colors

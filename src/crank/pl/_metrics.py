@@ -4,10 +4,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
-from crank._anndata.results.diagnosis import open_any_ranking
-from crank._core.aggregation.positions import positions
-from crank._core.metrics.classic import higher_is_better
-from crank._pipeline.ranking import GATES
+from crank._rank.aggregation.positions import positions
+from crank._rank.metrics.classic import higher_is_better
+from crank._rank.ranking import GATES
+from crank._store.diagnosis import open_any_ranking
 from crank.pl import _canvas as canvas
 from crank.pl._colors import ALERT, cluster_colors
 

@@ -3,7 +3,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
-from crank._anndata.results.diagnosis import open_any_ranking
+from crank._store.diagnosis import open_any_ranking
 from crank.pl import _canvas as canvas
 from crank.pl._colors import ALERT, GRADES, INK, cluster_colors
 

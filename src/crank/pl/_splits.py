@@ -3,7 +3,7 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.results.merge import open_merge, split_table
+from crank._store.merge import open_merge, split_table
 from crank.pl import _canvas as canvas
 from crank.pl._colors import FAINT, INK, cluster_colors
 

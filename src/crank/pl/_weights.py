@@ -2,7 +2,7 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._anndata.results.diagnosis import open_any_ranking
+from crank._store.diagnosis import open_any_ranking
 from crank.pl import _canvas as canvas
 
 SHADES = ("#0072B2", "#7FB8D8", "#CFE3EF")

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crank._anndata.evidence.clusters import check_adata
-from crank._anndata.results import store
-from crank._anndata.results.annotation import annotation_entry
-from crank._anndata.results.decided import round_of_decisions, round_of_subset
-from crank._input.decisions import read_decisions
 from crank._messages import info, listing, narrated, warn
+from crank._names.annotation import annotation_entry
+from crank._names.decided import round_of_decisions, round_of_subset
+from crank._names.decisions import read_decisions
+from crank._read.clusters import check_adata
+from crank._store import entries
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -78,7 +78,7 @@ def annotate(
         latest = round_of_subset(adata, decisions, key_added if groupby is None else groupby)
     else:
         latest = round_of_decisions(adata, read_decisions(decisions), groupby)
-    store.check_column_writable(adata, key_added, "annotate", reads=[latest.column], copy=copy)
+    entries.check_column_writable(adata, key_added, "annotate", reads=[latest.column], copy=copy)
     entry, columns = annotation_entry(adata, key_added, latest)
     is_decided, is_missing = latest.names.is_decided, pd.isna(latest.names.finest)
     if not is_decided.any():
@@ -87,7 +87,7 @@ def annotate(
         )
 
     target = adata.copy() if copy else adata
-    store.write(target, key_added, "annotate", entry, columns)
+    entries.write(target, key_added, "annotate", entry, columns)
     info(
         f"named {(is_decided & ~is_missing).sum():,} cells and dropped "
         f"{(is_decided & is_missing).sum():,}; added {listing(columns)} to `obs`, and "

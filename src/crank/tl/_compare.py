@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crank._anndata.evidence.cell_order import hash_names
-from crank._anndata.evidence.clusters import check_adata, describe_column, find_column, read_column
-from crank._anndata.evidence.neighbors import check_modalities, find_neighbors
-from crank._anndata.evidence.settings import given_only
-from crank._anndata.results import store
-from crank._anndata.results.fingerprint import fingerprints
 from crank._input.labels import warn_about_unassigned
 from crank._input.options import Options
 from crank._messages import info, narrated
-from crank._pipeline.comparison import join_levels, level_table, summarize
-from crank._pipeline.graph_checks import warn_about_neighbors, warn_about_other_graph
-from crank._pipeline.measurement import measure_graph
+from crank._rank.comparison import join_levels, level_table, summarize
+from crank._rank.measurement import measure_graph
+from crank._read.cell_order import hash_names
+from crank._read.clusters import check_adata, describe_column, find_column, read_column
+from crank._read.graph_checks import warn_about_neighbors, warn_about_other_graph
+from crank._read.neighbors import check_modalities, find_neighbors
+from crank._read.settings import given_only
+from crank._store import entries
+from crank._store.fingerprint import fingerprints
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -71,7 +71,7 @@ def compare(
     groupby = [groupby] if isinstance(groupby, str) else list(groupby)
     check_adata(adata)
     check_modalities(adata, adjacency)
-    store.check_writable(adata, key_added, reads=groupby, writes=[], copy=copy)
+    entries.check_writable(adata, key_added, reads=groupby, writes=[], copy=copy)
     if not 2 <= len(set(groupby)) == len(groupby):
         raise ValueError(
             "`groupby` must list two or more different columns of `obs`. "
@@ -101,6 +101,6 @@ def compare(
         "cells": pd.concat([fingerprints(hashes, named) for named in clusterings.values()]),
     }
     target = adata.copy() if copy else adata
-    store.write(target, key_added, "compare", entry, {})
+    entries.write(target, key_added, "compare", entry, {})
     info(f"compared {len(levels)} clusterings; added {key_added!r} to `uns`")
     return target if copy else None

@@ -3,13 +3,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from crank._anndata.evidence.dataset import log_evidence
-from crank._anndata.evidence.settings import Settings
-from crank._anndata.results import store
-from crank._anndata.results.diagnosis import diagnosis_entry
-from crank._anndata.results.judgement import Judgement
+from crank._advice.diagnosis import diagnose_clusters
+from crank._advice.reasons import log_evidence
 from crank._messages import info, narrated
-from crank._pipeline.diagnosis import diagnose_clusters
+from crank._read.settings import Settings
+from crank._store import entries
+from crank._store.diagnosis import diagnosis_entry
+from crank._store.judgement import Judgement
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -100,9 +100,9 @@ def diagnose(
     'mixed'
     """
     call = Judgement.begin(adata, "diagnose", Settings.of_call(locals()))
-    store.check_storable(key_added, "`key_added`")
-    column = store.verdict_column(key_added)
-    store.check_writable(adata, key_added, reads=call.reads, writes=[column], copy=copy)
+    entries.check_storable(key_added, "`key_added`")
+    column = entries.verdict_column(key_added)
+    entries.check_writable(adata, key_added, reads=call.reads, writes=[column], copy=copy)
     dataset = call.read(n_jobs)
 
     tables = diagnose_clusters(dataset)
@@ -111,7 +111,7 @@ def diagnose(
     per_cell = verdicts.take(dataset.clusters.communities.community, allow_fill=True)
     entry = diagnosis_entry(call, dataset, tables)
     target = adata.copy() if copy else adata
-    store.write(target, key_added, "diagnose", entry, {column: per_cell})
+    entries.write(target, key_added, "diagnose", entry, {column: per_cell})
     info(
         f"diagnosed {len(verdicts)} clusters; added {key_added!r} to `uns`, and {column!r} to `obs`"
     )

@@ -3,13 +3,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from crank._anndata.evidence.dataset import log_evidence
-from crank._anndata.evidence.settings import Settings
-from crank._anndata.results import store
-from crank._anndata.results.judgement import Judgement
-from crank._anndata.results.merge import relabelling_entry, rescue_edits
+from crank._advice.merging import merge_clusters
+from crank._advice.reasons import log_evidence
 from crank._messages import info, narrated
-from crank._pipeline.merging import merge_clusters
+from crank._read.settings import Settings
+from crank._store import entries
+from crank._store.judgement import Judgement
+from crank._store.merge import relabelling_entry, rescue_edits
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -85,14 +85,14 @@ def merge(
     """
     call = Judgement.begin(adata, "merge", Settings.of_call(locals()))
     key = f"{call.column}_merged" if key_added is None else key_added
-    store.check_column_writable(adata, key, "merge", reads=call.reads, copy=copy)
+    entries.check_column_writable(adata, key, "merge", reads=call.reads, copy=copy)
     dataset = call.read(n_jobs)
 
     result = merge_clusters(dataset)
 
     entry = relabelling_entry(call, dataset, result)
     target = adata.copy() if copy else adata
-    store.write(target, key, "merge", entry, {key: result.labels} | rescue_edits(adata, key))
+    entries.write(target, key, "merge", entry, {key: result.labels} | rescue_edits(adata, key))
     n_before, n_after = len(dataset.clusters.names), len(result.labels.categories)
     info(f"joined {n_before} clusters into {n_after}; added {key!r} to `obs` and to `uns`")
     log_evidence(dataset, one_population=result.one_population)

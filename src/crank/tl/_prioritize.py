@@ -6,26 +6,26 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crank._anndata.evidence.clusters import (
-    cell_nodes,
-    check_adata,
-)
-from crank._anndata.evidence.dataset import read_for_ranking
-from crank._anndata.evidence.expression import auroc_marker_table
-from crank._anndata.evidence.neighbors import check_modalities
-from crank._anndata.evidence.settings import Settings
-from crank._anndata.evidence.sources import named_source
-from crank._anndata.results import store
-from crank._anndata.results.ranking import membership_fingerprints, per_cell_fields
-from crank._core.model.statistical import CommunityModel
-from crank._input.knowledge import align_model, read_extra_metrics, read_known_good
+from crank._advice.analysis import inform_ranking
 from crank._input.labels import warn_about_unlabelled
 from crank._input.options import Options
 from crank._messages import info, listing, narrated, warn_unused
-from crank._pipeline.analysis import inform_ranking
-from crank._pipeline.graph_checks import warn_about_input
-from crank._pipeline.measurement import measure_graph, warn_about_ranking
-from crank._pipeline.ranking import check_metrics, rank_communities
+from crank._rank.knowledge import align_model, read_extra_metrics, read_known_good
+from crank._rank.measurement import measure_graph, warn_about_ranking
+from crank._rank.model.statistical import CommunityModel
+from crank._rank.ranking import check_metrics, rank_communities
+from crank._read.clusters import (
+    cell_nodes,
+    check_adata,
+)
+from crank._read.genes import auroc_marker_table
+from crank._read.graph_checks import warn_about_input
+from crank._read.neighbors import check_modalities
+from crank._read.reader import read_for_ranking
+from crank._read.settings import Settings
+from crank._read.sources import named_source
+from crank._store import entries
+from crank._store.ranking import membership_fingerprints, per_cell_fields
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -163,8 +163,8 @@ def prioritize(
     settings, options = Settings.of_call(locals()), Options.of_call(locals())
     check_adata(adata)
     check_modalities(adata, adjacency)
-    writes = store.ranking_columns(key_added, from_obsm=obsm is not None)
-    store.check_writable(adata, key_added, reads=[groupby, batch_key], writes=writes, copy=copy)
+    writes = entries.ranking_columns(key_added, from_obsm=obsm is not None)
+    entries.check_writable(adata, key_added, reads=[groupby, batch_key], writes=writes, copy=copy)
 
     dataset = read_for_ranking(adata, settings, options, obsm=obsm, threshold=threshold)
     named, params = dataset.clusters, dataset.params
@@ -175,7 +175,7 @@ def prioritize(
     gold = read_known_good(known_good, named.names)
     supplied = read_extra_metrics(extra_metrics, named, pd.RangeIndex(adata.obs.shape[0]))
     for name in supplied:
-        store.check_storable(name, "The name of an extra metric")
+        entries.check_storable(name, "The name of an extra metric")
     if "markers" in options.metrics:
         source = named_source(adata, layer, use_raw)
         entry["markers"] = markers = auroc_marker_table(adata, source, named, options.n_threads)
@@ -211,7 +211,7 @@ def prioritize(
     }
     target = adata.copy() if copy else adata
     columns = {f"{key_added}_{field}": values for field, values in fields.items()}
-    store.write(target, key_added, "prioritize", entry, columns)
+    entries.write(target, key_added, "prioritize", entry, columns)
     info(
         f"ranked {len(named.names)} clusters; added {key_added!r} to `uns`, and "
         f"{listing(columns)} to `obs`"

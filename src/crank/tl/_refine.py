@@ -3,14 +3,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from crank._anndata.evidence.dataset import log_evidence
-from crank._anndata.evidence.settings import Settings
-from crank._anndata.results import store
-from crank._anndata.results.judgement import Judgement
-from crank._anndata.results.merge import rescue_edits
-from crank._anndata.results.tree import refine_for_storing
+from crank._advice.reasons import log_evidence
 from crank._input.options import check_whole
 from crank._messages import info, listing, narrated, notice
+from crank._read.settings import Settings
+from crank._store import entries
+from crank._store.judgement import Judgement
+from crank._store.merge import rescue_edits
+from crank._store.tree import refine_for_storing
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -94,13 +94,13 @@ def refine(
     call = Judgement.begin(adata, "refine", Settings.of_call(locals()))
     check_whole("random_state", random_state, minimum=0)
     key = f"{call.column}_refined" if key_added is None else key_added
-    store.check_column_writable(adata, key, "refine", reads=call.reads, copy=copy)
+    entries.check_column_writable(adata, key, "refine", reads=call.reads, copy=copy)
     dataset = call.read(n_jobs)
 
     entry, columns = refine_for_storing(call, dataset, key, int(random_state))
 
     target = adata.copy() if copy else adata
-    store.write(target, key, "refine", entry, columns | rescue_edits(adata, key))
+    entries.write(target, key, "refine", entry, columns | rescue_edits(adata, key))
     n_coarse, n_middle, n_fine = (len(labels.categories) for labels in columns.values())
     info(
         f"split {entry['splits']['source'].nunique()} of {len(dataset.clusters.names)} clusters "

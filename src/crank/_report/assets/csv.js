@@ -1,4 +1,4 @@
-// Writing and reading the file of decisions. `_text/decisions.py` reads it by the same rules, and one
+// Writing and reading the file of decisions. `_names/decision_file.py` reads it by the same rules, and one
 // set of cases tests both.
 const csv = (() => {
   // What a spreadsheet would run as a formula, after any apostrophes that were there already.

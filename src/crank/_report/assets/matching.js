@@ -1,4 +1,4 @@
-// Checking the rows of a file, and finding their clusters, as `_input/decisions.py` does.
+// Checking the rows of a file, and finding their clusters, as `_names/decisions.py` does.
 const matching = (() => {
   const YES = ["yes", "y", "x", "drop", "true", "1", "1.0", "ja", "wahr", "oui", "vrai", "sí", "verdadero"];
   const NO = ["", "no", "n", "keep", "false", "0", "0.0", "nein", "falsch", "non", "faux", "falso"];

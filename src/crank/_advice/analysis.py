@@ -1,0 +1,258 @@
+"""The analysis that ranking, diagnosing, merging and refining share, so that they agree.
+
+1. Measure the clusters on the graph, and cut each into pieces.
+2. Read a sample of the genes, and find the clusters whose pieces form distinct parts.
+3. Sum all the evidence by cluster, and join what nothing tells apart.
+4. Find the artefacts, and join again without them and without the clusters that have parts.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from crank._compute import Array
+from crank._graph.communities import Communities
+from crank._graph.network import Network
+from crank._input.labels import warn_about_unlabelled
+from crank._input.options import DEFAULT_EAGERNESS
+from crank._messages import step
+from crank._populations.artefacts import Artefacts, Quality, find_artefacts, judge_quality
+from crank._populations.batches import BatchSums, find_joins
+from crank._populations.cells import indicator
+from crank._populations.embedding import sum_embedding
+from crank._populations.genes import GeneSample
+from crank._populations.groups import Groups
+from crank._populations.joins import Join, unions
+from crank._populations.metrics import Neighborhood, informed_metrics, judge_neighbors
+from crank._populations.nuisance import find_excused
+from crank._populations.pieces import Pieces, find_pieces
+from crank._populations.splits import Parts, find_parts
+from crank._populations.subtypes import Comparer
+from crank._populations.verdicts import Verdicts, find_twin_pairs, find_verdicts
+from crank._rank.measurement import MeasuredGraph, measuring
+from crank._rank.ranking import InformedMetrics
+from crank._read.dataset import Dataset
+from crank._read.graph_checks import warn_about_input
+
+
+@dataclass(frozen=True)
+class Joined:
+    """Clusters as sums, the joins between them, and each cluster's union after those."""
+
+    groups: Groups
+    joins: list[Join]
+    population: Array
+
+    @cached_property
+    def near(self) -> Neighborhood:
+        """The evidence on each cluster beside those near it."""
+        near = judge_neighbors(self.groups, self.population)
+        # The batches' shifts were fitted anew after each join. Two clusters that were joined keep
+        # the probability that they were joined at, so that one claim has one percentage.
+        for join in self.joins:
+            if len(join.first) == len(join.second) == 1:
+                pair = [*join.first, *join.second]
+                is_pair = np.isin(near.cluster, pair) & np.isin(near.neighbor, pair)
+                near.evidence.probability[is_pair] = join.probability
+        return near
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What the evidence says of one clustering."""
+
+    measured: MeasuredGraph
+    batch: Array | None
+    sample: GeneSample | None
+    pieces: Pieces
+    parts: Parts
+    qualities: dict[str, Quality]
+    artefacts: Artefacts
+    #: The joins that are advised, and those that a ranking sees, where no cluster is barred.
+    advised: Joined
+    unbarred: Joined
+
+    @property
+    def n_parts(self) -> Array:
+        """How many parts each cluster should be split into. An artefact is left whole."""
+        return np.where(
+            self.artefacts.is_artefact, 1, _count_parts(self.pieces, self.parts.of_piece)
+        )
+
+    @property
+    def source_of_parts(self) -> Array:
+        """The cluster of each part. Parts are numbered cluster by cluster."""
+        return np.repeat(np.arange(len(self.n_parts)), self.n_parts)
+
+    @cached_property
+    def parts_of_cells(self) -> Communities:
+        """The part that each cell is in."""
+        n_parts, pieces = self.n_parts, self.pieces
+        first_part = np.cumsum(n_parts) - n_parts
+        within = np.where(n_parts[pieces.cluster] > 1, self.parts.of_piece, 0)
+        of_piece = np.append(first_part[pieces.cluster] + within, -1).astype(np.int32)
+        return Communities(len(pieces.of_cell), int(n_parts.sum()), of_piece[pieces.of_cell])
+
+    @property
+    def purity(self) -> Array:
+        """The share of each cluster's cells that are in its largest part."""
+        clusters = self.measured.network.communities
+        is_in_largest = np.append(self.parts.of_piece == 0, False)[self.pieces.of_cell]
+        return clusters.sum(is_in_largest) / clusters.sizes
+
+    @cached_property
+    def verdicts(self) -> Verdicts:
+        """What each cluster is."""
+        groups, population = self.advised.groups, self.advised.population
+        comparer = None
+        if self.sample is not None and groups.genes is not None:
+            labels = self.measured.network.communities.community[self.sample.cells]
+            comparer = Comparer.of(self.sample, groups.genes, labels, self.batch)
+        has_parts, confounded = self.n_parts > 1, list(self.parts.confounded)
+        return find_verdicts(
+            groups,
+            population,
+            self.advised.near,
+            self.artefacts,
+            comparer,
+            has_parts=has_parts,
+            confounded=confounded,
+            one_union=self._n_sound_unions == 1 and not has_parts.any() and not confounded,
+            leak=self.measured.measurements.leak,
+        )
+
+    @property
+    def one_population(self) -> bool:
+        """Whether nothing was shown to separate any of the cells, except artefacts."""
+        return self._n_sound_unions == 1 and self.verdicts.one_population
+
+    @property
+    def _n_sound_unions(self) -> int:
+        return len(np.unique(self.advised.population[~self.artefacts.is_artefact]))
+
+
+def analyse(
+    dataset: Dataset, seed: int = 0, *, known: tuple[Pieces, GeneSample | None] | None = None
+) -> Analysis:
+    """Find the clusters' parts, the artefacts and the joins.
+
+    Pieces and a sample that are `known` spare cutting the clusters and reading the genes.
+    """
+    with measuring(dataset.neighbors.graph, dataset.clusters, dataset.options) as measured:
+        warn_about_input(dataset, measured)
+        warn_about_unlabelled(int((measured.network.communities.community < 0).sum()))
+        if known is None:
+            step("cutting the clusters into pieces")
+            pieces = find_pieces(measured.network, dataset.shuffled, dataset.tuning.gap_share, seed)
+    pieces, sample = known or (pieces, dataset.read_sample(pieces.of_cell))
+    step("comparing the pieces")
+    distinct = dataset.tuning.distinct_contrast
+    parts = find_parts(pieces, sample, dataset.batch, distinct, dataset.options.n_threads)
+
+    has_parts = _count_parts(pieces, parts.of_piece) > 1
+    barred = has_parts[:, None] | has_parts
+    judged = judge_clusters(dataset, measured.network, sample, barred)
+    return Analysis(measured, dataset.batch, sample, pieces, parts, *judged)
+
+
+def judge_clusters(
+    dataset: Dataset, network: Network, sample: GeneSample | None, barred: Array
+) -> tuple[dict[str, Quality], Artefacts, Joined, Joined]:
+    """Give the qualities, the artefacts, and the joins with and without the `barred` pairs."""
+    step("comparing the clusters")
+    groups, by_batch = sum_clusters(dataset, network, sample)
+    unbarred = _join(groups, by_batch, DEFAULT_EAGERNESS)
+    qualities = {
+        name: judge_quality(column, network.communities, dataset.batch, dataset.shuffled)
+        for name, column in dataset.quality.items()
+    }
+    artefacts = find_artefacts(unbarred.groups, unbarred.population, list(qualities.values()))
+
+    is_doubtful = artefacts.is_artefact | artefacts.is_suspect
+    barred = barred | is_doubtful[:, None] | is_doubtful
+    advised = unbarred
+    if barred.any() or dataset.eagerness != DEFAULT_EAGERNESS:
+        advised = _join(replace(groups, barred=barred), by_batch, dataset.eagerness)
+    return qualities, artefacts, advised, unbarred
+
+
+def inform_ranking(dataset: Dataset, network: Network) -> InformedMetrics:
+    """Give the metrics that the evidence adds to a ranking, without looking into the clusters."""
+    sample = dataset.read_sample(network.communities.community)
+    step("comparing the clusters")
+    return metrics_of(_join(*sum_clusters(dataset, network, sample), DEFAULT_EAGERNESS))
+
+
+def metrics_of(joined: Joined) -> InformedMetrics:
+    """Give the informed metrics, and the clusters whose batch mix should count against them."""
+    groups, population, near = joined.groups, joined.population, joined.near
+    # Without an embedding there is no looking for twins, so any lopsided cluster is in doubt.
+    may_be_batch_effect = np.full(groups.count, True)
+    if groups.coordinates is not None:
+        may_be_batch_effect = find_twin_pairs(groups, population, near) >= 0
+    return InformedMetrics(informed_metrics(groups, population, near), may_be_batch_effect)
+
+
+def sum_clusters(
+    dataset: Dataset, network: Network, sample: GeneSample | None
+) -> tuple[Groups, BatchSums | None]:
+    """Sum the edges, coordinates and genes by cluster, and if there are batches, by those too."""
+    clusters = network.communities
+    n_batches = 0 if dataset.batches is None else len(dataset.batches.names)
+    # Cells without a batch count as one more.
+    batch = np.full(clusters.n_nodes, n_batches)
+    if dataset.batch is not None:
+        batch = np.where(dataset.batch >= 0, dataset.batch, n_batches)
+    in_cluster = clusters.indicator()  # (n_cells, n_clusters)
+    # Only labelled cells say how a batch differs. With overlap, they count once per membership.
+    in_batch = sparse.csr_array(indicator(batch, n_batches + 1, in_cluster.sum(axis=1)).T)
+
+    flows = network.flows[:-1, :-1].toarray()
+    groups = Groups(
+        batch_counts=(in_cluster.T @ indicator(batch, n_batches + 1).T).toarray(),
+        volume=network.volume,
+        outflow=flows.sum(axis=1),
+        flows=flows,
+        barred=np.zeros(flows.shape, dtype=bool),
+        lacks_genes=dataset.lacks_genes,
+        tuning=dataset.tuning,
+    )
+    by_batch = BatchSums(None, None, None)
+
+    if dataset.embedding is not None:
+        (of_clusters, of_batches), variance = sum_embedding(
+            dataset.embedding, [in_cluster, in_batch]
+        )
+        if not variance > 0:
+            raise ValueError(
+                "All cells have the same place in the embedding. Pass another `use_rep`."
+            )
+        groups = replace(groups, coordinates=of_clusters, variance=variance)
+        by_batch = by_batch._replace(coordinates=of_batches)
+
+    if sample is not None:
+        labels = clusters.community[sample.cells]
+        genes = sample.sum_by(labels, clusters.count, n_jobs=dataset.options.n_threads)
+        excused = find_excused(genes, dataset.tuning.distinct_contrast)
+        groups = replace(groups, genes=genes, excused=excused)
+        if n_batches:
+            sampled_batch = np.where(labels >= 0, batch[sample.cells], -1)
+            weighted = indicator(sampled_batch, n_batches + 1, sample.weights).astype(np.float32)
+            by_batch = by_batch._replace(
+                genes=(weighted @ sample.values)[:, genes.positions].toarray(),
+                sampled_counts=(indicator(labels, clusters.count) @ weighted.T).toarray(),
+            )
+    return groups, by_batch if n_batches else None
+
+
+def _join(groups: Groups, by_batch: BatchSums | None, eagerness: float) -> Joined:
+    joins, groups = find_joins(groups, by_batch, eagerness)
+    return Joined(groups, joins, unions(joins, groups.count))
+
+
+def _count_parts(pieces: Pieces, part_of_piece: Array) -> Array:
+    n_parts = np.zeros(pieces.cluster[-1] + 1, dtype=int)
+    np.maximum.at(n_parts, pieces.cluster, part_of_piece + 1)
+    return n_parts

@@ -1,0 +1,308 @@
+"""Give every cluster its verdict, and put the verdicts and their evidence into tables."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crank._advice.analysis import Analysis, analyse, metrics_of
+from crank._advice.gene_tables import (
+    difference_table,
+    marker_table,
+    name_genes,
+)
+from crank._advice.merging import join_tables, name_unions, replay_joins
+from crank._advice.reasons import BatchFacts, Facts, Part, ReasonWriter, fill_reasons
+from crank._advice.splitting import Splits, describe_splits
+from crank._compute import Array, divide
+from crank._input.options import Options
+from crank._messages import step
+from crank._populations.artefacts import Quality
+from crank._populations.batches import LOPSIDED, batch_skew, count_samples
+from crank._populations.cells import indicator
+from crank._populations.differences import Difference, find_difference
+from crank._populations.embedding import halves_similarity, sum_embedding
+from crank._populations.groups import Groups
+from crank._populations.joins import population_shares
+from crank._populations.metrics import Neighborhood
+from crank._populations.verdicts import Verdicts
+from crank._rank.ranking import rank_communities
+from crank._read.dataset import Dataset
+from crank._verdicts import VERDICT_OF_CAUSE, VERDICTS
+
+RANKING_COLUMNS = [
+    *("score", "size", "leak", "cohesion"),
+    *("wholeness", "isolation", "contrast", "gene_isolation", "batch_mixing"),
+]
+#: What a diagnosis cannot tell without each kind of evidence.
+UNCHECKED = {
+    "embedding": "No embedding: twins across batches were not looked for, and doublets only by "
+    "their scores. Pass `use_rep`.",
+    "batches": "No batches: a cluster that one sample makes looks like a population. "
+    "Pass `batch_key`.",
+    "quality": "No quality columns for depth, the mitochondrial share or doublets: damaged cells "
+    "and doublets were not looked for. Run `sc.pp.calculate_qc_metrics`, or pass `qc`.",
+    "depth": "No depth: cells with little RNA, and doublets without scores, were not looked for. "
+    "Run `sc.pp.calculate_qc_metrics` on the counts, or pass the column as `qc`.",
+    "mitochondrial share": "No mitochondrial share: damaged cells of normal depth were not looked "
+    "for. Run `sc.pp.calculate_qc_metrics` with `qc_vars=['mt']`, or pass the column as `qc`.",
+    "doublet scores": "No doublet scores or calls: doublets are found only if they lie between "
+    "two unlike types. Run `sc.pp.scrublet`, or pass the column as `qc`.",
+    "genes": "No genes: joins are more cautious, only a gap can show a mixed cluster, and real "
+    "types with little RNA cannot be told from damaged cells. Keep the expression in `X`, `raw` "
+    "or a `layer`.",
+}
+#: A reason always says so if one sample has this share of a cluster's cells.
+NEARLY_ALL = 0.9
+
+
+def diagnose_clusters(dataset: Dataset, analysis: Analysis | None = None) -> dict[str, Any]:
+    """Give the tables of a diagnosis, as they are stored."""
+    names, expression, n_genes = dataset.clusters.names, dataset.expression, dataset.n_genes
+    analysis = analysis or analyse(dataset)
+    groups, population = analysis.advised.groups, analysis.advised.population
+    near, verdicts = analysis.advised.near, analysis.verdicts
+    informed = metrics_of(analysis.unbarred)._replace(
+        is_artefact=analysis.artefacts.is_artefact, purity=analysis.purity
+    )
+    ranking = rank_communities(analysis.measured, Options(), {}, None, informed)
+
+    step("finding each cluster's genes")
+    # The genes: against each cluster's closest, and between the parts of mixed clusters.
+    closest = np.append(near.neighbor, -1)[verdicts.closest_pair]
+    differences = {}
+    if groups.genes is not None:
+        for cluster in np.flatnonzero(closest >= 0).tolist():
+            differences[cluster] = find_difference(
+                groups.genes,
+                [cluster],
+                [closest[cluster]],
+                n_genes,
+                dataset.tuning.distinct_contrast,
+            )
+    splits = describe_splits(
+        dataset, analysis.sample, analysis.parts_of_cells, analysis.source_of_parts
+    )
+
+    table = _table(dataset, analysis, near, verdicts, ranking.table.loc[names])
+    joins, join_genes = join_tables(analysis.advised, expression, n_genes)
+    table["same_population"] = _as_joined(table["same_population"].to_numpy(), closest, joins)
+    writer = ReasonWriter(analysis.one_population, dataset.tuning)
+    facts = _facts(dataset, analysis, table, closest, differences, splits)
+    templates = [writer.write(*pair) for pair in zip(verdicts.cause, facts, strict=True)]
+    named_genes = pd.DataFrame(name_genes(expression, np.array(writer.gene_positions, dtype=int)))
+    reasons = fill_reasons(templates, table, list(named_genes["symbol"]))
+    table.insert(3, "reason", pd.Series(reasons, names, dtype=object))
+
+    best_first = np.argsort(ranking.rank, kind="stable")
+    entry = {
+        "table": table.iloc[best_first],
+        "reasons": np.array(templates, dtype=object)[best_first],
+        "reason_genes": named_genes,
+        "one_population": analysis.one_population,
+        "ranking": ranking.table,
+        "weights": ranking.weights,
+        "joins": joins,
+        "join_genes": join_genes,
+        "splits": splits.table,
+        "split_genes": difference_table(expression, splits.differences, splits.table.index),
+        "params": {name: ranking.params[name] for name in ("metrics", "symmetrized")},
+        "unchecked": _unchecked(dataset),
+    }
+    if dataset.batches is not None:
+        entry["batches"] = _batch_table(groups, names, dataset.batches.names)
+    if analysis.qualities:
+        entry["quality"] = _quality_table(analysis.qualities, names)
+    if expression is not None and analysis.sample is not None and groups.genes is not None:
+        entry["markers"] = marker_table(
+            expression, analysis.sample, groups.genes, dataset.clusters, population, n_genes
+        )
+        compared = names[list(differences)]
+        entry["differences"] = difference_table(expression, list(differences.values()), compared)
+    return entry
+
+
+def _table(
+    dataset: Dataset,
+    analysis: Analysis,
+    near: Neighborhood,
+    verdicts: Verdicts,
+    ranked: pd.DataFrame,
+) -> pd.DataFrame:
+    """Give all columns but the reason, in the clusters' own order."""
+    names = dataset.clusters.names
+    groups, population = analysis.advised.groups, analysis.advised.population
+
+    def of_closest(per_pair: Array, otherwise: float) -> Array:
+        return np.append(per_pair, otherwise)[verdicts.closest_pair]
+
+    verdict = [VERDICT_OF_CAUSE[cause] for cause in verdicts.cause]
+    columns = {
+        "rank": ranked["rank"],
+        "verdict": pd.Categorical(verdict, pd.Index(list(VERDICTS), dtype=object)),
+        "partner": _labels(verdicts.partner, names),
+        **ranked.reindex(columns=RANKING_COLUMNS),
+        "closest": _labels(of_closest(near.neighbor, -1), names),
+        "same_population": of_closest(near.evidence.probability, 0.0),
+        "gene_contrast": of_closest(near.evidence.gene_contrast, np.nan),
+        "coupling": of_closest(near.evidence.coupling, np.nan),
+        "similarity": of_closest(near.evidence.similarity, np.nan),
+        "merged": name_unions(names, population),
+        "population_share": population_shares(groups.sizes, population),
+        "n_parts": analysis.n_parts,
+        "halves_similarity": _halves_similarities(dataset, analysis),
+        "own_genes": analysis.artefacts.n_own_genes,
+        **_batch_columns(groups, dataset),
+        **_quality_columns(analysis),
+        "first_parent": _labels(analysis.artefacts.parents[:, 0], names),
+        "second_parent": _labels(analysis.artefacts.parents[:, 1], names),
+    }
+    return pd.DataFrame(columns, index=names)
+
+
+def _as_joined(probability: Array, closest: Array, joins: pd.DataFrame) -> Array:
+    """Give a cluster and its closest the probability of the join that united them, if one did.
+
+    That was judged between whole unions. But one claim has to have one percentage.
+    """
+    probability = probability.copy()
+    for (first, second), joined_at in zip(
+        replay_joins(joins, len(closest)), joins["probability"], strict=True
+    ):
+        for own, other in (first, second), (second, first):
+            probability[np.compress(np.isin(closest[own], other), own)] = joined_at
+    return probability
+
+
+def _facts(
+    dataset: Dataset,
+    analysis: Analysis,
+    table: pd.DataFrame,
+    closest: Array,
+    differences: dict[int, Difference],
+    splits: Splits,
+) -> Iterator[Facts]:
+    """Gather what each cluster's reason can draw on."""
+    groups, population = analysis.advised.groups, analysis.advised.population
+    roles = [quality.role for quality in analysis.qualities.values()]
+    depth_column = list(analysis.qualities)[roles.index("depth")] if "depth" in roles else None
+    batch_facts = _batch_facts(groups, dataset, table)
+
+    parts: dict[int, list[Part]] = {}
+    for row in splits.table.itertuples():
+        difference = splits.differences[row.Index] if splits.differences else None
+        parts.setdefault(row.source, []).append(Part(row.size, difference))
+
+    for cluster, row in enumerate(table.itertuples()):
+        depth = None
+        if depth_column is not None and analysis.artefacts.is_between[cluster]:
+            medians = analysis.qualities[depth_column].median
+            of_parents = medians[analysis.artefacts.parents[cluster]].mean()
+            depth = depth_column, float(divide(medians[cluster], of_parents))
+        measure, other = analysis.artefacts.measure[cluster], closest[cluster]
+        yield Facts(
+            row=row,
+            difference=differences.get(cluster),
+            closest_is_kin=other >= 0 and population[other] == population[cluster],
+            parts=parts.get(cluster, []),
+            halves=analysis.parts.confounded.get(cluster),
+            batches=batch_facts[cluster] if batch_facts else None,
+            quality_role=roles[measure] if measure >= 0 else None,
+            depth=depth,
+            has_genes=groups.genes is not None,
+        )
+
+
+def _batch_facts(groups: Groups, dataset: Dataset, table: pd.DataFrame) -> list[BatchFacts]:
+    if dataset.batches is None:
+        return []
+    counts = groups.batch_counts[:, :-1].astype(int)  # (n_clusters, n_batches)
+    is_lopsided = batch_skew(counts, counts.sum(axis=0) / counts.sum()) > LOPSIDED
+    n_seen_in = count_samples(counts, counts.sum(axis=0))
+    is_of_one = counts.max(axis=1) >= NEARLY_ALL * counts.sum(axis=1)
+    main_batches = np.where(is_of_one, counts.argmax(axis=1), table["batch"].cat.codes)
+    return [
+        BatchFacts(
+            key=dataset.params["batch_key"],
+            main=dataset.batches.names[main],
+            n_from_main=counts[cluster, main],
+            n_seen_in=n_seen_in[cluster],
+            n_batches=counts.shape[1],
+            is_lopsided=is_lopsided[cluster] or is_of_one[cluster],
+        )
+        for cluster, main in enumerate(main_batches)
+    ]
+
+
+def _unchecked(dataset: Dataset) -> dict[str, str]:
+    roles = {column.role for column in dataset.quality.values()}
+    is_missing = {
+        "embedding": dataset.embedding is None,
+        "batches": dataset.batches is None,
+        "genes": dataset.expression is None,
+    }
+    if roles:
+        is_missing["depth"] = "depth" not in roles
+        is_missing["mitochondrial share"] = "mitochondrial" not in roles
+        is_missing["doublet scores"] = not roles & {"doublet score", "doublet call"}
+    else:
+        is_missing["quality"] = True
+    return {kind: sentence for kind, sentence in UNCHECKED.items() if is_missing.get(kind)}
+
+
+def _labels(numbers: Array, names: pd.Index) -> pd.Categorical:
+    return pd.Categorical.from_codes(numbers.astype(int), names.rename(None))
+
+
+def _halves_similarities(dataset: Dataset, analysis: Analysis) -> Array:
+    pieces, n_clusters = analysis.pieces, len(dataset.clusters.names)
+    if dataset.embedding is None:
+        return np.full(n_clusters, np.nan)
+    by_piece = indicator(pieces.of_cell, len(pieces.cluster))
+    (sums,), variance = sum_embedding(dataset.embedding, [by_piece.T])
+    sizes = by_piece.sum(axis=1)
+    of_clusters = map(pieces.of_cluster, range(n_clusters))
+    offset = dataset.tuning.centre_share * variance
+    return np.array([halves_similarity(sums[own], sizes[own], offset) for own in of_clusters])
+
+
+def _batch_columns(groups: Groups, dataset: Dataset) -> dict[str, Any]:
+    """Describe the batch that each cluster has most in excess."""
+    if dataset.batches is None:
+        nothing = _labels(np.full(groups.count, -1), pd.Index([], dtype=object))
+        return {"batch": nothing, "batch_share": np.nan, "batch_share_overall": np.nan}
+    counts, mix = groups.batch_counts[:, :-1], groups.batch_mix()
+    overall = counts.sum(axis=0) / counts.sum()
+    main = (mix - overall).argmax(axis=1)
+    return {
+        "batch": _labels(main, dataset.batches.names),
+        "batch_share": mix[np.arange(groups.count), main],
+        "batch_share_overall": overall[main],
+    }
+
+
+def _quality_columns(analysis: Analysis) -> dict[str, Any]:
+    """Describe the measure in which a cluster is extreme, if there is one."""
+    measure = analysis.artefacts.measure
+    value, elsewhere = np.full(len(measure), np.nan), np.full(len(measure), np.nan)
+    for number, quality in enumerate(analysis.qualities.values()):
+        value = np.where(measure == number, quality.median, value)
+        elsewhere = np.where(measure == number, quality.elsewhere, elsewhere)
+    column = _labels(measure, pd.Index(analysis.qualities, dtype=object))
+    return {"quality_column": column, "quality_value": value, "quality_elsewhere": elsewhere}
+
+
+def _batch_table(groups: Groups, names: pd.Index, batches: pd.Index) -> pd.DataFrame:
+    cluster, batch = np.nonzero(groups.batch_counts[:, :-1])
+    n_cells = groups.batch_counts[cluster, batch].astype(int)
+    return pd.DataFrame({"batch": _labels(batch, batches), "n_cells": n_cells}, names[cluster])
+
+
+def _quality_table(qualities: dict[str, Quality], names: pd.Index) -> pd.DataFrame:
+    tables = []
+    for quality in qualities.values():
+        table = pd.DataFrame(quality.quartiles, names, ["lower", "median", "upper"])
+        tables.append(table.assign(elsewhere=quality.elsewhere, extreme=quality.is_extreme))
+    column = np.repeat(np.arange(len(qualities)), len(names))
+    return pd.concat(tables).assign(column=_labels(column, pd.Index(qualities, dtype=object)))

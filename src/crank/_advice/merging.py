@@ -1,0 +1,114 @@
+"""Join clusters, name what the joins make of them, and put the joins into a table."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from crank._advice.analysis import Joined, analyse
+from crank._advice.gene_tables import SIDES, difference_table, drivers
+from crank._compute import Array
+from crank._input.labels import text_column
+from crank._populations.differences import find_difference
+from crank._read.dataset import Dataset
+from crank._read.expression import Expression
+
+EVIDENCE_TYPES = {
+    "probability": float,
+    "gene_contrast": float,
+    "coupling": float,
+    "similarity": float,
+    "across_batches": bool,
+}
+
+
+class Relabelling(NamedTuple):
+    """New labels for the cells, and the tables that explain them."""
+
+    labels: pd.Categorical
+    tables: dict[str, Any]
+    #: The new label of each cluster, or of each part if some were split.
+    merged: pd.Categorical
+    one_population: bool
+
+
+def merge_clusters(dataset: Dataset) -> Relabelling:
+    """Join the clusters that nothing tells apart."""
+    analysis = analyse(dataset)
+    merged = name_unions(dataset.clusters.names, analysis.advised.population)
+    table, genes = join_tables(analysis.advised, dataset.expression, dataset.n_genes)
+    labels = merged.take(dataset.clusters.communities.community, allow_fill=True)
+    return Relabelling(labels, {"table": table, "genes": genes}, merged, analysis.one_population)
+
+
+def union_name(parts: Sequence[str]) -> str:
+    """Name a union after its parts."""
+    are_numbers = all(part.replace("+", "0").isdigit() for part in parts)
+    return ("+" if are_numbers else " + ").join(parts)
+
+
+def name_unions(names: pd.Index, union: Array) -> pd.Categorical:
+    """Give each cluster the name of its union. The unions are in the order of their first parts."""
+    codes = pd.factorize(union)[0]
+    taken: dict[str, None] = {}
+    for number in range(codes.max() + 1):
+        parts = names[codes == number]
+        name = union_name(parts)
+        while name in taken or (len(parts) > 1 and name in names):
+            name += "'"
+        taken[name] = None
+    return pd.Categorical.from_codes(codes, pd.Index(taken, dtype=object))
+
+
+def join_tables(
+    joined: Joined, expression: Expression | None, n_genes: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Give the evidence for each join, and the genes that differ most across it."""
+    joins, sizes, genes = joined.joins, joined.groups.sizes, joined.groups.genes
+    # A side is stored as the number of its first cluster, so that it can follow a renaming.
+    columns = {
+        "first_part": np.array([join.first[0] for join in joins], dtype=int),
+        "second_part": np.array([join.second[0] for join in joins], dtype=int),
+        "first_size": np.array([sizes[join.first].sum() for join in joins], dtype=int),
+        "second_size": np.array([sizes[join.second].sum() for join in joins], dtype=int),
+    }
+    for name, dtype in EVIDENCE_TYPES.items():
+        columns[name] = np.array([getattr(join, name) for join in joins], dtype=dtype)
+    # A union is no surer than the weakest of the joins that made it.
+    weakest = np.ones(len(sizes))
+    for row, join in enumerate(joins):
+        kept, gone = join.first[0], join.second[0]
+        weakest[kept] = min(weakest[kept], weakest[gone], join.probability)
+        columns["probability"][row] = weakest[kept]
+    table = pd.DataFrame(columns, index=pd.Index(np.arange(len(joins)) + 1, name="join"))
+
+    differences = []
+    if genes is not None:
+        distinct = joined.groups.tuning.distinct_contrast
+        differences = [
+            find_difference(genes, join.first, join.second, n_genes, distinct) for join in joins
+        ]
+    table["driven_by"] = drivers(differences, len(table))
+    return table, difference_table(expression, differences, table.index)
+
+
+def replay_joins(table: pd.DataFrame, n_clusters: int) -> list[tuple[list[int], list[int]]]:
+    """List the clusters on each side of each stored join."""
+    members = [[cluster] for cluster in range(n_clusters)]
+    sides = []
+    for first, second in zip(table["first_part"], table["second_part"], strict=True):
+        sides.append((sorted(members[first]), sorted(members[second])))
+        members[first] = members[first] + members[second]
+    return sides
+
+
+def name_sides(table: pd.DataFrame, names: pd.Index, merged: pd.Series) -> pd.DataFrame:
+    """Name the sides of stored joins after the clusters' current names."""
+    sides = replay_joins(table, len(names))
+    named = {
+        side: text_column([union_name(names[pair[number]]) for pair in sides])
+        for number, side in enumerate(SIDES)
+    }
+    named["in_cluster"] = text_column(merged.iloc[table["first_part"]])
+    return pd.DataFrame(named, table.index).join(table.drop(columns=["first_part", "second_part"]))

@@ -1,0 +1,310 @@
+"""Put the cause of a verdict into plain sentences about genes and cells.
+
+A reason is stored as a template. Other clusters stand in it as fields such as `{partner}`, so that
+it can follow a renaming, and genes as `{gene[3]}`, so that the report can link them.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from crank._compute import MOST, Array
+from crank._gene_lists import GENE_LISTS, LIST_NAMES, UNLISTED
+from crank._messages import info, notice
+from crank._populations.differences import Difference
+from crank._populations.tuning import Tuning
+from crank._populations.verdicts import CAUSES_WITH_PARTNER
+from crank._read.dataset import Dataset
+from crank._read.sources import Source
+from crank._verdicts import VERDICT_OF_CAUSE
+from crank._words import and_list, count, number, percent
+
+#: The columns of a diagnosis that name other clusters.
+LABEL_COLUMNS = ("partner", "closest", "first_parent", "second_parent")
+ONE_POPULATION = "These cells look like one population."
+N_GENES_NAMED = 2
+MAX_PARTS_NAMED = 4
+
+
+class Part(NamedTuple):
+    """One part of a mixed cluster."""
+
+    size: int
+    #: The part, as the first side, against the rest; or None without genes.
+    difference: Difference | None
+
+
+class BatchFacts(NamedTuple):
+    """Where a cluster's cells are from."""
+
+    key: str
+    #: The batch that it is nearly all from, or else has most in excess; and its cells from there.
+    main: str
+    n_from_main: int
+    n_seen_in: int
+    n_batches: int
+    #: Whether its mix differs from that of all cells, or is nearly one batch.
+    is_lopsided: bool
+
+
+class Facts(NamedTuple):
+    """What a reason can draw on. `row` is the cluster's row of the diagnosis."""
+
+    row: Any
+    #: The cluster, as the first side, against its closest.
+    difference: Difference | None
+    #: Whether the closest is in the same union.
+    closest_is_kin: bool
+    parts: list[Part]
+    #: The genes of its two halves, if those are from different batches.
+    halves: tuple[Array, Array] | None
+    batches: BatchFacts | None
+    #: The role of the measure in which it is extreme.
+    quality_role: str | None
+    #: For doublets: the column of depths, and the ratio of its depth to that of its parents.
+    depth: tuple[str, float] | None
+    has_genes: bool
+
+
+@dataclass
+class ReasonWriter:
+    """Writes templates, and collects the genes that they name."""
+
+    one_population: bool
+    tuning: Tuning
+    #: The position of the gene that each `{gene[i]}` stands for.
+    gene_positions: list[int] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._writers: dict[str, Callable[[Facts], str]] = {
+            "doublet scores": _doublet_scores,
+            "damaged": _damaged,
+            "between two": _between_two,
+            "contaminated": _contaminated,
+            "has parts": self._parts,
+            "differs from its kin": self._subtype,
+            "has a twin": _twin,
+            "suspect without genes": _suspect,
+            "too small": _too_small,
+            "joined": _fragment,
+            "hybrid": _hybrid,
+            "confounded": self._confounded,
+            "nothing to differ from": _all_of_one,
+            "apart": self._apart,
+            "blurry": self._blurry,
+        }
+        if unmatched := self._writers.keys() ^ VERDICT_OF_CAUSE.keys():
+            raise LookupError(f"These causes need both a verdict and a reason: {unmatched}.")
+
+    def write(self, cause: str, facts: Facts) -> str:
+        """Explain one cluster's verdict."""
+        sentences = [self._writers[cause](facts)]
+        if self.one_population and cause == "joined":
+            sentences.insert(0, ONE_POPULATION)
+        if cause in (*CAUSES_WITH_PARTNER, "apart", "blurry"):
+            sentences.append(self._remark(facts.difference))
+        if cause in ("differs from its kin", "apart", "blurry"):
+            sentences.append(_sources(facts.row, facts.batches))
+        return " ".join(filter(None, sentences))
+
+    def _confounded(self, facts: Facts) -> str:
+        assert facts.halves is not None
+        first, second = (self._genes(own) or "no such genes" for own in facts.halves)
+        return (
+            f"Its cells have {first} in some samples, and {second} in others. No sample has both "
+            "kinds, so they may be two types, or one that the samples change."
+        )
+
+    def _subtype(self, facts: Facts) -> str:
+        difference = self._difference(facts.difference) or "differs a little in many genes"
+        where = "" if facts.batches is None else ", within samples too"
+        return f"It belongs with cluster {{partner}}, but {difference}{where}."
+
+    def _apart(self, facts: Facts) -> str:
+        if facts.closest_is_kin:
+            return "It is most of its population, to which cluster {closest} belongs too."
+        if not facts.has_genes:
+            return "Few of its cells have neighbours in other clusters; no genes were checked."
+        difference = self._difference(facts.difference)
+        if not difference:
+            return "Few of its cells have neighbours in other clusters."
+        if facts.row.gene_contrast < self.tuning.distinct_contrast:
+            return f"Its edge is sharp. Beside cluster {{closest}} it {difference}."
+        return f"Beside its closest, cluster {{closest}}, it {difference}."
+
+    def _blurry(self, facts: Facts) -> str:
+        if facts.closest_is_kin:
+            return "It is most of a population with cluster {closest}, but blends into others."
+        if pd.isna(facts.row.closest):
+            return "Its cells are hardly linked to each other."
+        blends = "Its cells blend into their neighbours"
+        if not facts.has_genes:
+            return f"{blends}; no genes were checked."
+        if difference := self._difference(facts.difference):
+            return f"{blends}. Beside cluster {{closest}} it {difference}."
+        return f"{blends}, and no gene was shown to tell it from cluster {{closest}}."
+
+    def _difference(self, difference: Difference | None) -> str:
+        if difference is None:
+            return ""
+        higher, lower = map(self._genes, difference.sure)
+        clauses = [f"more {higher}"] if higher else []
+        if lower:
+            clauses.append(f"less {lower}")
+        return f"has {', and '.join(clauses)}" if clauses else ""
+
+    def _parts(self, facts: Facts) -> str:
+        parts = facts.parts
+        if parts[0].difference is None:
+            sizes = and_list(f"{part.size:,}" for part in parts[:MAX_PARTS_NAMED])
+            return f"A gap parts it into groups of {sizes} cells; no genes were checked."
+        described = []
+        for part in parts[:MAX_PARTS_NAMED]:
+            assert part.difference is not None
+            genes = self._genes(part.difference.sure[0]) or "no gene of their own"
+            described.append(f"{part.size:,} cells with {genes}")
+        if len(parts) > MAX_PARTS_NAMED:
+            described.append(f"{len(parts) - MAX_PARTS_NAMED} more")
+        sentence = f"Genes separate {len(parts)} parts: {'; '.join(described)}."
+        driven = (own for _, own in reversed(parts) if own is not None and own.driver != UNLISTED)
+        return f"{sentence} {self._remark(next(driven, None))}".rstrip()
+
+    def _remark(self, difference: Difference | None) -> str:
+        """Name the list of genes that drives a difference, if one does."""
+        if difference is None or difference.driver == UNLISTED:
+            return ""
+        listed, genes = GENE_LISTS[LIST_NAMES[difference.driver]], self._genes(difference.driving)
+        return f"The difference lies mostly in {listed.title} ({genes}): {listed.meaning}."
+
+    def _genes(self, positions: Array) -> str:
+        fields = []
+        for position in positions[:N_GENES_NAMED]:
+            fields.append(f"{{gene[{len(self.gene_positions)}]}}")
+            self.gene_positions.append(int(position))
+        return and_list(fields)
+
+
+def fill_reasons(templates: Iterable[str], labels: pd.DataFrame, genes: Sequence[str]) -> list[str]:
+    """Write the names of other clusters and of genes into each row's template."""
+    rows = labels[list(LABEL_COLUMNS)].astype(object).to_dict("records")
+    return [
+        template.format(gene=genes, **row) for template, row in zip(templates, rows, strict=True)
+    ]
+
+
+def _doublet_scores(facts: Facts) -> str:
+    if facts.quality_role == "doublet call":
+        return f"Most of its cells are called doublets in {_escaped(facts.row.quality_column)}."
+    return f"Its cells score as doublets: {_quality(facts.row)}."
+
+
+def _damaged(facts: Facts) -> str:
+    genes = "No gene is its own" if facts.has_genes else "There are no genes to check"
+    return f"{genes}, and {_quality(facts.row)}."
+
+
+def _contaminated(_: Facts) -> str:
+    return (
+        "It has haemoglobin on the genes of another type, and no other gene of its own: likely "
+        "contamination by red blood cells."
+    )
+
+
+def _suspect(facts: Facts) -> str:
+    return f"Only genes could tell damage from a real type: {_quality(facts.row)}."
+
+
+def _between_two(facts: Facts) -> str:
+    assert facts.depth is not None
+    column, ratio = facts.depth
+    return (
+        "Lies between clusters {first_parent} and {second_parent}, with "
+        f"{ratio:.1f} times their {_escaped(column)} and no gene of its own."
+    )
+
+
+def _hybrid(_: Facts) -> str:
+    return (
+        "Most of its cells have genes of both cluster {first_parent} and cluster {second_parent}, "
+        "and no gene is its own. They may be doublets, or a stage between the two."
+    )
+
+
+def _fragment(facts: Facts) -> str:
+    likelihood = _likelihood(facts.row)
+    if not facts.has_genes:
+        return f"No gap parts it from cluster {{partner}}{likelihood}; no genes were checked."
+    return f"Nothing was shown to tell it from cluster {{partner}}{likelihood}."
+
+
+def _twin(facts: Facts) -> str:
+    assert facts.batches is not None
+    twin = f"cluster {{partner}} is its twin from elsewhere{_likelihood(facts.row)}"
+    return f"{_origin(facts.row, facts.batches)}; {twin}."
+
+
+def _too_small(facts: Facts) -> str:
+    return f"Only {count(facts.row.size, 'cell')}, too few to judge."
+
+
+def _all_of_one(facts: Facts) -> str:
+    return f"{ONE_POPULATION} It holds {facts.row.size:,} of them."
+
+
+def _likelihood(row: Any) -> str:
+    """Give the probability that a cluster and its partner are one type, if that is likely."""
+    if np.isnan(row.same_population) or row.same_population < MOST:
+        return ""
+    return f" ({percent(row.same_population)} likely one type)"
+
+
+def _quality(row: Any) -> str:
+    own, others = number(row.quality_value), number(row.quality_elsewhere)
+    return f"its median {_escaped(row.quality_column)} is {own} against {others} elsewhere"
+
+
+def _origin(row: Any, batches: BatchFacts) -> str:
+    some = "All" if batches.n_from_main == row.size else f"{batches.n_from_main:,} of"
+    return (
+        f"{some} its {row.size:,} cells are from {_escaped(batches.key)} {_escaped(batches.main)}"
+    )
+
+
+def _sources(row: Any, batches: BatchFacts | None) -> str:
+    """Say in how many samples a cluster is seen, and which it is mostly from."""
+    if batches is None or batches.n_seen_in == 0:
+        return ""
+    seen = f"in {batches.n_seen_in} of {batches.n_batches} samples"
+    if batches.is_lopsided:
+        return f"{_origin(row, batches)}, and it is seen {seen}."
+    return f"It is seen {seen}."
+
+
+def _escaped(text: object) -> str:
+    return str(text).replace("{", "{{").replace("}", "}}")
+
+
+def log_evidence(dataset: Dataset, *, one_population: bool) -> None:
+    """Say what was taken for what, and what the user must know before following the advice."""
+    params = dataset.params
+    if one_population:
+        notice(f"{ONE_POPULATION} No gene and no gap was shown to separate the clusters.")
+    if dataset.expression is None:
+        say = notice if params["n_genes"] else info
+        say("without genes, joins are more cautious, and only a gap can split a cluster")
+    else:
+        info(f"    expression: {Source.of(params)}, read as {params['expression']}")
+    if dataset.expression is not None and dataset.expression.are_peaks:
+        notice("no single peak is ever on, so joins are as cautious as without genes")
+    if dataset.has_few_genes:
+        notice(
+            "the embedding was made from more genes than these few, which may lack the markers. "
+            "So joins are as cautious as without genes."
+        )
+    if "use_rep" in params:
+        info(f"    embedding: {params['use_rep']!r}")
+    for name, column in dataset.quality.items():
+        info(f"    quality: {name!r}, read as {column.role}")

@@ -1,0 +1,86 @@
+"""Split clusters that hide a population and join what belongs together, until none hides one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from crank._advice.analysis import Analysis, Joined, analyse, judge_clusters
+from crank._advice.gene_tables import difference_table
+from crank._advice.merging import Relabelling, join_tables, name_unions
+from crank._advice.splitting import describe_splits, name_parts
+from crank._input.labels import NamedCommunities, as_clusters
+from crank._input.options import DEFAULT_METRICS
+from crank._populations.partition import Partition
+from crank._populations.pieces import Pieces
+from crank._rank.measurement import measure_graph
+from crank._read.dataset import Dataset
+
+#: Up to this many cells, the new groups are cut afresh, just as a diagnosis of them would do.
+#: Beyond it their pieces are the parts that they were joined from, which halves the time.
+MAX_CELLS_CUT_AFRESH = 50_000
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """The parts of the user's clusters, and the middle level that their joins make."""
+
+    first: Analysis
+    partition: Partition
+    joined: Joined
+    #: The middle group of each part.
+    merged: pd.Categorical
+    #: The same evidence with the middle groups as its clusters, and what it says of them.
+    middle: Dataset
+    middle_analysis: Analysis
+
+
+def refine_clusters(dataset: Dataset, seed: int) -> Refinement:
+    """Split and join. Each round only adds cuts and bars, so the rounds come to an end."""
+    first = analyse(dataset, seed)
+    partition = Partition.of(first.parts_of_cells, first.source_of_parts)
+    while True:
+        names = name_parts(dataset.clusters.names, partition.source)
+        joined = _join_parts(dataset, first, partition, names)
+        merged = name_unions(names, joined.population)
+        middle = _with_clusters(dataset, merged.take(partition.parts.community, allow_fill=True))
+        known = None
+        if len(dataset.shuffled) > MAX_CELLS_CUT_AFRESH:
+            pieces = Pieces.between(middle.clusters.communities, partition.parts.community)
+            known = pieces, first.sample
+        analysis = analyse(middle, known=known)
+        if analysis.n_parts.max() == 1:
+            return Refinement(first, partition, joined, merged, middle, analysis)
+        partition = partition.keeping_apart(analysis.parts_of_cells, merged.codes)
+
+
+def describe_refinement(dataset: Dataset, refinement: Refinement) -> Relabelling:
+    """Give the middle level, with the splits and the joins that made it."""
+    parts, source = refinement.partition.parts, refinement.partition.source
+    expression, merged = dataset.expression, refinement.merged
+    splits = describe_splits(dataset, refinement.first.sample, parts, source)
+    table, genes = join_tables(refinement.joined, expression, dataset.n_genes)
+    tables = {
+        "table": table,
+        "genes": genes,
+        "splits": splits.table,
+        "split_genes": difference_table(expression, splits.differences, splits.table.index),
+        "parts": pd.DataFrame({"n_cells": parts.sizes, "merged": merged}, np.arange(parts.count)),
+    }
+    labels = merged.take(parts.community, allow_fill=True)
+    return Relabelling(labels, tables, merged, refinement.first.one_population)
+
+
+def _join_parts(dataset: Dataset, first: Analysis, partition: Partition, names: pd.Index) -> Joined:
+    if not partition.barred.any():
+        return first.advised
+    named = NamedCommunities(partition.parts, names)
+    network = measure_graph(dataset.neighbors.graph, named, dataset.options).network
+    in_parts = replace(dataset, clusters=named)
+    _, _, joined, _ = judge_clusters(in_parts, network, first.sample, partition.barred)
+    return joined
+
+
+def _with_clusters(dataset: Dataset, labels: pd.Categorical) -> Dataset:
+    options = replace(dataset.options, metrics=DEFAULT_METRICS)
+    return replace(dataset, clusters=as_clusters(labels), column=None, options=options)

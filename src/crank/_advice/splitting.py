@@ -1,0 +1,89 @@
+"""Name and describe the parts of the clusters that hide a population."""
+
+from string import ascii_lowercase
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from crank._advice.gene_tables import drivers
+from crank._compute import Array
+from crank._gene_lists import LIST_NAMES
+from crank._graph.communities import Communities
+from crank._populations.differences import Difference, find_difference
+from crank._populations.genes import GeneSample, contrast_of, on_off_scores
+from crank._read.dataset import Dataset
+
+
+class Splits(NamedTuple):
+    """The parts of the clusters that have several."""
+
+    #: A row per part: the number of its `source` cluster, its `size`, the least `gene_contrast`
+    #: to another part, whether its genes are those of the `cell_cycle`, and what it is `driven_by`.
+    table: pd.DataFrame
+    #: Each part, as the first side, against the rest of its cluster. Empty without genes.
+    differences: list[Difference]
+
+
+def describe_splits(
+    dataset: Dataset, sample: GeneSample | None, parts: Communities, source: Array
+) -> Splits:
+    """Find the genes of each part of each cluster that has several. `source` is its cluster."""
+    split_parts = np.flatnonzero(np.bincount(source)[source] > 1)
+    source = source[split_parts]
+    contrast, is_cell_cycle = np.full(len(source), np.nan), np.full(len(source), False)
+    differences, distinct = [], dataset.tuning.distinct_contrast
+    if sample is not None and len(split_parts):
+        row_of_part = np.full(parts.count + 1, -1)  # the last one serves unlabelled cells
+        row_of_part[split_parts] = np.arange(len(split_parts))
+        labels = row_of_part[parts.community[sample.cells]]
+        rows = np.flatnonzero(labels >= 0)
+        genes = sample.rows(rows).sum_by(labels[rows], len(split_parts))
+        for row in range(len(split_parts)):
+            siblings = np.flatnonzero(source == source[row]).tolist()
+            siblings.remove(row)
+            scores = on_off_scores(genes.union([row]), genes.each(np.array(siblings)))
+            contrast[row] = contrast_of(scores * genes.decides).min()
+            differences.append(find_difference(genes, [row], siblings, dataset.n_genes, distinct))
+            driver, is_own = differences[-1].driver, differences[-1].is_driven_on_first_side
+            is_cell_cycle[row] = is_own and driver == LIST_NAMES.index("cell cycle")
+    columns = {
+        "source": source,
+        "size": parts.sizes[split_parts],
+        "gene_contrast": contrast,
+        "cell_cycle": is_cell_cycle,
+        "driven_by": drivers(differences, len(source)),
+    }
+    return Splits(pd.DataFrame(columns, index=np.arange(len(source))), differences)
+
+
+def name_parts(names: pd.Index, source: Array) -> pd.Index:
+    """Name all parts, cluster by cluster: `3` if it stays whole, and else `3a`, `3b` and so on.
+
+    `source` has the cluster of each part, and may leave out those that stay whole.
+    """
+    n_parts = np.bincount(source, minlength=len(names))
+    part_names: list[str] = []
+    for name, count in zip(names, n_parts, strict=True):
+        if count <= 1:
+            part_names.append(name)
+            continue
+        for number in range(count):
+            suffix = _letters(number)
+            part_name = f"{name}{suffix}" if name.isdigit() else f"{name} ({suffix})"
+            while part_name in names:
+                part_name += "'"
+            part_names.append(part_name)
+    return pd.Index(part_names, dtype=object, name="cluster")
+
+
+def split_part_numbers(n_clusters: int, splits: pd.DataFrame) -> Array:
+    """Give each row of a table of splits its place among all parts."""
+    n_parts = np.bincount(splits["source"], minlength=n_clusters)
+    return np.flatnonzero(np.repeat(n_parts > 0, np.maximum(n_parts, 1)))
+
+
+def _letters(number: int) -> str:
+    """Count a, b, ..., z, aa, ab, ..."""
+    before, last = divmod(number, len(ascii_lowercase))
+    return (_letters(before - 1) if before else "") + ascii_lowercase[last]

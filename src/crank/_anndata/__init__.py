@@ -1,1 +1,0 @@
-"""Read from and write to AnnData, MuData and their backed and lazy forms."""

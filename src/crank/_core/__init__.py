@@ -1,1 +1,0 @@
-"""Pure functions on arrays: graph, then model, then metrics, then aggregation."""

@@ -1,0 +1,35 @@
+"""Match each community with one of another set over the same nodes."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from crank._compute import Array, entry_rows, row_maxima
+from crank._graph.communities import Communities
+
+#: Communities that share a hub all meet each other, so only so many pairs are held at a time.
+PAIRS_AT_ONCE = 2**20
+
+
+def best_jaccard(found: Communities, known: Communities) -> tuple[Array, Array]:
+    """Give each community's most similar known one (-1 for none), and their Jaccard index."""
+    return _best_match(found, known, lambda both, own, other: both / (own + other - both))
+
+
+def largest_overlap(found: Communities, other: Communities) -> tuple[Array, Array]:
+    """Give the other community that holds most of each one (-1 for none), and the share held."""
+    return _best_match(found, other, lambda both, own, _: both / own)
+
+
+def _best_match(
+    found: Communities, other: Communities, similarity: Callable[[Array, Array, Array], Array]
+) -> tuple[Array, Array]:
+    members, others = found.indicator().T.tocsr(), other.indicator()
+    batch = np.cumsum(members @ np.diff(others.indptr)) // PAIRS_AT_ONCE
+    match, best = np.empty(found.count, dtype=np.int64), np.empty(found.count)
+    for rows in np.split(np.arange(found.count), np.flatnonzero(np.diff(batch)) + 1):
+        shared = members[rows] @ others
+        sizes = found.sizes[rows][entry_rows(shared)], other.sizes[shared.indices]
+        shared.data = similarity(shared.data, *sizes)
+        match[rows], best[rows] = np.ravel(shared.argmax(axis=1)), row_maxima(shared)
+    return np.where(best > 0, match, -1), best

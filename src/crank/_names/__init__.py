@@ -1,0 +1,1 @@
+"""Name the groups: marker lists, suggestions, and the decisions that users make."""

@@ -1,0 +1,217 @@
+"""Turn decisions on clusters, from a file, a table or a mapping, into one checked table."""
+
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from crank._files import from_spreadsheet
+from crank._input.labels import NamedCommunities, text_index
+from crank._messages import listing
+from crank._names.decision_file import COLUMNS, read_decision_file
+
+#: A spreadsheet writes true and false in the language of its user.
+YES = {"yes", "y", "x", "drop", "true", "1", "1.0", "ja", "wahr", "oui", "vrai", "sí", "verdadero"}
+NO = {"", "no", "n", "keep", "false", "0", "0.0", "nein", "falsch", "non", "faux", "falso"}
+#: Labels that a spreadsheet takes for a date, a time, a percentage, a truth value or a formula.
+CHANGEABLE_LABEL = re.compile(
+    r"\d+([-/:.,_ ]\d+)+|\d+ ?%|\d+ [ap]m?|true|false|[-=+@].*"
+    r"|(\d+[- ]?)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*([- ]?\d+)?",
+    re.IGNORECASE,
+)
+#: From the broadest. The last is for the user's clusters, within each fine group.
+TREE_LEVELS = ("coarse", "middle", "fine", "cluster")
+SPREADSHEET_ERROR = re.compile(r"#(NAME\?|REF!|VALUE!|DIV/0!|N/A|NUM!)|Err:\d{3}")
+
+
+class Decision(NamedTuple):
+    """What was decided on one cluster."""
+
+    #: How messages point to it.
+    where: str
+    cluster: str
+    #: The number of cells that the cluster had, if that was given.
+    cells: int | None
+    #: Empty if the cluster keeps its label.
+    name: str
+    drop: bool
+    note: str
+    #: The level that the cluster is of, in a file on a tree.
+    level: str = ""
+    #: In a file on one clustering, the name of the union that the cluster is in.
+    broader_name: str = ""
+
+
+def read_decisions(decisions: Any) -> list[Decision]:
+    """Read a file's path, a DataFrame, or a mapping from labels to names, in which None drops."""
+    if isinstance(decisions, str | os.PathLike):
+        path = Path(decisions).expanduser()
+        return _from_table(read_decision_file(path), f"{path}, line")
+    if isinstance(decisions, pd.DataFrame):
+        return _from_table(_as_texts(decisions), "`decisions`, row")
+    if isinstance(decisions, Mapping | pd.Series):
+        pairs = list(decisions.items())
+        labels = text_index(pd.Index([label for label, _ in pairs], dtype=object))
+        # pandas writes None and NaN alike for an empty name, so only a mapping's None drops.
+        can_drop = isinstance(decisions, Mapping)
+        return [
+            Decision("`decisions`", label, None, _text(name), can_drop and name is None, "")
+            for label, (_, name) in zip(labels, pairs, strict=True)
+        ]
+    raise TypeError(
+        "`decisions` must be a CSV file's path, a DataFrame or a mapping, not a "
+        f"{type(decisions).__name__}."
+    )
+
+
+def match_decisions(
+    decisions: list[Decision], clusters: NamedCommunities, column: str
+) -> pd.DataFrame:
+    """Give a row per cluster, with its `cells`, `name`, `drop`, `note` and `broader_name`."""
+    sizes = dict(zip(clusters.names, clusters.communities.sizes.tolist(), strict=True))
+    # Files are read with their spaces and accents tidied, so the labels are tidied likewise.
+    by_tidy_label = {_tidy(label): label for label in sizes} | {label: label for label in sizes}
+    if decisions and _is_total(decisions[-1], sizes):
+        decisions = decisions[:-1]
+
+    n_alike = Counter((decision.cluster, decision.cells) for decision in decisions)
+    matched: dict[str, Decision] = {}
+    doubtful = []
+    for decision in decisions:
+        label = by_tidy_label.get(decision.cluster)
+        is_only_one = n_alike[decision.cluster, decision.cells] == 1 and label not in matched
+        if label is not None and decision.cells in (None, sizes[label]) and is_only_one:
+            matched[label] = decision
+        else:
+            doubtful.append(decision)
+
+    # A spreadsheet makes 1 of 01, and a date of 1-2. The counts may still say which is which.
+    unclaimed = {label: size for label, size in sizes.items() if label not in matched}
+    for decision in doubtful:
+        fitting = [label for label, size in unclaimed.items() if _could_be(decision, label, size)]
+        if len(fitting) != 1 or fitting[0] in matched:
+            raise _mismatch(decision, fitting, sizes, column)
+        matched[fitting[0]] = decision
+
+    undecided = Decision("", "", None, "", False, "")
+    rows = [matched.get(label, undecided) for label in sizes]
+    table = pd.DataFrame(rows, index=clusters.names)[["name", "drop", "note", "broader_name"]]
+    table.insert(0, "cells", clusters.communities.sizes)
+    return table.astype({"name": object, "note": object, "broader_name": object})
+
+
+def _from_table(table: pd.DataFrame, where: str) -> list[Decision]:
+    decisions = []
+    for row_name, row in zip(table.index, table.to_dict("records"), strict=True):
+        place = f"{where} {row_name}"
+        name, drop = from_spreadsheet(row["name"]), row.get("drop", "").lower()
+        if drop not in YES | NO:
+            raise ValueError(f"{place}: `drop` is {row['drop']!r}. Write yes, or leave it empty.")
+        if SPREADSHEET_ERROR.fullmatch(name):
+            raise ValueError(
+                f"{place}: a spreadsheet has turned the name into {name}. Type it again, with an "
+                "apostrophe in front."
+            )
+        cells = _as_count(row["cells"], place) if "cells" in row else None
+        cluster, note = from_spreadsheet(row["cluster"]), from_spreadsheet(row.get("note", ""))
+        level, broader = row.get("tree_level", "").lower(), row.get("broader_name", "")
+        if level not in ("", *TREE_LEVELS):
+            raise ValueError(f"{place}: `tree_level` is {level!r}. Use {listing(TREE_LEVELS)}.")
+        decisions.append(
+            Decision(
+                place, cluster, cells, name, drop in YES, note, level, from_spreadsheet(broader)
+            )
+        )
+    return decisions
+
+
+def _as_texts(table: pd.DataFrame) -> pd.DataFrame:
+    """Bring a user's table into the form in which a file is read. The clusters may be its index."""
+    table = table.rename(columns=lambda name: str(name).strip().lower())
+    is_numbered = isinstance(table.index, pd.RangeIndex) and table.index.name is None
+    if "cluster" not in table.columns and not is_numbered:
+        table = table.assign(cluster=table.index)
+    if not {"cluster", "name"} <= set(table.columns) or table.columns.has_duplicates:
+        raise ValueError(
+            "`decisions` needs one column 'cluster' and one 'name', and may have 'cells', 'drop' "
+            f"and 'note'. It has {listing(table.columns)}."
+        )
+    known = table[[name for name in COLUMNS if name in table.columns]].dropna(how="all")
+    return known.astype(object).map(_text)
+
+
+def _is_missing(value: Any) -> bool:
+    return bool(pd.api.types.is_scalar(value) and pd.isna(value))
+
+
+def _text(value: Any) -> str:
+    return "" if _is_missing(value) else text_index(np.array([value], dtype=object))[0].strip()
+
+
+def _tidy(label: str) -> str:
+    return unicodedata.normalize("NFC", label).replace("\xa0", " ").strip()
+
+
+def _as_count(text: str, place: str) -> int:
+    """Read a whole number, in whichever format a spreadsheet showed it."""
+    if re.fullmatch(r"\d[.,]?\d*E\+\d\d?", text, re.IGNORECASE):
+        return round(float(text.replace(",", ".")))
+    whole = re.sub(r"[.,]00?$", "", text)
+    if not re.fullmatch(r"\d+|\d{1,3}([.,'\u2019\s]\d{2,3})*[.,'\u2019\s]\d{3}", whole):
+        raise ValueError(
+            f"{place}: `cells` is {text!r}. It has to be the cluster's number of cells, which "
+            "guards against a file for another clustering."
+        )
+    return int(re.sub(r"\D", "", whole))
+
+
+def _as_number(text: str) -> float | None:
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return None
+
+
+def _is_total(decision: Decision, sizes: dict[str, int]) -> bool:
+    """Recognise a row of totals below the table."""
+    is_blank = not decision.name and not decision.drop
+    return is_blank and decision.cluster not in sizes and decision.cells == sum(sizes.values())
+
+
+def _could_be(decision: Decision, label: str, size: int) -> bool:
+    """Tell whether a spreadsheet could have made a decision's label out of this cluster's."""
+    if decision.cells != size:
+        return False
+    number = _as_number(label)
+    if number is not None and "," not in label:
+        return number == _as_number(decision.cluster)
+    return CHANGEABLE_LABEL.fullmatch(label) is not None
+
+
+def _mismatch(
+    decision: Decision,
+    fitting: list[str],
+    sizes: dict[str, int],
+    column: str,
+) -> ValueError:
+    label, where = decision.cluster, f"{decision.where}: cluster {decision.cluster!r}"
+    if len(fitting) > 1:
+        return ValueError(
+            f"{where} could be any of {listing(fitting)}, which have as many cells. A spreadsheet "
+            "may have changed its label. Type the label again, with an apostrophe in front."
+        )
+    if fitting or (label in sizes and decision.cells in (None, sizes[label])):
+        return ValueError(f"{where} is listed more than once. Keep one of its rows.")
+    if decision.cells is None:
+        return ValueError(f"{where} is not in `obs[{column!r}]`. Use {listing(sizes)}.")
+    there = f"has {sizes[label]:,}" if label in sizes else "has no such cluster"
+    return ValueError(
+        f"{where} has {decision.cells:,} cells, but `obs[{column!r}]` {there}. These decisions "
+        "were made for another clustering, or for other cells."
+    )

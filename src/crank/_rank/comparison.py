@@ -1,0 +1,66 @@
+"""Tables that set several clusterings side by side."""
+
+import numpy as np
+import pandas as pd
+
+from crank._compute import Array, divide, entry_rows
+from crank._graph.matching import largest_overlap
+from crank._input.labels import NamedCommunities
+from crank._rank.measurement import SEPARATIONS, MeasuredGraph, separation
+
+
+def level_table(measured: MeasuredGraph, coarser: NamedCommunities | None) -> pd.DataFrame:
+    """Describe one clustering, and link its clusters to those of the next coarser one."""
+    communities, measurements = measured.network.communities, measured.measurements
+    parent, share = np.full(communities.count, -1), np.full(communities.count, np.nan)
+    parent_names = np.full(communities.count, None)
+    if coarser is not None:
+        parent, share = largest_overlap(communities, coarser.communities)
+        parent_names = np.array([*coarser.names, None], dtype=object)[parent]
+    split_leak = _leak_to_siblings(measured, parent)
+    return pd.DataFrame(
+        {"cluster": measured.names, "size": communities.sizes}
+        | measurements.metrics
+        | {"leak": measurements.leak}
+        | measured.grade_columns()
+        | {"parent": parent_names, "parent_share": share}
+        | {"split_leak": split_leak, "split": separation(split_leak)}
+    )
+
+
+def join_levels(levels: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Stack the clusterings, with labels as categories, which every anndata can store."""
+    table = pd.concat(levels.values(), ignore_index=True)
+    table.insert(0, "groupby", np.repeat(list(levels), [len(level) for level in levels.values()]))
+    labels = pd.Index(table["cluster"].unique(), dtype=object)
+    categories = {"groupby": pd.Index(levels, dtype=object), "cluster": labels, "parent": labels}
+    for column, known in categories.items():
+        table[column] = pd.Categorical.from_codes(known.get_indexer(table[column]), known)
+    return table.set_axis(np.arange(len(table)))
+
+
+def summarize(levels: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Give one row per clustering."""
+    rows = [
+        {"n_clusters": len(level), "n_distinct": (level["separation"] == "distinct").sum()}
+        | {
+            f"cells_{grade}": np.average(level["separation"] == grade, weights=level["size"])
+            for grade in SEPARATIONS
+        }
+        | {"n_suspected_mergers": level["suspected_merger"].sum()}
+        for level in levels.values()
+    ]
+    return pd.DataFrame(rows, index=pd.Index(levels, dtype=object, name="groupby"))
+
+
+def _leak_to_siblings(measured: MeasuredGraph, parent: Array) -> Array:
+    """Give the leak as if the graph held only the parent's children; NaN for an only child."""
+    flows, network, count = measured.network.flows, measured.network, len(parent)
+    family = np.append(parent, -1)
+    rows = entry_rows(flows)
+    to_siblings = np.bincount(rows, flows.data * (family[rows] == family[flows.indices]), count + 1)
+    cut = to_siblings[:count]
+    volume = network.inside_weight + cut
+    chance = divide(volume, np.bincount(parent + 1, volume)[parent + 1])
+    leak = np.where(network.has_edges, divide(divide(cut, volume), 1 - chance), 1.0)
+    return np.where((parent >= 0) & (np.bincount(parent + 1)[parent + 1] > 1), leak, np.nan)

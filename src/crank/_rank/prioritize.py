@@ -1,0 +1,137 @@
+"""Rank the communities of any network."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+from crank._input.communities import is_matrix, read_communities
+from crank._input.graphs import read_graph
+from crank._input.labels import check_unique
+from crank._input.options import Options
+from crank._messages import narrated, warn_unused
+from crank._rank.knowledge import align_model, read_extra_metrics, read_known_good
+from crank._rank.measurement import measure_graph, warn_about_graph, warn_about_ranking
+from crank._rank.model.statistical import CommunityModel
+from crank._rank.ranking import check_metrics, rank_communities
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Prioritization:
+    """What :func:`crank.prioritize` returns.
+
+    Attributes
+    ----------
+    table
+        One row per community, best first, with the columns of :func:`crank.get.ranking`.
+    nodes
+        One row per node and community that it is in, indexed by node: `community`,
+        `membership` (p_C(u)) and `likelihood`.
+    features
+        The paper's four features before and after rewiring.
+    weights
+        The importance weight of each voting metric (columns) in each bag (rows, best first).
+    converged
+        Whether the order stood within `max_iter` rounds.
+    n_iter
+        The number of rounds.
+    params
+        The settings that were used.
+    """
+
+    table: pd.DataFrame
+    nodes: pd.DataFrame = field(repr=False)
+    features: pd.DataFrame = field(repr=False)
+    weights: pd.DataFrame = field(repr=False)
+    converged: bool
+    n_iter: int
+    params: dict[str, Any] = field(repr=False)
+
+
+@narrated
+def prioritize(
+    graph: Any,
+    communities: Any,
+    *,
+    directed: bool = False,
+    use_weights: bool = True,
+    threshold: float | None = None,
+    metrics: Iterable[str] | None = None,
+    extra_metrics: Any = None,
+    known_good: Iterable[Any] | None = None,
+    model: CommunityModel | None = None,
+    calibrate: bool = True,
+    alpha: float = 0.15,
+    prior: float = 0.05,
+    n_bags: int | None = None,
+    max_iter: int = 20,
+    random_state: int = 0,
+    n_jobs: int | None = None,
+) -> Prioritization:
+    """Rank the communities of any network, from its structure alone.
+
+    The parameters that are not listed here are those of :func:`crank.tl.prioritize`.
+
+    Parameters
+    ----------
+    graph
+        A square scipy, numpy or dask matrix, whose nodes are its row numbers; or a networkx
+        or igraph graph with its own node names and an optional edge attribute `weight`; or a
+        square DataFrame.
+    communities
+        A label per node (a sequence in the graph's order, or a Series or dict by node),
+        a list of node lists, a dict of name to nodes, or a nodes by communities matrix of
+        membership probabilities; or an igraph partition. Communities may overlap and need not
+        cover the graph. Whatever names its nodes is matched by name: see :doc:`/inputs`.
+    extra_metrics
+        As in :func:`crank.tl.prioritize`, except that a function is given node names.
+
+    Returns
+    -------
+    Prioritization
+        The ranking is its `table`.
+
+    Examples
+    --------
+    >>> import crank
+    >>> graph, communities, _ = crank.datasets.karate()
+    >>> result = crank.prioritize(graph, communities)
+    >>> result.table[["rank", "size"]].tail(3)
+       rank  size
+    0     3     5
+    2     4    12
+    4     5    10
+    """
+    options = Options.of_call(locals())
+    source = read_graph(graph, options)
+    check_unique(source.nodes.names, "nodes share a name")
+    named = read_communities(communities, source.nodes, threshold).on(source.nodes)
+    options = replace(options, model=align_model(model, source.nodes, named.names))
+    supplied = read_extra_metrics(extra_metrics, named, source.nodes.names)
+    gold = read_known_good(known_good, named.names)
+    check_metrics(options, supplied)
+    options.warn_about_unused(known_good=gold is not None)
+    if not is_matrix(communities):
+        warn_unused("unless `communities` is a matrix", threshold=threshold is not None)
+    measured = measure_graph(source, named, options)
+    warn_about_graph(measured.network, named_distances=False, unit="nodes")
+    warn_about_ranking(measured)
+    ranking = rank_communities(measured, options, supplied, gold)
+
+    features, members = measured.measurements.features, named.communities
+    per_member = {
+        "community": pd.Categorical.from_codes(members.community, named.names.to_flat_index()),
+        "membership": features.membership,
+        "likelihood": features.node_likelihood,
+    }
+    index = source.nodes.names.to_flat_index()[members.nodes].rename("node")
+    return Prioritization(
+        table=ranking.table,
+        nodes=pd.DataFrame(per_member, index=index)[members.community >= 0],
+        features=ranking.features,
+        weights=ranking.weights,
+        converged=ranking.converged,
+        n_iter=ranking.n_iter,
+        params=ranking.params,
+    )

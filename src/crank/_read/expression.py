@@ -1,0 +1,95 @@
+"""An object's genes, of which a sample is read once, block by block."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from crank._compute import Array
+from crank._populations.cells import CellMatrix, sample_cells
+from crank._populations.genes import GeneSample
+from crank._populations.units import Units
+
+#: A mean needs only so many cells. Beyond this number, each cluster is represented by a sample.
+N_SAMPLED_CELLS = 25_000
+#: What holds for all cells, such as the units, is learnt from the first so many in shuffled order.
+N_REFERENCE_CELLS = 2000
+#: Values that stay dense, such as scaled ones, are sampled from fewer cells.
+MAX_DENSE_VALUES = 2**27
+#: Without a true zero, a cell has a marker from this share of a level that is fully on.
+INTENSITY_DETECTION_LIMIT = 0.25
+
+
+@dataclass
+class Expression:
+    """A matrix of cells by genes, and how to read it."""
+
+    matrix: CellMatrix
+    #: The genes' own names, and the names to show.
+    names: pd.Index
+    symbols: pd.Index
+    units: Units
+    #: The level of a gene that is fully on, once the units are converted.
+    high_level: float
+    # Each of shape (n_genes,).
+    is_finite: Array
+    is_eligible: Array
+    gene_lists: Array
+    #: Whether the columns are ATAC peaks, of which a cell shows too few for any one to be on.
+    are_peaks: bool
+    #: (n_cells,): false for the cells of a MuData that its RNA lacks.
+    has_genes: Array
+    #: The cells that the units were learnt from, and their rows as the user has them.
+    reference_cells: Array
+    reference: sparse.csr_array
+    #: The sample that was read last.
+    latest: GeneSample | None = field(default=None, repr=False)
+
+    @property
+    def n_sampled(self) -> int:
+        """About how many cells a sample has at most."""
+        if self.units.zero is None:
+            return N_SAMPLED_CELLS
+        return min(N_SAMPLED_CELLS, MAX_DENSE_VALUES // len(self.names))
+
+    def sample(self, labels: Array, shuffled: Array) -> GeneSample:
+        """Read a sample of the cells in `shuffled`, with enough of each label."""
+        cells, weights = sample_cells(labels, shuffled[self.has_genes[shuffled]], self.n_sampled)
+        is_intensity = self.units.form == "intensities"
+        is_log_counts = self.units.total is not None or self.units.one_count is not None
+        self.latest = GeneSample(
+            values=self._rows(cells),
+            cells=cells,
+            weights=weights,
+            eligible=self.is_eligible & self.is_finite,
+            lists=self.gene_lists,
+            detection_limit=INTENSITY_DETECTION_LIMIT if is_intensity else 0.0,
+            log_counts_per_unit=self.high_level if is_log_counts else None,
+        )
+        return self.latest
+
+    def any_sample(self, labels: Array, shuffled: Array) -> GeneSample:
+        """Give the sample that was read already, or else read one."""
+        return self.latest or self.sample(labels, shuffled)
+
+    def _rows(self, cells: Array) -> sparse.csr_array:
+        if self.latest is not None and np.array_equal(cells, self.latest.cells):
+            return self.latest.values
+        if np.array_equal(cells, self.reference_cells):
+            return self._convert(self.reference.copy())
+        return self.matrix.take_sparse(cells, self._convert)
+
+    def _convert(self, values: Any) -> sparse.csr_array:
+        converted = self.units.convert(without_missing(values))
+        converted.data /= np.float32(self.high_level)
+        return converted
+
+
+def without_missing(values: Any) -> Any:
+    """Replace NaN and infinite values by 0, in place."""
+    stored = values.data if sparse.issparse(values) else values
+    if not np.isfinite(stored.sum()):
+        stored[~np.isfinite(stored)] = 0
+    return values

@@ -1,0 +1,167 @@
+"""What genes are called, and which of them say nothing about a cell's type."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crank._compute import MOST, Array
+from crank._gene_lists import GENE_LISTS, HIDDEN, LIST_NAMES, UNLISTED
+from crank._input.labels import holds_single_values, text_index
+from crank._messages import argument, listing, warn
+from crank._read.lazy import load
+from crank._read.modality import gene_holder
+
+ENSEMBL_ID = r"ENS[A-Z]*G\d+(\.\d+)?"
+#: A reference of several genomes puts a genome's name before each gene's.
+GENOME_PREFIX = r"(?:(?:GRC[hm]|hg|mm)\d+[_-]+)?"
+PEAK = r"[\w.]+[-:_]\d+[-:_]\d{3,}"
+MITOCHONDRIAL_FLAG = re.compile(r"(is_)?(mt|mito|mitochondrial)", re.IGNORECASE)
+CHROMOSOME_COLUMN = re.compile(r"chr|chrom|chromosome(_name)?|seqnames?", re.IGNORECASE)
+
+
+def read_var(adata: Any, *, use_raw: bool) -> pd.DataFrame:
+    """Give the table of genes. That of `raw` borrows the columns that were added to `var` since."""
+    adata = gene_holder(adata)
+    holder = adata.raw if use_raw else adata
+    var = load(holder.var).set_axis(text_index(holder.var_names))
+    if use_raw and adata.var_names.is_unique:
+        later = load(adata.var).set_axis(text_index(adata.var_names))
+        later = later.loc[:, ~later.columns.isin(var.columns)].astype(object)
+        var = pd.concat([var, later.reindex(var.index)], axis=1)
+    return var
+
+
+def default_symbol_column(var: pd.DataFrame) -> str | None:
+    """Take CELLxGENE's symbols unasked, where the genes' own names are Ensembl ids."""
+    if "feature_name" in var.columns and np.mean(var.index.str.fullmatch(ENSEMBL_ID)) > MOST:
+        return "feature_name"
+    return None
+
+
+def read_symbols(var: pd.DataFrame, column: str | None) -> pd.Index:
+    """Give the name to show for each gene: its symbol, where it has one."""
+    if column is None:
+        return var.index
+    if column not in var.columns:
+        raise KeyError(
+            f"`var` has no column {column!r} for {argument('gene_symbols')}. "
+            f"Its columns: {listing(var.columns)}."
+        )
+    symbols = var[column].to_numpy(dtype=object, na_value="")
+    return text_index(np.where(symbols == "", var.index, symbols))
+
+
+def searchable_symbols(var: pd.DataFrame, column: str | None) -> pd.Index:
+    """Give the names to look genes up by. Nobody knows ids, so any symbols in `var` go first."""
+    candidates = [read_symbols(var, column), *spellings(var)]
+    are_symbols = (own for own in candidates if np.mean(own.str.fullmatch(ENSEMBL_ID)) <= MOST)
+    return next(are_symbols, candidates[0])
+
+
+def spellings(var: pd.DataFrame) -> list[pd.Index]:
+    """List the genes' own names, and any column that may hold their symbols or ids."""
+    columns = [
+        pd.Index(column.astype(object).map(str).where(column.notna(), ""), dtype=object)
+        for _, column in var.items()
+        if column.dtype.kind not in "biuf"
+        and holds_single_values(column)
+        and column.nunique() > MOST * column.count()
+    ]
+    return [var.index, *columns]
+
+
+def find_hidden(var: pd.DataFrame) -> Array:
+    """Find the mitochondrial, ribosomal, sex and nuclear genes."""
+    is_hidden = np.any([_is_named(names, HIDDEN) for names in spellings(var)], axis=0)
+    for name, column in var.items():
+        if MITOCHONDRIAL_FLAG.fullmatch(str(name)):
+            is_hidden |= _is_named(column, r"true|1|1\.0")
+        elif CHROMOSOME_COLUMN.fullmatch(str(name)):
+            is_hidden |= _is_named(column, r"(chr)?(m|mt|y)")
+    return is_hidden
+
+
+def find_lists(var: pd.DataFrame, ignored: Iterable[str]) -> Array:
+    """Give the number of each gene's list. Of several, the first counts."""
+    names = spellings(var)
+    is_in = {
+        title: np.any([_is_named(own, genes.pattern) for own in names], axis=0)
+        for title, genes in GENE_LISTS.items()
+    }
+    is_in["hashtags"] |= _has_feature_type(var, "multiplexing capture|crispr guide capture|hto")
+    found = match_genes(var, ignored)
+    for positions in found.values():
+        is_in["ignored"][positions] = True
+    if missing := [gene for gene, positions in found.items() if not positions]:
+        warn(f"{argument('ignore_genes')} has genes that the object lacks: {listing(missing)}.")
+    return np.select([is_in[title] for title in LIST_NAMES], range(len(LIST_NAMES)), UNLISTED)
+
+
+def match_genes(var: pd.DataFrame, wanted: Iterable[str]) -> dict[str, list[int]]:
+    """Find genes by any of their names: as they are written, or else in any letter case."""
+    found: dict[str, list[int]] = {gene: [] for gene in wanted}
+    for simplify in (str, _simplified):
+        missing = {gene: simplify(gene) for gene, positions in found.items() if not positions}
+        for names in spellings(var) if missing else []:
+            simple_names = names.map(simplify)
+            wanted_rows = np.flatnonzero(simple_names.isin(missing.values()))
+            positions = pd.Index(wanted_rows).groupby(simple_names[wanted_rows])
+            for gene, simple in missing.items():
+                found[gene] = found[gene] or list(positions.get(simple, []))
+    return found
+
+
+def find_peaks(var: pd.DataFrame) -> Array:
+    """Find the columns that are regions of the genome, as in ATAC."""
+    return _is_named(var.index, PEAK) | _has_feature_type(var, "peaks?|atac")
+
+
+def with_symbols(
+    adata: Any, table: pd.DataFrame, params: dict[str, Any], gene_symbols: str | None
+) -> pd.DataFrame:
+    """Show stored genes by their symbols: the given ones, or else those of the stored call."""
+    names = table.get("symbol", table["gene"]).to_numpy(dtype=object)
+    if gene_symbols is not None and len(table):
+        use_raw = bool(params["use_raw"]) and getattr(gene_holder(adata), "raw", None) is not None
+        var = read_var(adata, use_raw=use_raw)
+        found = locate_genes(table, var.index)
+        symbols = read_symbols(var, gene_symbols)[found]
+        names = np.where(found >= 0, symbols, table["gene"].to_numpy(dtype=object))
+    shown = table.drop(columns=["position", "symbol"], errors="ignore")
+    return shown.assign(gene=pd.Series(names, shown.index, dtype=object))
+
+
+def locate_genes(table: pd.DataFrame, genes: pd.Index) -> Array:
+    """Find stored genes where they were, or else by a name that no other has; else -1."""
+    names, position = table["gene"].to_numpy(dtype=object), table["position"].to_numpy()
+    unique = np.flatnonzero(~genes.duplicated(keep=False))
+    by_name = np.append(unique, -1)[genes[unique].get_indexer(names)]
+    is_in_range = (position >= 0) & (position < len(genes))
+    is_in_place = is_in_range & (genes[np.where(is_in_range, position, 0)] == names)
+    return np.where(is_in_place, position, by_name)
+
+
+def _has_feature_type(var: pd.DataFrame, pattern: str) -> Array:
+    columns = var.filter(["feature_types", "feature_type"])
+    is_such = np.full(len(var), False)
+    for _, column in columns.items():
+        is_such |= _is_named(column, pattern)
+    return is_such
+
+
+def _simplified(name: str) -> str:
+    """Drop the letter case, a genome's prefix, an id's version, and an id after a symbol."""
+    name = re.sub(rf"^{GENOME_PREFIX}|(?<=.)_{ENSEMBL_ID}$", "", name.strip())
+    return re.sub(r"^(ENS[A-Z]*G\d+)\.\d+$", r"\1", name.upper())
+
+
+def _is_named(names: Any, pattern: str) -> Array:
+    # `var_names_make_unique` and CELLxGENE tell repeated symbols apart by a suffix.
+    whole = re.compile(rf"(?im)^{GENOME_PREFIX}(?:{pattern})(?:_{ENSEMBL_ID})?$")
+    texts = list(map(str, np.asarray(names, dtype=object).tolist()))
+    # One search through all the names is several times quicker than one for each.
+    found = [match[0] for match in whole.finditer("\n".join(texts))]
+    return pd.Index(texts, dtype=object).isin(found)

@@ -1,0 +1,95 @@
+"""The one record of the arguments that say where the evidence is, and how to judge it."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from crank._input.options import DEFAULT_EAGERNESS, check_eagerness, check_whole
+from crank._read.quality import Requested, read_request
+
+#: The settings that say which expression to read.
+GENE_SETTINGS = ("layer", "use_raw", "gene_symbols", "ignore_genes")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """None is for what was neither given nor kept, and is found anew by each call."""
+
+    groupby: str | None = None
+    use_rep: str | None = None
+    batch_key: str | None = None
+    qc: Requested | None = None
+    eagerness: float | None = None
+    n_genes: int | None = None
+    layer: str | None = None
+    use_raw: bool | None = None
+    gene_symbols: str | None = None
+    ignore_genes: tuple[str, ...] | None = None
+    neighbors_key: str | None = None
+    obsp: str | None = None
+    adjacency: Any = None
+    use_weights: bool | None = None
+    directed: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.n_genes is not None:
+            check_whole("n_genes", self.n_genes, minimum=0)
+        if self.eagerness is not None:
+            check_eagerness(self.eagerness)
+
+    @classmethod
+    def of_call(cls, arguments: Mapping[str, Any]) -> Self:
+        """Take the settings from among a function's arguments, by their names."""
+        given: dict[str, Any] = {field.name: arguments.get(field.name) for field in fields(cls)}
+        given["qc"] = read_request(given["qc"])
+        given["ignore_genes"] = _read_genes(given["ignore_genes"])
+        return cls(**given)
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> Self:
+        """Read what `as_stored` gave."""
+        given = {
+            name: value.item() if isinstance(value, np.generic) else value
+            for name, value in stored.items()
+        }
+        if "qc" in given:
+            roles = given.get("qc_roles", [""] * len(given["qc"]))
+            given["qc"] = {
+                str(name): role or None for name, role in zip(given["qc"], roles, strict=True)
+            }
+        return cls.of_call(given)
+
+    def as_stored(self) -> dict[str, Any]:
+        """Give the settings that later calls can keep, in a form that h5ad and zarr can hold."""
+        stored = {name: value for name, value in vars(self).items() if value is not None}
+        stored.pop("groupby", None)
+        stored.pop("adjacency", None)
+        if self.qc is not None:
+            stored["qc"] = np.array(list(self.qc), dtype=object)
+            stored["qc_roles"] = np.array([role or "" for role in self.qc.values()], dtype=object)
+        if self.ignore_genes is not None:
+            stored["ignore_genes"] = np.array(self.ignore_genes, dtype=object)
+        return stored
+
+    @property
+    def eagerness_or_default(self) -> float:
+        """The eagerness to join with."""
+        return DEFAULT_EAGERNESS if self.eagerness is None else float(self.eagerness)
+
+
+def given_only(**params: Any) -> dict[str, Any]:
+    """Drop the parameters that are None, which not every anndata can store."""
+    return {name: value for name, value in params.items() if value is not None}
+
+
+def _read_genes(genes: Any) -> tuple[str, ...] | None:
+    if genes is None:
+        return None
+    names = list(genes) if isinstance(genes, Iterable) and not isinstance(genes, str) else [genes]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(
+            "`ignore_genes` takes the genes' names. For a mask, pass `adata.var_names[mask]`."
+        )
+    return tuple(dict.fromkeys(map(str, names)))

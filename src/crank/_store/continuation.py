@@ -1,0 +1,233 @@
+"""Let a call go on from the result that made or last judged its clusters."""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crank._compute import Array
+from crank._messages import argument, info, warn
+from crank._read.cell_order import hash_names, shuffle_cells
+from crank._read.clusters import DEFAULT_COLUMNS, find_column, read_column
+from crank._read.expression import Expression
+from crank._read.gene_names import read_var
+from crank._read.genes import read_expression, require_expression
+from crank._read.lazy import load
+from crank._read.modality import measure_names
+from crank._read.quality import has_usual_name
+from crank._read.settings import GENE_SETTINGS, Settings
+from crank._read.sources import has_genes, has_raw, layer_names
+from crank._store import entries
+
+JUDGING_TOOLS = ("diagnose", "merge", "refine")
+GRAPH_SETTINGS = ("neighbors_key", "obsp", "adjacency")
+
+
+class Rule(NamedTuple):
+    """When a setting is kept."""
+
+    #: Whether it holds for any clustering of the object, and not only for the one it was given for.
+    for_any_clusters: bool
+    #: Giving any of these makes it void.
+    void_with: tuple[str, ...] = ()
+    #: Whether the object still has what it names.
+    is_there: Callable[[Any, Any], bool] = lambda adata, value: True
+
+
+def _has_batches(adata: Any, column: str) -> bool:
+    return column in adata.obs.columns and len(read_column(adata, column).names) > 1
+
+
+def _has_gene_column(adata: Any, column: str) -> bool:
+    return column in read_var(adata, use_raw=has_raw(adata)).columns
+
+
+RULES = {
+    "batch_key": Rule(True, (), _has_batches),
+    "qc": Rule(True, (), lambda adata, columns: set(columns) <= set(measure_names(adata))),
+    "layer": Rule(True, ("use_raw",), lambda adata, name: name in layer_names(adata)),
+    "use_raw": Rule(True, ("layer",), lambda adata, use: not use or has_raw(adata)),
+    "gene_symbols": Rule(True, (), _has_gene_column),
+    "ignore_genes": Rule(True),
+    "n_genes": Rule(False),
+    "eagerness": Rule(False),
+    "use_rep": Rule(False, GRAPH_SETTINGS, lambda adata, key: key == "X" or key in adata.obsm),
+    "neighbors_key": Rule(False, GRAPH_SETTINGS, lambda adata, key: key in adata.uns),
+    "obsp": Rule(False, GRAPH_SETTINGS, lambda adata, key: key in adata.obsp),
+    "use_weights": Rule(False),
+    "directed": Rule(False),
+}
+
+
+def default_column(adata: Any, groupby: str | None, tool: str) -> str:
+    """Name the clusters to work on: the given ones, else scanpy's, else those last diagnosed."""
+    diagnosed = _diagnosed_columns(adata)
+    if groupby is not None or not diagnosed:
+        return find_column(adata, groupby)
+    if not any(column in adata.obs.columns for column in DEFAULT_COLUMNS):
+        return diagnosed[0]
+    column = find_column(adata, None)
+    if tool != "diagnose" and column not in (diagnosed[0], _source_column(adata, diagnosed[0])):
+        warn(
+            f"`obs[{diagnosed[0]!r}]` was diagnosed, but this call works on the default, "
+            f"`obs[{column!r}]`. Pass {argument('groupby')} to choose."
+        )
+    return column
+
+
+def last_diagnosed_column(adata: Any, groupby: str | None) -> str:
+    """Name the clusters to look at: the given ones, else those last diagnosed, else scanpy's."""
+    return find_column(
+        adata, next(iter(_diagnosed_columns(adata)), None) if groupby is None else groupby
+    )
+
+
+def last_shown_column(adata: Any, groupby: str | None) -> str:
+    """Name the clusters to show: the given ones, else the refined ones, else as above."""
+    trees = [key for key in latest_first(adata, "refine") if "tree" in adata.uns[key]]
+    trees = [key for key in trees if key in adata.obs.columns]
+    if groupby is not None or not trees:
+        return last_diagnosed_column(adata, groupby)
+    # A later diagnosis of other clusters shows that the user has moved on to those.
+    latest = judged_column(adata, latest_first(adata, "refine", "diagnose")[0])
+    is_refined = (key for key in trees if latest in (key, judged_column(adata, key)))
+    return next(is_refined, None) or last_diagnosed_column(adata, None)
+
+
+def keep_settings(
+    adata: Any, asked: Settings, tool: str | None = None, only: Collection[str] = RULES.keys()
+) -> Settings:
+    """Fill in what was not given from an earlier result. `asked.groupby` has to be resolved."""
+    assert asked.groupby is not None
+    key = _predecessor(adata, asked.groupby, tool)
+    if key is None and tool != "diagnose":
+        key = next((key for key in latest_first(adata) if adata.uns[key]["tool"] != tool), None)
+        only = [name for name in only if RULES[name].for_any_clusters]
+    if key is None:
+        return asked
+
+    earlier = stored_settings(adata.uns[key])
+    void = _void_settings(adata, asked, earlier, adata.uns[key])
+    kept = {}
+    for name in only:
+        value = getattr(earlier, name)
+        if value is None or name in void or getattr(asked, name) is not None:
+            continue
+        if RULES[name].is_there(adata, value):
+            kept[name] = value
+        else:
+            warn(f"`uns[{key!r}]` was made with {argument(name)} {value!r}, which is gone.")
+    if kept:
+        told = ", ".join(f"{argument(name)} {value!r}" for name, value in kept.items())
+        info(f"keeping from `uns[{key!r}]`: {told}")
+    return replace(asked, **kept)
+
+
+def read_kept_expression(adata: Any, asked: Settings) -> tuple[Expression, dict[str, Any], Array]:
+    """Open the genes that some clusters were judged by. Also give the cells in shuffled order."""
+    kept = keep_settings(adata, asked, only=GENE_SETTINGS)
+    shuffled = shuffle_cells(hash_names(adata))
+    expression, params = read_expression(adata, shuffled, kept)
+    return require_expression(expression), params, shuffled
+
+
+def record_settings(adata: Any, settings: Settings) -> dict[str, Any]:
+    """Give the parts of a result that later calls go on from."""
+    earlier = [_turn(adata.uns[key]) for key in entries.stored_keys(adata, *JUDGING_TOOLS)]
+    return {
+        "settings": settings.as_stored(),
+        "graph_built_from": _recorded_embedding(adata, settings),
+        # Files do not keep the order of `uns`.
+        "turn": max(earlier, default=0) + 1,
+    }
+
+
+def stored_settings(entry: Any) -> Settings:
+    """Read a result's settings. Older ones say less, so keep what cannot have been a default."""
+    if "settings" in entry:
+        return Settings.from_stored(load(entry["settings"]))
+    params = load(entry["params"])
+    if "given" in entry:
+        given = dict(load(entry["given"]))
+    else:
+        names = ("layer", "gene_symbols", "batch_key", "neighbors_key", "qc", "eagerness")
+        given = {name: params[name] for name in names if name in params}
+        if all(map(has_usual_name, given.get("qc", []))):
+            given.pop("qc", None)
+        if "neighbors_key" not in given and params.get("obsp") not in (None, "connectivities"):
+            given["obsp"] = params["obsp"]
+    usual_n_genes = 5 if entry["tool"] == "diagnose" else 3
+    defaults = {"use_weights": True, "directed": False, "n_genes": usual_n_genes}
+    given |= {name: params[name] for name, own in defaults.items() if params.get(name, own) != own}
+    return Settings.from_stored(given)
+
+
+def latest_first(adata: Any, *tools: str) -> list[str]:
+    """List the keys of some judging tools' results. Of older ones, the usual diagnosis leads."""
+    keys = entries.stored_keys(adata, *(tools or JUDGING_TOOLS))
+    return sorted(keys, key=lambda key: (-_turn(adata.uns[key]), key != entries.DIAGNOSIS_KEY))
+
+
+def judged_column(adata: Any, key: str) -> str:
+    """Name the clusters that a stored result was made from."""
+    return str(adata.uns[key]["params"]["groupby"])
+
+
+def _diagnosed_columns(adata: Any) -> list[str]:
+    """List the columns with a diagnosis: that of the usual key, and then the latest first."""
+    keys = sorted(latest_first(adata, "diagnose"), key=lambda key: key != entries.DIAGNOSIS_KEY)
+    columns = [judged_column(adata, key) for key in keys]
+    return [column for column in columns if column in adata.obs.columns]
+
+
+def _predecessor(adata: Any, column: str, tool: str | None) -> str | None:
+    """Find the last result that made or judged a column.
+
+    Running a tool again is how users change their mind, so it never goes on from itself. Nor does
+    a second diagnosis go on from the calls that went on from the first.
+    """
+    judges = [key for key in latest_first(adata) if judged_column(adata, key) == column]
+    if tool == "diagnose" and any(adata.uns[key]["tool"] == tool for key in judges):
+        judges = []
+    keys = [key for key in judges if adata.uns[key]["tool"] != tool]
+    maker = entries.maker_of(adata, column)
+    if key := next((key for key in latest_first(adata) if key in (*keys, maker)), None):
+        return key
+    if maker is None:
+        return None
+    # `annotate` made it, which has no settings. So go on from the clusters that were named.
+    named = judged_column(adata, maker)
+    sources = (named, _source_column(adata, named))
+    return next((key for key in latest_first(adata) if judged_column(adata, key) in sources), None)
+
+
+def _source_column(adata: Any, column: str) -> str | None:
+    """Name the column that crank made this one from."""
+    maker = entries.maker_of(adata, column)
+    return None if maker is None else judged_column(adata, maker)
+
+
+def _void_settings(adata: Any, asked: Settings, earlier: Settings, entry: Any) -> set[str]:
+    """Find the earlier settings that this call's arguments, or a new graph, have overtaken."""
+    given = {name for name, value in vars(asked).items() if value is not None}
+    void = {name for name, rule in RULES.items() if given & set(rule.void_with)}
+    if earlier.n_genes == 0 and given & set(GENE_SETTINGS):
+        void.add("n_genes")
+    if asked.n_genes == 0 or not has_genes(adata):
+        void |= set(GENE_SETTINGS)
+    if earlier.batch_key == asked.groupby:
+        void.add("batch_key")
+    if _recorded_embedding(adata, earlier) != entry.get("graph_built_from", ""):
+        void.add("use_rep")
+    return void
+
+
+def _turn(entry: Any) -> int:
+    return int(load(entry.get("turn", 0)))
+
+
+def _recorded_embedding(adata: Any, settings: Settings) -> str:
+    entry = adata.uns.get(settings.neighbors_key or "neighbors", {})
+    recorded = entry.get("params", {}).get("use_rep", "") if hasattr(entry, "get") else ""
+    return str(np.ravel(recorded)[0])

@@ -1,0 +1,84 @@
+"""Digests of the evidence behind a diagnosis, by which the report knows whether it still holds.
+
+Columns are hashed whole. Matrices are hashed on the reference cells, and on some cells of every
+cluster, however rare. No digest depends on the order of the cells, or on whether a matrix is dense.
+"""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from crank._compute import Array
+from crank._populations.cells import sample_cells
+from crank._read.dataset import Dataset
+from crank._read.embedding import graph_rows
+from crank._read.expression import N_REFERENCE_CELLS
+
+
+def is_unchanged(entry: dict[str, Any], dataset: Dataset) -> bool:
+    """Tell whether a result was made from this evidence. Older ones have fewer digests."""
+    stored, now = entry.get("digests"), digest_evidence(dataset)
+    if stored is None:
+        return False
+    if "clusters" not in stored:
+        del now["clusters"]
+    return stored == now
+
+
+def digest_evidence(dataset: Dataset) -> dict[str, str]:
+    """Give one short text for each kind of evidence, and one for the settings."""
+    shuffled, params = dataset.shuffled, dataset.params
+    reference = shuffled[:N_REFERENCE_CELLS]
+
+    # A neighbour is known by its place in the shuffled order, not by its row.
+    edges = graph_rows(dataset.neighbors, reference)[:, shuffled]
+    parts: dict[str, list[Any]] = {"graph": _entries(edges)}
+    if dataset.embedding is not None:
+        parts["embedding"] = _entries(dataset.embedding.take(reference))
+    if dataset.batches is not None and dataset.batch is not None:
+        parts["batches"] = [list(dataset.batches.names), dataset.batch[shuffled].astype(np.int64)]
+    parts["quality"] = []
+    for name, column in dataset.quality.items():
+        parts["quality"] += [name, column.role, column.values[shuffled]]
+    if (expression := dataset.expression) is not None:
+        parts["genes"] = [
+            *_entries(expression.reference.copy()),
+            list(expression.names),
+            list(expression.symbols),
+            expression.is_eligible,
+        ]
+    parts["clusters"] = _rows_of_each_cluster(dataset)
+    parts["settings"] = [sorted((name, str(value)) for name, value in params.items())]
+    return {kind: _digest(own) for kind, own in parts.items()}
+
+
+def _rows_of_each_cluster(dataset: Dataset) -> list[Any]:
+    labels, shuffled = dataset.clusters.communities.community, dataset.shuffled
+    cells = sample_cells(labels, shuffled, 0)[0]
+    parts = _entries(graph_rows(dataset.neighbors, cells)[:, shuffled])
+    if dataset.embedding is not None:
+        parts += _entries(dataset.embedding.take(cells))
+    if dataset.expression is not None:
+        # Any sample has each cluster's first cells, and in a small object it has them all.
+        sample = dataset.expression.any_sample(labels, shuffled)
+        values = sample.values
+        if len(shuffled) > dataset.expression.n_sampled:
+            values = values[np.flatnonzero(np.isin(sample.cells, cells))]
+        parts += _entries(values.copy())
+    return parts
+
+
+def _entries(matrix: Any) -> list[Array]:
+    matrix = sparse.csr_array(matrix)
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    return [matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data]
+
+
+def _digest(parts: list[Any]) -> str:
+    digest = hashlib.blake2b(digest_size=12)
+    for part in parts:
+        digest.update(part.tobytes() if isinstance(part, np.ndarray) else ascii(part).encode())
+    return digest.hexdigest()

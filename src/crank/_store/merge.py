@@ -1,0 +1,173 @@
+"""Open stored joins and splits under the names that their clusters have now."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crank._advice.gene_tables import list_genes
+from crank._advice.merging import Relabelling, name_sides
+from crank._advice.splitting import name_parts, split_part_numbers
+from crank._compute import Array
+from crank._input.labels import as_clusters, text_column, text_index
+from crank._messages import listing, warn
+from crank._read.cell_order import hash_names
+from crank._read.clusters import read_column
+from crank._read.dataset import Dataset
+from crank._read.gene_names import with_symbols
+from crank._read.lazy import load, obs_column
+from crank._store import entries
+from crank._store.fingerprint import (
+    fingerprints,
+    follow,
+    follow_by_names,
+    with_dropped,
+)
+from crank._store.judgement import Judgement
+
+
+@dataclass(frozen=True)
+class StoredMerge:
+    """A result of `crank.tl.merge`, or of `crank.tl.refine`, whose joins are between parts."""
+
+    key: str
+    params: dict[str, Any]
+    #: The joins, as users see them and as they are stored.
+    table: pd.DataFrame
+    stored_joins: pd.DataFrame
+    genes: pd.DataFrame
+    #: A row per cluster or part that there was before the joins, by its current name: its
+    #: `source` cluster, its `size`, and the cluster that it is now `in_cluster`.
+    parts: pd.DataFrame
+    #: For `refine`: a row per part of a cluster that was split, and its genes by row number.
+    splits: pd.DataFrame | None
+    split_genes: pd.DataFrame | None
+
+
+def open_merge(
+    adata: Any, key: str | None, tools: tuple[str, ...] = ("merge", "refine")
+) -> StoredMerge:
+    """Follow renamed clusters with a warning; refuse clusters that have changed."""
+    key = only_key(adata, tools) if key is None else key
+    tool = next((tool for tool in tools if key in entries.stored_keys(adata, tool)), tools[0])
+    entry = entries.read(adata, key, tool)
+    clusters = with_dropped(follow_by_names(adata, entry, tool), text_index(entry["cells"].index))
+
+    stored_parts, splits = entry.get("parts", entry["cells"]), entry.get("splits")
+    names, source = clusters, np.arange(len(clusters))
+    if splits is not None:
+        names = name_parts(clusters, splits["source"])
+        source = np.repeat(
+            source, np.maximum(np.bincount(splits["source"], minlength=len(source)), 1)
+        )
+    columns = {
+        "source": clusters[source].to_numpy(),
+        "size": stored_parts["n_cells"].to_numpy(),
+        "in_cluster": current_labels(
+            adata,
+            key,
+            entry.get("unions"),
+            entry["n_obs"],
+            stored_parts["merged"].to_numpy(dtype=object),
+        ),
+    }
+    parts = pd.DataFrame(columns, index=names)
+
+    if splits is not None:
+        split_parts = parts.iloc[split_part_numbers(len(clusters), splits)]
+        splits = pd.DataFrame(
+            {
+                "cluster": text_column(split_parts["source"]),
+                "size": split_parts["size"].to_numpy(),
+                "in_cluster": text_column(split_parts["in_cluster"]),
+                "gene_contrast": splits["gene_contrast"].to_numpy(),
+                "cell_cycle": splits["cell_cycle"].to_numpy(),
+                **{name: own.array for name, own in splits.filter(["driven_by"]).items()},
+            },
+            index=split_parts.index.rename("part"),
+        )
+    return StoredMerge(
+        key=key,
+        params=entry["params"],
+        table=name_sides(entry["table"], names, parts["in_cluster"]),
+        stored_joins=entry["table"],
+        genes=entry["genes"],
+        parts=parts,
+        splits=splits,
+        split_genes=entry.get("split_genes"),
+    )
+
+
+def split_table(adata: Any, stored: StoredMerge, gene_symbols: str | None) -> pd.DataFrame:
+    """Give the splits of a result of `refine`, each part with its genes."""
+    assert stored.splits is not None
+    assert stored.split_genes is not None
+    genes = with_symbols(adata, stored.split_genes, stored.params, gene_symbols)
+    listed = list_genes(genes, pd.RangeIndex(len(stored.splits)))
+    return stored.splits.assign(genes=listed["first_genes"])
+
+
+def only_key(adata: Any, tools: tuple[str, ...]) -> str:
+    """Find the one result of the first of these tools that has any."""
+    for tool in tools:
+        keys = entries.stored_keys(adata, tool)
+        if len(keys) > 1:
+            raise ValueError(
+                f"Several results of `{tool}` are stored. Pass one as `key`: {listing(keys)}."
+            )
+        if keys:
+            return keys[0]
+    return "leiden_merged" if "merge" in tools else "leiden_refined"
+
+
+def current_labels(
+    adata: Any, column: str, then: pd.DataFrame | None, n_obs: int, stored: Array
+) -> Array:
+    """Give some labels of a column that crank wrote, even if they were renamed since.
+
+    `then` has the fingerprints that the column was written with, unless its format is too old.
+    """
+    if column not in adata.obs.columns:
+        return stored
+    now = read_column(adata, column)
+    if then is not None:
+        subset = adata.obs.shape[0] < n_obs
+        names = follow(then, fingerprints(hash_names(adata), now), subset=subset)
+        if names is not None:
+            return with_dropped(names, text_index(stored)).to_numpy()
+    if not now.names.isin(stored).all():
+        warn(f"`obs[{column!r}]` was changed since, so its clusters are shown by their old names.")
+    return stored
+
+
+def relabelling_entry(call: Judgement, dataset: Dataset, result: Relabelling) -> dict[str, Any]:
+    """Give a result of `merge` or `refine` as it is stored."""
+    entry = call.entry(dataset, result.tables)
+    if "parts" not in entry:
+        entry["cells"]["merged"] = result.merged
+    return entry | {"unions": fingerprints(dataset.cell_hashes, as_clusters(result.labels))}
+
+
+def rescue_edits(adata: Any, key: str) -> dict[str, Any]:
+    """Give new names to the columns that are about to be replaced, if they were edited since."""
+    rescued: dict[str, Any] = {}
+    for level, column in entries.level_columns(key).items():
+        then = adata.uns.get(key, {}).get(entries.FINGERPRINTS_OF[level])
+        if column in adata.obs.columns and then is not None:
+            rescued |= _rescue(adata, column, load(then)["n_cells"])
+    return rescued
+
+
+def _rescue(adata: Any, column: str, then: pd.Series) -> dict[str, Any]:
+    labels = obs_column(adata, column)
+    now = labels.value_counts().loc[lambda counts: counts > 0]
+    written = then.set_axis(text_index(then.index)).reindex(text_index(now.index), fill_value=0)
+    # Subsetting only ever takes cells away.
+    if (now.to_numpy() <= written.to_numpy()).all():
+        return {}
+    name = f"{column}_edited"
+    while name in adata.obs.columns:
+        name += "'"
+    warn(f"`obs[{column!r}]` was edited since crank wrote it. It is kept as `obs[{name!r}]`.")
+    return {name: labels.array}

@@ -1,0 +1,164 @@
+"""Spread a ranking over the cells, and open a stored one under its clusters' current names."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crank._input.labels import NamedCommunities, text_index
+from crank._messages import warn
+from crank._rank.measurement import MeasuredGraph
+from crank._rank.ranking import Ranking
+from crank._read.cell_order import hash_marks
+from crank._read.clusters import find_column, read_column, read_obsm
+from crank._read.lazy import obs_column
+from crank._store import entries
+from crank._store.fingerprint import fingerprints, follow, renamed
+
+RERUN = "Run `crank.tl.prioritize` again."
+
+
+@dataclass(frozen=True)
+class StoredRanking:
+    """A result of `crank.tl.prioritize` that fits the object that it was read from."""
+
+    table: pd.DataFrame
+    weights: pd.DataFrame
+    markers: pd.DataFrame | None
+    params: dict[str, Any]
+    #: The column of `obs` with the cells' clusters.
+    column: str
+    #: How many clusters were ranked, including any that subsetting has removed since.
+    n_ranked: int
+    #: Each stored name's current one.
+    names: pd.Series
+
+
+def per_cell_fields(
+    measured: MeasuredGraph, ranking: Ranking, *, name_community: bool
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """Give the fields for `obs`, and count the cells that they attribute to each cluster."""
+    communities, features = measured.network.communities, measured.measurements.features
+    labels, per_cell = communities.community, [features.membership, features.node_likelihood]
+    n_cells = communities.sizes
+    if communities.node is not None:
+        # A cell in several communities reports its strongest, and of those the best ranked.
+        order = np.lexsort((ranking.rank[labels], -features.membership, communities.node))
+        nodes, first = np.unique(communities.node[order], return_index=True)
+        member = np.full(communities.n_nodes, -1)
+        member[nodes] = order[first]
+        labels = np.append(labels, -1)[member]
+        per_cell = [np.append(values, np.nan)[member] for values in per_cell]
+        n_cells = np.bincount(labels + 1, minlength=communities.count + 1)[1:]
+    # Ranks stay integers unless some are missing; scanpy cannot plot nullable integers.
+    rank = ranking.rank if n_cells.sum() == len(labels) else np.append(ranking.rank, np.nan)
+    values = [rank[labels], np.append(ranking.score, np.nan)[labels], *per_cell]
+    fields: dict[str, Any] = dict(zip(entries.OBS_FIELDS, values, strict=True))
+    if name_community:
+        fields[entries.COMMUNITY_FIELD] = pd.Categorical.from_codes(
+            labels, measured.names.rename(None)
+        )
+    return fields, pd.DataFrame({"n_cells": n_cells}, index=measured.names)[n_cells > 0]
+
+
+def open_ranking(adata: Any, key: str) -> StoredRanking:
+    """Follow renaming and subsetting with a warning; refuse clusters that have changed."""
+    entry = entries.read(adata, key, "prioritize")
+    params, table, markers = entry["params"], entry["table"], entry.get("markers")
+    column = params.get("groupby", f"{key}_{entries.COMMUNITY_FIELD}")
+    everyone = text_index(table.index)
+    names = _current_names(adata, key, column, entry)
+    remaining = everyone[:0]
+    if names is None:
+        names = pd.Series(everyone, index=everyone, dtype=object)
+    elif "obsm" in params:
+        remaining = _check_obsm(adata, key, entry, names)
+    # Overlapping communities that are no cell's first choice are absent from the column.
+    if len(absent := remaining[~remaining.isin(names.index) & ~remaining.isin(names)]):
+        names = pd.concat([names, pd.Series(absent, index=absent, dtype=object)])
+    if markers is not None:
+        markers = renamed(markers.assign(position=entry.get("marker_positions", -1)), names)
+    table = renamed(table, names, "nearest")
+    return StoredRanking(table, entry["weights"], markers, params, column, len(everyone), names)
+
+
+def read_members(adata: Any, stored: StoredRanking) -> NamedCommunities:
+    """Read which cells the ranked communities hold, from where they were first read."""
+    if "obsm" not in stored.params:
+        return read_column(adata, find_column(adata, stored.column))
+    communities, names = read_obsm(adata, stored.params["obsm"], stored.params.get("threshold"))
+    current = [stored.names.get(name, f"{name} (gone)") for name in names]
+    return NamedCommunities(communities, text_index(current).rename("cluster"))
+
+
+def membership_fingerprints(named: NamedCommunities) -> pd.DataFrame:
+    """Fingerprint communities from `obsm` by their members' probabilities."""
+    communities = named.communities
+    given = communities.probability
+    marks = np.ones(len(communities.community)) if given is None else given
+    return fingerprints(hash_marks(marks.astype(np.float32)), named)
+
+
+def _current_names(adata: Any, key: str, column: str, entry: dict[str, Any]) -> pd.Series | None:
+    """Map stored names to current ones, or give None if that cannot be checked."""
+    for needed in (column, f"{key}_rank"):
+        if needed not in adata.obs.columns:
+            warn(f"`obs[{needed!r}]` is gone, so the stored ranking cannot be checked. {RERUN}")
+            return None
+    ranks = entry["table"]["rank"].loc[entry["cells"].index].to_numpy(dtype=float)
+    then = entry["cells"].assign(fingerprint=hash_marks(ranks).astype(np.int64))
+    marks = obs_column(adata, f"{key}_rank").to_numpy(dtype=float, na_value=np.nan)
+    subset = adata.obs.shape[0] < entry["n_obs"]
+    names = follow(then, fingerprints(hash_marks(marks), read_column(adata, column)), subset=subset)
+    if names is None:
+        raise ValueError(
+            f"The clusters in `obs[{column!r}]` changed after they were ranked. {RERUN}"
+        )
+    if subset:
+        warn(
+            f"The ranking is of {entry['n_obs']} cells, but the object was subset since. Its "
+            f"numbers describe the clusters as they were. Recompute the neighbours. {RERUN}"
+        )
+    elif (names != names.index).any():
+        warn(f"The clusters were renamed after they were ranked; showing the new names. {RERUN}")
+    return names
+
+
+def _check_obsm(adata: Any, key: str, entry: dict[str, Any], names: pd.Series) -> pd.Index:
+    """Refuse memberships that have changed, and name the communities that subsetting has left."""
+    params, then = entry["params"], entry["table"]["size"]
+    if params["obsm"] not in adata.obsm:
+        warn(f"`obsm[{params['obsm']!r}]` is gone, so the ranking cannot be checked. {RERUN}")
+        return text_index(then.index)
+    changed = ValueError(f"`obsm[{params['obsm']!r}]` changed after it was ranked. {RERUN}")
+    try:
+        named = read_obsm(adata, params["obsm"], params.get("threshold"))
+    except ValueError as error:
+        raise changed from error
+    if set(named.names) != set(then.index) or not _fits_the_cells(adata, key, entry, named, names):
+        raise changed
+    now, subset = membership_fingerprints(named), adata.obs.shape[0] < entry["n_obs"]
+    lost = then.loc[now.index].to_numpy() - now["n_cells"].to_numpy()
+    stored = entry.get("memberships", now)["fingerprint"].loc[now.index]
+    if (lost < 0).any() or (not subset and (lost.any() or (stored != now["fingerprint"]).any())):
+        raise changed
+    return named.names[now["n_cells"] > 0] if subset else named.names
+
+
+def _fits_the_cells(
+    adata: Any, key: str, entry: dict[str, Any], named: NamedCommunities, names: pd.Series
+) -> bool:
+    """Check that each cell is still in its stored community, with its stored probability."""
+    first, current = read_column(adata, f"{key}_{entries.COMMUNITY_FIELD}")
+    stored = pd.Series(names.index, index=names.to_numpy()).loc[current]
+    chosen = np.append(named.names.get_indexer(stored), -1)[first.community]
+    members = named.communities
+    is_first = (members.community == members.per_member(chosen)) & (members.community >= 0)
+    if is_first.sum() != (chosen >= 0).sum():
+        return False
+    column = f"{key}_membership"
+    if members.probability is None or "model" in entry["params"] or column not in adata.obs.columns:
+        return True
+    probability = members.per_member(obs_column(adata, column).to_numpy(dtype=float))
+    return np.allclose(members.probability[is_first], probability[is_first], rtol=0, atol=1e-6)

@@ -1,0 +1,134 @@
+"""Store the three levels of `refine`, and open them under the names that they have now."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crank._advice.diagnosis import diagnose_clusters
+from crank._advice.gene_tables import list_genes
+from crank._advice.levels import find_levels
+from crank._advice.refining import describe_refinement, refine_clusters
+from crank._advice.tree import describe_tree
+from crank._graph.communities import Communities
+from crank._input.labels import NamedCommunities, as_clusters, text_column, text_index
+from crank._populations.pieces import Pieces
+from crank._read.clusters import read_column
+from crank._read.dataset import Dataset
+from crank._read.gene_names import with_symbols
+from crank._store import entries
+from crank._store.continuation import judged_column
+from crank._store.diagnosis import diagnosis_entry
+from crank._store.fingerprint import fingerprints, follow_by_names, with_dropped
+from crank._store.judgement import USUAL_N_GENES, Judgement
+from crank._store.merge import current_labels, only_key, relabelling_entry
+
+
+@dataclass(frozen=True)
+class StoredTree:
+    """The groups of all levels, each below its parent. Groups are referred to by their rows."""
+
+    key: str
+    params: dict[str, Any]
+    #: As it is stored, but with each group's current `label`.
+    table: pd.DataFrame
+    #: The genes of each row, as the first side, against its siblings.
+    genes: pd.DataFrame
+    #: The `n_cells` that the fine group in a `row` has of a user's `cluster`.
+    members: pd.DataFrame
+
+
+def refine_for_storing(
+    call: Judgement, dataset: Dataset, key: str, seed: int
+) -> tuple[dict[str, Any], dict[str, pd.Categorical]]:
+    """Give the entry of `refine`, and its three columns."""
+    refinement = refine_clusters(dataset, seed)
+    result = describe_refinement(dataset, refinement)
+
+    # The report on the middle level will find the diagnosis that it would make.
+    n_genes = USUAL_N_GENES["diagnose"] if call.settings.n_genes is None else dataset.n_genes
+    params = dataset.params | {"groupby": key, "n_genes": n_genes}
+    middle = replace(refinement.middle, params=params)
+    diagnosis = diagnose_clusters(middle, refinement.middle_analysis)
+    tree = describe_tree(
+        replace(dataset, params=params), refinement, find_levels(refinement), diagnosis["table"]
+    )
+
+    entry = relabelling_entry(call, dataset, result) | tree.tables
+    entry["params"]["random_state"] = seed
+    entry["diagnosis"] = diagnosis_entry(call, middle, diagnosis)
+    for level, labels in tree.labels.items():
+        entry[level] = fingerprints(dataset.cell_hashes, as_clusters(labels))
+    labels_of = tree.labels | {"middle": result.labels}
+    return entry, {column: labels_of[level] for level, column in entries.level_columns(key).items()}
+
+
+def open_tree(adata: Any, key: str | None) -> StoredTree:
+    """Follow renamed groups; refuse a tree whose clusters have changed."""
+    key = only_key(adata, ("refine",)) if key is None else key
+    entry = entries.read(adata, key, "refine")
+    if "tree" not in entry:
+        raise KeyError(
+            f"`uns[{key!r}]` is from a crank without levels. Run `crank.tl.refine` again."
+        )
+    names = follow_by_names(adata, entry, "refine")
+    clusters = with_dropped(names, text_index(entry["cells"].index))
+
+    table, members = entry["tree"], entry["members"]
+    labels = table["label"].to_numpy(dtype=object, copy=True)
+    for level, column in entries.level_columns(key).items():
+        is_own = (table["level"] == level).to_numpy()
+        then = entry[entries.FINGERPRINTS_OF[level]]
+        labels[is_own] = current_labels(adata, column, then, entry["n_obs"], labels[is_own])
+    return StoredTree(
+        key=key,
+        params=entry["params"],
+        table=table.assign(label=pd.Series(labels, table.index, dtype=object)),
+        genes=entry["tree_genes"],
+        members=members.assign(cluster=clusters[members["source"]].to_numpy()),
+    )
+
+
+def tree_table(adata: Any, stored: StoredTree, gene_symbols: str | None) -> pd.DataFrame:
+    """Give the tree as users see it."""
+    table, labels = stored.table, np.array([*stored.table["label"], None], dtype=object)
+    genes = list_genes(with_symbols(adata, stored.genes, stored.params, gene_symbols), table.index)
+
+    clusters: list[dict[str, None]] = [{} for _ in table.index]
+    for row, cluster in stored.members.sort_values("source")[["row", "cluster"]].to_numpy():
+        while row >= 0:
+            clusters[row][cluster] = None
+            row = table["parent"].iloc[row]
+
+    shown = table.assign(
+        parent=text_column(labels[table["parent"]]),
+        closest=text_column(labels[table["closest"]]),
+        clusters=[", ".join(own) for own in clusters],
+        genes=genes["first_genes"],
+        lacks=genes["second_genes"],
+    )
+    first = ["level", "parent", "rank", "size", "clusters", "verdict", "genes", "lacks"]
+    further = ["driven_by", "closest", "beyond_noise", "boundary", "n_samples"]
+    return shown[first + further].set_axis(text_index(table["label"]).rename("group"))
+
+
+def read_levels(adata: Any, key: str) -> dict[str, NamedCommunities]:
+    """Read the three columns as they are now, and below them any of the user's clusters."""
+    columns = entries.level_columns(key)
+    if gone := [column for column in columns.values() if column not in adata.obs.columns]:
+        raise ValueError(f"`obs[{gone[0]!r}]` is gone. Run `crank.tl.refine` again.")
+    levels = {level: read_column(adata, column) for level, column in columns.items()}
+    if (source := judged_column(adata, key)) not in adata.obs.columns:
+        return levels
+
+    fine, clusters = levels["fine"], read_column(adata, source)
+    labels = np.where(fine.communities.community >= 0, clusters.communities.community, -1)
+    shares = Pieces.between(fine.communities, labels)
+    cluster = np.zeros(len(shares.cluster), dtype=int)
+    cluster[shares.of_cell[labels >= 0]] = labels[labels >= 0]
+    pairs = zip(clusters.names[cluster], fine.names[shares.cluster], strict=True)
+    names = text_index([f"{own} in {group}" for own, group in pairs]).rename("cluster")
+    return levels | {
+        "cluster": NamedCommunities(Communities(len(labels), len(names), shares.of_cell), names)
+    }

@@ -1,0 +1,120 @@
+"""A file of communities: one a line, or a table of nodes and labels."""
+
+from itertools import chain
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from crank._compute import Array
+from crank._messages import listing, notice, warn
+from crank._text.fields import Text, read_text
+from crank._text.names import natural_order
+from crank._text.networks.bracketed import without_brackets
+from crank._text.networks.community_layout import (
+    Layout,
+    find_layout,
+    split_members,
+    start_with_names,
+)
+
+
+class Mentions(NamedTuple):
+    """Each time that a file names a node: its line, its place in `members` and in `names`."""
+
+    line: Array
+    member: Array
+    #: -1 for a node without a label.
+    community: Array
+    members: pd.Index
+    names: pd.Index
+
+
+def read_community_file(
+    path: Path,
+    nodes: pd.Index,
+    graph: sparse.csr_array,
+    *,
+    encoding: str | None,
+    form: str | None,
+    keep_unknown: bool,
+) -> tuple[pd.Categorical | dict[str, Array], pd.Index]:
+    """Read communities over row numbers, and the nodes with any unknown ones added at the end."""
+    text = read_text(path, encoding)
+    if (plain := without_brackets(text, nodes)) is not None:
+        text = plain.text
+        layout = Layout(text.sample(), None, plain.is_named)
+    else:
+        layout = find_layout(text, nodes, form)
+    is_table = layout.columns is not None
+    found = _from_table(text, layout) if is_table else _from_lists(text, layout, nodes, graph)
+    if (found.community < 0).all():
+        raise ValueError(
+            f"{path} gives no community a member. Check that it has two columns or more."
+        )
+
+    rows = nodes.get_indexer(found.members)
+    if len(unknown := found.members[rows < 0]):
+        if not keep_unknown:
+            raise text.error(
+                found.line[rows[found.member] < 0].min(),
+                f"nodes that are not in the edge list: {listing(unknown)}. Correct them, start a "
+                "header with #, or pass --keep-unknown to count them as nodes without edges.",
+            )
+        warn(f"These nodes are not in the edge list: {listing(unknown)}.")
+        rows[rows < 0] = len(nodes) + np.arange(len(unknown))
+        nodes = nodes.append(unknown)
+
+    has_label = found.community >= 0
+    node, community = rows[found.member[has_label]], found.community[has_label]
+    left_out = nodes[np.bincount(node, minlength=len(nodes)) == 0]
+    if len(left_out):
+        notice(
+            f"{len(left_out):,} of the {len(nodes):,} nodes are in no community: "
+            f"{listing(left_out)}. They stay in the graph."
+        )
+    if is_table and np.bincount(node).max() == 1:
+        labels = np.full(len(nodes), -1)
+        labels[node] = community
+        return pd.Categorical.from_codes(labels, found.names), nodes
+    ends = np.cumsum(np.bincount(community, minlength=len(found.names)))[:-1]
+    lists = np.split(node[np.argsort(community, kind="stable")], ends)
+    return dict(zip(found.names, lists, strict=True)), nodes
+
+
+def _from_table(text: Text, layout: Layout) -> Mentions:
+    assert layout.columns is not None
+    table, (members, names) = text.table(layout.rows, *([c] for c in layout.columns))
+    width = max(max(layout.columns) + 1, *(len(row.fields) for row in layout.rows))
+    if (longer := (table.iloc[:, width:] != "").any(axis=1)).any():
+        raise text.error(
+            longer.idxmax(),
+            "more fields than the lines above. For a community a line, pass "
+            "--communities-format named or unnamed.",
+        )
+    member, label = (table[c].to_numpy() for c in layout.columns)
+    if members[0] == "":
+        raise text.error(table.index[member.argmin()], "the node is empty. Fill it in.")
+    n_empty = int(names[0] == "")
+    return Mentions(table.index.to_numpy(), member, label - n_empty, members, names[n_empty:])
+
+
+def _from_lists(text: Text, layout: Layout, nodes: pd.Index, graph: sparse.csr_array) -> Mentions:
+    rows = [split_members(row, nodes) for row in text.rows() if row.line >= layout.rows[0].line]
+    named = start_with_names(text, rows, nodes, graph) if layout.named is None else layout.named
+    lists: dict[str, list[str]] = {}
+    for number, (line, fields) in enumerate(rows):
+        name = fields[0] if named else str(number)
+        if not name:
+            raise text.error(line, "the first field is empty. Fill it in.")
+        if name in lists:
+            raise text.error(line, f"a second community {name!r}. Rename one.")
+        lists[name] = list(filter(None, fields[1:] if named else fields))
+    names = pd.Index(lists, dtype=object)[natural_order(list(lists))]
+    sizes = [len(members) for members in lists.values()]
+    member, members = pd.factorize(np.array(list(chain(*lists.values())), dtype=object))
+    community = np.repeat(names.get_indexer(list(lists)), sizes)
+    lines = np.repeat([row.line for row in rows], sizes)
+    return Mentions(lines, member, community, pd.Index(members, dtype=object), names)

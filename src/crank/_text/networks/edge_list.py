@@ -1,0 +1,147 @@
+"""An edge list: two node names a line, and optionally a weight."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from crank._compute import Array
+from crank._messages import warn
+from crank._text.fields import Text, read_text
+from crank._text.networks.edge_layout import SETTLE, Layout, find_layout
+
+DECIMAL_COMMA = r"\d*,\d+(?:[eE][+-]?\d+)?"
+MAYBE_THOUSANDS = r"[1-9]\d{0,2},\d{3}"
+MISSING = ("", "na", "nan", "n/a", "none", "null")
+
+
+def read_edge_list(
+    path: Path,
+    *,
+    directed: bool,
+    weighted: bool,
+    encoding: str | None,
+    header: bool | None,
+    columns: list[str] | None,
+) -> tuple[sparse.csr_array, pd.Index]:
+    """Read the adjacency matrix, with its nodes in natural order whatever that of the lines."""
+    text = read_text(path, encoding)
+    layout = find_layout(text, header=header, columns=columns)
+    table, (nodes,) = text.table(layout.rows, [layout.source, layout.target], weight=layout.weight)
+    ends, nodes = _ends(text, layout, table, nodes)
+    weights = _weights(text, table.get(layout.weight), len(table), weighted=weighted)
+    lines, both_ways = table.index.to_numpy(), np.full(len(table), bool(layout.symmetric))
+    if directed and layout.kind in table:
+        both_ways = (table[layout.kind].str.strip().str.lower() == "undirected").to_numpy()
+    del table
+
+    if directed and both_ways.any():
+        ends = np.hstack([ends, ends[::-1, both_ways]])
+        weights, lines = np.r_[weights, weights[both_ways]], np.r_[lines, lines[both_ways]]
+    # Arcs that are declared as such keep their own weights, and are averaged when ranked.
+    keeps_directions = directed or layout.symmetric is False
+    if not keeps_directions:
+        ends = np.array([ends.min(axis=0), ends.max(axis=0)])
+    matrix = sparse.csr_array((weights, tuple(ends)), shape=(len(nodes),) * 2)
+    # Many lists give each edge in both directions, so a repeat is the same edge.
+    if matrix.nnz < len(weights) and not layout.repeats_add_up:
+        if weighted and np.ptp(weights) > 0:
+            _check_repeats(text, ends, weights, lines, nodes, directed=directed)
+        matrix.data /= sparse.csr_array((np.ones(len(weights)), tuple(ends)), matrix.shape).data
+    return matrix if keeps_directions else matrix + matrix.T, nodes
+
+
+def _ends(
+    text: Text, layout: Layout, table: pd.DataFrame, nodes: pd.Index
+) -> tuple[Array, pd.Index]:
+    """Give the two ends of each edge as numbers, and the names of the numbers."""
+    ends = np.array([table[layout.source], table[layout.target]])
+    wrong = (ends == 0).any(axis=0) & (nodes[0] == "")
+    wrong |= (table.iloc[:, layout.width :] != "").any(axis=1).to_numpy()
+    if wrong.any():
+        line, fields = next(row for row in text.rows() if row.line >= table.index[wrong.argmax()])
+        raise text.error(
+            line,
+            f"expected two node names and at most a weight, but found {fields[:6]}. "
+            f"Quote names that hold the delimiter, and start comments with #. {SETTLE}",
+        )
+    if layout.size is not None:
+        return _matrix_rows(text, ends, nodes, *layout.size)
+    if layout.bipartite:
+        warn(f"{text.path} numbers its two sides apart, so its nodes are named L1, R1 and so on.")
+        used, ends = np.unique([ends[0], ends[1] + len(nodes)], return_inverse=True)
+        return ends.reshape(2, -1), ("L" + nodes).append("R" + nodes)[used]
+    return ends, nodes
+
+
+def _matrix_rows(
+    text: Text, ends: Array, nodes: pd.Index, n_nodes: int, n_entries: int
+) -> tuple[Array, pd.Index]:
+    """Give a Matrix Market file all the nodes that it declares, named from 1."""
+    rows = pd.to_numeric(nodes, errors="coerce").to_numpy()
+    whole = rows.dtype.kind == "i" and rows.min() >= 1 and rows.max() <= n_nodes
+    if not whole or ends.shape[1] != n_entries or n_nodes > 1e6 + 100 * n_entries:
+        raise text.error(
+            text.first_line,
+            f"the {ends.shape[1]:,} entries below do not fit this size. Is the file whole?",
+        )
+    return rows[ends] - 1, pd.Index(list(map(str, range(1, n_nodes + 1))), dtype=object)
+
+
+def _weights(text: Text, column: pd.Series | None, n_edges: int, *, weighted: bool) -> Array:
+    if column is None:
+        return np.ones(n_edges)
+    numbers = column
+    if column.dtype == object:
+        codes, distinct = pd.factorize(column)
+        texts = pd.Series(distinct, dtype=object).str.strip()
+        texts.index = column.index[np.unique(codes, return_index=True)[1]]
+        missing = texts.str.lower().isin(MISSING if not weighted else [""])
+        if weighted and missing.any() and not missing.all():
+            warn(
+                f"{text.path}, line {missing.idxmax()}: no weight, though others have one. "
+                f"{np.count_nonzero(missing.to_numpy()[codes]):,} such edges count as 1. Fill "
+                "them in, or pass --unweighted."
+            )
+        numbers = _as_numbers(text, texts.mask(missing, "1")).iloc[codes]
+    weights = numbers.to_numpy(dtype=float)
+    if not weighted:
+        weights = np.where(np.isnan(weights) & (column.dtype != object), 1, weights)
+    if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
+        value = column.iloc[bad.argmax()]
+        shown = value if isinstance(value, str) else f"{value:g}"
+        raise text.error(
+            column.index[bad.argmax()],
+            f"the weight '{shown}' is not a finite "
+            f"number of at least 0. Correct it, or quote node names that hold spaces. {SETTLE}",
+        )
+    return weights
+
+
+def _as_numbers(text: Text, texts: pd.Series) -> pd.Series:
+    with_comma = texts[texts.str.fullmatch(DECIMAL_COMMA)]
+    if len(with_comma) and (
+        with_comma.str.fullmatch(MAYBE_THOUSANDS).all()
+        or texts.str.contains(".", regex=False).any()
+    ):
+        raise text.error(
+            with_comma.index[0],
+            f"the comma in {with_comma.iloc[0]!r} could mark decimals or thousands. Write weights "
+            "with a decimal point and no separators.",
+        )
+    texts[with_comma.index] = with_comma.str.replace(",", ".")
+    return pd.to_numeric(texts, errors="coerce")
+
+
+def _check_repeats(
+    text: Text, ends: Array, weights: Array, lines: Array, nodes: pd.Index, *, directed: bool
+) -> None:
+    keys = ends[0].astype(np.int64) * len(nodes) + ends[1]
+    _, first, edge = np.unique(keys, return_index=True, return_inverse=True)
+    if len(clashes := np.flatnonzero(~np.isclose(weights, weights[first[edge]], atol=0))):
+        later, flags = clashes[0], "--unweighted" if directed else "--directed or --unweighted"
+        raise ValueError(
+            f"{text.path}, lines {lines[first[edge[later]]]} and {lines[later]}: the edge "
+            f"{nodes[ends[:, later]].tolist()} has two weights. Combine them, or pass {flags}."
+        )

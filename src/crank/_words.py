@@ -1,0 +1,27 @@
+"""Write numbers and lists as they stand in a sentence."""
+
+from collections.abc import Iterable
+
+
+def percent(share: float) -> str:
+    """Write a share, never rounding it to nothing or to all."""
+    rounded = f"{share:.0%}"
+    return (
+        {"0%": "under 1%", "100%": "over 99%"}.get(rounded, rounded) if 0 < share < 1 else rounded
+    )
+
+
+def number(value: float) -> str:
+    """Write a measure with about three digits."""
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def count(n: int, noun: str) -> str:
+    """Write a number of things."""
+    return f"{n:,} {noun}" if n == 1 else f"{n:,} {noun}s"
+
+
+def and_list(words: Iterable[str]) -> str:
+    """Write "a, b and c"."""
+    *others, last = list(words) or [""]
+    return f"{', '.join(others)} and {last}" if others else last

@@ -15,7 +15,7 @@ from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import kneighbors_graph
 
 import crank
-from crank._populations.cells import sample_cells
+from crank._populations.cells import subsample_cells
 
 FAULTY = faulty()
 COUNTS = counts_of(FAULTY)
@@ -164,7 +164,7 @@ def test_genes_that_hardly_any_cell_has_are_not_listed(cells):
 
 def test_a_sample_is_even_and_stands_for_all_cells():
     labels = np.repeat([-1, 0, 1, 2], [500, 30, 2000, 7000])
-    cells, weights = sample_cells(labels, np.random.default_rng(0).permutation(len(labels)), 930)
+    cells, weights = subsample_cells(labels, np.random.default_rng(0).permutation(len(labels)), 930)
     assert np.bincount(labels[cells] + 1).tolist() == [300, 30, 300, 300]
     np.testing.assert_allclose(np.bincount(labels[cells] + 1, weights), [500, 30, 2000, 7000])
 

@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import crank
 from crank._populations.batches import PRIOR_CELLS, fit_shifts, left_out_shifts
-from crank._populations.genes import GeneSample
+from crank._populations.genes import Subsample
 from crank._populations.groups import Groups, judge_pairs
 from crank._populations.joins import join_linked, unions
 
@@ -130,7 +130,7 @@ def test_joins_agree_with_judging_every_union_from_scratch(seed, count):
     flows = 60 * (flows + flows.T)
     values = (rng.random((count, 8)) ** 3)[labels] * rng.random((len(labels), 8))
     cells, everything = np.arange(len(labels)), np.full(8, True)
-    sample = GeneSample(sparse.csr_array(values), cells, np.ones(len(labels)), everything, 0, None)
+    sample = Subsample(sparse.csr_array(values), cells, np.ones(len(labels)), everything, 0, None)
     groups = Groups(
         batch_counts=sizes[:, None],
         volume=20 * sizes,

@@ -8,7 +8,7 @@ from scipy import sparse
 from simulation import in_other_batch, profile, simulate, subtype
 
 import crank
-from crank._populations.genes import GeneSample
+from crank._populations.genes import Subsample
 from crank._populations.noise import beyond_noise
 from crank._populations.subtypes import Comparer
 
@@ -28,7 +28,7 @@ def draw(n_cells, *, dispersion=0.0, depth_spread=0.0, batch_spread=0.0, planted
     counts = rng.poisson(rates).astype(np.float32)
     values = np.log1p(counts / np.maximum(counts.sum(axis=1, keepdims=True), 1) * 300)
     everything = np.arange(n_cells), np.ones(n_cells), np.full(N_GENES, True)
-    return GeneSample(sparse.csr_array(values), *everything, 0.0, 1.0), batch
+    return Subsample(sparse.csr_array(values), *everything, 0.0, 1.0), batch
 
 
 def best_split(values):
@@ -84,7 +84,7 @@ def test_the_guard_follows_its_formula():
     explained = (np.corrcoef(is_first, panel[:, is_counted].T)[0, 1:] ** 2).sum()
     ratio = is_counted.sum() / 500
     expected = (explained - ratio) / ((ratio**0.5 + (2 / np.pi) ** 0.5) ** 2 - ratio)
-    cells = GeneSample(sparse.csr_array(panel), sample.cells, sample.weights, is_counted, 0.0, 1.0)
+    cells = Subsample(sparse.csr_array(panel), sample.cells, sample.weights, is_counted, 0.0, 1.0)
     assert beyond_noise(cells, is_first, None) == pytest.approx(expected, rel=0.01)
 
 

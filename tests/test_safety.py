@@ -13,7 +13,7 @@ from simulation import N_GENES, faulty, profile, simulate, with_leiden
 from sklearn.metrics import adjusted_rand_score
 
 import crank
-from crank._populations.genes import GeneSample, contrast_of, on_off_scores
+from crank._populations.genes import Subsample, contrast_of, on_off_scores
 
 
 def advised(adata, **options):
@@ -234,7 +234,7 @@ def test_the_gene_contrast_is_its_formula(seed, n_genes):
         )
     expected = np.mean([sorted(scores)[-2:] for scores in higher.values()])
 
-    sample = GeneSample(sparse.csr_array(values), np.arange(65), np.ones(65), None, 0, None)
+    sample = Subsample(sparse.csr_array(values), np.arange(65), np.ones(65), None, 0, None)
     sums = sample.sum_by(side, 2, np.arange(n_genes))
     found = contrast_of(on_off_scores(sums.union([0]), sums.union([1])))
     assert found == pytest.approx(expected, abs=1e-6)

@@ -403,8 +403,8 @@ def suggestions(
     asked = Settings(groupby=column, layer=layer, use_raw=use_raw)
     expression, params, shuffled = read_kept_expression(adata, asked)
     lists = match_marker_lists(adata, markers, use_raw=params["use_raw"])
-    sample = expression.sample(clusters.communities.community, shuffled)
-    table = suggest_from_lists(lists, sample, clusters).table
+    subsample = expression.subsample(clusters.communities.community, shuffled)
+    table = suggest_from_lists(lists, subsample, clusters).table
     table.attrs["missing"] = list(dict.fromkeys(g for own in lists.values() for g in own.missing))
     return table
 

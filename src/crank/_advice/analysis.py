@@ -1,7 +1,7 @@
 """The analysis that ranking, diagnosing, merging and refining share, so that they agree.
 
 1. Measure the clusters on the graph, and cut each into pieces.
-2. Read a sample of the genes, and find the clusters whose pieces form distinct parts.
+2. Read a subsample of the genes, and find the clusters whose pieces form distinct parts.
 3. Sum all the evidence by cluster, and join what nothing tells apart.
 4. Find the artefacts, and join again without them and without the clusters that have parts.
 """
@@ -22,7 +22,7 @@ from crank._populations.artefacts import Artefacts, Quality, find_artefacts, jud
 from crank._populations.batches import BatchSums, find_joins
 from crank._populations.cells import indicator
 from crank._populations.embedding import sum_embedding
-from crank._populations.genes import GeneSample
+from crank._populations.genes import Subsample
 from crank._populations.groups import Groups
 from crank._populations.joins import Join, unions
 from crank._populations.metrics import Neighborhood, informed_metrics, judge_neighbors
@@ -65,7 +65,7 @@ class Analysis:
 
     measured: MeasuredGraph
     batch: Array | None
-    sample: GeneSample | None
+    subsample: Subsample | None
     pieces: Pieces
     parts: Parts
     qualities: dict[str, Quality]
@@ -107,9 +107,9 @@ class Analysis:
         """What each cluster is."""
         groups, population = self.advised.groups, self.advised.population
         comparer = None
-        if self.sample is not None and groups.genes is not None:
-            labels = self.measured.network.communities.community[self.sample.cells]
-            comparer = Comparer.of(self.sample, groups.genes, labels, self.batch)
+        if self.subsample is not None and groups.genes is not None:
+            labels = self.measured.network.communities.community[self.subsample.cells]
+            comparer = Comparer.of(self.subsample, groups.genes, labels, self.batch)
         has_parts, confounded = self.n_parts > 1, list(self.parts.confounded)
         return find_verdicts(
             groups,
@@ -134,11 +134,11 @@ class Analysis:
 
 
 def analyse(
-    dataset: Dataset, seed: int = 0, *, known: tuple[Pieces, GeneSample | None] | None = None
+    dataset: Dataset, seed: int = 0, *, known: tuple[Pieces, Subsample | None] | None = None
 ) -> Analysis:
     """Find the clusters' parts, the artefacts and the joins.
 
-    Pieces and a sample that are `known` spare cutting the clusters and reading the genes.
+    Pieces and a subsample that are `known` spare cutting the clusters and reading the genes.
     """
     with measuring(dataset.neighbors.graph, dataset.clusters, dataset.options) as measured:
         warn_about_input(dataset, measured)
@@ -146,23 +146,23 @@ def analyse(
         if known is None:
             step("cutting the clusters into pieces")
             pieces = find_pieces(measured.network, dataset.shuffled, dataset.tuning.gap_share, seed)
-    pieces, sample = known or (pieces, dataset.read_sample(pieces.of_cell))
+    pieces, subsample = known or (pieces, dataset.read_subsample(pieces.of_cell))
     step("comparing the pieces")
     distinct = dataset.tuning.distinct_contrast
-    parts = find_parts(pieces, sample, dataset.batch, distinct, dataset.options.n_threads)
+    parts = find_parts(pieces, subsample, dataset.batch, distinct, dataset.options.n_threads)
 
     has_parts = _count_parts(pieces, parts.of_piece) > 1
     barred = has_parts[:, None] | has_parts
-    judged = judge_clusters(dataset, measured.network, sample, barred)
-    return Analysis(measured, dataset.batch, sample, pieces, parts, *judged)
+    judged = judge_clusters(dataset, measured.network, subsample, barred)
+    return Analysis(measured, dataset.batch, subsample, pieces, parts, *judged)
 
 
 def judge_clusters(
-    dataset: Dataset, network: Network, sample: GeneSample | None, barred: Array
+    dataset: Dataset, network: Network, subsample: Subsample | None, barred: Array
 ) -> tuple[dict[str, Quality], Artefacts, Joined, Joined]:
     """Give the qualities, the artefacts, and the joins with and without the `barred` pairs."""
     step("comparing the clusters")
-    groups, by_batch = sum_clusters(dataset, network, sample)
+    groups, by_batch = sum_clusters(dataset, network, subsample)
     unbarred = _join(groups, by_batch, DEFAULT_EAGERNESS)
     qualities = {
         name: judge_quality(column, network.communities, dataset.batch, dataset.shuffled)
@@ -180,9 +180,9 @@ def judge_clusters(
 
 def inform_ranking(dataset: Dataset, network: Network) -> InformedMetrics:
     """Give the metrics that the evidence adds to a ranking, without looking into the clusters."""
-    sample = dataset.read_sample(network.communities.community)
+    subsample = dataset.read_subsample(network.communities.community)
     step("comparing the clusters")
-    return metrics_of(_join(*sum_clusters(dataset, network, sample), DEFAULT_EAGERNESS))
+    return metrics_of(_join(*sum_clusters(dataset, network, subsample), DEFAULT_EAGERNESS))
 
 
 def metrics_of(joined: Joined) -> InformedMetrics:
@@ -196,7 +196,7 @@ def metrics_of(joined: Joined) -> InformedMetrics:
 
 
 def sum_clusters(
-    dataset: Dataset, network: Network, sample: GeneSample | None
+    dataset: Dataset, network: Network, subsample: Subsample | None
 ) -> tuple[Groups, BatchSums | None]:
     """Sum the edges, coordinates and genes by cluster, and if there are batches, by those too."""
     clusters = network.communities
@@ -205,7 +205,7 @@ def sum_clusters(
     batch = np.full(clusters.n_nodes, n_batches)
     if dataset.batch is not None:
         batch = np.where(dataset.batch >= 0, dataset.batch, n_batches)
-    in_cluster = clusters.indicator()  # (n_cells, n_clusters)
+    in_cluster = clusters.membership()  # (n_cells, n_clusters)
     # Only labelled cells say how a batch differs. With overlap, they count once per membership.
     in_batch = sparse.csr_array(indicator(batch, n_batches + 1, in_cluster.sum(axis=1)).T)
 
@@ -232,16 +232,16 @@ def sum_clusters(
         groups = replace(groups, coordinates=of_clusters, variance=variance)
         by_batch = by_batch._replace(coordinates=of_batches)
 
-    if sample is not None:
-        labels = clusters.community[sample.cells]
-        genes = sample.sum_by(labels, clusters.count, n_jobs=dataset.options.n_threads)
+    if subsample is not None:
+        labels = clusters.community[subsample.cells]
+        genes = subsample.sum_by(labels, clusters.count, n_jobs=dataset.options.n_threads)
         excused = find_excused(genes, dataset.tuning.distinct_contrast)
         groups = replace(groups, genes=genes, excused=excused)
         if n_batches:
-            sampled_batch = np.where(labels >= 0, batch[sample.cells], -1)
-            weighted = indicator(sampled_batch, n_batches + 1, sample.weights).astype(np.float32)
+            sampled_batch = np.where(labels >= 0, batch[subsample.cells], -1)
+            weighted = indicator(sampled_batch, n_batches + 1, subsample.weights).astype(np.float32)
             by_batch = by_batch._replace(
-                genes=(weighted @ sample.values)[:, genes.positions].toarray(),
+                genes=(weighted @ subsample.values)[:, genes.positions].toarray(),
                 sampled_counts=(indicator(labels, clusters.count) @ weighted.T).toarray(),
             )
     return groups, by_batch if n_batches else None

@@ -13,7 +13,7 @@ from crank._advice.gene_tables import (
     name_genes,
 )
 from crank._advice.merging import join_tables, name_unions, replay_joins
-from crank._advice.reasons import BatchFacts, Facts, Part, ReasonWriter, fill_reasons
+from crank._advice.reasons import BatchFacts, Facts, PartFacts, ReasonWriter, fill_reasons
 from crank._advice.splitting import Splits, describe_splits
 from crank._compute import Array, divide
 from crank._input.options import Options
@@ -82,7 +82,7 @@ def diagnose_clusters(dataset: Dataset, analysis: Analysis | None = None) -> dic
                 dataset.tuning.distinct_contrast,
             )
     splits = describe_splits(
-        dataset, analysis.sample, analysis.parts_of_cells, analysis.source_of_parts
+        dataset, analysis.subsample, analysis.parts_of_cells, analysis.source_of_parts
     )
 
     table = _table(dataset, analysis, near, verdicts, ranking.table.loc[names])
@@ -114,9 +114,9 @@ def diagnose_clusters(dataset: Dataset, analysis: Analysis | None = None) -> dic
         entry["batches"] = _batch_table(groups, names, dataset.batches.names)
     if analysis.qualities:
         entry["quality"] = _quality_table(analysis.qualities, names)
-    if expression is not None and analysis.sample is not None and groups.genes is not None:
+    if expression is not None and analysis.subsample is not None and groups.genes is not None:
         entry["markers"] = marker_table(
-            expression, analysis.sample, groups.genes, dataset.clusters, population, n_genes
+            expression, analysis.subsample, groups.genes, dataset.clusters, population, n_genes
         )
         compared = names[list(differences)]
         entry["differences"] = difference_table(expression, list(differences.values()), compared)
@@ -189,10 +189,10 @@ def _facts(
     depth_column = list(analysis.qualities)[roles.index("depth")] if "depth" in roles else None
     batch_facts = _batch_facts(groups, dataset, table)
 
-    parts: dict[int, list[Part]] = {}
+    parts: dict[int, list[PartFacts]] = {}
     for row in splits.table.itertuples():
         difference = splits.differences[row.Index] if splits.differences else None
-        parts.setdefault(row.source, []).append(Part(row.size, difference))
+        parts.setdefault(row.source, []).append(PartFacts(row.size, difference))
 
     for cluster, row in enumerate(table.itertuples()):
         depth = None

@@ -10,7 +10,7 @@ from crank._gene_lists import GENE_LISTS
 from crank._input.labels import NamedCommunities, text_column
 from crank._populations.cells import dense
 from crank._populations.differences import NO_DIFFERENCE, Difference, Genes, find_difference
-from crank._populations.genes import GeneSample, GeneSums, Profile, cohens_d
+from crank._populations.genes import GeneSums, Profile, Subsample, cohens_d
 from crank._populations.own_genes import find_markers, marker_statistics
 from crank._populations.tuning import TUNING
 from crank._read.expression import Expression, without_missing
@@ -44,7 +44,7 @@ def difference_table(
 
 def marker_table(
     expression: Expression,
-    sample: GeneSample,
+    subsample: Subsample,
     genes: GeneSums,
     clusters: NamedCommunities,
     population: Array,
@@ -54,9 +54,9 @@ def marker_table(
     markers = find_markers(genes, population, n_genes)
     cluster = np.repeat(np.arange(len(markers)), [len(own) for own in markers])
     positions = genes.positions[np.concatenate(markers)]
-    labels = clusters.communities.community[sample.cells]
+    labels = clusters.communities.community[subsample.cells]
     columns = name_genes(expression, positions) | marker_statistics(
-        sample, labels, cluster, positions
+        subsample, labels, cluster, positions
     )
     return pd.DataFrame(columns, index=clusters.names[cluster])
 
@@ -65,16 +65,16 @@ def compare_sides(
     expression: Expression, side: Array, shuffled: Array, n_genes: int
 ) -> pd.DataFrame:
     """List the genes between the cells of side 0 and side 1, reading no others."""
-    sample = expression.sample(side, shuffled[side[shuffled] >= 0])
-    labels = side[sample.cells]
-    genes = sample.sum_by(labels, 2, np.flatnonzero(expression.is_finite))
+    subsample = expression.subsample(side, shuffled[side[shuffled] >= 0])
+    labels = side[subsample.cells]
+    genes = subsample.sum_by(labels, 2, np.flatnonzero(expression.is_finite))
     difference = find_difference(genes, [0], [1], n_genes, TUNING.distinct_contrast)
 
     # The numbers are shown in the user's own units, unless those are counts.
     if expression.units.form == "counts":
-        values = dense(sample.values[:, difference.genes.position]) * expression.high_level
+        values = dense(subsample.values[:, difference.genes.position]) * expression.high_level
     else:
-        given = without_missing(expression.matrix.take_sparse(sample.cells))
+        given = without_missing(expression.matrix.take_sparse(subsample.cells))
         values = dense(given[:, difference.genes.position])
     first, second = (_moments(values[labels == number]) for number in (0, 1))
     table = difference_table(expression, [difference], pd.RangeIndex(1)).reset_index(drop=True)

@@ -37,9 +37,9 @@ def find_levels(refinement: Refinement) -> Levels:
 
 
 def _find_fine(refinement: Refinement, is_artefact: Array) -> tuple[Communities, Array]:
-    dataset, sample = refinement.middle, refinement.first.sample
+    dataset, subsample = refinement.middle, refinement.first.subsample
     middle = dataset.clusters.communities
-    if sample is None:
+    if subsample is None:
         return middle, np.arange(middle.count)
     # The first pieces lie within the user's clusters, so that their borders can be kept.
     pieces = Pieces.between(refinement.partition.parts, refinement.first.pieces.of_cell)
@@ -50,14 +50,14 @@ def _find_fine(refinement: Refinement, is_artefact: Array) -> tuple[Communities,
         (sums,), _ = sum_embedding(dataset.embedding, [by_piece.T])
         places = sums / by_piece.sum(axis=1)[:, None]
     rows_by_group = Communities(
-        len(sample.cells), middle.count, middle.community[sample.cells]
+        len(subsample.cells), middle.count, middle.community[subsample.cells]
     ).groups()
 
     def subtypes_of(group: int) -> list[Array]:
         own = np.flatnonzero(middle_of_piece == group)
         if is_artefact[group] or len(own) == 1 or len(rows_by_group[group]) == 0:
             return [own]
-        cells = sample.rows(rows_by_group[group])
+        cells = subsample.rows(rows_by_group[group])
         labels = np.searchsorted(own, pieces.of_cell[cells.cells])
         genes = cells.sum_by(labels, len(own)).most_varying(N_CANDIDATE_GENES)
         comparer = Comparer.of(cells, genes, labels, dataset.batch)

@@ -29,7 +29,7 @@ N_GENES_NAMED = 2
 MAX_PARTS_NAMED = 4
 
 
-class Part(NamedTuple):
+class PartFacts(NamedTuple):
     """One part of a mixed cluster."""
 
     size: int
@@ -58,7 +58,7 @@ class Facts(NamedTuple):
     difference: Difference | None
     #: Whether the closest is in the same union.
     closest_is_kin: bool
-    parts: list[Part]
+    parts: list[PartFacts]
     #: The genes of its two halves, if those are from different batches.
     halves: tuple[Array, Array] | None
     batches: BatchFacts | None

@@ -47,7 +47,7 @@ def refine_clusters(dataset: Dataset, seed: int) -> Refinement:
         known = None
         if len(dataset.shuffled) > MAX_CELLS_CUT_AFRESH:
             pieces = Pieces.between(middle.clusters.communities, partition.parts.community)
-            known = pieces, first.sample
+            known = pieces, first.subsample
         analysis = analyse(middle, known=known)
         if analysis.n_parts.max() == 1:
             return Refinement(first, partition, joined, merged, middle, analysis)
@@ -58,7 +58,7 @@ def describe_refinement(dataset: Dataset, refinement: Refinement) -> Relabelling
     """Give the middle level, with the splits and the joins that made it."""
     parts, source = refinement.partition.parts, refinement.partition.source
     expression, merged = dataset.expression, refinement.merged
-    splits = describe_splits(dataset, refinement.first.sample, parts, source)
+    splits = describe_splits(dataset, refinement.first.subsample, parts, source)
     table, genes = join_tables(refinement.joined, expression, dataset.n_genes)
     tables = {
         "table": table,
@@ -77,7 +77,7 @@ def _join_parts(dataset: Dataset, first: Analysis, partition: Partition, names: 
     named = NamedCommunities(partition.parts, names)
     network = measure_graph(dataset.neighbors.graph, named, dataset.options).network
     in_parts = replace(dataset, clusters=named)
-    _, _, joined, _ = judge_clusters(in_parts, network, first.sample, partition.barred)
+    _, _, joined, _ = judge_clusters(in_parts, network, first.subsample, partition.barred)
     return joined
 
 

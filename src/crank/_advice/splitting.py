@@ -11,7 +11,7 @@ from crank._compute import Array
 from crank._gene_lists import LIST_NAMES
 from crank._graph.communities import Communities
 from crank._populations.differences import Difference, find_difference
-from crank._populations.genes import GeneSample, contrast_of, on_off_scores
+from crank._populations.genes import Subsample, contrast_of, on_off_scores
 from crank._read.dataset import Dataset
 
 
@@ -26,19 +26,19 @@ class Splits(NamedTuple):
 
 
 def describe_splits(
-    dataset: Dataset, sample: GeneSample | None, parts: Communities, source: Array
+    dataset: Dataset, subsample: Subsample | None, parts: Communities, source: Array
 ) -> Splits:
     """Find the genes of each part of each cluster that has several. `source` is its cluster."""
     split_parts = np.flatnonzero(np.bincount(source)[source] > 1)
     source = source[split_parts]
     contrast, is_cell_cycle = np.full(len(source), np.nan), np.full(len(source), False)
     differences, distinct = [], dataset.tuning.distinct_contrast
-    if sample is not None and len(split_parts):
+    if subsample is not None and len(split_parts):
         row_of_part = np.full(parts.count + 1, -1)  # the last one serves unlabelled cells
         row_of_part[split_parts] = np.arange(len(split_parts))
-        labels = row_of_part[parts.community[sample.cells]]
+        labels = row_of_part[parts.community[subsample.cells]]
         rows = np.flatnonzero(labels >= 0)
-        genes = sample.rows(rows).sum_by(labels[rows], len(split_parts))
+        genes = subsample.rows(rows).sum_by(labels[rows], len(split_parts))
         for row in range(len(split_parts)):
             siblings = np.flatnonzero(source == source[row]).tolist()
             siblings.remove(row)

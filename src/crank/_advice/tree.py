@@ -106,18 +106,18 @@ def _compare(
     lineages: list[Group], dataset: Dataset, refinement: Refinement, fine: Communities
 ) -> None:
     """Set each group beside its siblings. An only child is set apart by what its parent is."""
-    analysis, sample = refinement.middle_analysis, refinement.first.sample
+    analysis, subsample = refinement.middle_analysis, refinement.first.subsample
     network, genes = analysis.measured.network, analysis.advised.groups.genes
     has_subtypes = fine.count > network.communities.count
     if has_subtypes:
         named = NamedCommunities(fine, pd.RangeIndex(fine.count))
         network = measure_graph(dataset.neighbors.graph, named, dataset.options).network
     comparer = None
-    if sample is not None and genes is not None:
-        labels = fine.community[sample.cells]
+    if subsample is not None and genes is not None:
+        labels = fine.community[subsample.cells]
         if has_subtypes:
-            genes = sample.sum_by(labels, fine.count, n_jobs=dataset.options.n_threads)
-        comparer = Comparer.of(sample, genes, labels, dataset.batch)
+            genes = subsample.sum_by(labels, fine.count, n_jobs=dataset.options.n_threads)
+        comparer = Comparer.of(subsample, genes, labels, dataset.batch)
     flows = network.flows[:-1, :-1].toarray()
 
     def compare(family: list[Group]) -> list[Beside]:

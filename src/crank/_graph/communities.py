@@ -66,7 +66,7 @@ class Communities:
         """List the members of each community."""
         return np.split(self.by_community(), np.cumsum(self.sizes)[:-1])
 
-    def indicator(self) -> sparse.csr_array:
+    def membership(self) -> sparse.csr_array:
         """Build the nodes by communities matrix of ones."""
         kept = self.community >= 0
         entries = (np.ones(kept.sum()), (self.nodes[kept], self.community[kept]))

@@ -15,7 +15,7 @@ def overlapping_flows(edges: sparse.csr_array, communities: Communities) -> spar
 
     A last row and column stand for the nodes that are in no community, and for the hubs.
     """
-    members = communities.indicator()
+    members = communities.membership()
     n_memberships = np.diff(members.indptr)
     pooled = (n_memberships == 0) | (n_memberships > HUB_MEMBERSHIPS)
     members = sparse.diags_array(1.0 - pooled) @ members

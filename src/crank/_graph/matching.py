@@ -24,7 +24,7 @@ def largest_overlap(found: Communities, other: Communities) -> tuple[Array, Arra
 def _best_match(
     found: Communities, other: Communities, similarity: Callable[[Array, Array, Array], Array]
 ) -> tuple[Array, Array]:
-    members, others = found.indicator().T.tocsr(), other.indicator()
+    members, others = found.membership().T.tocsr(), other.membership()
     batch = np.cumsum(members @ np.diff(others.indptr)) // PAIRS_AT_ONCE
     match, best = np.empty(found.count, dtype=np.int64), np.empty(found.count)
     for rows in np.split(np.arange(found.count), np.flatnonzero(np.diff(batch)) + 1):

@@ -121,7 +121,7 @@ def build_network(graph: Graph, communities: Communities, *, directed: bool = Fa
 
 def _scan_members(graph: Graph, communities: Communities) -> Scan:
     graph = in_memory(graph)
-    lifted = lift(graph.edges(), communities.indicator().T.tocsr())
+    lifted = lift(graph.edges(), communities.membership().T.tocsr())
     return scan(MemoryGraph(lifted, n_jobs=graph.n_jobs), communities.community, communities.count)
 
 

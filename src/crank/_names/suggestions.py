@@ -16,7 +16,7 @@ from crank._names.signatures import (
     relative_levels,
 )
 from crank._populations.cells import cross_counts
-from crank._populations.genes import GeneSample
+from crank._populations.genes import Subsample
 
 
 class MarkerList(NamedTuple):
@@ -37,7 +37,7 @@ class Suggestions:
 
 
 def suggest_from_lists(
-    lists: dict[str, MarkerList], sample: GeneSample, groups: NamedCommunities
+    lists: dict[str, MarkerList], subsample: Subsample, groups: NamedCommunities
 ) -> Suggestions:
     """Name the groups that one list fits clearly best."""
     lists = {name: own for name, own in lists.items() if own.found}
@@ -49,8 +49,8 @@ def suggest_from_lists(
         )
         for own in lists.values()
     ]
-    labels = groups.communities.community[sample.cells]
-    genes = sample.sum_by(labels, len(groups.names), positions)
+    labels = groups.communities.community[subsample.cells]
+    genes = subsample.sum_by(labels, len(groups.names), positions)
     levels = relative_levels(genes.each().mean, genes.weights)
     fits, chosen = choose_signatures(levels, signatures)
     table = _table(list(lists), fits, chosen, groups.names)

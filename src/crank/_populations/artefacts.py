@@ -6,7 +6,7 @@ import numpy as np
 
 from crank._compute import MOST, Array, divide
 from crank._graph.communities import Communities
-from crank._populations.cells import sample_cells
+from crank._populations.cells import subsample_cells
 from crank._populations.doublets import MIN_DOUBLET_DEPTH, find_hybrids, find_parents
 from crank._populations.groups import Groups
 from crank._populations.nuisance import HAEMOGLOBIN, find_contaminated
@@ -150,7 +150,9 @@ def judge_quality(
     quartiles, elsewhere = np.full((clusters.count, 3), np.nan), np.full(clusters.count, np.nan)
     if not is_known.any():
         return Quality(column.role, quartiles, elsewhere, np.zeros(clusters.count, dtype=bool))
-    cells, weights = sample_cells(clusters.community, shuffled[is_known[shuffled]], N_SAMPLED_CELLS)
+    cells, weights = subsample_cells(
+        clusters.community, shuffled[is_known[shuffled]], N_SAMPLED_CELLS
+    )
     ascending = np.argsort(column.values[cells], kind="stable")
     cells, weights = cells[ascending], weights[ascending]
     values, labels = column.values[cells], clusters.community[cells]

@@ -1,4 +1,4 @@
-"""Matrices with a row per cell, and samples of cells that do not depend on the cells' order."""
+"""Matrices with a row per cell, and subsamples that do not depend on the cells' order."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
@@ -19,7 +19,7 @@ MIN_CELLS = 10
 MIN_CELLS_PER_MEAN = 5
 #: Two sides can be compared within batches if they have this many cells' worth in common.
 MIN_SHARED_CELLS = MIN_CELLS / 2
-#: However many groups share a sample, each may have this many cells in it.
+#: However many groups share a subsample, each may have this many cells in it.
 MIN_SAMPLED_PER_GROUP = 15
 
 
@@ -98,7 +98,7 @@ def sum_terms(
     return list(thread_map(sum_of, terms, n_jobs))
 
 
-def sample_cells(labels: Array, shuffled: Array, n_cells: int) -> tuple[Array, Array]:
+def subsample_cells(labels: Array, shuffled: Array, n_cells: int) -> tuple[Array, Array]:
     """Choose about `n_cells` cells, as evenly over the labels as their sizes allow.
 
     Each label takes its first cells in `shuffled`, which lists the cells that may be chosen.

@@ -12,7 +12,7 @@ from crank._compute import Array, divide
 from crank._populations.cells import indicator
 from crank._populations.genes import (
     N_DECIDING_GENES,
-    GeneSample,
+    Subsample,
     best_genes,
     contrast_of,
 )
@@ -40,17 +40,17 @@ def halves_by_batch(strata: Strata, parts: list[Part]) -> Halves | None:
 
 
 def find_confounded(
-    halves: dict[int, Halves], sample: GeneSample, cluster: Array, batch: Array, distinct: float
+    halves: dict[int, Halves], subsample: Subsample, cluster: Array, batch: Array, distinct: float
 ) -> dict[int, tuple[Array, Array]]:
     """Keep the halves that differ by more than their batches do elsewhere, and give their genes.
 
     `cluster` is that of each sampled cell, and `batch` that of each of all cells.
     """
-    slots = np.column_stack([cluster + 1, batch[sample.cells] + 1])
+    slots = np.column_stack([cluster + 1, batch[subsample.cells] + 1])
     found, stratum = np.unique(slots, axis=0, return_inverse=True)
     of_cluster, of_batch = found[:, 0] - 1, found[:, 1]
-    means = sample.means_by(stratum.ravel(), len(found)).tocsc()
-    sizes = np.bincount(stratum.ravel(), sample.weights)
+    means = subsample.means_by(stratum.ravel(), len(found)).tocsc()
+    sizes = np.bincount(stratum.ravel(), subsample.weights)
 
     confounded = {}
     for number, (strata, first, second) in halves.items():

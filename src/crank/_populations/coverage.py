@@ -8,7 +8,7 @@ import numpy as np
 
 from crank._compute import Array, divide
 from crank._populations.cells import MIN_CELLS, indicator
-from crank._populations.genes import MIN_DETECTED, GeneSample
+from crank._populations.genes import MIN_DETECTED, Subsample
 
 #: A batch has to lack this many common genes, and have enough cells to expect each this often.
 MIN_EVIDENCE = 3
@@ -19,19 +19,19 @@ STRAY_SHARE = 0.1
 WIDESPREAD = 1 / 3
 
 
-def find_unmeasured(sample: GeneSample, cluster: Array, batch: Array) -> Array | None:
+def find_unmeasured(subsample: Subsample, cluster: Array, batch: Array) -> Array | None:
     """Give the (n_batches, n_genes) mask of unmeasured genes, or None if there are none.
 
     `cluster` and `batch` are those of each sampled cell, or -1.
     """
     by_batch = indicator(batch, batch.max() + 1).astype(np.float32)
-    detected = sample.detected()
+    detected = subsample.detected()
     n_cells, n_detected = by_batch.sum(axis=1)[:, None], (by_batch @ detected).toarray()
     is_absent = (n_detected == 0) & (n_cells * MIN_DETECTED >= MIN_EVIDENCE)
     highest = divide(n_detected, n_cells * (n_cells >= MIN_CELLS)).max(axis=0)
     is_stray = (n_detected > 0) & (n_detected <= STRAY_SHARE * highest * n_cells)
     is_lacking = is_absent | is_stray
-    genes = np.flatnonzero(is_lacking.any(axis=0) & (highest >= MIN_DETECTED) & sample.eligible)
+    genes = np.flatnonzero(is_lacking.any(axis=0) & (highest >= MIN_DETECTED) & subsample.eligible)
     if is_absent[:, genes].sum(axis=1).max() < MIN_EVIDENCE:
         return None
 

@@ -125,8 +125,8 @@ class GeneSums:
 
 
 @dataclass(frozen=True)
-class GeneSample:
-    """The expression of a sample of the cells, in units of a gene that is fully on."""
+class Subsample:
+    """The expression of a subsample of the cells, in units of a gene that is fully on."""
 
     #: (n_sampled, n_genes), with all the genes of the user's matrix.
     values: sparse.csr_array
@@ -175,7 +175,7 @@ class GeneSample:
         weights, n_genes = by_label.sum(axis=1), self.values.shape[1]
         if positions is None and n_groups * n_genes > MAX_UNSELECTED_SUMS:
             positions = _genes_that_matter(self.means_by(labels, n_groups), self.eligible)
-        # Taking columns copies the sample, which pays only for a few of them.
+        # Taking columns copies the subsample, which pays only for a few of them.
         values = self.values if positions is None else self.values[:, positions]
 
         def is_detected(data: Array) -> Array:

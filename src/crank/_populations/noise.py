@@ -11,7 +11,7 @@ from scipy import sparse, special
 
 from crank._compute import Array, divide
 from crank._populations.cells import MIN_SHARED_CELLS
-from crank._populations.genes import GeneSample
+from crank._populations.genes import Subsample
 from crank._populations.units import MAX_PANEL_SIZE
 
 #: A gene of fewer cells, or of a smaller share of the smaller side, is too spiky for the law.
@@ -21,7 +21,7 @@ ROUNDING = 1e-4
 
 
 def beyond_noise(
-    cells: GeneSample, is_first: Array, batch: Array | None, share: float = 1.0
+    cells: Subsample, is_first: Array, batch: Array | None, share: float = 1.0
 ) -> float:
     """Give 0 for a random split and 1 at the ceiling of pure noise, beyond depth and batch.
 

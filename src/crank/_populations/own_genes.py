@@ -9,9 +9,9 @@ from crank._compute import Array, divide
 from crank._populations.cells import MIN_CELLS
 from crank._populations.genes import (
     MIN_DETECTED,
-    GeneSample,
     GeneSums,
     Profile,
+    Subsample,
     best_genes,
     cohens_d,
 )
@@ -53,22 +53,22 @@ def count_own_genes(genes: GeneSums, kin: Array, is_counted: Array) -> Array:
 
 
 def marker_statistics(
-    sample: GeneSample, labels: Array, clusters: Array, positions: Array
+    subsample: Subsample, labels: Array, clusters: Array, positions: Array
 ) -> dict[str, Array]:
     """Set gene `positions[i]` in cluster `clusters[i]` against all other cells, labelled or not."""
     genes, column_of = np.unique(positions, return_inverse=True)
-    by_gene = sample.values[:, genes].tocsc()
-    cluster_weights = np.bincount(labels + 1, sample.weights)[1:]
+    by_gene = subsample.values[:, genes].tocsc()
+    cluster_weights = np.bincount(labels + 1, subsample.weights)[1:]
     statistics = np.empty((3, len(positions)))
     for i, (cluster, column) in enumerate(zip(clusters, column_of, strict=True)):
         entries = slice(by_gene.indptr[column], by_gene.indptr[column + 1])
         rows, values = by_gene.indices[entries], by_gene.data[entries]
         is_inside = labels[rows] == cluster
         # Each stored cell's share of its own side. The rest of each side is at zero.
-        weight_outside = sample.weights.sum() - cluster_weights[cluster]
-        inside = sample.weights[rows] * is_inside / cluster_weights[cluster]
-        outside = divide(sample.weights[rows] * ~is_inside, weight_outside)
-        has_gene = values > sample.detection_limit
+        weight_outside = subsample.weights.sum() - cluster_weights[cluster]
+        inside = subsample.weights[rows] * is_inside / cluster_weights[cluster]
+        outside = divide(subsample.weights[rows] * ~is_inside, weight_outside)
+        has_gene = values > subsample.detection_limit
         auroc = _auroc(values, inside, outside)
         statistics[:, i] = auroc, inside[has_gene].sum(), outside[has_gene].sum()
     names = ("auroc", "detected", "detected_elsewhere")

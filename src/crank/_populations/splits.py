@@ -16,8 +16,8 @@ from crank._populations.cells import indicator, sum_terms
 from crank._populations.confounding import Halves, find_confounded, halves_by_batch
 from crank._populations.genes import (
     TIE_BREAK,
-    GeneSample,
     Profile,
+    Subsample,
     best_genes,
     contrast_of,
     on_off_scores,
@@ -41,7 +41,7 @@ class Parts(NamedTuple):
 
 
 def find_parts(
-    pieces: Pieces, sample: GeneSample | None, batch: Array | None, distinct: float, n_jobs: int
+    pieces: Pieces, subsample: Subsample | None, batch: Array | None, distinct: float, n_jobs: int
 ) -> Parts:
     """Join each cluster's pieces into its parts.
 
@@ -50,8 +50,8 @@ def find_parts(
     """
     n_pieces, n_clusters = len(pieces.cluster), pieces.cluster[-1] + 1
     sizes = np.bincount(pieces.of_cell + 1, minlength=n_pieces + 1)[1:]
-    if sample is not None:
-        piece_of_row = pieces.of_cell[sample.cells]
+    if subsample is not None:
+        piece_of_row = pieces.of_cell[subsample.cells]
         cluster_of_row = np.append(pieces.cluster, -1)[piece_of_row]
         rows_by_cluster = Communities(len(piece_of_row), n_clusters, cluster_of_row).groups()
     elif batch is not None:
@@ -60,11 +60,11 @@ def find_parts(
 
     def parts_of(cluster: int) -> tuple[list[Part], Halves | None]:
         own = pieces.of_cluster(cluster)
-        if sample is None:
+        if subsample is None:
             counts = None if batch is None else batch_counts[own]
             return _parts_by_gaps(pieces.island[own], counts), None
         rows = rows_by_cluster[cluster]
-        cells = sample.rows(rows)
+        cells = subsample.rows(rows)
         own_batch = None if batch is None else batch[cells.cells]
         return _parts_by_genes(cells, piece_of_row[rows] - own.start, own_batch, distinct)
 
@@ -78,13 +78,13 @@ def find_parts(
             part_of_piece[own][list(parts[place])] = number
         if own_halves is not None:
             halves[cluster] = own_halves
-    if not halves or sample is None or batch is None:
+    if not halves or subsample is None or batch is None:
         return Parts(part_of_piece, {})
-    return Parts(part_of_piece, find_confounded(halves, sample, cluster_of_row, batch, distinct))
+    return Parts(part_of_piece, find_confounded(halves, subsample, cluster_of_row, batch, distinct))
 
 
 def _parts_by_genes(
-    cells: GeneSample, piece: Array, batch: Array | None, distinct: float
+    cells: Subsample, piece: Array, batch: Array | None, distinct: float
 ) -> tuple[list[Part], Halves | None]:
     """Join one cluster's pieces until genes tell them apart, in any batch and at any depth."""
     n_pieces = piece.max() + 1
@@ -111,7 +111,7 @@ def _parts_by_genes(
     return parts, halves_by_batch(strata, rough) if len(parts) == 1 else None
 
 
-def _most_variable_genes(cells: GeneSample, piece: Array, n_pieces: int) -> Array:
+def _most_variable_genes(cells: Subsample, piece: Array, n_pieces: int) -> Array:
     (sums,) = sum_terms(cells.values, [np.asarray], piece, n_pieces, cells.weights)
     means = divide(sums, np.bincount(piece, cells.weights, n_pieces)[:, None])
     highest = means.max(axis=0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from crank._compute import Array, divide
 from crank._populations.cells import MIN_SHARED_CELLS, indicator
-from crank._populations.genes import GeneSample, GeneSums, on_off_scores
+from crank._populations.genes import GeneSums, Subsample, on_off_scores
 
 #: Some pieces of one cluster, by their numbers within it.
 Part: TypeAlias = tuple[int, ...]
@@ -29,7 +29,7 @@ class Strata:
     counts: Array | None
 
     @classmethod
-    def of(cls, cells: GeneSample, piece: Array, batch: Array | None, positions: Array) -> Self:
+    def of(cls, cells: Subsample, piece: Array, batch: Array | None, positions: Array) -> Self:
         """Sum some genes of one cluster's sampled cells."""
         slots = np.zeros_like(piece) if batch is None else batch + 1
         found, stratum = np.unique(np.column_stack([piece, slots]), axis=0, return_inverse=True)

@@ -15,7 +15,7 @@ import numpy as np
 from crank._compute import MOST, Array
 from crank._graph.communities import Communities
 from crank._populations.embedding import squared_distances
-from crank._populations.genes import GeneSample, GeneSums, best_genes, contrast_of, on_off_scores
+from crank._populations.genes import GeneSums, Subsample, best_genes, contrast_of, on_off_scores
 from crank._populations.noise import beyond_noise
 from crank._populations.strata import Part, Strata
 from crank._populations.tuning import Tuning
@@ -29,17 +29,17 @@ N_RECHECKED_GENES = 50
 class Comparer:
     """Sampled cells in numbered groups, any two sets of which can be compared."""
 
-    sample: GeneSample
+    subsample: Subsample
     genes: GeneSums
-    #: The sample's rows of each group, and the batch of each of all cells.
+    #: The subsample's rows of each group, and the batch of each of all cells.
     rows: list[Array]
     batch: Array | None
 
     @classmethod
-    def of(cls, sample: GeneSample, genes: GeneSums, labels: Array, batch: Array | None) -> Self:
+    def of(cls, subsample: Subsample, genes: GeneSums, labels: Array, batch: Array | None) -> Self:
         """Take the `genes` that were summed by the `labels` of the sampled cells."""
         rows = Communities(len(labels), len(genes.weights), labels).groups()
-        return cls(sample, genes, rows, batch)
+        return cls(subsample, genes, rows, batch)
 
     def differ(
         self, first: Part, second: Part, min_contrast: float, *, picked: bool = False
@@ -65,13 +65,13 @@ class Comparer:
         """Give how far two sets of groups differ beyond noise."""
         return beyond_noise(*self._sides(first, second))
 
-    def _sides(self, first: Part, second: Part) -> tuple[GeneSample, Array, Array | None]:
+    def _sides(self, first: Part, second: Part) -> tuple[Subsample, Array, Array | None]:
         # The rows are in shuffled order, so the first ones will do.
         one, other = (
             np.sort(np.concatenate([self.rows[group] for group in side]))[:MAX_CELLS_A_SIDE]
             for side in (first, second)
         )
-        cells = self.sample.rows(np.append(one, other))
+        cells = self.subsample.rows(np.append(one, other))
         is_first = np.arange(len(one) + len(other)) < len(one)
         return cells, is_first, None if self.batch is None else self.batch[cells.cells]
 

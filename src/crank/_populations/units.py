@@ -82,7 +82,7 @@ class Units:
 
 
 def find_units(values: Any, scaling: tuple[Array, Array] | None = None) -> Units:
-    """Recognise the form of a sample of cells, of shape (n_cells, n_genes).
+    """Recognise the form of a subsample of cells, of shape (n_cells, n_genes).
 
     `scaling` is each gene's mean and standard deviation before `sc.pp.scale`, if they were kept.
     """

@@ -22,7 +22,7 @@ class Markers(NamedTuple):
 
 def find_markers(expression: Any, communities: Communities, n_jobs: int) -> Markers:
     """Find the genes with the highest AUROC, which is a community's mean rank, rescaled."""
-    members, n = communities.indicator().T, communities.sizes[:, None]
+    members, n = communities.membership().T, communities.sizes[:, None]
     if sparse.issparse(expression):
         expression = expression.tocsc()
 

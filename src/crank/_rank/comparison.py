@@ -9,7 +9,7 @@ from crank._input.labels import NamedCommunities
 from crank._rank.measurement import SEPARATIONS, MeasuredGraph, separation
 
 
-def level_table(measured: MeasuredGraph, coarser: NamedCommunities | None) -> pd.DataFrame:
+def clustering_table(measured: MeasuredGraph, coarser: NamedCommunities | None) -> pd.DataFrame:
     """Describe one clustering, and link its clusters to those of the next coarser one."""
     communities, measurements = measured.network.communities, measured.measurements
     parent, share = np.full(communities.count, -1), np.full(communities.count, np.nan)
@@ -28,29 +28,29 @@ def level_table(measured: MeasuredGraph, coarser: NamedCommunities | None) -> pd
     )
 
 
-def join_levels(levels: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def stack_clusterings(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """Stack the clusterings, with labels as categories, which every anndata can store."""
-    table = pd.concat(levels.values(), ignore_index=True)
-    table.insert(0, "groupby", np.repeat(list(levels), [len(level) for level in levels.values()]))
+    table = pd.concat(tables.values(), ignore_index=True)
+    table.insert(0, "groupby", np.repeat(list(tables), [len(table) for table in tables.values()]))
     labels = pd.Index(table["cluster"].unique(), dtype=object)
-    categories = {"groupby": pd.Index(levels, dtype=object), "cluster": labels, "parent": labels}
+    categories = {"groupby": pd.Index(tables, dtype=object), "cluster": labels, "parent": labels}
     for column, known in categories.items():
         table[column] = pd.Categorical.from_codes(known.get_indexer(table[column]), known)
     return table.set_axis(np.arange(len(table)))
 
 
-def summarize(levels: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def summarize(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """Give one row per clustering."""
     rows = [
-        {"n_clusters": len(level), "n_distinct": (level["separation"] == "distinct").sum()}
+        {"n_clusters": len(table), "n_distinct": (table["separation"] == "distinct").sum()}
         | {
-            f"cells_{grade}": np.average(level["separation"] == grade, weights=level["size"])
+            f"cells_{grade}": np.average(table["separation"] == grade, weights=table["size"])
             for grade in SEPARATIONS
         }
-        | {"n_suspected_mergers": level["suspected_merger"].sum()}
-        for level in levels.values()
+        | {"n_suspected_mergers": table["suspected_merger"].sum()}
+        for table in tables.values()
     ]
-    return pd.DataFrame(rows, index=pd.Index(levels, dtype=object, name="groupby"))
+    return pd.DataFrame(rows, index=pd.Index(tables, dtype=object, name="groupby"))
 
 
 def _leak_to_siblings(measured: MeasuredGraph, parent: Array) -> Array:

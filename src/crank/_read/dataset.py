@@ -16,7 +16,7 @@ from crank._populations.artefacts import QualityColumn
 from crank._populations.cells import CellMatrix, dense
 from crank._populations.coverage import find_unmeasured
 from crank._populations.embedding import explained_share
-from crank._populations.genes import GeneSample
+from crank._populations.genes import Subsample
 from crank._populations.tuning import TUNING, Tuning
 from crank._read.expression import Expression, without_missing
 
@@ -98,22 +98,22 @@ class Dataset:
         """Each cell's batch, or -1."""
         return None if self.batches is None else self.batches.communities.community
 
-    def read_sample(self, labels: Array) -> GeneSample | None:
+    def read_subsample(self, labels: Array) -> Subsample | None:
         """Read the genes of enough cells with each label, and find those that a batch lacks."""
         if self.expression is None:
             return None
         step("reading the genes")
-        sample = self.expression.sample(labels, self.shuffled)
+        subsample = self.expression.subsample(labels, self.shuffled)
         if self.batches is None or self.batch is None or self.expression.units.zero is not None:
-            return sample
-        cluster = self.clusters.communities.community[sample.cells]
-        is_lacking = find_unmeasured(sample, cluster, self.batch[sample.cells])
+            return subsample
+        cluster = self.clusters.communities.community[subsample.cells]
+        is_lacking = find_unmeasured(subsample, cluster, self.batch[subsample.cells])
         if is_lacking is None:
-            return sample
+            return subsample
         batches = self.batches.names[np.flatnonzero(is_lacking.any(axis=1))]
         warn(
             f"Some batches have no values at all for genes that the others have, as after an outer "
             f"join: {listing(batches)}. These {is_lacking.any(axis=0).sum():,} genes count as not "
             "measured there. If they were renamed between references, give them one name."
         )
-        return replace(sample, unmeasured=(is_lacking, self.batch))
+        return replace(subsample, unmeasured=(is_lacking, self.batch))

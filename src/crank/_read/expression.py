@@ -1,4 +1,4 @@
-"""An object's genes, of which a sample is read once, block by block."""
+"""An object's genes, of which a subsample is read once, block by block."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,11 +8,11 @@ import pandas as pd
 from scipy import sparse
 
 from crank._compute import Array
-from crank._populations.cells import CellMatrix, sample_cells
-from crank._populations.genes import GeneSample
+from crank._populations.cells import CellMatrix, subsample_cells
+from crank._populations.genes import Subsample
 from crank._populations.units import Units
 
-#: A mean needs only so many cells. Beyond this number, each cluster is represented by a sample.
+#: A mean needs only so many cells. Beyond this number, each cluster is represented by a subsample.
 N_SAMPLED_CELLS = 25_000
 #: What holds for all cells, such as the units, is learnt from the first so many in shuffled order.
 N_REFERENCE_CELLS = 2000
@@ -44,22 +44,22 @@ class Expression:
     #: The cells that the units were learnt from, and their rows as the user has them.
     reference_cells: Array
     reference: sparse.csr_array
-    #: The sample that was read last.
-    latest: GeneSample | None = field(default=None, repr=False)
+    #: The subsample that was read last.
+    latest: Subsample | None = field(default=None, repr=False)
 
     @property
     def n_sampled(self) -> int:
-        """About how many cells a sample has at most."""
+        """About how many cells a subsample has at most."""
         if self.units.zero is None:
             return N_SAMPLED_CELLS
         return min(N_SAMPLED_CELLS, MAX_DENSE_VALUES // len(self.names))
 
-    def sample(self, labels: Array, shuffled: Array) -> GeneSample:
-        """Read a sample of the cells in `shuffled`, with enough of each label."""
-        cells, weights = sample_cells(labels, shuffled[self.has_genes[shuffled]], self.n_sampled)
+    def subsample(self, labels: Array, shuffled: Array) -> Subsample:
+        """Read a subsample of the cells in `shuffled`, with enough of each label."""
+        cells, weights = subsample_cells(labels, shuffled[self.has_genes[shuffled]], self.n_sampled)
         is_intensity = self.units.form == "intensities"
         is_log_counts = self.units.total is not None or self.units.one_count is not None
-        self.latest = GeneSample(
+        self.latest = Subsample(
             values=self._rows(cells),
             cells=cells,
             weights=weights,
@@ -70,9 +70,9 @@ class Expression:
         )
         return self.latest
 
-    def any_sample(self, labels: Array, shuffled: Array) -> GeneSample:
-        """Give the sample that was read already, or else read one."""
-        return self.latest or self.sample(labels, shuffled)
+    def any_subsample(self, labels: Array, shuffled: Array) -> Subsample:
+        """Give the subsample that was read already, or else read one."""
+        return self.latest or self.subsample(labels, shuffled)
 
     def _rows(self, cells: Array) -> sparse.csr_array:
         if self.latest is not None and np.array_equal(cells, self.latest.cells):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from crank._compute import Array, divide
 from crank._populations.cells import MIN_CELLS_PER_MEAN, Term, sum_terms
-from crank._populations.genes import MIN_DETECTED, GeneSample
+from crank._populations.genes import MIN_DETECTED, Subsample
 from crank._read.expression import Expression
 from crank._report.cell_map import pack
 from crank._report.content import GeneIndex
@@ -22,7 +22,7 @@ N_SHARES, N_SHADES = 32, 8
 def gene_table(
     outline: Outline,
     expression: Expression,
-    sample: GeneSample,
+    subsample: Subsample,
     index: GeneIndex,
     symbols: pd.Index,
 ) -> dict[str, Any]:
@@ -33,7 +33,7 @@ def gene_table(
     named, first_cut = np.array(list(index.numbers), dtype=int), list(outline.diagnosed.values())
     cuts = [cut for cut in reversed(outline.cuts) if len(cut) > len(first_cut)]
     for cut in [*(cut for cut in cuts if len(cut) <= MAX_GROUPS), first_cut[:MAX_GROUPS]]:
-        rows, means, shares = _summarise(outline, cut, sample)
+        rows, means, shares = _summarise(outline, cut, subsample)
         is_common = (shares >= MIN_DETECTED).any(axis=0) & expression.is_finite
         positions = np.append(named, np.setdiff1d(np.flatnonzero(is_common), named))
         if len(rows) * len(positions) <= MAX_BYTES:
@@ -52,14 +52,16 @@ def gene_table(
 
 
 def _summarise(
-    outline: Outline, rows: list[Row], sample: GeneSample
+    outline: Outline, rows: list[Row], subsample: Subsample
 ) -> tuple[list[Row], Array, Array]:
     """Give the rows that have enough sampled cells, with the means and shares of all genes."""
-    labels = outline.groups(rows).communities.community[sample.cells]
-    terms: list[Term] = [np.asarray, lambda values: values > sample.detection_limit]
-    sums, detected = sum_terms(sample.values, terms, labels, len(rows), sample.weights, len(terms))
+    labels = outline.groups(rows).communities.community[subsample.cells]
+    terms: list[Term] = [np.asarray, lambda values: values > subsample.detection_limit]
+    sums, detected = sum_terms(
+        subsample.values, terms, labels, len(rows), subsample.weights, len(terms)
+    )
     n_sampled, weights = (
-        np.bincount(labels + 1, own, len(rows) + 1)[1:] for own in (None, sample.weights)
+        np.bincount(labels + 1, own, len(rows) + 1)[1:] for own in (None, subsample.weights)
     )
     kept = np.flatnonzero(n_sampled >= MIN_CELLS_PER_MEAN)
     means, shares = (own[kept] / weights[kept, None] for own in (sums, detected))

@@ -9,8 +9,8 @@ import numpy as np
 from crank._compute import Array
 from crank._graph.communities import Communities
 from crank._input.labels import text_index
-from crank._populations.cells import sample_cells
-from crank._populations.genes import GeneSample
+from crank._populations.cells import subsample_cells
+from crank._populations.genes import Subsample
 from crank._read.clusters import read_column
 from crank._read.dataset import Dataset
 from crank._read.expression import N_SAMPLED_CELLS
@@ -29,7 +29,7 @@ def map_data(
     place: Array,
     shuffled: Array,
     dataset: Dataset | None,
-    sample: GeneSample | None,
+    subsample: Subsample | None,
     genes: Array,
     *,
     flip: bool,
@@ -44,7 +44,11 @@ def map_data(
     if dataset is None:
         return data, np.concatenate(chosen)
 
-    cells = sample_cells(place, shuffled, N_SAMPLED_CELLS)[0] if sample is None else sample.cells
+    cells = (
+        subsample_cells(place, shuffled, N_SAMPLED_CELLS)[0]
+        if subsample is None
+        else subsample.cells
+    )
     max_bins = np.clip(GENE_BYTES // max(len(genes), 1), MIN_BINS, MAX_BINS)
     bins = cell_map.find_bins(xy[cells], group[cells], max_bins)
     n_bins = len(bins.cluster)
@@ -59,8 +63,8 @@ def map_data(
             levels = cell_map.pack(cell_map.as_levels(means, low, high), "u1")
             data["quality"].append({"name": name, "levels": levels, "low": low, "high": high})
     genes = genes[: GENE_BYTES // n_bins]
-    if sample is not None and dataset.expression is not None and len(genes):
-        means = cell_map.group_means(sample.values[:, genes], bins.of_sampled, n_bins)
+    if subsample is not None and dataset.expression is not None and len(genes):
+        means = cell_map.group_means(subsample.values[:, genes], bins.of_sampled, n_bins)
         high = means.max(axis=0)
         data["genes"] = {
             "levels": cell_map.pack(cell_map.as_levels(means, 0 * high, high).T, "u1"),

@@ -14,7 +14,7 @@ from crank._advice.reasons import ONE_POPULATION
 from crank._compute import Array
 from crank._files import for_spreadsheets
 from crank._messages import said_so_far
-from crank._populations.genes import GeneSample
+from crank._populations.genes import Subsample
 from crank._read.cell_order import hash_names, shuffle_cells
 from crank._read.clusters import read_column
 from crank._read.dataset import Dataset
@@ -73,36 +73,36 @@ def render(
     params, dataset = diagnosis.params, subject.dataset
     title = title or f"What the clusters in “{(tree or diagnosis).params['groupby']}” are"
     expression = None if dataset is None else dataset.expression
-    sample = None
+    subsample = None
     if dataset is not None and expression is not None:
-        sample = expression.any_sample(outline.leaf.community, dataset.shuffled)
+        subsample = expression.any_subsample(outline.leaf.community, dataset.shuffled)
 
     genes = GeneIndex(adata, expression, gene_symbols)
     lists = _number_lists(subject.markers, genes)
     fill_rows(adata, outline, diagnosis, genes)
     if tree is not None:
         add_tree(outline, tree, genes)
-        if dataset is not None and sample is not None:
-            compare_leaves(outline, dataset, sample, genes)
+        if dataset is not None and subsample is not None:
+            compare_leaves(outline, dataset, subsample, genes)
     if subject.markers is not None:
-        add_suggestions(outline, subject.markers, sample)
+        add_suggestions(outline, subject.markers, subsample)
     batches = add_samples(adata, outline, diagnosis)
 
     data = {
         "key": _storage_key(diagnosis, outline, title),
         "base": outline.base,
         "rows": _rows_for_script(subject),
-        "points": None if layout is None else _points(subject, sample, genes, batches, *layout),
+        "points": None if layout is None else _points(subject, subsample, genes, batches, *layout),
         "genes": None,
         "lists": lists,
         "batches": batches,
         "colors": VERDICT_COLORS,
         "csv": _csv_lines(diagnosis.table, outline),
     }
-    if expression is not None and sample is not None:
+    if expression is not None and subsample is not None:
         var = read_var(adata, use_raw=params["use_raw"])
         symbols = searchable_symbols(var, gene_symbols or params.get("gene_symbols"))
-        data["genes"] = gene_table(outline, expression, sample, genes, symbols)
+        data["genes"] = gene_table(outline, expression, subsample, genes, symbols)
 
     n_cells = adata.obs.shape[0]
     return _template().render(
@@ -188,7 +188,7 @@ def _rows_for_script(subject: Subject) -> list[Record]:
 
 def _points(
     subject: Subject,
-    sample: GeneSample | None,
+    subsample: Subsample | None,
     genes: GeneIndex,
     batches: list[Record],
     basis: str,
@@ -200,7 +200,7 @@ def _points(
     dataset, positions = subject.dataset, np.array(list(genes.numbers), dtype=int)
     shuffled = shuffle_cells(hash_names(subject.adata)) if dataset is None else dataset.shuffled
     leaf, flip = subject.outline.leaf.community, "spatial" in basis.lower()
-    points, cells = graphics.map_data(xy, leaf, shuffled, dataset, sample, positions, flip=flip)
+    points, cells = graphics.map_data(xy, leaf, shuffled, dataset, subsample, positions, flip=flip)
     if dataset is not None and dataset.batches is not None:
         # Batches that have no colour of their own share the last one.
         colored = pd.Index([batch["name"] for batch in batches], dtype=object)

@@ -200,9 +200,9 @@ def _subject(adata: Any, asked: Settings, levels: Levels | None, given_markers: 
 
     outline = None if levels is None else tree_outline(levels)
     if outline is not None and dataset is not None and dataset.expression is not None:
-        # One sample then serves the check of the stored diagnosis, and the smallest rows.
+        # One subsample then serves the check of the stored diagnosis, and the smallest rows.
         step("reading the genes")
-        dataset.expression.sample(outline.leaf.community, dataset.shuffled)
+        dataset.expression.subsample(outline.leaf.community, dataset.shuffled)
     if diagnosis is None:
         assert dataset is not None
         diagnosis = _current_diagnosis(call, dataset, key, stored)

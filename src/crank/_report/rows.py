@@ -12,7 +12,7 @@ from crank._palette import BATCH_COLORS
 from crank._populations.batches import count_samples
 from crank._populations.cells import MIN_CELLS, cross_counts
 from crank._populations.differences import find_difference
-from crank._populations.genes import GeneSample
+from crank._populations.genes import Subsample
 from crank._read.clusters import read_column
 from crank._read.dataset import Dataset
 from crank._report.content import (
@@ -87,14 +87,14 @@ def add_tree(outline: Outline, tree: StoredTree, genes: GeneIndex) -> None:
 
 
 def compare_leaves(
-    outline: Outline, dataset: Dataset, sample: GeneSample, genes: GeneIndex
+    outline: Outline, dataset: Dataset, subsample: Subsample, genes: GeneIndex
 ) -> None:
     """Find the genes between the user's clusters that one fine group holds."""
     compared = [row for row in outline.cuts[-1] if row.stored is None and not row.is_redundant]
     if not compared:
         return
-    labels = outline.groups(compared).communities.community[sample.cells]
-    sums = sample.sum_by(labels, len(compared), n_jobs=dataset.options.n_threads)
+    labels = outline.groups(compared).communities.community[subsample.cells]
+    sums = subsample.sum_by(labels, len(compared), n_jobs=dataset.options.n_threads)
     place_of = {row: place for place, row in enumerate(compared)}
     differences = {}
     for row, place in place_of.items():

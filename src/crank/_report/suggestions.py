@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 from crank._input.labels import NamedCommunities
 from crank._names.suggestions import MarkerList, suggest_from_labels, suggest_from_lists
-from crank._populations.genes import GeneSample
+from crank._populations.genes import Subsample
 from crank._report.content import without_nan
 from crank._report.outline import Outline, Row
 from crank._verdicts import ARTEFACTS
@@ -15,15 +15,15 @@ Markers: TypeAlias = dict[str, MarkerList] | NamedCommunities
 MIN_CHILD_SHARE = 0.1
 
 
-def add_suggestions(outline: Outline, markers: Markers, sample: GeneSample | None) -> None:
+def add_suggestions(outline: Outline, markers: Markers, subsample: Subsample | None) -> None:
     """Give each row its best name and the evidence. Artefacts are left unnamed."""
     would_do = {}
     for rows in reversed(outline.cuts):
         if isinstance(markers, NamedCommunities):
             found = suggest_from_labels(markers, outline.groups(rows))
         else:
-            assert sample is not None
-            found = suggest_from_lists(markers, sample, outline.groups(rows))
+            assert subsample is not None
+            found = suggest_from_lists(markers, subsample, outline.groups(rows))
         for place, suggestion in enumerate(without_nan(found.table).to_dict("records")):
             row, name = rows[place], suggestion["name"]
             if row in would_do:  # a cluster that is in no union stands in both cuts

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from crank._compute import Array
-from crank._populations.cells import sample_cells
+from crank._populations.cells import subsample_cells
 from crank._read.dataset import Dataset
 from crank._read.embedding import graph_rows
 from crank._read.expression import N_REFERENCE_CELLS
@@ -56,16 +56,16 @@ def digest_evidence(dataset: Dataset) -> dict[str, str]:
 
 def _rows_of_each_cluster(dataset: Dataset) -> list[Any]:
     labels, shuffled = dataset.clusters.communities.community, dataset.shuffled
-    cells = sample_cells(labels, shuffled, 0)[0]
+    cells = subsample_cells(labels, shuffled, 0)[0]
     parts = _entries(graph_rows(dataset.neighbors, cells)[:, shuffled])
     if dataset.embedding is not None:
         parts += _entries(dataset.embedding.take(cells))
     if dataset.expression is not None:
-        # Any sample has each cluster's first cells, and in a small object it has them all.
-        sample = dataset.expression.any_sample(labels, shuffled)
-        values = sample.values
+        # Any subsample has each cluster's first cells, and in a small object it has them all.
+        subsample = dataset.expression.any_subsample(labels, shuffled)
+        values = subsample.values
         if len(shuffled) > dataset.expression.n_sampled:
-            values = values[np.flatnonzero(np.isin(sample.cells, cells))]
+            values = values[np.flatnonzero(np.isin(subsample.cells, cells))]
         parts += _entries(values.copy())
     return parts
 

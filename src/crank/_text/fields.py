@@ -1,4 +1,4 @@
-"""Split text into fields: a sample shows the dialect, and pandas parses the rest.
+"""Split text into fields: the first lines show the dialect, and pandas parses the rest.
 
 `csv.Sniffer`, which is also what `read_csv(sep=None)` asks, takes a decimal comma for a separator,
 and knows no titles, comments or mixed tabs and spaces. So the dialect is found here.
@@ -23,7 +23,7 @@ from crank._text.names import factorize_names
 
 #: The less likely a character is within a name, the earlier it is tried.
 DELIMITERS = "\t;,"
-LINES_SAMPLED = 1000
+N_HEAD_LINES = 1000
 PREAMBLE = re.compile(rb'(?:[ \t]*(?:(?:[#%]|"# )[^\n]*)?(?:\n|\Z))*+')
 COMMENT_STARTS = (b"\n#", b" #", b"\t#", b'\n"# ', b"\n% ", b"\n%%")
 COMMENT = re.compile(rb'(?m)^[ \t]*(?:#|"# |%[ %]).*|("[^"\n]*")|[ \t]#(?:[ \t].*|$)')
@@ -36,7 +36,7 @@ DICT = re.compile(rb"(?m)\{(?:.*?'weight': (?:np\.\w+\()?'?([^,})']*))?.*\}[ \t]
 Columns: TypeAlias = tuple[pd.Index, dict[int, np.ndarray]]
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     """A line's number in its file, and its fields, without trailing empty ones."""
 
     line: int
@@ -58,15 +58,15 @@ class Text:
         """Make an error that names a line."""
         return ValueError(f"{self.path}, line {line}: {problem}")
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self) -> Iterator[TextRow]:
         """Split the lines one by one."""
         for number, line in _data_lines(self.content, self.first_line):
             if fields := self._split(line, number):
-                yield Row(number, fields)
+                yield TextRow(number, fields)
 
-    def sample(self) -> list[Row]:
+    def head(self) -> list[TextRow]:
         """Split the first lines."""
-        if not (rows := list(islice(self.rows(), LINES_SAMPLED))):
+        if not (rows := list(islice(self.rows(), N_HEAD_LINES))):
             raise ValueError(f"{self.path} holds no data. Check that it is the right file.")
         return rows
 
@@ -78,9 +78,9 @@ class Text:
         return bool(name) and len(list(islice(re.finditer(pattern, self.content), 2))) == 2
 
     def table(
-        self, rows: list[Row], *groups: list[int], weight: int | None = None
+        self, rows: list[TextRow], *groups: list[int], weight: int | None = None
     ) -> tuple[pd.DataFrame, list[pd.Index]]:
-        """Parse from the first of these sampled rows on, into a table indexed by line.
+        """Parse from the first of these rows on, into a table indexed by line.
 
         Each group of columns shares one list of names, and holds places in it. The column of
         `weight` is float if it can be. All else is text, with "" for an empty field.
@@ -145,7 +145,7 @@ class Text:
     def _parse_by_line(self, line: int, width: int) -> Columns:
         """Parse lines that differ in their form, as those of a hand-typed file do."""
         rows = [row for row in self.rows() if row.line >= line]
-        # All that lies beyond the sample's width goes into one more column.
+        # All that lies beyond the first lines' width goes into one more column.
         cells = np.full((len(rows), width + 1), "", dtype=object)
         for cell, (_, fields) in zip(cells, rows, strict=True):
             cell[: len(fields)] = [*fields[:width], " ".join(fields[width:])][: len(fields)]
@@ -180,7 +180,7 @@ def read_text(path: Path, encoding: str | None) -> Text:
         content = COMMENT.sub(rb"\1", content)
     if ENDS_IN_A_DICT.match(content, max(0, content.find(b"{", 0, 1000))):
         content = _weights_for_dicts(content)
-    lines = [line for _, line in islice(_data_lines(content, 1), LINES_SAMPLED)]
+    lines = [line for _, line in islice(_data_lines(content, 1), N_HEAD_LINES)]
     declared = re.fullmatch(r"sep=(.)", lines[0].strip('"')) if lines else None
     if declared:
         content = content.replace(lines[0].encode(), b"", 1)

@@ -138,9 +138,9 @@ def _find_markers(
     if "obsm" in stored.params:  # communities that overlap have no rivals to be specific against
         return auroc_marker_table(adata, source, named, Options().n_threads)
     labels, n_clusters = named.communities.community, len(named.names)
-    sample = expression.sample(labels, shuffled)
-    genes = sample.sum_by(labels[sample.cells], n_clusters)
-    return marker_table(expression, sample, genes, named, np.arange(n_clusters), N_MARKERS)
+    subsample = expression.subsample(labels, shuffled)
+    genes = subsample.sum_by(labels[subsample.cells], n_clusters)
+    return marker_table(expression, subsample, genes, named, np.arange(n_clusters), N_MARKERS)
 
 
 def _grid(ax: Axes | None, n_rows: int, n_columns: int, label_width: float) -> np.ndarray:

@@ -133,7 +133,7 @@ def _flows(adata: AnnData, table: pd.DataFrame) -> Iterator[tuple[int, int, int]
     for columns in pairwise(table["groupby"].cat.categories):
         if set(columns) <= set(adata.obs.columns):
             coarse, fine = (read_column(adata, column) for column in columns)
-            shared = (coarse.communities.indicator().T @ fine.communities.indicator()).tocoo()
+            shared = (coarse.communities.membership().T @ fine.communities.membership()).tocoo()
             for first, second, n_cells in zip(shared.row, shared.col, shared.data, strict=True):
                 up = rows[columns[0], coarse.names[first]]
                 down = rows[columns[1], fine.names[second]]

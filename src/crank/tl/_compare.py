@@ -8,7 +8,7 @@ import pandas as pd
 from crank._input.labels import warn_about_unassigned
 from crank._input.options import Options
 from crank._messages import info, narrated
-from crank._rank.comparison import join_levels, level_table, summarize
+from crank._rank.comparison import clustering_table, stack_clusterings, summarize
 from crank._rank.measurement import measure_graph
 from crank._read.cell_order import hash_names
 from crank._read.clusters import check_adata, describe_column, find_column, read_column
@@ -83,24 +83,24 @@ def compare(
         adata, options, neighbors_key=neighbors_key, obsp=obsp, adjacency=adjacency
     )
 
-    levels, coarser = {}, None
+    tables, coarser = {}, None
     for column, named in clusterings.items():
         measured = measure_graph(neighbors.graph, named, options)
         if coarser is None:
             warn_about_neighbors(neighbors, measured.network, options)
         warn_about_other_graph(describe_column(adata, column), neighbors, measured)
         warn_about_unassigned(named.names)
-        levels[column], coarser = level_table(measured, coarser), named
+        tables[column], coarser = clustering_table(measured, coarser), named
 
     hashes = hash_names(adata)
     params = {"use_weights": bool(use_weights), "symmetrized": measured.network.symmetrized}
     entry = {
         "params": params | given_only(obsp=neighbors.key),
-        "table": join_levels(levels),
-        "summary": summarize(levels),
+        "table": stack_clusterings(tables),
+        "summary": summarize(tables),
         "cells": pd.concat([fingerprints(hashes, named) for named in clusterings.values()]),
     }
     target = adata.copy() if copy else adata
     entries.write(target, key_added, "compare", entry, {})
-    info(f"compared {len(levels)} clusterings; added {key_added!r} to `uns`")
+    info(f"compared {len(tables)} clusterings; added {key_added!r} to `uns`")
     return target if copy else None

@@ -14,8 +14,8 @@ from crank._text.fields import Text, read_text
 from crank._text.names import natural_order
 from crank._text.networks.bracketed import without_brackets
 from crank._text.networks.community_layout import (
-    Layout,
-    find_layout,
+    CommunityLayout,
+    find_community_layout,
     split_members,
     start_with_names,
 )
@@ -45,9 +45,9 @@ def read_community_file(
     text = read_text(path, encoding)
     if (plain := without_brackets(text, nodes)) is not None:
         text = plain.text
-        layout = Layout(text.sample(), None, plain.is_named)
+        layout = CommunityLayout(text.head(), None, plain.is_named)
     else:
-        layout = find_layout(text, nodes, form)
+        layout = find_community_layout(text, nodes, form)
     is_table = layout.columns is not None
     found = _from_table(text, layout) if is_table else _from_lists(text, layout, nodes, graph)
     if (found.community < 0).all():
@@ -84,7 +84,7 @@ def read_community_file(
     return dict(zip(found.names, lists, strict=True)), nodes
 
 
-def _from_table(text: Text, layout: Layout) -> Mentions:
+def _from_table(text: Text, layout: CommunityLayout) -> Mentions:
     assert layout.columns is not None
     table, (members, names) = text.table(layout.rows, *([c] for c in layout.columns))
     width = max(max(layout.columns) + 1, *(len(row.fields) for row in layout.rows))
@@ -101,7 +101,9 @@ def _from_table(text: Text, layout: Layout) -> Mentions:
     return Mentions(table.index.to_numpy(), member, label - n_empty, members, names[n_empty:])
 
 
-def _from_lists(text: Text, layout: Layout, nodes: pd.Index, graph: sparse.csr_array) -> Mentions:
+def _from_lists(
+    text: Text, layout: CommunityLayout, nodes: pd.Index, graph: sparse.csr_array
+) -> Mentions:
     rows = [split_members(row, nodes) for row in text.rows() if row.line >= layout.rows[0].line]
     named = start_with_names(text, rows, nodes, graph) if layout.named is None else layout.named
     lists: dict[str, list[str]] = {}

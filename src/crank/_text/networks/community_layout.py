@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from crank._messages import warn
-from crank._text.fields import Row, Text
+from crank._text.fields import Text, TextRow
 from crank._text.networks.header import (
     HEAD_LINES,
     find_column,
@@ -31,48 +31,52 @@ NODE = (
 AS_A_MEMBER, AS_A_NAME = 0.8, 0.4
 
 
-class Layout(NamedTuple):
-    """A sample of the lines that hold data, and for a table its columns of nodes and labels."""
+class CommunityLayout(NamedTuple):
+    """The first of the lines that hold data, and for a table its columns of nodes and labels."""
 
-    rows: list[Row]
+    rows: list[TextRow]
     columns: tuple[int, int] | None
     #: For lists: whether each starts with its name, if that is known yet.
     named: bool | None = None
 
 
-def find_layout(text: Text, nodes: pd.Index, chosen: str | None) -> Layout:
+def find_community_layout(text: Text, nodes: pd.Index, chosen: str | None) -> CommunityLayout:
     """Believe a header, or else the flag or the evidence."""
-    header, rows = _split_header(text, [split_members(row, nodes) for row in text.sample()], nodes)
+    header, rows = _split_header(text, [split_members(row, nodes) for row in text.head()], nodes)
     if chosen in ("named", "unnamed"):
-        return Layout(rows, None, chosen == "named")
+        return CommunityLayout(rows, None, chosen == "named")
     width = max(len(row.fields) for row in rows)
     if chosen is not None:
         # The last two, since an index may come first.
         node, label = max(width, 2) - 2, max(width, 2) - 1
-        return Layout(rows, (node, label) if chosen == "node-label" else (label, node))
+        return CommunityLayout(rows, (node, label) if chosen == "node-label" else (label, node))
     if header and (columns := _by_header(with_row_names(header, rows), width)):
-        return Layout(rows, columns)
+        return CommunityLayout(rows, columns)
     if width <= 2:
-        return Layout(rows, (0, 1) if width < 2 or _nodes_come_first(text, rows, nodes) else (1, 0))
+        return CommunityLayout(
+            rows, (0, 1) if width < 2 or _nodes_come_first(text, rows, nodes) else (1, 0)
+        )
     if header and find_column(header[:1], "|".join([*COMMUNITY, "id", "name"])) is not None:
-        return Layout(rows, None, named=True)
+        return CommunityLayout(rows, None, named=True)
     few_lasts = 4 * len({row.fields[-1] for row in rows}) <= len(rows)
     if width == 3 and text.delimiter != " " and may_be_an_index(rows) and few_lasts:
         raise _unclear(text, rows, "the first column could be row numbers", "node-label", "named")
-    return Layout(rows, None)
+    return CommunityLayout(rows, None)
 
 
-def split_members(row: Row, nodes: pd.Index) -> Row:
+def split_members(row: TextRow, nodes: pd.Index) -> TextRow:
     """Allow a tab or comma after the name, and spaces between the members."""
     if len(row.fields) == 2 and " " in row.fields[1] and row.fields[1] not in nodes:
         members = row.fields[1].split()
         n_known = sum(member in nodes for member in members)
         if n_known > (1 if row.fields[0] in nodes else 0):
-            return Row(row.line, [row.fields[0], *members])
+            return TextRow(row.line, [row.fields[0], *members])
     return row
 
 
-def start_with_names(text: Text, rows: list[Row], nodes: pd.Index, graph: sparse.csr_array) -> bool:
+def start_with_names(
+    text: Text, rows: list[TextRow], nodes: pd.Index, graph: sparse.csr_array
+) -> bool:
     """Tell whether each line's first field is its community's name, or one of its members."""
     firsts = [row.fields[0] for row in rows]
     if 2 * sum(first in nodes for first in firsts) <= len(firsts):
@@ -99,11 +103,13 @@ def start_with_names(text: Text, rows: list[Row], nodes: pd.Index, graph: sparse
     raise _unclear(text, rows, f"{firsts[0]!r} could be a name or a member", "named", "unnamed")
 
 
-def _unclear(text: Text, rows: list[Row], doubt: str, *formats: str) -> ValueError:
+def _unclear(text: Text, rows: list[TextRow], doubt: str, *formats: str) -> ValueError:
     return text.error(rows[0].line, f"{doubt}. Pass --communities-format {' or '.join(formats)}.")
 
 
-def _split_header(text: Text, rows: list[Row], nodes: pd.Index) -> tuple[list[str], list[Row]]:
+def _split_header(
+    text: Text, rows: list[TextRow], nodes: pd.Index
+) -> tuple[list[str], list[TextRow]]:
     """Give the names of the columns, if there are any, and the rows below them and any title."""
     for place, (line, fields) in enumerate(rows[: min(HEAD_LINES, len(rows) - 1)]):
         below = rows[place + 1 :]
@@ -147,7 +153,7 @@ def _by_header(header: list[str], width: int) -> tuple[int, int] | None:
     return None if node is None or label is None or numbered else (node, label)
 
 
-def _nodes_come_first(text: Text, rows: list[Row], nodes: pd.Index) -> bool:
+def _nodes_come_first(text: Text, rows: list[TextRow], nodes: pd.Index) -> bool:
     """Tell a node,label table from a label,node one: nodes are known, and labels repeat."""
     table, (first, second) = text.table(rows, [0], [1])
     known = [column.isin(nodes).mean() > 0.5 for column in (first, second)]

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, replace
 
 from crank._messages import listing, warn
-from crank._text.fields import Row, Text
+from crank._text.fields import Text, TextRow
 from crank._text.networks.header import (
     HEAD_LINES,
     find_column,
@@ -30,11 +30,11 @@ SETTLE = "Name the columns of source, target and any weight, as in --columns 1,2
 
 
 @dataclass(frozen=True)
-class Layout:
+class EdgeLayout:
     """How to read an edge list. Columns count from 0."""
 
-    #: A sample of the lines that hold edges.
-    rows: list[Row]
+    #: The first of the lines that hold edges.
+    rows: list[TextRow]
     source: int = 0
     target: int = 1
     weight: int | None = 2
@@ -50,9 +50,9 @@ class Layout:
     size: tuple[int, int] | None = None
 
 
-def find_layout(text: Text, *, header: bool | None, columns: list[str] | None) -> Layout:
+def find_edge_layout(text: Text, *, header: bool | None, columns: list[str] | None) -> EdgeLayout:
     """Believe what the file says of itself, and say so where it could be read in two ways."""
-    rows, banner = text.sample(), "".join(text.preamble[:1])
+    rows, banner = text.head(), "".join(text.preamble[:1])
     if OTHER_FORMAT.match(" ".join(rows[0].fields)):
         raise text.error(
             rows[0].line,
@@ -71,7 +71,7 @@ def find_layout(text: Text, *, header: bool | None, columns: list[str] | None) -
                 f"{text.path} has a header but no edges. Check that it is the right file."
             )
         names = with_row_names(names, rows) if names else names
-        layout = Layout(rows)
+        layout = EdgeLayout(rows)
     if columns is not None:
         return _as_chosen(text, layout, names, columns)
     if names:
@@ -79,7 +79,9 @@ def find_layout(text: Text, *, header: bool | None, columns: list[str] | None) -
     return layout if found else _by_position(text, rows)
 
 
-def _matrix_market(text: Text, rows: list[Row], form: str, field: str, symmetry: str) -> Layout:
+def _matrix_market(
+    text: Text, rows: list[TextRow], form: str, field: str, symmetry: str
+) -> EdgeLayout:
     line, size = rows[0]
     readable = form == "coordinate" and field != "complex" and symmetry in ("general", "symmetric")
     if not (readable and len(size) == 3 and all(map(str.isdigit, size)) and size[0] == size[1]):
@@ -87,11 +89,13 @@ def _matrix_market(text: Text, rows: list[Row], form: str, field: str, symmetry:
     if len(rows) == 1:
         raise text.error(line, "the matrix has no entries. Check that it is the right file.")
     declared = (int(size[0]), int(size[2]))
-    return Layout(rows[1:], symmetric=symmetry == "symmetric", repeats_add_up=True, size=declared)
+    return EdgeLayout(
+        rows[1:], symmetric=symmetry == "symmetric", repeats_add_up=True, size=declared
+    )
 
 
-def _konect(rows: list[Row], form: str, weights: str) -> Layout:
-    return Layout(
+def _konect(rows: list[TextRow], form: str, weights: str) -> EdgeLayout:
+    return EdgeLayout(
         rows,
         width=4,  # the fourth is a time
         symmetric=form != "asym",
@@ -101,13 +105,13 @@ def _konect(rows: list[Row], form: str, weights: str) -> Layout:
 
 
 def _split_header(
-    text: Text, rows: list[Row], header: bool | None, *, chosen: bool
-) -> tuple[list[str], list[Row]]:
+    text: Text, rows: list[TextRow], header: bool | None, *, chosen: bool
+) -> tuple[list[str], list[TextRow]]:
     """Give the names of the columns, if there are any, and the rows below them."""
     if header is False:
         return [], rows
     width = sorted(len(row.fields) for row in rows)[len(rows) // 2]
-    titles: list[Row] = []
+    titles: list[TextRow] = []
     for place, (line, fields) in enumerate(rows[:HEAD_LINES]):
         ends = [name for name in fields[:2] if name]
         is_new = not any(map(text.recurs, ends))
@@ -125,7 +129,7 @@ def _split_header(
             if header or _looks_like_a_header(text, rows[place:], chosen=chosen):
                 return fields, rows[place + 1 :]
             break
-        titles.append(Row(line, fields))
+        titles.append(TextRow(line, fields))
     for line, fields in titles:
         warn(f"{text.path}, line {line}: {' '.join(fields)!r} is read as a title.")
     return [], rows[len(titles) :]
@@ -139,7 +143,7 @@ def _names_the_ends(text: Text, fields: list[str], *, first: bool = False) -> bo
     return sum(map(text.recurs, ends)) < (2 if first else 1)
 
 
-def _looks_like_a_header(text: Text, rows: list[Row], *, chosen: bool) -> bool:
+def _looks_like_a_header(text: Text, rows: list[TextRow], *, chosen: bool) -> bool:
     line, first = rows[0]
     if len(first) > 2 and not first[0]:
         return True
@@ -170,7 +174,7 @@ def _looks_like_a_header(text: Text, rows: list[Row], *, chosen: bool) -> bool:
     )
 
 
-def _by_header(text: Text, rows: list[Row], names: list[str]) -> Layout:
+def _by_header(text: Text, rows: list[TextRow], names: list[str]) -> EdgeLayout:
     line = rows[0].line - 1
     if len(names) > 3 and names[1 : len(rows) + 1] == [row.fields[0] for row in rows]:
         raise text.error(line, "this is an adjacency matrix. Write its edges one a line instead.")
@@ -186,10 +190,12 @@ def _by_header(text: Text, rows: list[Row], names: list[str]) -> Layout:
     if weight is None:
         weight = _unnamed_weight(text, rows, names, [c for c in rest if c not in ends])
     width = max(len(names), 3 if weight == 2 else 0)
-    return Layout(rows, ends[0], ends[1], weight, width, kind=find_column(names, "type"))
+    return EdgeLayout(rows, ends[0], ends[1], weight, width, kind=find_column(names, "type"))
 
 
-def _unnamed_weight(text: Text, rows: list[Row], names: list[str], others: list[int]) -> int | None:
+def _unnamed_weight(
+    text: Text, rows: list[TextRow], names: list[str], others: list[int]
+) -> int | None:
     """Choose the weight where no column is called that."""
     if len(names) == 2:
         return 2
@@ -211,21 +217,21 @@ def _unnamed_weight(text: Text, rows: list[Row], names: list[str], others: list[
     return possible[0] if possible else None
 
 
-def _by_position(text: Text, rows: list[Row]) -> Layout:
+def _by_position(text: Text, rows: list[TextRow]) -> EdgeLayout:
     thirds = [row.fields[2] for row in rows if len(row.fields) > 2]
     if text.delimiter != " " and may_be_an_index(rows):
         if not any(map(is_number, thirds)):
-            return Layout(rows, 1, 2, 3, width=4)
+            return EdgeLayout(rows, 1, 2, 3, width=4)
         if all(map(str.isdigit, thirds)):
             raise text.error(
                 rows[0].line, f"the first column could be nodes or row numbers. {SETTLE}"
             )
     if thirds and all(third.isdigit() and len(third) in (9, 10, 13) for third in thirds):
         warn(f"{text.path}: the third column looks like times, but is read as weights. {SETTLE}")
-    return Layout(rows)
+    return EdgeLayout(rows)
 
 
-def _as_chosen(text: Text, layout: Layout, names: list[str], columns: list[str]) -> Layout:
+def _as_chosen(text: Text, layout: EdgeLayout, names: list[str], columns: list[str]) -> EdgeLayout:
     width = max(len(names), *(len(row.fields) for row in layout.rows))
     numbers = {str(c + 1): c for c in range(width)}
     known = {name: c for c, name in enumerate(names)} | numbers

@@ -9,7 +9,7 @@ from scipy import sparse
 from crank._compute import Array
 from crank._messages import warn
 from crank._text.fields import Text, read_text
-from crank._text.networks.edge_layout import SETTLE, Layout, find_layout
+from crank._text.networks.edge_layout import SETTLE, EdgeLayout, find_edge_layout
 
 DECIMAL_COMMA = r"\d*,\d+(?:[eE][+-]?\d+)?"
 MAYBE_THOUSANDS = r"[1-9]\d{0,2},\d{3}"
@@ -27,7 +27,7 @@ def read_edge_list(
 ) -> tuple[sparse.csr_array, pd.Index]:
     """Read the adjacency matrix, with its nodes in natural order whatever that of the lines."""
     text = read_text(path, encoding)
-    layout = find_layout(text, header=header, columns=columns)
+    layout = find_edge_layout(text, header=header, columns=columns)
     table, (nodes,) = text.table(layout.rows, [layout.source, layout.target], weight=layout.weight)
     ends, nodes = _ends(text, layout, table, nodes)
     weights = _weights(text, table.get(layout.weight), len(table), weighted=weighted)
@@ -53,7 +53,7 @@ def read_edge_list(
 
 
 def _ends(
-    text: Text, layout: Layout, table: pd.DataFrame, nodes: pd.Index
+    text: Text, layout: EdgeLayout, table: pd.DataFrame, nodes: pd.Index
 ) -> tuple[Array, pd.Index]:
     """Give the two ends of each edge as numbers, and the names of the numbers."""
     ends = np.array([table[layout.source], table[layout.target]])

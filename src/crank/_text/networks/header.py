@@ -3,7 +3,7 @@
 import re
 from itertools import pairwise
 
-from crank._text.fields import Row
+from crank._text.fields import TextRow
 
 #: A header is looked for in this many lines.
 HEAD_LINES = 10
@@ -35,22 +35,22 @@ def is_number(text: str) -> bool:
     return True
 
 
-def counts_rows(rows: list[Row]) -> bool:
+def counts_rows(rows: list[TextRow]) -> bool:
     """Tell whether the first column just numbers the lines, as pandas and R do by default."""
     firsts = [row.fields[0] for row in rows]
     return len(rows) > 3 and any(firsts == [str(i + n) for i in range(len(rows))] for n in (0, 1))
 
 
-def with_row_names(header: list[str], rows: list[Row]) -> list[str]:
+def with_row_names(header: list[str], rows: list[TextRow]) -> list[str]:
     """Add the name that R's `write.table` leaves out for its first column."""
     wider = all(len(row.fields) == len(header) + 1 for row in rows)
     return ["", *header] if wider and counts_rows(rows) and not _is_chain(rows) else header
 
 
-def may_be_an_index(rows: list[Row]) -> bool:
+def may_be_an_index(rows: list[TextRow]) -> bool:
     """Tell whether headerless rows might start with their own number, and not with a node."""
     return min(len(row.fields) for row in rows) >= 3 and counts_rows(rows) and not _is_chain(rows)
 
 
-def _is_chain(rows: list[Row]) -> bool:
+def _is_chain(rows: list[TextRow]) -> bool:
     return all(row.fields[1] == below.fields[0] for row, below in pairwise(rows))

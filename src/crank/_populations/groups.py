@@ -19,7 +19,7 @@ from crank._populations.genes import (
     on_off_scores,
     switched_genes,
 )
-from crank._populations.tuning import TUNING, Tuning
+from crank._populations.tuning import TUNING, Tuning, are_linked
 
 #: Twins have less than this share of their batch mixes in common.
 MAX_TWIN_OVERLAP = 0.5
@@ -137,8 +137,8 @@ class Groups:
 
     def linked_to(self, group: int) -> Array:
         """List the groups that no gap parts from this one, or only an excused one."""
-        smaller_volume = np.minimum(self.volume[group], self.volume)
-        is_linked = self.flows[group] > self.tuning.gap_share * smaller_volume
+        gap = self.tuning.gap_share
+        is_linked = are_linked(self.flows[group], self.volume[group], self.volume, gap)
         if self.excused is not None:
             is_linked |= self.excused[group] & (np.arange(self.count) != group)
         return np.flatnonzero(is_linked)
@@ -181,7 +181,7 @@ def judge_moved(
     tuning, flow = groups.tuning, groups.flows[first, second]
     outflow = np.maximum(groups.outflow, 0) + tuning.min_leak * groups.volume
     coupling = divide(flow, np.sqrt(outflow[first] * outflow[second]))
-    is_linked = flow > tuning.gap_share * np.minimum(groups.volume[first], groups.volume[second])
+    is_linked = are_linked(flow, groups.volume[first], groups.volume[second], tuning.gap_share)
 
     alike = contrast = None
     has_switch = np.full(len(first), False)

@@ -8,6 +8,7 @@ import numpy as np
 from crank._compute import Array, divide
 from crank._populations.embedding import similarity
 from crank._populations.groups import Groups, cell_shares
+from crank._populations.tuning import are_linked
 
 
 def find_lineages(groups: Groups, stands_alone: Array) -> Array:
@@ -27,8 +28,9 @@ def find_lineages(groups: Groups, stands_alone: Array) -> Array:
     while True:
         may_join = is_open & (alike >= tuning.lineage_similarity)
         if not may_join.any():
-            smaller_volume = np.minimum.outer(groups.volume, groups.volume)
-            blend = groups.flows > tuning.blend_share * smaller_volume
+            blend = are_linked(
+                groups.flows, groups.volume[:, None], groups.volume, tuning.blend_share
+            )
             may_join = is_open & blend & (alike >= tuning.lineage_similarity / 2)
         if not may_join.any():
             return np.unique(lineage, return_inverse=True)[1]

@@ -15,6 +15,7 @@ from crank._graph.blocks import Block
 from crank._graph.communities import Communities
 from crank._graph.network import Network
 from crank._populations.cells import MIN_CELLS, indicator
+from crank._populations.tuning import are_linked
 
 RESOLUTION = 1.0
 #: One pass over the graph fetches the subgraphs of this many cells, within so many passes.
@@ -83,7 +84,7 @@ def _cut(upper: sparse.csr_array, gap_share: float, seed: int) -> tuple[Array, A
     by_target = indicator(target, len(large))
     flows = (by_target @ flows @ by_target.T).toarray()
     volume = flows.sum(axis=1)
-    is_linked = flows > gap_share * np.minimum.outer(volume, volume)
+    is_linked = are_linked(flows, volume[:, None], volume, gap_share)
     return target[labels], connected_components(is_linked, directed=False)[1]
 
 

@@ -9,7 +9,7 @@ from crank._populations.differences import NO_DIFFERENCE, Difference, find_diffe
 from crank._populations.embedding import squared_distances
 from crank._populations.strata import Part
 from crank._populations.subtypes import Comparer
-from crank._populations.tuning import Tuning
+from crank._populations.tuning import Tuning, are_linked
 
 
 class Beside(NamedTuple):
@@ -34,7 +34,7 @@ def compare_siblings(
     """Compare two or more sets of the groups that `flows`, `volume` and `comparer` describe."""
     members = np.array([np.isin(np.arange(len(volume)), own) for own in siblings], dtype=float)
     volume = members @ volume
-    is_linked = members @ flows @ members.T > tuning.gap_share * np.minimum.outer(volume, volume)
+    is_linked = are_linked(members @ flows @ members.T, volume[:, None], volume, tuning.gap_share)
     np.fill_diagonal(is_linked, False)
     has_gap = (~is_linked.any(axis=1)).tolist()
     if comparer is None:

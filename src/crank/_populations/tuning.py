@@ -6,6 +6,10 @@ The benchmarks pass in others: `advice.py` to choose some without each study in 
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from crank._compute import Array
+
 
 @dataclass(frozen=True)
 class Model:
@@ -85,3 +89,11 @@ class Tuning:
 
 
 TUNING = Tuning()
+
+
+def are_linked(flow: Array, first_volume: Array, second_volume: Array, share: float) -> Array:
+    """Tell whether over a `share` of the smaller group's edge weight goes to the other.
+
+    With `gap_share`, this is the rule for gaps: two groups that are not linked have one.
+    """
+    return flow > share * np.minimum(first_volume, second_volume)

@@ -31,17 +31,37 @@ def printed_features(network: Network, model: AuxiliaryModel, alpha: float) -> F
 def _evaluate(
     network: Network, model: AuxiliaryModel, members: Members, edges: Incident, alpha: float
 ) -> tuple[list[float], Array, Array]:
-    c, inside, u = edges.community, edges.inside, members.select(edges.members)
-    share, probability = model.share_after(alpha, c), model.memberships(u, alpha)[1]
+    c, u = edges.community, members.select(edges.members)
+    share, membership = model.share_after(alpha, c), model.memberships(u, alpha)[1]
     cut = max(model.out_volume[c] - share * network.volume[c], 0)
     inside_scale = share * model.rate_scale[c]
     outside_scale = divide(cut, model.out_volume[c] * (model.total - model.in_volume[c]))
     rate = u.k_out[edges.source] * network.in_degree[edges.target]
-    rate *= np.where(inside, inside_scale, outside_scale)
-    p = -np.expm1(-rate)
-    log_p = safe_log(p) * inside
+    rate *= np.where(edges.inside, inside_scale, outside_scale)
+    inside_rates = inside_scale * u.k_out * (model.in_volume[c] - u.k_in)
+    features, node_likelihood = paper_equations(edges, membership, rate, inside_rates, cut)
+    return features, membership, node_likelihood
 
-    all_rates = inside_scale * u.k_out * (model.in_volume[c] - u.k_in)
-    likelihood = safe_log(probability).sum() + edges.per_node(log_p + rate * inside) - all_rates
-    loyal = edges.per_node(p * inside) >= edges.per_node(p * ~inside)
-    return [likelihood.sum(), log_p.sum(), -cut, loyal.mean()], probability, likelihood
+
+def paper_equations(
+    edges: Incident, membership: Array, rate: Array, inside_rates: Array, cut: float
+) -> tuple[list[float], Array]:
+    """Give Eqs. 2 to 5 for one community, and each member's part of Eq. 2.
+
+    A pair with some `rate` is an edge with probability p = 1 - exp(-rate). So log(1 - p) is minus
+    the rate, and sums over pairs need only the total rate: `inside_rates` from each member to all
+    the others, and `cut` from the community to the rest of the graph.
+    """
+    p, inside = -np.expm1(-rate), edges.inside
+
+    # Eq. 2, likelihood: the memberships, times p for each edge inside and 1 - p for each non-edge.
+    log_edges = edges.per_node(safe_log(p) * inside)
+    log_non_edges = edges.per_node(rate * inside) - inside_rates
+    likelihood = safe_log(membership).sum() + log_edges + log_non_edges
+    # Eq. 3, density: the product of p over the edges inside.
+    density = log_edges.sum()
+    # Eq. 4, boundary: the product of 1 - p over the pairs of a member and an outsider.
+    boundary = -cut
+    # Eq. 5, allegiance: the share of members whose edges have at least as much p inside as outside.
+    allegiance = np.mean(edges.per_node(p * inside) >= edges.per_node(p * ~inside))
+    return [likelihood.sum(), density, boundary, float(allegiance)], likelihood

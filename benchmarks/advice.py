@@ -27,10 +27,11 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 
 import crank
-from crank._advice.analysis import inform_ranking
+from crank._advice.analysis import join_unbarred
 from crank._advice.diagnosis import diagnose_clusters
 from crank._advice.levels import find_levels
 from crank._advice.merging import merge_clusters, replay_joins
+from crank._advice.ranking import informed_scores
 from crank._advice.refining import describe_refinement, refine_clusters
 from crank._populations.tuning import TUNING
 from crank._rank.measurement import measure_graph
@@ -166,8 +167,9 @@ def judge_ranks(adata, tuning):
     for column, known in adata.uns["reference"].groupby("groupby", observed=True):
         seen = blind(adata, adata.obs[column], tuning)
         measured = measure_graph(seen.neighbors.graph, seen.clusters, seen.options)
-        informed = inform_ranking(seen, measured.network)
-        ranking = rank_communities(measured, seen.options, {}, None, informed)
+        joined = join_unbarred(seen, measured.network)
+        scores = informed_scores(measured, joined, seen.options, {}, None)
+        ranking = rank_communities(measured, scores, seen.options, None)
         table, known = ranking.table.loc[known["cluster"]], known.set_index("cluster")
         for name in ("rank", "conductance"):
             yield {"by": name} | judge_order(-table[name].round(10), known, table["size"])

@@ -25,14 +25,13 @@ from crank._populations.embedding import sum_embedding
 from crank._populations.genes import Subsample
 from crank._populations.groups import Groups
 from crank._populations.joins import Join, unions
-from crank._populations.metrics import Neighborhood, informed_metrics, judge_neighbors
+from crank._populations.metrics import Neighborhood, judge_neighbors
 from crank._populations.nuisance import find_excused
 from crank._populations.pieces import Pieces, find_pieces
 from crank._populations.splits import Parts, find_parts
 from crank._populations.subtypes import Comparer
-from crank._populations.verdicts import Verdicts, find_twin_pairs, find_verdicts
+from crank._populations.verdicts import Verdicts, find_verdicts
 from crank._rank.measurement import MeasuredGraph, measuring
-from crank._rank.ranking import InformedMetrics
 from crank._read.dataset import Dataset
 from crank._read.graph_checks import warn_about_input
 
@@ -178,21 +177,11 @@ def judge_clusters(
     return qualities, artefacts, advised, unbarred
 
 
-def inform_ranking(dataset: Dataset, network: Network) -> InformedMetrics:
-    """Give the metrics that the evidence adds to a ranking, without looking into the clusters."""
+def join_unbarred(dataset: Dataset, network: Network) -> Joined:
+    """Give the joins that a ranking sees, without looking into the clusters."""
     subsample = dataset.read_subsample(network.communities.community)
     step("comparing the clusters")
-    return metrics_of(_join(*sum_clusters(dataset, network, subsample), DEFAULT_EAGERNESS))
-
-
-def metrics_of(joined: Joined) -> InformedMetrics:
-    """Give the informed metrics, and the clusters whose batch mix should count against them."""
-    groups, population, near = joined.groups, joined.population, joined.near
-    # Without an embedding there is no looking for twins, so any lopsided cluster is in doubt.
-    may_be_batch_effect = np.full(groups.count, True)
-    if groups.coordinates is not None:
-        may_be_batch_effect = find_twin_pairs(groups, population, near) >= 0
-    return InformedMetrics(informed_metrics(groups, population, near), may_be_batch_effect)
+    return _join(*sum_clusters(dataset, network, subsample), DEFAULT_EAGERNESS)
 
 
 def sum_clusters(

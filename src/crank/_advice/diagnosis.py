@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._advice.analysis import Analysis, analyse, metrics_of
+from crank._advice.analysis import Analysis, analyse
 from crank._advice.gene_tables import (
     difference_table,
     marker_table,
     name_genes,
 )
 from crank._advice.merging import join_tables, name_unions, replay_joins
+from crank._advice.ranking import informed_scores, with_artefacts_last
 from crank._advice.reasons import BatchFacts, Facts, PartFacts, ReasonWriter, fill_reasons
 from crank._advice.splitting import Splits, describe_splits
 from crank._compute import Array, divide
@@ -63,10 +64,9 @@ def diagnose_clusters(dataset: Dataset, analysis: Analysis | None = None) -> dic
     analysis = analysis or analyse(dataset)
     groups, population = analysis.advised.groups, analysis.advised.population
     near, verdicts = analysis.advised.near, analysis.verdicts
-    informed = metrics_of(analysis.unbarred)._replace(
-        is_artefact=analysis.artefacts.is_artefact, purity=analysis.purity
-    )
-    ranking = rank_communities(analysis.measured, Options(), {}, None, informed)
+    scores = informed_scores(analysis.measured, analysis.unbarred, Options(), {}, None)
+    scores = with_artefacts_last(scores, analysis.artefacts.is_artefact, analysis.purity)
+    ranking = rank_communities(analysis.measured, scores, Options(), None)
 
     step("finding each cluster's genes")
     # The genes: against each cluster's closest, and between the parts of mixed clusters.

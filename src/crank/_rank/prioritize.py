@@ -14,7 +14,7 @@ from crank._messages import narrated, warn_unused
 from crank._rank.knowledge import align_model, read_extra_metrics, read_known_good
 from crank._rank.measurement import measure_graph, warn_about_graph, warn_about_ranking
 from crank._rank.model.statistical import CommunityModel
-from crank._rank.ranking import check_metrics, rank_communities
+from crank._rank.ranking import check_metrics, rank_communities, score_communities
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -117,7 +117,8 @@ def prioritize(
     measured = measure_graph(source, named, options)
     warn_about_graph(measured.network, named_distances=False, unit="nodes")
     warn_about_ranking(measured)
-    ranking = rank_communities(measured, options, supplied, gold)
+    scores = score_communities(measured, options, supplied, gold)
+    ranking = rank_communities(measured, scores, options, gold)
 
     features, members = measured.measurements.features, named.communities
     per_member = {

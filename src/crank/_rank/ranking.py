@@ -8,9 +8,7 @@ import pandas as pd
 
 from crank._compute import Array
 from crank._graph.flows import nearest_communities
-from crank._input.options import ALL_METRICS, Options
-from crank._messages import argument, warn_unused
-from crank._populations.batches import LOPSIDED
+from crank._input.options import Options
 from crank._rank.aggregation.bayes import Bayes, aggregate_bayes, aggregate_fixed
 from crank._rank.aggregation.positions import DECIMALS, mean_position, positions, ranks_by
 from crank._rank.measurement import MeasuredGraph
@@ -18,21 +16,21 @@ from crank._rank.metrics.classic import conductance, higher_is_better, modularit
 from crank._rank.metrics.cohesion import MERGER_BELOW
 from crank._rank.metrics.features import FEATURES
 
-#: These matter only where they are low: above that, cohesion mostly measures smallness, and the
-#: mixing of batches is noise. So they cast no vote, and scale the score down below these limits.
-GATES = {"cohesion": MERGER_BELOW, "batch_mixing": 1 - LOPSIDED}
 
-
-class InformedMetrics(NamedTuple):
-    """What an embedding, genes, batches and quality add to a ranking, per cluster."""
+class Scores(NamedTuple):
+    """What the aggregation gives, per community."""
 
     metrics: dict[str, Array]
-    #: A lopsided batch mix lowers the score of these clusters only.
-    may_be_batch_effect: Array | bool = True
-    #: These rank last.
-    is_artefact: Array | bool = False
-    #: The share of its cells that are in its largest part, which scales its score.
-    purity: Array | float = 1.0
+    score: Array
+    tie_breakers: list[Array]
+    #: The metrics that voted, and their weights.
+    voters: list[str]
+    bayes: Bayes
+
+    def scaled(self, factor: Array, tie_breaker: Array) -> "Scores":
+        """Lower the scores by a metric that casts no vote."""
+        tie_breakers = [*self.tie_breakers, positions(tie_breaker[None])[0]]
+        return self._replace(score=(self.score * factor).round(DECIMALS), tie_breakers=tie_breakers)
 
 
 @dataclass(frozen=True)
@@ -57,25 +55,48 @@ def check_metrics(options: Options, supplied: dict[str, Array]) -> None:
         raise ValueError("`metrics` is empty. Name at least one, or pass `extra_metrics`.")
 
 
-def rank_communities(
+def score_communities(
     measured: MeasuredGraph,
     options: Options,
     supplied: dict[str, Array],
     known_good: Array | None,
-    informed: InformedMetrics | None = None,
-) -> Ranking:
-    """Rank by the measured metrics together with those `supplied` from outside the graph."""
-    informed = informed or InformedMetrics({})
-    if taken := informed.metrics.keys() & supplied.keys():
-        raise ValueError(
-            f"The table already has a column {min(taken)!r}. Rename that extra metric."
-        )
-    available = measured.measurements.metrics | informed.metrics | supplied
-    metrics = {name: available[name] for name in (*options.metrics, *informed.metrics, *supplied)}
-    rank, score, voters, bayes = _aggregate(
-        metrics, informed, measured.network.has_edges, options, known_good
-    )
+    votes: dict[str, float] | None = None,
+) -> Scores:
+    """Aggregate the measured metrics together with those `supplied` from outside the graph.
 
+    The metrics' weights are learnt, as in the paper, unless they are given as `votes`.
+    """
+    available = measured.measurements.metrics | supplied
+    metrics = {name: available[name] for name in (*options.metrics, *supplied)}
+    # Cohesion matters only where it is low. Above that, it mostly measures smallness.
+    voters = [name for name in metrics if name != "cohesion"] or list(metrics)
+    placed = positions(np.array([higher_is_better(name, metrics[name]) for name in voters]))
+    weights = None if votes is None else np.array([votes.get(name, 1.0) for name in voters])
+    if weights is not None and known_good is None:
+        bayes = aggregate_fixed(placed, weights)
+    else:
+        bayes = aggregate_bayes(
+            placed,
+            known_good=known_good,
+            votes=weights,
+            prior=options.prior,
+            n_bags=options.n_bags,
+            max_iter=options.max_iter,
+        )
+    has_edges, by_name = measured.network.has_edges, placed[np.argsort(voters)]
+    tie_breakers = [has_edges, mean_position(placed, weights) * has_edges, *by_name]
+    scores = Scores(metrics, bayes.score * has_edges, tie_breakers, voters, bayes)
+    if "cohesion" not in metrics:
+        return scores
+    return scores.scaled(np.minimum(metrics["cohesion"] / MERGER_BELOW, 1), metrics["cohesion"])
+
+
+def rank_communities(
+    measured: MeasuredGraph, scores: Scores, options: Options, known_good: Array | None
+) -> Ranking:
+    """Put the communities in the order of their scores, and make the tables."""
+    metrics, score, tie_breakers, voters, bayes = scores
+    rank = ranks_by(score, tie_breakers)
     network, names, order = measured.network, measured.names, np.argsort(rank, kind="stable")
     nearest = nearest_communities(network.flows, rank)
     columns = {"rank": rank, "score": score, "size": network.communities.sizes} | metrics
@@ -120,50 +141,3 @@ def weights_frame(bayes: Bayes, metrics: Any) -> pd.DataFrame:
     """Label the importance weights: a row per bag, best first, and a column per metric."""
     bags = pd.Index(np.arange(bayes.weights.shape[1]) + 1, name="bag")
     return pd.DataFrame(bayes.weights.T, index=bags, columns=metrics)
-
-
-def _aggregate(
-    metrics: dict[str, Array],
-    informed: InformedMetrics,
-    has_edges: Array,
-    options: Options,
-    known_good: Array | None,
-) -> tuple[Array, Array, list[str], Bayes]:
-    gates = {name: GATES[name] for name in GATES if name in (*options.metrics, *informed.metrics)}
-    voters = [name for name in metrics if name not in gates] or list(metrics)
-    placed = positions(np.array([higher_is_better(name, metrics[name]) for name in voters]))
-    votes = _votes(voters, informed.metrics)
-    # Bayes factors reward agreement, so they would drown the embedding's one dissenting view.
-    if votes is not None and known_good is None:
-        warn_unused(f"with {argument('use_rep')}", **options.changed("prior", "n_bags", "max_iter"))
-        bayes = aggregate_fixed(placed, votes)
-    else:
-        settings: dict[str, Any] = {
-            "prior": options.prior,
-            "n_bags": options.n_bags,
-            "max_iter": options.max_iter,
-        }
-        bayes = aggregate_bayes(placed, known_good=known_good, votes=votes, **settings)
-    is_sound = np.full(len(has_edges), True) & ~np.asarray(informed.is_artefact)
-    score = bayes.score * has_edges * is_sound * informed.purity
-    tie_breakers = [
-        is_sound,
-        has_edges,
-        mean_position(placed, votes) * has_edges,
-        *placed[np.argsort(voters)],
-    ]
-    for name, limit in gates.items():
-        factor = np.minimum(metrics[name] / limit, 1)
-        if name == "batch_mixing":
-            factor = np.where(informed.may_be_batch_effect, factor, 1)
-        score = (score * factor).round(DECIMALS)
-        tie_breakers.append(positions(metrics[name][None])[0])
-    return ranks_by(score, tie_breakers), score, voters, bayes
-
-
-def _votes(voters: list[str], informed: dict[str, Array]) -> Array | None:
-    """Beside an embedding, the graph's metrics are one view, and share one vote."""
-    if "wholeness" not in informed:
-        return None
-    from_graph = [name for name in voters if name in ALL_METRICS and name != "markers"]
-    return np.array([1 / len(from_graph) if name in from_graph else 1.0 for name in voters])

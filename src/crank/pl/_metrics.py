@@ -4,13 +4,16 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
+from crank._advice.ranking import MIN_BATCH_MIXING
 from crank._rank.aggregation.positions import positions
 from crank._rank.metrics.classic import higher_is_better
-from crank._rank.ranking import GATES
+from crank._rank.metrics.cohesion import MERGER_BELOW
 from crank._store.diagnosis import open_any_ranking
 from crank.pl import _canvas as canvas
 from crank.pl._colors import ALERT, cluster_colors
 
+#: The metrics that cast no vote lower the score below these values.
+LIMITS = {"cohesion": MERGER_BELOW, "batch_mixing": MIN_BATCH_MIXING}
 #: Black numbers stay legible on all of these.
 PALE_BLUES = ListedColormap(colormaps["Blues"](np.linspace(0, 0.65, 128)))
 
@@ -67,7 +70,7 @@ def metrics(
     canvas.mark_gap(ax, n_above)
     image = ax.imshow(placed, cmap=PALE_BLUES, vmin=0, vmax=1, aspect="auto", interpolation="none")
     for (row, column), value in np.ndenumerate(values):
-        low = names[column] not in stored.weights and value < GATES[names[column]]
+        low = names[column] not in stored.weights and value < LIMITS[names[column]]
         style: canvas.Style = {"color": ALERT, "weight": "bold"} if low else {"color": "black"}
         style |= {"ha": "center", "va": "center_baseline", "fontsize": size - 1}
         ax.text(column, row, canvas.short_number(value), **style)

@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crank._advice.analysis import inform_ranking
+from crank._advice.analysis import join_unbarred
+from crank._advice.ranking import informed_scores
 from crank._input.labels import warn_about_unlabelled
 from crank._input.options import Options
 from crank._messages import info, listing, narrated, warn_unused
 from crank._rank.knowledge import align_model, read_extra_metrics, read_known_good
 from crank._rank.measurement import measure_graph, warn_about_ranking
 from crank._rank.model.statistical import CommunityModel
-from crank._rank.ranking import check_metrics, rank_communities
+from crank._rank.ranking import check_metrics, rank_communities, score_communities
 from crank._read.clusters import (
     cell_nodes,
     check_adata,
@@ -193,8 +194,12 @@ def prioritize(
     measured = measure_graph(dataset.neighbors.graph, named, options)
     warn_about_input(dataset, measured)
     warn_about_ranking(measured, has_embedding=use_rep is not None)
-    informed = inform_ranking(dataset, measured.network) if is_informed else None
-    ranking = rank_communities(measured, options, supplied, gold, informed)
+    if is_informed:
+        joined = join_unbarred(dataset, measured.network)
+        scores = informed_scores(measured, joined, options, supplied, gold)
+    else:
+        scores = score_communities(measured, options, supplied, gold)
+    ranking = rank_communities(measured, scores, options, gold)
     fields, cells = per_cell_fields(measured, ranking, name_community=obsm is not None)
     del measured  # its per-cell vectors make room for those in `obs`
     warn_about_unlabelled(adata.obs.shape[0] - cells["n_cells"].sum())

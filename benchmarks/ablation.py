@@ -10,10 +10,9 @@ from pathlib import Path
 
 import anndata as ad
 import pandas as pd
-from advice import agreement, be_quiet, blind, leiden
+from advice import agreement, be_quiet, blind, diagnosed, leiden
 from common import show
 
-from crank._advice.diagnosis import diagnose_clusters
 from crank._populations.tuning import TUNING
 
 #: The value at which each constant has no effect.
@@ -39,9 +38,9 @@ def ablate(path):
     labels = leiden(adata, 1)
     for n_genes in (None, 0):
         seen = blind(adata, labels, n_genes=n_genes)
-        usual = diagnose_clusters(seen)["table"].sort_index()
+        usual = diagnosed(seen).table.sort_index()
         for name, change in ({"nothing": {}} | {n: {n: v} for n, v in ABSENT.items()}).items():
-            table = diagnose_clusters(replace(seen, tuning=replace(TUNING, **change)))["table"]
+            table = diagnosed(replace(seen, tuning=replace(TUNING, **change))).table
             merged = labels.map(table["merged"].astype(str))
             scores = agreement(merged, adata.obs["cell_type"], labels)
             n_changed = (table["verdict"].sort_index() != usual["verdict"]).sum()

@@ -27,17 +27,18 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 
 import crank
-from crank._advice.analysis import join_unbarred
+from crank._advice.analysis import analyse, join_unbarred
 from crank._advice.diagnosis import diagnose_clusters
 from crank._advice.levels import find_levels
-from crank._advice.merging import merge_clusters, replay_joins
+from crank._advice.merging import replay_joins
 from crank._advice.ranking import informed_scores
-from crank._advice.refining import describe_refinement, refine_clusters
+from crank._advice.refining import refine_clusters
+from crank._input.options import DEFAULT_METRICS, Options
 from crank._populations.tuning import TUNING
 from crank._rank.measurement import measure_graph
 from crank._rank.ranking import rank_communities
+from crank._read.reader import read_dataset
 from crank._read.settings import Settings
-from crank._store.judgement import Judgement
 
 RESOLUTIONS = (0.1, 0.3, 0.5, 1, 2, 4)
 DIAGNOSED = (0.5, 1, 2)
@@ -86,7 +87,12 @@ def blind(adata, labels, tuning=TUNING, tool="diagnose", **settings):
     seen = ad.AnnData(adata.X, obs, adata.var, obsm=dict(adata.obsm), obsp=dict(adata.obsp))
     batch_key = "batch" if "batch" in obs else None
     asked = Settings(use_rep="X_pca", batch_key=batch_key, **settings)
-    return replace(Judgement.begin(seen, tool, asked).read(n_jobs=1), tuning=tuning)
+    options = Options(metrics=DEFAULT_METRICS if tool == "diagnose" else (), n_jobs=1)
+    return replace(read_dataset(seen, asked, options), tuning=tuning)
+
+
+def diagnosed(dataset):
+    return diagnose_clusters(dataset, analyse(dataset))
 
 
 def best_matches(labels, types):
@@ -191,7 +197,7 @@ def judge_noise(adata, tuning, eagerness):
     seen = blind(noise, leiden(noise, 1), tuning, eagerness=eagerness)
     yield {
         "clusters": len(seen.clusters.names),
-        "mixed": (diagnose_clusters(seen)["table"]["verdict"] == "mixed").sum(),
+        "mixed": (diagnosed(seen).table["verdict"] == "mixed").sum(),
         "left": find_levels(refine_clusters(seen, 0)).fine.count,
     }
 
@@ -226,11 +232,10 @@ def try_grid(path):
         rows.append({"tool": "leiden", "setting": resolution} | scores)
     for contrast, eagerness in GRID:
         seen = blind(adata, start, with_contrast(contrast), "refine", eagerness=eagerness)
-        for tool, result in (
-            ("merge", merge_clusters(seen)),
-            ("refine", describe_refinement(seen, refine_clusters(seen, 0))),
-        ):
-            scores = agreement(result.labels, types, start)
+        refinement = refine_clusters(seen, 0)
+        merged = refinement.first.advised.population[seen.clusters.communities.community]
+        for tool, labels in (("merge", merged), ("refine", refinement.labels)):
+            scores = agreement(labels, types, start)
             rows.append({"tool": tool, "setting": (contrast, eagerness)} | scores)
     return pd.DataFrame(rows).assign(set=path.stem, has_genes=adata.n_vars > 0)
 
@@ -253,9 +258,9 @@ def try_chosen(path, constants):
     tuning = with_contrast(contrast)
     for resolution in DIAGNOSED:
         labels = leiden(adata, resolution)
-        diagnosis = diagnose_clusters(blind(adata, labels, tuning, eagerness=eagerness))
-        rows["verdicts"] += tally_verdicts(diagnosis["table"], labels, adata.obs)
-        rows["joins"] += judge_joins(diagnosis["joins"], labels, adata.obs["cell_type"])
+        diagnosis = diagnosed(blind(adata, labels, tuning, eagerness=eagerness))
+        rows["verdicts"] += tally_verdicts(diagnosis.table, labels, adata.obs)
+        rows["joins"] += judge_joins(diagnosis.joins.table, labels, adata.obs["cell_type"])
     rows["ranks"] += judge_ranks(adata, tuning)
     rows["levels"] += judge_levels(adata, tuning, eagerness)
     rows["noise"] += judge_noise(adata, tuning, eagerness)

@@ -312,7 +312,7 @@ def test_the_page_says_what_python_warned_of(is_stored):
 
 
 def test_a_mistyped_basis_is_refused_before_any_work(monkeypatch):
-    monkeypatch.delattr("crank._advice.diagnosis.analyse")
+    monkeypatch.delattr(sys.modules["crank._report.report"], "analyse")
     with pytest.raises(KeyError, match="no embedding 'umpa'"):
         crank.report(faulty(), basis="umpa")
 

@@ -1,18 +1,19 @@
 """Give every cluster its verdict, and put the verdicts and their evidence into tables."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from crank._advice.analysis import Analysis, analyse
+from crank._advice.analysis import Analysis
 from crank._advice.gene_tables import (
     difference_table,
     marker_table,
     name_genes,
 )
-from crank._advice.merging import join_tables, name_unions, replay_joins
+from crank._advice.merging import Joins, describe_joins, name_unions, replay_joins
 from crank._advice.ranking import informed_scores, with_artefacts_last
 from crank._advice.reasons import BatchFacts, Facts, PartFacts, ReasonWriter, fill_reasons
 from crank._advice.splitting import Splits, describe_splits
@@ -58,10 +59,33 @@ UNCHECKED = {
 NEARLY_ALL = 0.9
 
 
-def diagnose_clusters(dataset: Dataset, analysis: Analysis | None = None) -> dict[str, Any]:
-    """Give the tables of a diagnosis, as they are stored."""
+@dataclass(frozen=True, kw_only=True)
+class Diagnosis:
+    """What each cluster is, and why. What could not be checked is None."""
+
+    #: A row per cluster, best first; and for each its reason as a template, with the genes in it.
+    table: pd.DataFrame
+    reasons: Array
+    reason_genes: pd.DataFrame
+    one_population: bool
+    ranking: pd.DataFrame
+    weights: pd.DataFrame
+    #: What `merge` and `refine` would do.
+    joins: Joins
+    splits: Splits
+    #: What was taken for what, and a sentence for each kind of evidence that was missing.
+    params: dict[str, Any]
+    unchecked: dict[str, str]
+    # Each indexed by cluster. `differences` has its genes, as the first side, against its closest.
+    batches: pd.DataFrame | None = None
+    quality: pd.DataFrame | None = None
+    markers: pd.DataFrame | None = None
+    differences: pd.DataFrame | None = None
+
+
+def diagnose_clusters(dataset: Dataset, analysis: Analysis) -> Diagnosis:
+    """Rank the analysed clusters, and give each its verdict with the reason."""
     names, expression, n_genes = dataset.clusters.names, dataset.expression, dataset.n_genes
-    analysis = analysis or analyse(dataset)
     groups, population = analysis.advised.groups, analysis.advised.population
     near, verdicts = analysis.advised.near, analysis.verdicts
     scores = informed_scores(analysis.measured, analysis.unbarred, Options(), {}, None)
@@ -81,46 +105,44 @@ def diagnose_clusters(dataset: Dataset, analysis: Analysis | None = None) -> dic
                 n_genes,
                 dataset.tuning.distinct_contrast,
             )
-    splits = describe_splits(
+    splits, of_parts = describe_splits(
         dataset, analysis.subsample, analysis.parts_of_cells, analysis.source_of_parts
     )
 
     table = _table(dataset, analysis, near, verdicts, ranking.table.loc[names])
-    joins, join_genes = join_tables(analysis.advised, expression, n_genes)
-    table["same_population"] = _as_joined(table["same_population"].to_numpy(), closest, joins)
+    joins = describe_joins(analysis.advised, dataset)
+    table["same_population"] = _as_joined(table["same_population"].to_numpy(), closest, joins.table)
     writer = ReasonWriter(analysis.one_population, dataset.tuning)
-    facts = _facts(dataset, analysis, table, closest, differences, splits)
+    facts = _facts(dataset, analysis, table, closest, differences, splits, of_parts)
     templates = [writer.write(*pair) for pair in zip(verdicts.cause, facts, strict=True)]
     named_genes = pd.DataFrame(name_genes(expression, np.array(writer.gene_positions, dtype=int)))
     reasons = fill_reasons(templates, table, list(named_genes["symbol"]))
     table.insert(3, "reason", pd.Series(reasons, names, dtype=object))
 
-    best_first = np.argsort(ranking.rank, kind="stable")
-    entry = {
-        "table": table.iloc[best_first],
-        "reasons": np.array(templates, dtype=object)[best_first],
-        "reason_genes": named_genes,
-        "one_population": analysis.one_population,
-        "ranking": ranking.table,
-        "weights": ranking.weights,
-        "joins": joins,
-        "join_genes": join_genes,
-        "splits": splits.table,
-        "split_genes": difference_table(expression, splits.differences, splits.table.index),
-        "params": {name: ranking.params[name] for name in ("metrics", "symmetrized")},
-        "unchecked": _unchecked(dataset),
-    }
-    if dataset.batches is not None:
-        entry["batches"] = _batch_table(groups, names, dataset.batches.names)
-    if analysis.qualities:
-        entry["quality"] = _quality_table(analysis.qualities, names)
+    markers = against_closest = None
     if expression is not None and analysis.subsample is not None and groups.genes is not None:
-        entry["markers"] = marker_table(
+        markers = marker_table(
             expression, analysis.subsample, groups.genes, dataset.clusters, population, n_genes
         )
         compared = names[list(differences)]
-        entry["differences"] = difference_table(expression, list(differences.values()), compared)
-    return entry
+        against_closest = difference_table(expression, list(differences.values()), compared)
+    best_first, batches = np.argsort(ranking.rank, kind="stable"), dataset.batches
+    return Diagnosis(
+        table=table.iloc[best_first],
+        reasons=np.array(templates, dtype=object)[best_first],
+        reason_genes=named_genes,
+        one_population=analysis.one_population,
+        ranking=ranking.table,
+        weights=ranking.weights,
+        joins=joins,
+        splits=splits,
+        params={name: ranking.params[name] for name in ("metrics", "symmetrized")} | dataset.params,
+        unchecked=_unchecked(dataset),
+        batches=None if batches is None else _batch_table(groups, names, batches.names),
+        quality=_quality_table(analysis.qualities, names) if analysis.qualities else None,
+        markers=markers,
+        differences=against_closest,
+    )
 
 
 def _table(
@@ -182,6 +204,7 @@ def _facts(
     closest: Array,
     differences: dict[int, Difference],
     splits: Splits,
+    of_parts: list[Difference],
 ) -> Iterator[Facts]:
     """Gather what each cluster's reason can draw on."""
     groups, population = analysis.advised.groups, analysis.advised.population
@@ -191,7 +214,7 @@ def _facts(
 
     parts: dict[int, list[PartFacts]] = {}
     for row in splits.table.itertuples():
-        difference = splits.differences[row.Index] if splits.differences else None
+        difference = of_parts[row.Index] if of_parts else None
         parts.setdefault(row.source, []).append(PartFacts(row.size, difference))
 
     for cluster, row in enumerate(table.itertuples()):

@@ -1,18 +1,17 @@
-"""Join clusters, name what the joins make of them, and put the joins into a table."""
+"""Name what the joins make of the clusters, and put the joins into a table."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from crank._advice.analysis import Joined, analyse
+from crank._advice.analysis import Joined
 from crank._advice.gene_tables import SIDES, difference_table, drivers
 from crank._compute import Array
 from crank._input.labels import text_column
 from crank._populations.differences import find_difference
 from crank._read.dataset import Dataset
-from crank._read.expression import Expression
 
 EVIDENCE_TYPES = {
     "probability": float,
@@ -23,23 +22,13 @@ EVIDENCE_TYPES = {
 }
 
 
-class Relabelling(NamedTuple):
-    """New labels for the cells, and the tables that explain them."""
+@dataclass(frozen=True)
+class Joins:
+    """The joins between some clusters, or between their parts."""
 
-    labels: pd.Categorical
-    tables: dict[str, Any]
-    #: The new label of each cluster, or of each part if some were split.
-    merged: pd.Categorical
-    one_population: bool
-
-
-def merge_clusters(dataset: Dataset) -> Relabelling:
-    """Join the clusters that nothing tells apart."""
-    analysis = analyse(dataset)
-    merged = name_unions(dataset.clusters.names, analysis.advised.population)
-    table, genes = join_tables(analysis.advised, dataset.expression, dataset.n_genes)
-    labels = merged.take(dataset.clusters.communities.community, allow_fill=True)
-    return Relabelling(labels, {"table": table, "genes": genes}, merged, analysis.one_population)
+    #: A row per join, in order, and the genes that differ most across each.
+    table: pd.DataFrame
+    genes: pd.DataFrame
 
 
 def union_name(parts: Sequence[str]) -> str:
@@ -61,9 +50,7 @@ def name_unions(names: pd.Index, union: Array) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(taken, dtype=object))
 
 
-def join_tables(
-    joined: Joined, expression: Expression | None, n_genes: int
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+def describe_joins(joined: Joined, dataset: Dataset) -> Joins:
     """Give the evidence for each join, and the genes that differ most across it."""
     joins, sizes, genes = joined.joins, joined.groups.sizes, joined.groups.genes
     # A side is stored as the number of its first cluster, so that it can follow a renaming.
@@ -87,10 +74,11 @@ def join_tables(
     if genes is not None:
         distinct = joined.groups.tuning.distinct_contrast
         differences = [
-            find_difference(genes, join.first, join.second, n_genes, distinct) for join in joins
+            find_difference(genes, join.first, join.second, dataset.n_genes, distinct)
+            for join in joins
         ]
     table["driven_by"] = drivers(differences, len(table))
-    return table, difference_table(expression, differences, table.index)
+    return Joins(table, difference_table(dataset.expression, differences, table.index))
 
 
 def replay_joins(table: pd.DataFrame, n_clusters: int) -> list[tuple[list[int], list[int]]]:

@@ -1,14 +1,13 @@
 """Split clusters that hide a population and join what belongs together, until none hides one."""
 
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
 from crank._advice.analysis import Analysis, Joined, analyse, judge_clusters
-from crank._advice.gene_tables import difference_table
-from crank._advice.merging import Relabelling, join_tables, name_unions
-from crank._advice.splitting import describe_splits, name_parts
+from crank._advice.merging import name_unions
+from crank._advice.splitting import name_parts
 from crank._input.labels import NamedCommunities, as_clusters
 from crank._input.options import DEFAULT_METRICS
 from crank._populations.partition import Partition
@@ -34,6 +33,15 @@ class Refinement:
     middle: Dataset
     middle_analysis: Analysis
 
+    @property
+    def labels(self) -> pd.Categorical:
+        """The middle group of each cell."""
+        return self.merged.take(self.partition.parts.community, allow_fill=True)
+
+    def with_params(self, **params: Any) -> Self:
+        """Describe the middle level under other parameters than the user's clusters."""
+        return replace(self, middle=replace(self.middle, params=self.middle.params | params))
+
 
 def refine_clusters(dataset: Dataset, seed: int) -> Refinement:
     """Split and join. Each round only adds cuts and bars, so the rounds come to an end."""
@@ -52,23 +60,6 @@ def refine_clusters(dataset: Dataset, seed: int) -> Refinement:
         if analysis.n_parts.max() == 1:
             return Refinement(first, partition, joined, merged, middle, analysis)
         partition = partition.keeping_apart(analysis.parts_of_cells, merged.codes)
-
-
-def describe_refinement(dataset: Dataset, refinement: Refinement) -> Relabelling:
-    """Give the middle level, with the splits and the joins that made it."""
-    parts, source = refinement.partition.parts, refinement.partition.source
-    expression, merged = dataset.expression, refinement.merged
-    splits = describe_splits(dataset, refinement.first.subsample, parts, source)
-    table, genes = join_tables(refinement.joined, expression, dataset.n_genes)
-    tables = {
-        "table": table,
-        "genes": genes,
-        "splits": splits.table,
-        "split_genes": difference_table(expression, splits.differences, splits.table.index),
-        "parts": pd.DataFrame({"n_cells": parts.sizes, "merged": merged}, np.arange(parts.count)),
-    }
-    labels = merged.take(parts.community, allow_fill=True)
-    return Relabelling(labels, tables, merged, refinement.first.one_population)
 
 
 def _join_parts(dataset: Dataset, first: Analysis, partition: Partition, names: pd.Index) -> Joined:

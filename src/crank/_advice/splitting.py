@@ -1,12 +1,12 @@
 """Name and describe the parts of the clusters that hide a population."""
 
+from dataclasses import dataclass
 from string import ascii_lowercase
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from crank._advice.gene_tables import drivers
+from crank._advice.gene_tables import difference_table, drivers
 from crank._compute import Array
 from crank._gene_lists import LIST_NAMES
 from crank._graph.communities import Communities
@@ -15,19 +15,20 @@ from crank._populations.genes import Subsample, contrast_of, on_off_scores
 from crank._read.dataset import Dataset
 
 
-class Splits(NamedTuple):
+@dataclass(frozen=True)
+class Splits:
     """The parts of the clusters that have several."""
 
     #: A row per part: the number of its `source` cluster, its `size`, the least `gene_contrast`
     #: to another part, whether its genes are those of the `cell_cycle`, and what it is `driven_by`.
     table: pd.DataFrame
-    #: Each part, as the first side, against the rest of its cluster. Empty without genes.
-    differences: list[Difference]
+    #: The genes of each row, as the first side, against the rest of its cluster.
+    genes: pd.DataFrame
 
 
 def describe_splits(
     dataset: Dataset, subsample: Subsample | None, parts: Communities, source: Array
-) -> Splits:
+) -> tuple[Splits, list[Difference]]:
     """Find the genes of each part of each cluster that has several. `source` is its cluster."""
     split_parts = np.flatnonzero(np.bincount(source)[source] > 1)
     source = source[split_parts]
@@ -54,7 +55,10 @@ def describe_splits(
         "cell_cycle": is_cell_cycle,
         "driven_by": drivers(differences, len(source)),
     }
-    return Splits(pd.DataFrame(columns, index=np.arange(len(source))), differences)
+    table = pd.DataFrame(columns, index=np.arange(len(source)))
+    return Splits(
+        table, difference_table(dataset.expression, differences, table.index)
+    ), differences
 
 
 def name_parts(names: pd.Index, source: Array) -> pd.Index:

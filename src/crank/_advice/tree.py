@@ -1,13 +1,14 @@
-"""Order and name the groups of the three levels, and put what sets each apart into tables."""
+"""The tree of lineages, types and subtypes: its order, its labels, and what sets each apart."""
 
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from itertools import count, product
 from string import ascii_uppercase
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from crank._advice.gene_tables import difference_table, drivers
 from crank._advice.levels import LEVELS, Levels
@@ -17,7 +18,7 @@ from crank._graph.communities import Communities
 from crank._input.labels import NamedCommunities, text_column
 from crank._messages import step
 from crank._populations.batches import count_samples
-from crank._populations.cells import cross_counts
+from crank._populations.cells import cross_counts, indicator
 from crank._populations.differences import NO_DIFFERENCE, Difference
 from crank._populations.siblings import Beside, compare_siblings
 from crank._populations.strata import Part
@@ -27,198 +28,186 @@ from crank._read.dataset import Dataset
 from crank._verdicts import ARTEFACTS
 
 
-@dataclass(eq=False)
-class Group:
-    """One group of one level."""
+@dataclass(frozen=True)
+class Tree:
+    """The groups of all levels, each below its parent. Groups are referred to by their rows."""
 
-    level: str
-    #: The fine groups in it, and the rank and verdict of its best middle group.
-    fine: Part
-    rank: int
-    verdict: str | None
-    children: list["Group"] = field(default_factory=list)
-    label: str = ""
-    parent: "Group | None" = None
-    beside: Beside | None = None
-    closest: "Group | None" = None
-    beyond_noise: float = np.nan
+    #: Each group's `label`, `level`, `parent` (or -1) and evidence.
+    table: pd.DataFrame
+    #: The genes of each row, as the first side, against its siblings.
+    genes: pd.DataFrame
+    #: The `n_cells` that the fine group in a `row` has of a `source` among the user's clusters.
+    members: pd.DataFrame
 
     @property
-    def difference(self) -> Difference:
-        """The genes between it and its siblings."""
-        return NO_DIFFERENCE if self.beside is None else self.beside.difference
-
-    def walk(self) -> Iterator["Group"]:
-        """Yield the group, and then all below it."""
-        yield self
-        for child in self.children:
-            yield from child.walk()
-
-
-class Tree(NamedTuple):
-    """The cells' labels at the coarse and the fine level, and the tables as they are stored."""
-
-    labels: dict[str, pd.Categorical]
-    tables: dict[str, Any]
-
-
-def describe_tree(
-    dataset: Dataset, refinement: Refinement, levels: Levels, diagnosis: pd.DataFrame
-) -> Tree:
-    """Give the tree, from the `diagnosis` of its middle level."""
-    step("comparing siblings")
-    lineages = _grow(levels, diagnosis.loc[refinement.middle.clusters.names])
-    _compare(lineages, dataset, refinement, levels.fine)
-    _order(lineages, levels.fine.sizes)
-    _name(lineages, taken={*diagnosis.index, *dataset.clusters.names})
-
-    groups = [group for lineage in lineages for group in lineage.walk()]
-    rows = pd.Index(np.arange(len(groups)))
-    sure = [group.difference.only_sure() for group in groups]
-    tables = {
-        "tree": _table(groups, dataset, levels.fine).assign(driven_by=drivers(sure, len(rows))),
-        "tree_genes": difference_table(dataset.expression, sure, rows),
-        "members": _members(groups, levels.fine, dataset.clusters.communities),
-    }
-    labels = {level: _labels(groups, level, levels.fine) for level in ("coarse", "fine")}
-    return Tree(labels, tables)
-
-
-def _grow(levels: Levels, diagnosis: pd.DataFrame) -> list[Group]:
-    """Nest the groups, the best of the middle ones first."""
-    lineages: dict[int, Group] = {}
-    for number in np.argsort(diagnosis["rank"].to_numpy(), kind="stable"):
-        rank, verdict = diagnosis[["rank", "verdict"]].iloc[number]
-        fine = tuple(np.flatnonzero(levels.middle_of_fine == number).tolist())
-        lineage = lineages.setdefault(
-            levels.coarse_of_middle[number], Group("coarse", (), rank, verdict)
+    def holds(self) -> sparse.csr_array:
+        """The (n_rows, n_fine) matrix that is 1 where a row has the cells of a fine group."""
+        parent, fine = (
+            self.table["parent"].to_numpy(),
+            np.flatnonzero(self.table["level"] == "fine"),
         )
-        middle = Group("middle", fine, rank, verdict, label=diagnosis.index[number], parent=lineage)
-        of_children = verdict if len(fine) == 1 else "subtype"
-        middle.children = [Group("fine", (own,), rank, of_children, parent=middle) for own in fine]
-        lineage.fine += fine
-        lineage.children.append(middle)
-        lineage.verdict = verdict if len(lineage.children) == 1 else None
-    return list(lineages.values())
+        lines = fine, parent[fine], parent[parent[fine]]
+        return sum(indicator(rows, len(parent)) for rows in lines)
 
 
-def _compare(
-    lineages: list[Group], dataset: Dataset, refinement: Refinement, fine: Communities
-) -> None:
+def build_tree(
+    dataset: Dataset, refinement: Refinement, levels: Levels, diagnosis: pd.DataFrame
+) -> tuple[Tree, dict[str, pd.Categorical]]:
+    """Give the tree from the `diagnosis` of its middle level, and the cells' labels by level."""
+    step("comparing siblings")
+    groups = _nest(levels, diagnosis.loc[refinement.middle.clusters.names])
+    groups = _compare(groups, refinement, levels.fine)
+    groups = _in_order(groups)
+    labels = _labels(groups, taken={*diagnosis.index, *dataset.clusters.names})
+
+    sure = [difference.only_sure() for difference in groups["difference"]]
+    table = groups[["level", "parent", "rank", "size", "closest", "beyond_noise"]].assign(
+        label=text_column(labels),
+        verdict=text_column(groups["verdict"]),
+        boundary=text_column(groups["boundary"]),
+        driven_by=drivers(sure, len(sure)),
+        n_samples=np.nan,
+    )
+    fine_rows = np.flatnonzero(groups["level"] == "fine")
+    in_order = [own for (own,) in groups["fine"].iloc[fine_rows]]
+    counts = cross_counts(levels.fine, dataset.clusters.communities)[in_order].toarray()
+    place, source = np.nonzero(counts)
+    members = {"row": fine_rows[place], "source": source, "n_cells": counts[place, source]}
+    genes = difference_table(dataset.expression, sure, table.index)
+    tree = Tree(table, genes, pd.DataFrame(members, np.arange(len(place))))
+    if dataset.batches is not None:
+        by_batch = cross_counts(levels.fine, dataset.batches.communities)[in_order].toarray()
+        table["n_samples"] = count_samples(tree.holds @ by_batch, by_batch.sum(axis=0))
+
+    rows, columns = fine_rows[np.argsort(in_order)], {}
+    for level in reversed(LEVELS):
+        own = np.flatnonzero(groups["level"] == level)
+        codes = np.append(np.searchsorted(own, rows), -1)[levels.fine.community]
+        columns[level] = pd.Categorical.from_codes(codes, pd.Index(labels[own], dtype=object))
+        rows = table["parent"].to_numpy()[rows]
+    # The middle groups stay in the order of the user's clusters.
+    return tree, columns | {"middle": refinement.labels}
+
+
+def _nest(levels: Levels, diagnosis: pd.DataFrame) -> pd.DataFrame:
+    """List the lineages, the middle groups from the best, and the fine ones."""
+    best_first = np.argsort(diagnosis["rank"].to_numpy(), kind="stable")
+    lineage = pd.factorize(levels.coarse_of_middle[best_first])[0]
+    place = np.argsort(best_first)[levels.middle_of_fine]
+    n_coarse, n_middle, n_fine = lineage.max() + 1, len(lineage), len(place)
+
+    def verdicts(parent: Array, of_only_child: Array, otherwise: str | None) -> Array:
+        return np.where(np.bincount(parent) == 1, of_only_child, np.array(otherwise, dtype=object))
+
+    rank, verdict = (diagnosis[own].to_numpy()[best_first] for own in ("rank", "verdict"))
+    best = np.unique(lineage, return_index=True)[1]
+    fine = [
+        tuple(np.flatnonzero(of_fine == number).tolist())
+        for of_fine in (lineage[place], place, np.arange(n_fine))
+        for number in range(of_fine.max() + 1)
+    ]
+    level = np.repeat([0, 1, 2], [n_coarse, n_middle, n_fine])
+    columns = {
+        "level": pd.Categorical.from_codes(level, pd.Index(LEVELS, dtype=object)),
+        "parent": [*[-1] * n_coarse, *lineage, *(n_coarse + place)],
+        "rank": [*rank[best], *rank, *rank[place]],
+        "verdict": [
+            *verdicts(lineage, verdict[best], None),
+            *verdict,
+            *verdicts(place, verdict, "subtype")[place],
+        ],
+        "label": [*[""] * n_coarse, *diagnosis.index[best_first], *[""] * n_fine],
+        "fine": fine,
+        "size": [levels.fine.sizes[list(own)].sum() for own in fine],
+    }
+    return pd.DataFrame(columns)
+
+
+def _compare(groups: pd.DataFrame, refinement: Refinement, fine: Communities) -> pd.DataFrame:
     """Set each group beside its siblings. An only child is set apart by what its parent is."""
-    analysis, subsample = refinement.middle_analysis, refinement.first.subsample
+    dataset, analysis = refinement.middle, refinement.middle_analysis
     network, genes = analysis.measured.network, analysis.advised.groups.genes
-    has_subtypes = fine.count > network.communities.count
+    n_jobs, has_subtypes = dataset.options.n_threads, fine.count > network.communities.count
     if has_subtypes:
         named = NamedCommunities(fine, pd.RangeIndex(fine.count))
-        network = measure_graph(dataset.neighbors.graph, named, dataset.options).network
+        options = replace(dataset.options, metrics=())
+        network = measure_graph(dataset.neighbors.graph, named, options).network
     comparer = None
-    if subsample is not None and genes is not None:
+    if (subsample := refinement.first.subsample) is not None and genes is not None:
         labels = fine.community[subsample.cells]
         if has_subtypes:
-            genes = subsample.sum_by(labels, fine.count, n_jobs=dataset.options.n_threads)
+            genes = subsample.sum_by(labels, fine.count, n_jobs=n_jobs)
         comparer = Comparer.of(subsample, genes, labels, dataset.batch)
-    flows = network.flows[:-1, :-1].toarray()
+    flows, parts = network.flows[:-1, :-1].toarray(), groups["fine"].tolist()
 
-    def compare(family: list[Group]) -> list[Beside]:
-        siblings = [group.fine for group in family]
+    def compare(family: Array) -> list[Beside]:
+        siblings = [parts[row] for row in family]
         return compare_siblings(
             siblings, flows, network.volume, comparer, dataset.n_genes, dataset.tuning
         )
 
-    groups = [group for lineage in lineages for group in lineage.walk()]
-    families = [own for own in (lineages, *(group.children for group in groups)) if len(own) > 1]
-    for family, found in zip(
-        families, thread_map(compare, families, dataset.options.n_threads), strict=True
-    ):
-        for group, beside in zip(family, found, strict=True):
-            group.beside = beside
-            group.closest = family[beside.closest] if beside.closest >= 0 else None
+    families = [rows for rows in groups.groupby("parent").indices.values() if len(rows) > 1]
+    found: list[tuple[Difference, str | None, int]] = [(NO_DIFFERENCE, None, -1)] * len(groups)
+    for family, besides in zip(families, thread_map(compare, families, n_jobs), strict=True):
+        for row, own in zip(family, besides, strict=True):
+            closest = family[own.closest] if own.closest >= 0 else -1
+            found[row] = own.difference, "gap" if own.has_gap else "gradient", closest
+    # Parents come first, so a lineage's evidence is handed down twice.
+    pairs: list[tuple[Part, ...]] = []
+    for row, parent in enumerate(groups["parent"]):
+        if found[row][1] is None and parent >= 0:
+            found[row] = found[parent]
+        closest = found[row][2]
+        pairs.append(tuple(sorted([parts[row], parts[closest]])) if closest >= 0 else ())
+
+    # Two groups that choose each other share one test.
+    tested, of_pair = list(set(pairs) - {()}), {}
     if comparer is not None:
-        _set_beyond_noise(groups, comparer, dataset.options.n_threads)
-    for group in groups:
-        if len(group.children) == 1:
-            (child,) = group.children
-            child.beside, child.closest = group.beside, group.closest
-            child.beyond_noise = group.beyond_noise
+        results = thread_map(lambda pair: comparer.beyond_noise(*pair), tested, n_jobs)
+        of_pair = dict(zip(tested, results, strict=True))
+    groups = groups.join(pd.DataFrame(found, columns=["difference", "boundary", "closest"]))
+    return groups.assign(beyond_noise=[of_pair.get(pair, np.nan) for pair in pairs])
 
 
-def _set_beyond_noise(groups: list[Group], comparer: Comparer, n_jobs: int) -> None:
-    """Test each group against its closest sibling. Two that choose each other share one test."""
-    pair_of = {own: tuple(sorted((own.fine, own.closest.fine))) for own in groups if own.closest}
-    pairs = list(set(pair_of.values()))
-    found = thread_map(lambda pair: comparer.beyond_noise(*pair), pairs, n_jobs)
-    of_pair = dict(zip(pairs, found, strict=True))
-    for group, pair in pair_of.items():
-        group.beyond_noise = of_pair[pair]
+def _in_order(groups: pd.DataFrame) -> pd.DataFrame:
+    """Put each group below its parent, and siblings by rank and size.
+
+    Those that a list of genes sets apart may be no types, and come last with the artefacts.
+    """
+    is_driven = np.array([own.is_driven_on_first_side for own in groups["difference"]])
+    is_doubtful = groups["verdict"].isin(ARTEFACTS) | is_driven
+    children = defaultdict(list)
+    for row in np.lexsort((-groups["size"], groups["rank"], is_doubtful)):
+        children[groups["parent"].iloc[row]].append(row)
+
+    def below(parent: int) -> Iterator[int]:
+        for row in children[parent]:
+            yield row
+            yield from below(row)
+
+    order = list(below(-1))
+    new_row = np.append(np.argsort(order), -1)
+    groups = groups.iloc[order].set_axis(np.arange(len(order)))
+    return groups.assign(parent=new_row[groups["parent"]], closest=new_row[groups["closest"]])
 
 
-def _order(family: list[Group], sizes: Array) -> None:
-    """Sort siblings by rank and size. Those that a list of genes sets apart may be no types."""
-
-    def place(group: Group) -> tuple[bool, int, int]:
-        is_doubtful = group.verdict in ARTEFACTS or group.difference.is_driven_on_first_side
-        return is_doubtful, group.rank, -sizes[list(group.fine)].sum()
-
-    family.sort(key=place)
-    for group in family:
-        _order(group.children, sizes)
-
-
-def _name(lineages: list[Group], taken: set[str]) -> None:
+def _labels(groups: pd.DataFrame, taken: set[str]) -> Array:
     """Call the lineages A, B, ..., and their fine groups A1, A2.1, A2.2, and so on."""
     # No label may be that of one of the user's clusters, such as "B". All have one length, to sort.
     stems = {label.rstrip("0123456789.") for label in taken}
     for length in count(1):
         spelt = map("".join, product(ascii_uppercase, repeat=length))
         free = [stem for stem in spelt if stem not in stems]
-        if len(free) >= len(lineages):
+        if len(free) >= (groups["level"] == "coarse").sum():
             break
-    for lineage, stem in zip(lineages, free, strict=False):
-        lineage.label = stem
-        for number, middle in enumerate(lineage.children, 1):
-            for place, subtype in enumerate(middle.children, 1):
-                suffix = f".{place}" if len(middle.children) > 1 else ""
-                subtype.label = f"{stem}{number}{suffix}"
-
-
-def _table(groups: list[Group], dataset: Dataset, fine: Communities) -> pd.DataFrame:
-    """Give a row per group. Other groups stand in it by their rows, to follow a renaming."""
-    row_of: dict[Group | None, int] = {None: -1} | {group: row for row, group in enumerate(groups)}
-    beside = [group.beside for group in groups]
-    boundary = [None if own is None else "gap" if own.has_gap else "gradient" for own in beside]
-    columns = {
-        "label": text_column([group.label for group in groups]),
-        "level": pd.Categorical([group.level for group in groups], pd.Index(LEVELS, dtype=object)),
-        "parent": [row_of[group.parent] for group in groups],
-        "rank": [group.rank for group in groups],
-        "size": [fine.sizes[list(group.fine)].sum() for group in groups],
-        "verdict": text_column([group.verdict for group in groups]),
-        "closest": [row_of[group.closest] for group in groups],
-        "beyond_noise": [group.beyond_noise for group in groups],
-        "boundary": text_column(boundary),
-        "n_samples": np.nan,
-    }
-    if dataset.batches is not None:
-        of_fine = cross_counts(fine, dataset.batches.communities).toarray()
-        counts = np.array([of_fine[list(group.fine)].sum(axis=0) for group in groups])
-        columns["n_samples"] = count_samples(counts, of_fine.sum(axis=0))
-    return pd.DataFrame(columns, index=np.arange(len(groups)))
-
-
-def _members(groups: list[Group], fine: Communities, clusters: Communities) -> pd.DataFrame:
-    """Count the cells that each fine group, by its row, has of each of the user's clusters."""
-    rows = [row for row, group in enumerate(groups) if group.level == "fine"]
-    counts = cross_counts(fine, clusters)[[groups[row].fine[0] for row in rows]].toarray()
-    place, source = np.nonzero(counts)
-    columns = {"row": np.array(rows)[place], "source": source, "n_cells": counts[place, source]}
-    return pd.DataFrame(columns, index=np.arange(len(place)))
-
-
-def _labels(groups: list[Group], level: str, fine: Communities) -> pd.Categorical:
-    own = [group for group in groups if group.level == level]
-    code_of_fine = np.full(fine.count + 1, -1)  # the last one serves unlabelled cells
-    for code, group in enumerate(own):
-        code_of_fine[list(group.fine)] = code
-    names = pd.Index([group.label for group in own], dtype=object)
-    return pd.Categorical.from_codes(code_of_fine[fine.community], names)
+    parent, labels = groups["parent"].to_numpy(), groups["label"].to_numpy(dtype=object, copy=True)
+    place = groups.groupby("parent").cumcount().to_numpy()
+    has_siblings = groups["parent"].duplicated(keep=False)
+    for row, level in enumerate(groups["level"]):
+        if level == "coarse":
+            labels[row] = free[place[row]]
+        elif level == "fine":
+            middle = parent[row]
+            suffix = f".{place[row] + 1}" if has_siblings[row] else ""
+            labels[row] = f"{labels[parent[middle]]}{place[middle] + 1}{suffix}"
+    return labels

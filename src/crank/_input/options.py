@@ -1,10 +1,10 @@
 """The settings of a ranking, checked before any work, and before NumPy is imported."""
 
 import os
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Iterable
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any
 
 from crank._messages import argument, listing, warn_unused
 
@@ -52,13 +52,6 @@ class Options:
                 "`model` needs the methods `membership`, `edge_probability` and "
                 "`community_edge_probability`. See `crank.CommunityModel`."
             )
-
-    @classmethod
-    def of_call(cls, arguments: Mapping[str, Any]) -> Self:
-        """Take the options from among a function's arguments, by their names."""
-        given = {field.name: arguments[field.name] for field in fields(cls)}
-        given["metrics"] = read_metrics(given["metrics"])
-        return cls(**given)
 
     def changed(self, *names: str) -> dict[str, bool]:
         """Tell which of these settings differ from their defaults."""

@@ -9,7 +9,7 @@ import pandas as pd
 from crank._input.communities import is_matrix, read_communities
 from crank._input.graphs import read_graph
 from crank._input.labels import check_unique
-from crank._input.options import Options
+from crank._input.options import Options, read_metrics
 from crank._messages import narrated, warn_unused
 from crank._rank.knowledge import align_model, read_extra_metrics, read_known_good
 from crank._rank.measurement import measure_graph, warn_about_graph, warn_about_ranking
@@ -103,7 +103,19 @@ def prioritize(
     2     4    12
     4     5    10
     """
-    options = Options.of_call(locals())
+    options = Options(
+        metrics=read_metrics(metrics),
+        use_weights=use_weights,
+        directed=directed,
+        calibrate=calibrate,
+        model=model,
+        alpha=alpha,
+        prior=prior,
+        n_bags=n_bags,
+        max_iter=max_iter,
+        random_state=random_state,
+        n_jobs=n_jobs,
+    )
     source = read_graph(graph, options)
     check_unique(source.nodes.names, "nodes share a name")
     named = read_communities(communities, source.nodes, threshold).on(source.nodes)

@@ -9,12 +9,12 @@ from crank._messages import argument, listing
 from crank._read.clusters import cell_nodes
 from crank._read.dataset import Neighbors
 from crank._read.lazy import load
+from crank._read.settings import Settings
 
 
-def find_neighbors(
-    adata: Any, options: Options, *, neighbors_key: str | None, obsp: str | None, adjacency: Any
-) -> Neighbors:
+def find_neighbors(adata: Any, options: Options, settings: Settings) -> Neighbors:
     """Resolve the three ways to name a graph, as scanpy's own tools do."""
+    neighbors_key, obsp, adjacency = settings.neighbors_key, settings.obsp, settings.adjacency
     if sum(choice is not None for choice in (neighbors_key, obsp, adjacency)) > 1:
         ways = f"{argument('neighbors_key')}, {argument('obsp')} and `adjacency`"
         raise ValueError(f"Pass only one of {ways}.")

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from crank._input.options import DEFAULT_EAGERNESS, check_eagerness, check_whole
-from crank._read.quality import Requested, read_request
+from crank._input.options import check_eagerness, check_whole
+from crank._read.quality import read_request
 
 #: The settings that say which expression to read.
 GENE_SETTINGS = ("layer", "use_raw", "gene_symbols", "ignore_genes")
@@ -20,13 +20,14 @@ class Settings:
     groupby: str | None = None
     use_rep: str | None = None
     batch_key: str | None = None
-    qc: Requested | None = None
+    #: Given in any form that users may pass, and held as `Requested`.
+    qc: Any = None
     eagerness: float | None = None
     n_genes: int | None = None
     layer: str | None = None
     use_raw: bool | None = None
     gene_symbols: str | None = None
-    ignore_genes: tuple[str, ...] | None = None
+    ignore_genes: Any = None
     neighbors_key: str | None = None
     obsp: str | None = None
     adjacency: Any = None
@@ -34,18 +35,12 @@ class Settings:
     directed: bool | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "qc", read_request(self.qc))
+        object.__setattr__(self, "ignore_genes", _read_genes(self.ignore_genes))
         if self.n_genes is not None:
             check_whole("n_genes", self.n_genes, minimum=0)
         if self.eagerness is not None:
             check_eagerness(self.eagerness)
-
-    @classmethod
-    def of_call(cls, arguments: Mapping[str, Any]) -> Self:
-        """Take the settings from among a function's arguments, by their names."""
-        given: dict[str, Any] = {field.name: arguments.get(field.name) for field in fields(cls)}
-        given["qc"] = read_request(given["qc"])
-        given["ignore_genes"] = _read_genes(given["ignore_genes"])
-        return cls(**given)
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> Self:
@@ -59,7 +54,7 @@ class Settings:
             given["qc"] = {
                 str(name): role or None for name, role in zip(given["qc"], roles, strict=True)
             }
-        return cls.of_call(given)
+        return cls(**{own.name: given.get(own.name) for own in fields(cls)})
 
     def as_stored(self) -> dict[str, Any]:
         """Give the settings that later calls can keep, in a form that h5ad and zarr can hold."""
@@ -74,9 +69,9 @@ class Settings:
         return stored
 
     @property
-    def eagerness_or_default(self) -> float:
-        """The eagerness to join with."""
-        return DEFAULT_EAGERNESS if self.eagerness is None else float(self.eagerness)
+    def columns(self) -> list[str | None]:
+        """The columns of `obs` that a result must not replace."""
+        return [self.groupby, self.batch_key]
 
 
 def given_only(**params: Any) -> dict[str, Any]:

@@ -59,20 +59,16 @@ class GeneIndex:
 
 def describe_clusters(diagnosis: StoredDiagnosis, genes: GeneIndex) -> dict[str, Record]:
     """Give each cluster's row, with its genes, its parts and its quality, best first."""
-    entry, params = diagnosis.entry, diagnosis.params
+    params, splits = diagnosis.params, diagnosis.splits
     markers = genes.records(diagnosis.markers, params)
-    reason_genes = genes.records(entry.get("reason_genes"), params)
+    reason_genes = genes.records(diagnosis.reason_genes, params)
     differences = genes.records(diagnosis.differences, params)
-    parts = _parts(
-        diagnosis.cluster_names,
-        entry.get("splits"),
-        genes.records(entry.get("split_genes"), params),
-    )
+    parts = _parts(diagnosis.cluster_names, splits.table, genes.records(splits.genes, params))
     quality = _quality(diagnosis.quality)
 
     clusters = {}
     rows = without_nan(diagnosis.table).to_dict("index").items()
-    for (name, row), template in zip(rows, entry["reasons"], strict=True):
+    for (name, row), template in zip(rows, diagnosis.reasons, strict=True):
         clusters[name] = row | {
             "reason_pieces": _reason_pieces(template, row, reason_genes),
             "markers": markers[name],
@@ -83,9 +79,7 @@ def describe_clusters(diagnosis: StoredDiagnosis, genes: GeneIndex) -> dict[str,
     return clusters
 
 
-def describe_joins(
-    table: pd.DataFrame, genes: dict[Hashable, list[Record]]
-) -> dict[str, list[Record]]:
+def list_joins(table: pd.DataFrame, genes: dict[Hashable, list[Record]]) -> dict[str, list[Record]]:
     """List the joins of each union in their order, from a table whose sides are named."""
     joins: dict[str, list[Record]] = defaultdict(list)
     for number, join in table.to_dict("index").items():
@@ -94,12 +88,10 @@ def describe_joins(
 
 
 def describe_proposals(diagnosis: StoredDiagnosis, genes: GeneIndex) -> dict[str, list[Record]]:
-    """List the joins that `merge` would make. Format 2 has only their unions."""
-    if "joins" not in diagnosis.entry:
-        return defaultdict(list)
+    """List the joins that `merge` would make."""
     names = diagnosis.cluster_names
-    table = name_sides(diagnosis.entry["joins"], names, diagnosis.table["merged"].reindex(names))
-    return describe_joins(table, genes.records(diagnosis.entry["join_genes"], diagnosis.params))
+    table = name_sides(diagnosis.joins.table, names, diagnosis.table["merged"].reindex(names))
+    return list_joins(table, genes.records(diagnosis.joins.genes, diagnosis.params))
 
 
 def describe_origins(
@@ -113,7 +105,7 @@ def describe_origins(
     # If the earlier clusters have changed since, the page does without their history.
     with suppress(ValueError), warnings.catch_warnings(action="ignore", category=UserWarning):
         stored = open_merge(adata, column)
-        joins = describe_joins(stored.table, genes.records(stored.genes, stored.params))
+        joins = list_joins(stored.table, genes.records(stored.genes, stored.params))
         split_genes = genes.records(stored.split_genes, stored.params)
         split_names = [] if stored.splits is None else list(stored.splits.index)
         row_of_split = {name: row for row, name in enumerate(split_names)}
@@ -153,10 +145,10 @@ def _reason_pieces(
 
 
 def _parts(
-    names: pd.Index, splits: pd.DataFrame | None, genes: dict[Hashable, list[Record]]
+    names: pd.Index, splits: pd.DataFrame, genes: dict[Hashable, list[Record]]
 ) -> dict[str, list[Record]]:
     parts: dict[str, list[Record]] = defaultdict(list)
-    if splits is not None:
+    if len(splits):
         part_names = name_parts(names, splits["source"])[split_part_numbers(len(names), splits)]
         for name, row in zip(part_names, splits.itertuples(), strict=True):
             parts[names[row.source]].append(

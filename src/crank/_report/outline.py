@@ -3,16 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from crank._advice.tree import Tree
 from crank._compute import Array
 from crank._graph.communities import Communities
 from crank._input.labels import NamedCommunities
 from crank._populations.cells import cross_counts
-from crank._store.tree import StoredTree
 from crank._verdicts import ARTEFACTS
 
 NOUNS = {"coarse": "lineage", "fine": "subtype", "union": "union"}
@@ -70,13 +70,6 @@ class Row:
         return 0 if self.parent is None else self.parent.depth + (not self.parent.is_redundant)
 
 
-class Levels(NamedTuple):
-    """A stored tree, and the cells' groups at each level, which fit it."""
-
-    tree: StoredTree
-    groups: dict[str, NamedCommunities]
-
-
 @dataclass(frozen=True)
 class Outline:
     """All rows, each after its parent, so that the leaves of any row follow each other."""
@@ -105,7 +98,7 @@ class Outline:
 def flat_outline(diagnosis: pd.DataFrame, clusters: NamedCommunities) -> Outline:
     """Put the clusters that `merge` would join under their union, where the best of them stands."""
     top: dict[tuple[str, bool], Row] = {}
-    # Format 2 let artefacts join.
+    # An artefact stands alone, whatever was stored.
     unions = diagnosis["merged"].astype(object).mask(diagnosis["verdict"].isin(ARTEFACTS))
     is_joined = unions.duplicated(keep=False) & unions.notna()
     for label, union in unions.items():
@@ -119,24 +112,24 @@ def flat_outline(diagnosis: pd.DataFrame, clusters: NamedCommunities) -> Outline
     )
 
 
-def tree_outline(levels: Levels) -> Outline:
+def tree_outline(tree: Tree, levels: dict[str, NamedCommunities]) -> Outline:
     """Nest the three levels as they were stored, with the user's clusters below."""
     of_stored: list[Row] = []
-    for number, group in enumerate(levels.tree.table.itertuples()):
+    for number, group in enumerate(tree.table.itertuples()):
         if group.parent < 0:
             of_stored.append(Row(group.level, group.label, group.label))
         else:
             of_stored.append(of_stored[group.parent].add(group.level, group.label))
         of_stored[-1].stored = number
 
-    fine, leaves = levels.groups["fine"], levels.groups.get("cluster", levels.groups["fine"])
+    fine, leaves = levels["fine"], levels.get("cluster", levels["fine"])
     if leaves is not fine:
         row_of = {row.label: row for row in of_stored if row.level == "fine"}
         above = fine.names[cross_counts(leaves.communities, fine.communities).argmax(axis=1)]
         for label, group in zip(leaves.names, above, strict=True):
             row_of[group].add("cluster", label, label.removesuffix(f" in {group}"))
     rows, leaf = _number([row for row in of_stored if row.parent is None], leaves)
-    cuts = [[row for row in rows if row.level == level] for level in levels.groups]
+    cuts = [[row for row in rows if row.level == level] for level in levels]
     return Outline(rows, leaf, cuts, "middle")
 
 

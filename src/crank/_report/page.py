@@ -104,7 +104,7 @@ def render(
         symbols = searchable_symbols(var, gene_symbols or params.get("gene_symbols"))
         data["genes"] = gene_table(outline, expression, subsample, genes, symbols)
 
-    n_cells = adata.obs.shape[0]
+    n_cells, said = adata.obs.shape[0], diagnosis.provenance.warnings
     return _template().render(
         title=title,
         n_cells=n_cells,
@@ -112,7 +112,7 @@ def render(
         is_tree=tree is not None,
         batches=batches,
         one_population=diagnosis.one_population and (tree is None or len(tree.table) == 3),
-        warnings=_as_sentences([*diagnosis.entry.get("warnings", []), *said_so_far()]),
+        warnings=_as_sentences([*([] if said is None else said), *said_so_far()]),
         unchecked=diagnosis.unchecked,
         batch_key=params.get("batch_key"),
         basis=layout and layout[0],
@@ -212,12 +212,12 @@ def _points(
 
 def _storage_key(diagnosis: StoredDiagnosis, outline: Outline, title: str) -> str:
     """Name the place in the browser for this report's decisions, and for no other's."""
-    entry = diagnosis.entry
+    provenance = diagnosis.provenance
     identity = [
         title,
         [(row.label, row.size) for row in outline.rows],
-        entry["cells"]["fingerprint"].tolist(),
-        sorted(entry.get("digests", {}).items()),
+        provenance.cells["fingerprint"].tolist(),
+        sorted((provenance.digests or {}).items()),
     ]
     return "crank:" + hashlib.blake2b(ascii(identity).encode(), digest_size=12).hexdigest()
 

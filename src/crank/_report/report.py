@@ -14,10 +14,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from crank._advice.analysis import analyse
 from crank._advice.diagnosis import diagnose_clusters
 from crank._advice.levels import LEVELS
 from crank._advice.reasons import log_evidence
 from crank._files import write_whole
+from crank._input.options import Options
 from crank._messages import info, narrated, notice, step
 from crank._names.marker_lists import match_marker_lists, read_given_labels
 from crank._read.basis import find_basis, read_basis
@@ -25,10 +27,10 @@ from crank._read.cell_order import hash_names
 from crank._read.clusters import check_adata, read_column
 from crank._read.dataset import Dataset
 from crank._read.genes import require_expression
-from crank._read.neighbors import check_modalities
+from crank._read.reader import read_dataset
 from crank._read.settings import Settings
 from crank._read.sources import has_genes
-from crank._report.outline import Levels, flat_outline, tree_outline
+from crank._report.outline import flat_outline, tree_outline
 from crank._report.page import Subject, render
 from crank._report.suggestions import Markers
 from crank._store import entries
@@ -41,8 +43,7 @@ from crank._store.continuation import (
 from crank._store.diagnosis import StoredDiagnosis, diagnosis_entry, name_diagnosis
 from crank._store.digests import is_unchanged
 from crank._store.fingerprint import fingerprints, follow
-from crank._store.judgement import Judgement
-from crank._store.tree import open_tree, read_levels
+from crank._store.tree import StoredTree, open_tree, read_levels
 from crank._words import count
 
 if TYPE_CHECKING:
@@ -137,15 +138,26 @@ def report(
     >>> "Follow up" in crank.report(adata, groupby="louvain").html
     True
     """
-    asked = Settings.of_call(locals())
+    asked = Settings(
+        use_rep=use_rep,
+        batch_key=batch_key,
+        qc=qc,
+        eagerness=eagerness,
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+        ignore_genes=ignore_genes,
+        neighbors_key=neighbors_key,
+        obsp=obsp,
+    )
     check_adata(adata)
     path = None if path is None else _check_path(Path(path).expanduser())
     column = last_shown_column(adata, groupby)
-    levels = _open_levels(adata, column)
-    asked = replace(asked, groupby=column if levels is None else levels.tree.key)
+    tree = _open_tree(adata, column)
+    asked = replace(asked, groupby=column if tree is None else tree.key)
     basis = find_basis(adata, None) if basis is None else basis
     layout = None if basis is None else read_basis(adata, basis)
-    subject = _subject(adata, asked, levels, markers)
+    subject = _subject(adata, asked, tree, markers)
 
     step("writing the page")
     page = render(subject, gene_symbols=gene_symbols, layout=layout, title=title)
@@ -163,7 +175,7 @@ def _check_path(path: Path) -> Path:
     return path
 
 
-def _open_levels(adata: Any, column: str) -> Levels | None:
+def _open_tree(adata: Any, column: str) -> StoredTree | None:
     """Open the tree that a column is a level of, if it still describes these cells."""
     key = entries.maker_of(adata, column)
     if key is None or "tree" not in adata.uns[key]:
@@ -179,7 +191,7 @@ def _open_levels(adata: Any, column: str) -> Levels | None:
             )
         }
         if stored == now:
-            return Levels(tree, groups)
+            return tree
     notice(
         f"the cells or clusters have changed since `crank.tl.refine`, so `obs[{column!r}]` is "
         "shown without its levels. Refine again for those."
@@ -187,27 +199,25 @@ def _open_levels(adata: Any, column: str) -> Levels | None:
     return None
 
 
-def _subject(adata: Any, asked: Settings, levels: Levels | None, given_markers: Any) -> Subject:
+def _subject(adata: Any, asked: Settings, tree: StoredTree | None, given_markers: Any) -> Subject:
     """Read the evidence as it is now, and diagnose it unless a stored diagnosis has done so."""
     assert asked.groupby is not None
     key, stored = _stored_diagnosis(adata, asked.groupby)
     diagnosis, dataset = _unverifiable_diagnosis(adata, stored, asked), None
     if diagnosis is None:
-        check_modalities(adata, None)
-        call = Judgement(adata, "diagnose", asked.groupby, keep_settings(adata, asked))
-        dataset = call.read()
+        settings = keep_settings(adata, asked)
+        dataset = read_dataset(adata, settings, Options())
     markers, names_from = _read_markers(adata, given_markers, dataset)
 
-    outline = None if levels is None else tree_outline(levels)
+    outline = None if tree is None else tree_outline(tree, read_levels(adata, tree.key))
     if outline is not None and dataset is not None and dataset.expression is not None:
         # One subsample then serves the check of the stored diagnosis, and the smallest rows.
         step("reading the genes")
         dataset.expression.subsample(outline.leaf.community, dataset.shuffled)
     if diagnosis is None:
         assert dataset is not None
-        diagnosis = _current_diagnosis(call, dataset, key, stored)
+        diagnosis = _current_diagnosis(adata, settings, dataset, key, stored)
     outline = outline or flat_outline(diagnosis.table, read_column(adata, asked.groupby))
-    tree = None if levels is None else levels.tree
     return Subject(adata, diagnosis, dataset, outline, tree, markers, names_from)
 
 
@@ -231,28 +241,27 @@ def _stored_diagnosis(adata: Any, column: str) -> tuple[str | None, dict[str, An
         if adata.uns[key]["tool"] == "diagnose" and judged_column(adata, key) == column:
             return key, entries.read(adata, key, "diagnose")
         if key == column and "diagnosis" in adata.uns[key]:
-            entry = entries.read(adata, key, "refine")
-            return key, entry["diagnosis"] | {"format_version": entry["format_version"]}
+            return key, entries.read(adata, key, "refine")["diagnosis"]
     return None, None
 
 
 def _current_diagnosis(
-    call: Judgement, dataset: Dataset, key: str | None, stored: dict[str, Any] | None
+    adata: Any, settings: Settings, dataset: Dataset, key: str | None, stored: dict[str, Any] | None
 ) -> StoredDiagnosis:
-    names = None if stored is None else _same_clusters(call.adata, stored)
-    if stored is not None and names is not None and is_unchanged(stored, dataset):
+    names = None if stored is None else _same_clusters(adata, stored)
+    if stored is not None and names is not None and is_unchanged(stored.get("digests"), dataset):
         return name_diagnosis(stored, names)
-    if key == call.column:
+    if key == settings.groupby:
         notice(
             "the evidence or the settings have changed since `crank.tl.refine`. The verdicts are "
             "new, but the levels are as they were stored."
         )
     elif key is not None:
         info(f"`uns[{key!r}]` was made from other evidence, so the clusters are diagnosed afresh")
-    tables = diagnose_clusters(dataset)
-    log_evidence(dataset, one_population=tables["one_population"])
+    diagnosis = diagnose_clusters(dataset, analyse(dataset))
+    log_evidence(dataset, one_population=diagnosis.one_population)
     own_names = pd.Series(dataset.clusters.names, dataset.clusters.names, dtype=object)
-    return name_diagnosis(diagnosis_entry(call, dataset, tables), own_names)
+    return name_diagnosis(diagnosis_entry(adata, settings, dataset, diagnosis), own_names)
 
 
 def _unverifiable_diagnosis(
@@ -262,7 +271,7 @@ def _unverifiable_diagnosis(
     if stored is None:
         return None
     lacks_graph = "obsp" not in stored["params"] or len(adata.obsp) == 0
-    lacks_genes = stored["format_version"] < 3 and "markers" in stored and not has_genes(adata)
+    lacks_genes = "digests" not in stored and "markers" in stored and not has_genes(adata)
     if not (lacks_graph or lacks_genes):
         return None
     given = asked.as_stored()

@@ -1,24 +1,28 @@
 """Let a call go on from the result that made or last judged its clusters."""
 
 from collections.abc import Callable, Collection
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from crank._compute import Array
-from crank._messages import argument, info, warn
+from crank._messages import argument, info, said_so_far, warn
 from crank._read.cell_order import hash_names, shuffle_cells
-from crank._read.clusters import DEFAULT_COLUMNS, find_column, read_column
+from crank._read.clusters import DEFAULT_COLUMNS, check_adata, find_column, read_column
+from crank._read.dataset import Dataset
 from crank._read.expression import Expression
 from crank._read.gene_names import read_var
 from crank._read.genes import read_expression, require_expression
 from crank._read.lazy import load
 from crank._read.modality import measure_names
-from crank._read.quality import has_usual_name
+from crank._read.neighbors import check_modalities
 from crank._read.settings import GENE_SETTINGS, Settings
 from crank._read.sources import has_genes, has_raw, layer_names
 from crank._store import entries
+from crank._store.fingerprint import fingerprints
+from crank._store.upgrade import stored_settings
 
 JUDGING_TOOLS = ("diagnose", "merge", "refine")
 GRAPH_SETTINGS = ("neighbors_key", "obsp", "adjacency")
@@ -95,6 +99,44 @@ def last_shown_column(adata: Any, groupby: str | None) -> str:
     return next(is_refined, None) or last_diagnosed_column(adata, None)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Provenance:
+    """What later calls need to know of how a result was made."""
+
+    #: Each cluster's `n_cells` and `fingerprint`, and the number of all cells.
+    cells: pd.DataFrame
+    n_obs: int
+    #: The arguments that later calls keep, and the embedding that scanpy had recorded.
+    settings: dict[str, Any]
+    graph_built_from: str = ""
+    #: Its place in time, since files do not keep the order of `uns`.
+    turn: int = 0
+    warnings: Array | None = None
+    #: For a diagnosis, a hash of each kind of evidence.
+    digests: dict[str, str] | None = None
+
+    @classmethod
+    def of(cls, adata: Any, settings: Settings, dataset: Dataset) -> Self:
+        """Describe the call that is running."""
+        turns = [_turn(adata.uns[key]) for key in latest_first(adata)]
+        return cls(
+            cells=fingerprints(dataset.cell_hashes, dataset.clusters),
+            n_obs=len(dataset.cell_hashes),
+            settings=settings.as_stored(),
+            graph_built_from=_recorded_embedding(adata, settings),
+            turn=max(turns, default=0) + 1,
+            warnings=np.array(said_so_far(), dtype=object) if said_so_far() else None,
+        )
+
+
+def resolve_settings(adata: Any, asked: Settings, tool: str) -> Settings:
+    """Find the clusters, and keep the settings of the result that this call goes on from."""
+    check_adata(adata)
+    check_modalities(adata, asked.adjacency)
+    column = default_column(adata, asked.groupby, tool)
+    return keep_settings(adata, replace(asked, groupby=column), tool)
+
+
 def keep_settings(
     adata: Any, asked: Settings, tool: str | None = None, only: Collection[str] = RULES.keys()
 ) -> Settings:
@@ -130,37 +172,6 @@ def read_kept_expression(adata: Any, asked: Settings) -> tuple[Expression, dict[
     shuffled = shuffle_cells(hash_names(adata))
     expression, params = read_expression(adata, shuffled, kept)
     return require_expression(expression), params, shuffled
-
-
-def record_settings(adata: Any, settings: Settings) -> dict[str, Any]:
-    """Give the parts of a result that later calls go on from."""
-    earlier = [_turn(adata.uns[key]) for key in entries.stored_keys(adata, *JUDGING_TOOLS)]
-    return {
-        "settings": settings.as_stored(),
-        "graph_built_from": _recorded_embedding(adata, settings),
-        # Files do not keep the order of `uns`.
-        "turn": max(earlier, default=0) + 1,
-    }
-
-
-def stored_settings(entry: Any) -> Settings:
-    """Read a result's settings. Older ones say less, so keep what cannot have been a default."""
-    if "settings" in entry:
-        return Settings.from_stored(load(entry["settings"]))
-    params = load(entry["params"])
-    if "given" in entry:
-        given = dict(load(entry["given"]))
-    else:
-        names = ("layer", "gene_symbols", "batch_key", "neighbors_key", "qc", "eagerness")
-        given = {name: params[name] for name in names if name in params}
-        if all(map(has_usual_name, given.get("qc", []))):
-            given.pop("qc", None)
-        if "neighbors_key" not in given and params.get("obsp") not in (None, "connectivities"):
-            given["obsp"] = params["obsp"]
-    usual_n_genes = 5 if entry["tool"] == "diagnose" else 3
-    defaults = {"use_weights": True, "directed": False, "n_genes": usual_n_genes}
-    given |= {name: params[name] for name, own in defaults.items() if params.get(name, own) != own}
-    return Settings.from_stored(given)
 
 
 def latest_first(adata: Any, *tools: str) -> list[str]:

@@ -5,48 +5,57 @@ from typing import Any
 
 import pandas as pd
 
-from crank._advice.diagnosis import UNCHECKED
-from crank._advice.merging import name_unions
+from crank._advice.diagnosis import UNCHECKED, Diagnosis
+from crank._advice.merging import Joins, name_unions
 from crank._advice.reasons import LABEL_COLUMNS, fill_reasons
+from crank._advice.splitting import Splits
 from crank._input.labels import text_index
 from crank._messages import warn
 from crank._read.clusters import read_column
 from crank._read.dataset import Dataset
+from crank._read.settings import Settings
 from crank._store import entries
+from crank._store.continuation import Provenance
 from crank._store.digests import digest_evidence
 from crank._store.fingerprint import (
     follow_by_names,
     renamed,
     with_dropped,
 )
-from crank._store.judgement import Judgement
 from crank._store.ranking import StoredRanking, open_ranking
 
 BY_CLUSTER = ("markers", "differences", "batches", "quality")
 
 
-@dataclass(frozen=True)
-class StoredDiagnosis:
-    """A result of `crank.tl.diagnose`. The parts that it could not check are None."""
+@dataclass(frozen=True, kw_only=True)
+class StoredDiagnosis(Diagnosis):
+    """A diagnosis under the labels that its clusters have now."""
 
-    table: pd.DataFrame
-    params: dict[str, Any]
-    unchecked: dict[str, str]
-    one_population: bool
-    ranking: StoredRanking
-    markers: pd.DataFrame | None
-    #: The genes between each cluster, as the first side, and its closest.
-    differences: pd.DataFrame | None
-    batches: pd.DataFrame | None
-    quality: pd.DataFrame | None
-    #: The entry as it is stored, and the current names of its `cells`, in their order.
-    entry: dict[str, Any]
+    provenance: Provenance
+    #: Each stored label's current one, and the current labels of all the clusters in their order.
+    names: pd.Series
     cluster_names: pd.Index
 
+    def as_ranking(self) -> StoredRanking:
+        """Give its informed ranking."""
+        column, n_ranked = self.params["groupby"], len(self.cluster_names)
+        return StoredRanking(
+            self.ranking, self.weights, self.markers, self.params, column, n_ranked, self.names
+        )
 
-def diagnosis_entry(call: Judgement, dataset: Dataset, tables: dict[str, Any]) -> dict[str, Any]:
+
+def diagnosis_entry(
+    adata: Any, settings: Settings, dataset: Dataset, diagnosis: Diagnosis
+) -> dict[str, Any]:
     """Give a diagnosis as it is stored."""
-    return call.entry(dataset, tables) | {"digests": digest_evidence(dataset)}
+    joins, splits = diagnosis.joins, diagnosis.splits
+    return entries.pack(diagnosis, Provenance.of(adata, settings, dataset)) | {
+        "joins": joins.table,
+        "join_genes": joins.genes,
+        "splits": splits.table,
+        "split_genes": splits.genes,
+        "digests": digest_evidence(dataset),
+    }
 
 
 def open_diagnosis(adata: Any, key: str) -> StoredDiagnosis:
@@ -59,41 +68,32 @@ def open_diagnosis(adata: Any, key: str) -> StoredDiagnosis:
 
 def name_diagnosis(entry: dict[str, Any], names: pd.Series) -> StoredDiagnosis:
     """Give a diagnosis whose stored names are mapped to `names`."""
-    params, stored_names = entry["params"], text_index(entry["cells"].index)
+    stored_names = text_index(entry["cells"].index)
     # Reasons still speak of the clusters that subsetting has dropped.
     cluster_names = with_dropped(names, stored_names)
     current_name = dict(zip(stored_names, cluster_names, strict=True))
 
     table = entry["table"].set_axis(text_index(entry["table"].index))
     labels = table[list(LABEL_COLUMNS)].astype(object).map(current_name.get)
-    genes = list(entry["reason_genes"]["symbol"]) if "reason_genes" in entry else []
+    reasons = fill_reasons(entry["reasons"], labels, list(entry["reason_genes"]["symbol"]))
     union = table["merged"].loc[stored_names].cat.codes.to_numpy()
     table = table.assign(
-        reason=pd.Series(fill_reasons(entry["reasons"], labels, genes), table.index, dtype=object),
+        reason=pd.Series(reasons, table.index, dtype=object),
         merged=pd.Series(name_unions(cluster_names, union), stored_names),
     )
-
-    parts = {part: renamed(entry[part], names) if part in entry else None for part in BY_CLUSTER}
-    ranking = StoredRanking(
-        table=renamed(entry["ranking"], names, "nearest"),
-        weights=entry["weights"],
-        markers=parts["markers"],
-        params=params,
-        column=params["groupby"],
-        n_ranked=len(stored_names),
-        names=names,
-    )
     unchecked = entry["unchecked"]
-    return StoredDiagnosis(
-        table=renamed(table, names, *LABEL_COLUMNS),
-        params=params,
-        unchecked={kind: str(unchecked[kind]) for kind in UNCHECKED if kind in unchecked},
-        one_population=bool(entry.get("one_population", False)),
-        ranking=ranking,
-        entry=entry,
-        cluster_names=cluster_names,
-        **parts,
-    )
+    current = {part: renamed(entry[part], names) for part in BY_CLUSTER if part in entry} | {
+        "table": renamed(table, names, *LABEL_COLUMNS),
+        "ranking": renamed(entry["ranking"], names, "nearest"),
+        "joins": Joins(entry["joins"], entry["join_genes"]),
+        "splits": Splits(entry["splits"], entry["split_genes"]),
+        "unchecked": {kind: str(unchecked[kind]) for kind in UNCHECKED if kind in unchecked},
+        "one_population": bool(entry["one_population"]),
+        "provenance": entries.unpack(Provenance, entry),
+        "names": names,
+        "cluster_names": cluster_names,
+    }
+    return entries.unpack(StoredDiagnosis, entry | current)
 
 
 def batch_counts(stored: pd.DataFrame) -> pd.DataFrame:
@@ -120,7 +120,7 @@ def open_any_ranking(adata: Any, key: str) -> StoredRanking:
     diagnosed = entries.stored_keys(adata, "diagnose")
     if key == "crank" and key not in adata.uns and entries.DIAGNOSIS_KEY in diagnosed:
         key = entries.DIAGNOSIS_KEY
-    return open_diagnosis(adata, key).ranking if key in diagnosed else open_ranking(adata, key)
+    return open_diagnosis(adata, key).as_ranking() if key in diagnosed else open_ranking(adata, key)
 
 
 def _warn_about_renamed_batches(adata: Any, entry: dict[str, Any]) -> None:

@@ -17,11 +17,11 @@ from crank._read.embedding import graph_rows
 from crank._read.expression import N_REFERENCE_CELLS
 
 
-def is_unchanged(entry: dict[str, Any], dataset: Dataset) -> bool:
+def is_unchanged(stored: dict[str, str] | None, dataset: Dataset) -> bool:
     """Tell whether a result was made from this evidence. Older ones have fewer digests."""
-    stored, now = entry.get("digests"), digest_evidence(dataset)
     if stored is None:
         return False
+    now = digest_evidence(dataset)
     if "clusters" not in stored:
         del now["clusters"]
     return stored == now

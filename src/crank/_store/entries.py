@@ -1,14 +1,18 @@
 """The stored format, which `docs/stored-format.md` describes: writing it and opening it."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
+from dataclasses import fields
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from crank._input.labels import holds_single_values
 from crank._messages import listing
 from crank._read.lazy import load, obs_column
+from crank._store.upgrade import upgraded
 from crank._verdicts import VERDICTS
+
+T = TypeVar("T")
 
 FORMAT_VERSION = 4
 #: An entry carries the oldest format that describes it, so that older releases can open it.
@@ -139,7 +143,20 @@ def read(adata: Any, key: str, tool: str) -> dict[str, Any]:
             f"`uns[{key!r}]` has format {entry['format_version']}, from a newer crank. "
             "Upgrade scanpy-crank to read it."
         )
-    return entry
+    return upgraded(entry)
+
+
+def pack(*records: Any) -> dict[str, Any]:
+    """Give the fields of some typed results as the parts of an entry, without the missing ones."""
+    return {
+        name: own for record in records for name, own in vars(record).items() if own is not None
+    }
+
+
+def unpack(kind: type[T], entry: Mapping[str, Any]) -> T:
+    """Take a typed result out of an entry."""
+    names = [own.name for own in fields(kind)]  # type: ignore[arg-type]
+    return kind(**{name: entry[name] for name in names if name in entry})
 
 
 def stored_keys(adata: Any, *tools: str) -> list[str]:

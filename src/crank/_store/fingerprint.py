@@ -15,13 +15,6 @@ from crank._input.labels import NamedCommunities, text_index
 from crank._messages import warn
 from crank._read.cell_order import hash_names
 from crank._read.clusters import read_column
-from crank._read.dataset import Dataset
-
-
-def identify_clusters(dataset: Dataset) -> dict[str, Any]:
-    """Give the parts of a stored result by which it recognises its clusters later."""
-    cells = fingerprints(dataset.cell_hashes, dataset.clusters)
-    return {"cells": cells, "n_obs": len(dataset.cell_hashes)}
 
 
 def fingerprints(hashes: Array, named: NamedCommunities) -> pd.DataFrame:

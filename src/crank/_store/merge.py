@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from crank._advice.gene_tables import list_genes
-from crank._advice.merging import Relabelling, name_sides
+from crank._advice.merging import Joins, name_sides
 from crank._advice.splitting import name_parts, split_part_numbers
 from crank._compute import Array
 from crank._input.labels import as_clusters, text_column, text_index
@@ -18,13 +18,13 @@ from crank._read.dataset import Dataset
 from crank._read.gene_names import with_symbols
 from crank._read.lazy import load, obs_column
 from crank._store import entries
+from crank._store.continuation import Provenance
 from crank._store.fingerprint import (
     fingerprints,
     follow,
     follow_by_names,
     with_dropped,
 )
-from crank._store.judgement import Judgement
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def open_merge(
     entry = entries.read(adata, key, tool)
     clusters = with_dropped(follow_by_names(adata, entry, tool), text_index(entry["cells"].index))
 
-    stored_parts, splits = entry.get("parts", entry["cells"]), entry.get("splits")
+    stored_parts, splits = entry["parts"], entry.get("splits")
     names, source = clusters, np.arange(len(clusters))
     if splits is not None:
         names = name_parts(clusters, splits["source"])
@@ -141,12 +141,16 @@ def current_labels(
     return stored
 
 
-def relabelling_entry(call: Judgement, dataset: Dataset, result: Relabelling) -> dict[str, Any]:
-    """Give a result of `merge` or `refine` as it is stored."""
-    entry = call.entry(dataset, result.tables)
-    if "parts" not in entry:
-        entry["cells"]["merged"] = result.merged
-    return entry | {"unions": fingerprints(dataset.cell_hashes, as_clusters(result.labels))}
+def merge_entry(
+    provenance: Provenance, dataset: Dataset, joins: Joins, merged: pd.Categorical
+) -> dict[str, Any]:
+    """Give a result of `merge` as it is stored. `merged` has the new label of each cluster."""
+    labels = merged.take(dataset.clusters.communities.community, allow_fill=True)
+    return entries.pack(provenance, joins) | {
+        "params": dataset.params,
+        "cells": provenance.cells.assign(merged=merged),
+        "unions": fingerprints(dataset.cell_hashes, as_clusters(labels)),
+    }
 
 
 def rescue_edits(adata: Any, key: str) -> dict[str, Any]:

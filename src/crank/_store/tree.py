@@ -1,16 +1,15 @@
 """Store the three levels of `refine`, and open them under the names that they have now."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from crank._advice.diagnosis import diagnose_clusters
 from crank._advice.gene_tables import list_genes
-from crank._advice.levels import find_levels
-from crank._advice.refining import describe_refinement, refine_clusters
-from crank._advice.tree import describe_tree
+from crank._advice.refining import Refinement
+from crank._advice.splitting import Splits
+from crank._advice.tree import Tree
 from crank._graph.communities import Communities
 from crank._input.labels import NamedCommunities, as_clusters, text_column, text_index
 from crank._populations.pieces import Pieces
@@ -19,49 +18,38 @@ from crank._read.dataset import Dataset
 from crank._read.gene_names import with_symbols
 from crank._store import entries
 from crank._store.continuation import judged_column
-from crank._store.diagnosis import diagnosis_entry
 from crank._store.fingerprint import fingerprints, follow_by_names, with_dropped
-from crank._store.judgement import USUAL_N_GENES, Judgement
-from crank._store.merge import current_labels, only_key, relabelling_entry
+from crank._store.merge import current_labels, only_key
 
 
 @dataclass(frozen=True)
-class StoredTree:
-    """The groups of all levels, each below its parent. Groups are referred to by their rows."""
+class StoredTree(Tree):
+    """A tree with its groups' current labels, and the current `cluster` of each of its members."""
 
     key: str
     params: dict[str, Any]
-    #: As it is stored, but with each group's current `label`.
-    table: pd.DataFrame
-    #: The genes of each row, as the first side, against its siblings.
-    genes: pd.DataFrame
-    #: The `n_cells` that the fine group in a `row` has of a user's `cluster`.
-    members: pd.DataFrame
 
 
-def refine_for_storing(
-    call: Judgement, dataset: Dataset, key: str, seed: int
-) -> tuple[dict[str, Any], dict[str, pd.Categorical]]:
-    """Give the entry of `refine`, and its three columns."""
-    refinement = refine_clusters(dataset, seed)
-    result = describe_refinement(dataset, refinement)
-
-    # The report on the middle level will find the diagnosis that it would make.
-    n_genes = USUAL_N_GENES["diagnose"] if call.settings.n_genes is None else dataset.n_genes
-    params = dataset.params | {"groupby": key, "n_genes": n_genes}
-    middle = replace(refinement.middle, params=params)
-    diagnosis = diagnose_clusters(middle, refinement.middle_analysis)
-    tree = describe_tree(
-        replace(dataset, params=params), refinement, find_levels(refinement), diagnosis["table"]
-    )
-
-    entry = relabelling_entry(call, dataset, result) | tree.tables
-    entry["params"]["random_state"] = seed
-    entry["diagnosis"] = diagnosis_entry(call, middle, diagnosis)
-    for level, labels in tree.labels.items():
-        entry[level] = fingerprints(dataset.cell_hashes, as_clusters(labels))
-    labels_of = tree.labels | {"middle": result.labels}
-    return entry, {column: labels_of[level] for level, column in entries.level_columns(key).items()}
+def tree_entry(
+    dataset: Dataset,
+    refinement: Refinement,
+    splits: Splits,
+    tree: Tree,
+    labels: dict[str, pd.Categorical],
+) -> dict[str, Any]:
+    """Give the parts of a result of `refine` that are about its splits and its levels."""
+    parts = {"n_cells": refinement.partition.parts.sizes, "merged": refinement.merged}
+    entry = {
+        "parts": pd.DataFrame(parts, np.arange(len(refinement.merged))),
+        "splits": splits.table,
+        "split_genes": splits.genes,
+        "tree": tree.table,
+        "tree_genes": tree.genes,
+        "members": tree.members,
+    }
+    for level, part in entries.FINGERPRINTS_OF.items():
+        entry[part] = fingerprints(dataset.cell_hashes, as_clusters(labels[level]))
+    return entry
 
 
 def open_tree(adata: Any, key: str | None) -> StoredTree:

@@ -14,7 +14,7 @@ from crank._read.cell_order import hash_names
 from crank._read.clusters import check_adata, describe_column, find_column, read_column
 from crank._read.graph_checks import warn_about_neighbors, warn_about_other_graph
 from crank._read.neighbors import check_modalities, find_neighbors
-from crank._read.settings import given_only
+from crank._read.settings import Settings, given_only
 from crank._store import entries
 from crank._store.fingerprint import fingerprints
 
@@ -79,9 +79,8 @@ def compare(
         )
     given = {column: read_column(adata, find_column(adata, column)) for column in groupby}
     clusterings = dict(sorted(given.items(), key=lambda item: len(item[1].names)))
-    neighbors = find_neighbors(
-        adata, options, neighbors_key=neighbors_key, obsp=obsp, adjacency=adjacency
-    )
+    graph = Settings(neighbors_key=neighbors_key, obsp=obsp, adjacency=adjacency)
+    neighbors = find_neighbors(adata, options, graph)
 
     tables, coarser = {}, None
     for column, named in clusterings.items():

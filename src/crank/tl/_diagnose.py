@@ -3,13 +3,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from crank._advice.analysis import analyse
 from crank._advice.diagnosis import diagnose_clusters
 from crank._advice.reasons import log_evidence
+from crank._input.options import Options
 from crank._messages import info, narrated
+from crank._read.reader import read_dataset
 from crank._read.settings import Settings
 from crank._store import entries
+from crank._store.continuation import resolve_settings
 from crank._store.diagnosis import diagnosis_entry
-from crank._store.judgement import Judgement
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -99,23 +102,40 @@ def diagnose(
     >>> crank.get.diagnosis(adata).loc["CD19+ B", "verdict"]
     'mixed'
     """
-    call = Judgement.begin(adata, "diagnose", Settings.of_call(locals()))
+    asked = Settings(
+        groupby=groupby,
+        use_rep=use_rep,
+        batch_key=batch_key,
+        qc=qc,
+        eagerness=eagerness,
+        n_genes=n_genes,
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+        ignore_genes=ignore_genes,
+        neighbors_key=neighbors_key,
+        obsp=obsp,
+        adjacency=adjacency,
+        use_weights=use_weights,
+        directed=directed,
+    )
+    settings = resolve_settings(adata, asked, "diagnose")
     entries.check_storable(key_added, "`key_added`")
     column = entries.verdict_column(key_added)
-    entries.check_writable(adata, key_added, reads=call.reads, writes=[column], copy=copy)
-    dataset = call.read(n_jobs)
+    entries.check_writable(adata, key_added, reads=settings.columns, writes=[column], copy=copy)
+    dataset = read_dataset(adata, settings, Options(n_jobs=n_jobs))
 
-    tables = diagnose_clusters(dataset)
+    diagnosis = diagnose_clusters(dataset, analyse(dataset))
 
-    verdicts = tables["table"]["verdict"].loc[dataset.clusters.names].array
+    verdicts = diagnosis.table["verdict"].loc[dataset.clusters.names].array
     per_cell = verdicts.take(dataset.clusters.communities.community, allow_fill=True)
-    entry = diagnosis_entry(call, dataset, tables)
+    entry = diagnosis_entry(adata, settings, dataset, diagnosis)
     target = adata.copy() if copy else adata
     entries.write(target, key_added, "diagnose", entry, {column: per_cell})
     info(
         f"diagnosed {len(verdicts)} clusters; added {key_added!r} to `uns`, and {column!r} to `obs`"
     )
-    log_evidence(dataset, one_population=tables["one_population"])
-    for sentence in tables["unchecked"].values():
+    log_evidence(dataset, one_population=diagnosis.one_population)
+    for sentence in diagnosis.unchecked.values():
         info(f"    {sentence}")
     return target if copy else None

@@ -3,13 +3,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from crank._advice.merging import merge_clusters
+from crank._advice.analysis import analyse
+from crank._advice.merging import describe_joins, name_unions
 from crank._advice.reasons import log_evidence
+from crank._input.options import Options
 from crank._messages import info, narrated
+from crank._read.reader import N_GENES_A_SIDE, read_dataset
 from crank._read.settings import Settings
 from crank._store import entries
-from crank._store.judgement import Judgement
-from crank._store.merge import relabelling_entry, rescue_edits
+from crank._store.continuation import Provenance, resolve_settings
+from crank._store.merge import merge_entry, rescue_edits
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -83,17 +86,38 @@ def merge(
     >>> adata.obs["louvain_merged"].nunique() < adata.obs["louvain"].nunique()
     True
     """
-    call = Judgement.begin(adata, "merge", Settings.of_call(locals()))
-    key = f"{call.column}_merged" if key_added is None else key_added
-    entries.check_column_writable(adata, key, "merge", reads=call.reads, copy=copy)
-    dataset = call.read(n_jobs)
+    asked = Settings(
+        groupby=groupby,
+        use_rep=use_rep,
+        batch_key=batch_key,
+        qc=qc,
+        eagerness=eagerness,
+        n_genes=n_genes,
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+        ignore_genes=ignore_genes,
+        neighbors_key=neighbors_key,
+        obsp=obsp,
+        adjacency=adjacency,
+        use_weights=use_weights,
+        directed=directed,
+    )
+    settings = resolve_settings(adata, asked, "merge")
+    key = f"{settings.groupby}_merged" if key_added is None else key_added
+    entries.check_column_writable(adata, key, "merge", reads=settings.columns, copy=copy)
+    options = Options(metrics=(), n_jobs=n_jobs)  # nothing is ranked
+    dataset = read_dataset(adata, settings, options, usual_n_genes=N_GENES_A_SIDE)
 
-    result = merge_clusters(dataset)
+    analysis = analyse(dataset)
+    merged = name_unions(dataset.clusters.names, analysis.advised.population)
+    joins = describe_joins(analysis.advised, dataset)
 
-    entry = relabelling_entry(call, dataset, result)
+    entry = merge_entry(Provenance.of(adata, settings, dataset), dataset, joins, merged)
+    labels = merged.take(dataset.clusters.communities.community, allow_fill=True)
     target = adata.copy() if copy else adata
-    entries.write(target, key, "merge", entry, {key: result.labels} | rescue_edits(adata, key))
-    n_before, n_after = len(dataset.clusters.names), len(result.labels.categories)
+    entries.write(target, key, "merge", entry, {key: labels} | rescue_edits(adata, key))
+    n_before, n_after = len(merged), len(merged.categories)
     info(f"joined {n_before} clusters into {n_after}; added {key!r} to `obs` and to `uns`")
-    log_evidence(dataset, one_population=result.one_population)
+    log_evidence(dataset, one_population=analysis.one_population)
     return target if copy else None

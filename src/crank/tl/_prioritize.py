@@ -9,7 +9,7 @@ import pandas as pd
 from crank._advice.analysis import join_unbarred
 from crank._advice.ranking import informed_scores
 from crank._input.labels import warn_about_unlabelled
-from crank._input.options import Options
+from crank._input.options import Options, read_metrics
 from crank._messages import info, listing, narrated, warn_unused
 from crank._rank.knowledge import align_model, read_extra_metrics, read_known_good
 from crank._rank.measurement import measure_graph, warn_about_ranking
@@ -18,12 +18,12 @@ from crank._rank.ranking import check_metrics, rank_communities, score_communiti
 from crank._read.clusters import (
     cell_nodes,
     check_adata,
+    read_obsm,
 )
 from crank._read.genes import auroc_marker_table
 from crank._read.graph_checks import warn_about_input
-from crank._read.neighbors import check_modalities
-from crank._read.reader import read_for_ranking
-from crank._read.settings import Settings
+from crank._read.reader import read_dataset
+from crank._read.settings import Settings, given_only
 from crank._read.sources import named_source
 from crank._store import entries
 from crank._store.ranking import membership_fingerprints, per_cell_fields
@@ -161,14 +161,42 @@ def prioritize(
     >>> crank.get.ranking(adata).index[0]
     'CD34+'
     """
-    settings, options = Settings.of_call(locals()), Options.of_call(locals())
+    settings = Settings(
+        groupby=groupby,
+        use_rep=use_rep,
+        batch_key=batch_key,
+        layer=layer,
+        use_raw=use_raw,
+        neighbors_key=neighbors_key,
+        obsp=obsp,
+        adjacency=adjacency,
+    )
+    options = Options(
+        metrics=read_metrics(metrics),
+        use_weights=use_weights,
+        directed=directed,
+        calibrate=calibrate,
+        model=model,
+        alpha=alpha,
+        prior=prior,
+        n_bags=n_bags,
+        max_iter=max_iter,
+        random_state=random_state,
+        n_jobs=n_jobs,
+    )
     check_adata(adata)
-    check_modalities(adata, adjacency)
     writes = entries.ranking_columns(key_added, from_obsm=obsm is not None)
     entries.check_writable(adata, key_added, reads=[groupby, batch_key], writes=writes, copy=copy)
 
-    dataset = read_for_ranking(adata, settings, options, obsm=obsm, threshold=threshold)
+    if obsm is None:
+        warn_unused("without `obsm`", threshold=threshold is not None)
+    elif groupby is not None:
+        raise ValueError("Pass either `groupby` or `obsm`, not both.")
+    from_obsm = None if obsm is None else read_obsm(adata, obsm, threshold)
+    dataset = read_dataset(adata, settings, options, only_as_asked=True, communities=from_obsm)
     named, params = dataset.clusters, dataset.params
+    if obsm is not None:
+        params |= given_only(obsm=obsm, threshold=threshold)
     is_informed = use_rep is not None or batch_key is not None
     entry: dict[str, Any] = {} if obsm is None else {"memberships": membership_fingerprints(named)}
     if model is not None:

@@ -3,14 +3,23 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from crank._advice.diagnosis import diagnose_clusters
+from crank._advice.levels import find_levels
+from crank._advice.merging import describe_joins
 from crank._advice.reasons import log_evidence
-from crank._input.options import check_whole
+from crank._advice.refining import refine_clusters
+from crank._advice.splitting import describe_splits
+from crank._advice.tree import build_tree
+from crank._input.options import Options, check_whole
 from crank._messages import info, listing, narrated, notice
+from crank._rank.auroc import N_MARKERS
+from crank._read.reader import N_GENES_A_SIDE, read_dataset
 from crank._read.settings import Settings
 from crank._store import entries
-from crank._store.judgement import Judgement
+from crank._store.continuation import Provenance, resolve_settings
+from crank._store.diagnosis import diagnosis_entry
 from crank._store.merge import rescue_edits
-from crank._store.tree import refine_for_storing
+from crank._store.tree import tree_entry
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -91,26 +100,63 @@ def refine(
     >>> levels.nunique().is_monotonic_increasing
     True
     """
-    call = Judgement.begin(adata, "refine", Settings.of_call(locals()))
+    asked = Settings(
+        groupby=groupby,
+        use_rep=use_rep,
+        batch_key=batch_key,
+        qc=qc,
+        eagerness=eagerness,
+        n_genes=n_genes,
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+        ignore_genes=ignore_genes,
+        neighbors_key=neighbors_key,
+        obsp=obsp,
+        adjacency=adjacency,
+        use_weights=use_weights,
+        directed=directed,
+    )
+    settings = resolve_settings(adata, asked, "refine")
     check_whole("random_state", random_state, minimum=0)
-    key = f"{call.column}_refined" if key_added is None else key_added
-    entries.check_column_writable(adata, key, "refine", reads=call.reads, copy=copy)
-    dataset = call.read(n_jobs)
+    key, seed = f"{settings.groupby}_refined" if key_added is None else key_added, int(random_state)
+    entries.check_column_writable(adata, key, "refine", reads=settings.columns, copy=copy)
+    # Without metrics, the passes for cohesion are spared. Only the middle level is ranked.
+    options = Options(metrics=(), n_jobs=n_jobs)
+    dataset = read_dataset(adata, settings, options, usual_n_genes=N_GENES_A_SIDE)
 
-    entry, columns = refine_for_storing(call, dataset, key, int(random_state))
+    # Split and join, which gives the middle level.
+    refinement = refine_clusters(dataset, seed)
+    parts, source = refinement.partition.parts, refinement.partition.source
+    splits, _ = describe_splits(dataset, refinement.first.subsample, parts, source)
+    joins = describe_joins(refinement.joined, dataset)
 
+    # Diagnose it as the report would, so that the report need not.
+    n_markers = N_MARKERS if settings.n_genes is None else dataset.n_genes
+    refinement = refinement.with_params(groupby=key, n_genes=n_markers)
+    diagnosis = diagnose_clusters(refinement.middle, refinement.middle_analysis)
+
+    # Find the lineages above it and the subtypes below it.
+    tree, labels = build_tree(dataset, refinement, find_levels(refinement), diagnosis.table)
+
+    entry = entries.pack(Provenance.of(adata, settings, dataset), joins)
+    entry |= tree_entry(dataset, refinement, splits, tree, labels)
+    entry["params"] = dataset.params | {"random_state": seed}
+    entry["diagnosis"] = diagnosis_entry(adata, settings, refinement.middle, diagnosis)
+    columns = {column: labels[level] for level, column in entries.level_columns(key).items()}
     target = adata.copy() if copy else adata
     entries.write(target, key, "refine", entry, columns | rescue_edits(adata, key))
-    n_coarse, n_middle, n_fine = (len(labels.categories) for labels in columns.values())
+
+    n_groups = tree.table["level"].value_counts()
     info(
-        f"split {entry['splits']['source'].nunique()} of {len(dataset.clusters.names)} clusters "
-        f"and made {len(entry['table'])} joins, which leaves {n_coarse} coarse, {n_middle} middle "
-        f"and {n_fine} fine groups; added {listing(columns)} to `obs`, and {key!r} to `uns`"
+        f"split {splits.table['source'].nunique()} of {len(dataset.clusters.names)} clusters and "
+        f"made {len(joins.table)} joins, which leaves {n_groups['coarse']} coarse, "
+        f"{n_groups['middle']} middle and {n_groups['fine']} fine groups; added {listing(columns)} "
+        f"to `obs`, and {key!r} to `uns`"
     )
     if dataset.expression is None:
         say = notice if dataset.n_genes else info
         say("without genes no subtype can be shown, so the fine level is the middle one")
-    log_evidence(
-        dataset, one_population=entry["diagnosis"]["one_population"] and n_fine == n_middle
-    )
+    has_subtypes = n_groups["fine"] > n_groups["middle"]
+    log_evidence(dataset, one_population=diagnosis.one_population and not has_subtypes)
     return target if copy else None

@@ -1,0 +1,45 @@
+"""Bring an entry of an older format up to the current one. Nothing else knows those formats."""
+
+from typing import Any
+
+import pandas as pd
+
+from crank._advice.gene_tables import difference_table
+from crank._read.lazy import load
+from crank._read.quality import has_usual_name
+from crank._read.settings import Settings
+
+
+def upgraded(entry: dict[str, Any]) -> dict[str, Any]:
+    """Fill in what an entry's format lacked."""
+    if entry["tool"] in ("diagnose", "merge", "refine") and "settings" not in entry:
+        entry = entry | {"settings": stored_settings(entry).as_stored()}
+    if entry["tool"] == "diagnose" and entry["format_version"] < 3:
+        no_genes = difference_table(None, [], pd.RangeIndex(0))
+        columns = ["first_part", "second_part", "source"]
+        nothing = pd.DataFrame(columns=columns, dtype=int)
+        lacking = dict.fromkeys(["reason_genes", "join_genes", "split_genes"], no_genes)
+        return lacking | {"joins": nothing, "splits": nothing, "one_population": False} | entry
+    if entry["tool"] == "merge":
+        return {"parts": entry["cells"]} | entry
+    return entry
+
+
+def stored_settings(entry: Any) -> Settings:
+    """Read a result's settings. Older ones say less, so keep what cannot have been a default."""
+    if "settings" in entry:
+        return Settings.from_stored(load(entry["settings"]))
+    params = load(entry["params"])
+    if "given" in entry:
+        given = dict(load(entry["given"]))
+    else:
+        names = ("layer", "gene_symbols", "batch_key", "neighbors_key", "qc", "eagerness")
+        given = {name: params[name] for name in names if name in params}
+        if all(map(has_usual_name, given.get("qc", []))):
+            given.pop("qc", None)
+        if "neighbors_key" not in given and params.get("obsp") not in (None, "connectivities"):
+            given["obsp"] = params["obsp"]
+    usual_n_genes = 5 if entry["tool"] == "diagnose" else 3
+    defaults = {"use_weights": True, "directed": False, "n_genes": usual_n_genes}
+    given |= {name: params[name] for name, own in defaults.items() if params.get(name, own) != own}
+    return Settings.from_stored(given)

@@ -140,3 +140,8 @@ def find_labels(labels: Iterable[Any], names: pd.Index, what: str) -> Array:
             f"{what} has unknown labels: {listing(wanted[found < 0])}. Use {listing(names)}."
         )
     return found
+
+
+def as_objects(names: pd.Categorical) -> Array:
+    """Give names as an array, with None for the missing ones."""
+    return np.array([*names.categories, None], dtype=object)[names.codes]

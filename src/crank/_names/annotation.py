@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import Array
-from crank._input.labels import text_column, text_index
+from crank._input.labels import as_objects, text_column, text_index
 from crank._messages import warn
-from crank._names.naming import Names, as_objects, continue_names, spread_decisions
+from crank._names.naming import Names, continue_names, spread_decisions
 from crank._read.cell_order import HASH_BITS, hash_marks, hash_names
-from crank._read.clusters import read_column
-from crank._read.lazy import obs_column
+from crank._read.clusters import read_column, read_texts
 from crank._store import entries
+from crank._store.ownership import coarse_column
 
 #: A cell's hash leaves this many bits of a signed integer for that of its name.
 NAME_BITS = 63 - HASH_BITS
@@ -30,7 +30,7 @@ class Round(NamedTuple):
 
 def read_names(adata: Any, key: str) -> Names:
     """Read a column of names. If `annotate` wrote it, tell those from the labels that it kept."""
-    finest = _read(adata, key)
+    finest = read_texts(adata, key)
     if key not in entries.stored_keys(adata, "annotate"):
         return Names(finest, finest, ~pd.isna(finest))
     entry = entries.read(adata, key, "annotate")
@@ -39,10 +39,10 @@ def read_names(adata: Any, key: str) -> Names:
     has_dropped = entry.get("has_dropped", table["drop"].any())
     is_decided = np.where(pd.isna(finest), has_dropped, ~finest.isin(text_index(labels)))
 
-    column = entries.coarse_column(key)
+    column = coarse_column(key)
     if "written_coarse" not in entry or column not in adata.obs.columns:
         return Names(finest, finest, is_decided)
-    return Names(finest, _read(adata, column), is_decided)
+    return Names(finest, read_texts(adata, column), is_decided)
 
 
 def annotation_entry(
@@ -70,7 +70,7 @@ def annotation_entry(
         "has_dropped": bool(pd.isna(finest[names.is_decided]).any()),
         "written": _mark_keeping_edits(adata, key, names.finest, _written(adata, before)),
     }
-    columns, column = {key: names.finest}, entries.coarse_column(key)
+    columns, column = {key: names.finest}, coarse_column(key)
     is_own = column in adata.obs.columns and "written_coarse" in before
     if column in adata.obs.columns and not is_own:
         if names.do_nest:
@@ -98,11 +98,6 @@ def _sizes(table: pd.DataFrame) -> dict[str, int]:
     return dict(zip(text_index(table.index), table["cells"], strict=True))
 
 
-def _read(adata: Any, column: str) -> pd.Categorical:
-    values = pd.Categorical(obs_column(adata, column))
-    return pd.Categorical.from_codes(values.codes, text_index(values.categories))
-
-
 def _mark(adata: Any, names: pd.Categorical) -> Array:
     """Give one number per cell: the hash of its own name, followed by that of the name it has."""
     hashes = hash_marks(text_index(names.categories).to_numpy()) % np.uint64(2**NAME_BITS)
@@ -117,7 +112,7 @@ def _mark_keeping_edits(
     marks = _mark(adata, names)
     if written is None or column not in adata.obs.columns:
         return marks
-    now = _read(adata, column)
+    now = read_texts(adata, column)
     marks_now = _mark(adata, now)
     # Cells that were renamed or added since have no record, so go by the names that were in use.
     has_record = pd.Index(marks_now >> NAME_BITS).isin(written >> NAME_BITS)

@@ -14,7 +14,8 @@ from crank._names.naming import Names, spread_decisions
 from crank._read.clusters import DEFAULT_COLUMNS, find_column, read_column
 from crank._read.lazy import obs_column
 from crank._store import entries
-from crank._store.continuation import latest_first
+from crank._store.entries import latest_first
+from crank._store.ownership import level_columns
 from crank._store.tree import read_levels
 
 
@@ -86,8 +87,7 @@ def _on_tree(adata: Any, decisions: list[Decision], groupby: str | None) -> Roun
         keys = [
             key
             for key in keys
-            if groupby
-            in (*entries.level_columns(key).values(), adata.uns[key]["params"]["groupby"])
+            if groupby in (*level_columns(key).values(), adata.uns[key]["params"]["groupby"])
         ]
     errors = []
     for key in keys:
@@ -109,7 +109,7 @@ def _on_tree(adata: Any, decisions: list[Decision], groupby: str | None) -> Roun
 
 
 def _on_levels(adata: Any, decisions: list[Decision], key: str) -> Round:
-    levels, columns = read_levels(adata, key), entries.level_columns(key)
+    levels, columns = read_levels(adata, key), level_columns(key)
     columns["cluster"] = str(adata.uns[key]["params"]["groupby"])
     decided = {}
     for level, column in columns.items():
@@ -129,9 +129,7 @@ def _usual_columns(adata: Any) -> list[str]:
     )
     diagnosed = [str(adata.uns[key]["params"]["groupby"]) for key in diagnoses]
     levels = [
-        own
-        for key in entries.stored_keys(adata, "refine")
-        for own in entries.level_columns(key).values()
+        own for key in entries.stored_keys(adata, "refine") for own in level_columns(key).values()
     ]
     made = [*entries.stored_keys(adata, "refine", "merge"), *levels]
     columns = [*diagnosed, *DEFAULT_COLUMNS, *made]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import MOST, Array
-from crank._input.labels import NamedCommunities
+from crank._input.labels import NamedCommunities, as_objects
 
 
 class Names(NamedTuple):
@@ -79,11 +79,6 @@ def continue_names(earlier: Names, later: Names) -> Names:
     ]
     is_decided = earlier.is_decided | later.is_decided
     return Names(_in_order(finest, order), _in_order(broadest, order), is_decided)
-
-
-def as_objects(names: pd.Categorical) -> Array:
-    """Give names as an array, with None for the missing ones."""
-    return np.array([*names.categories, None], dtype=object)[names.codes]
 
 
 def _in_order(names: Array, order: Array | list[str]) -> pd.Categorical:

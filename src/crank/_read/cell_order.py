@@ -25,3 +25,10 @@ def hash_names(adata: Any) -> Array:
 def shuffle_cells(hashes: Array) -> Array:
     """List the cells in an order that looks random, and follows their names and not their rows."""
     return np.argsort(hashes, kind="stable")
+
+
+def cell_ids(adata: Any) -> pd.Index:
+    """Give each cell a number that follows its name. Cells that share a name count up from it."""
+    hashes = pd.util.hash_array(text_index(adata.obs_names).to_numpy(), categorize=False)
+    ids = pd.Series(hashes.view(np.int64))
+    return pd.Index(ids if ids.is_unique else ids + ids.groupby(ids).cumcount(), name="cell")

@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from crank._input.communities import read_memberships
-from crank._input.labels import NamedCommunities, holds_single_values, is_continuous, read_labels
+from crank._input.labels import (
+    NamedCommunities,
+    holds_single_values,
+    is_continuous,
+    read_labels,
+    text_column,
+    text_index,
+)
 from crank._input.nodes import Nodes
 from crank._messages import argument, listing, warn
 from crank._read.dataset import ClusterColumn
@@ -56,6 +63,14 @@ def find_column(adata: Any, groupby: str | None) -> str:
 def read_column(adata: Any, name: str) -> NamedCommunities:
     """Read a column of labels, which are named by their text."""
     return _as_clusters(read_labels(obs_column(adata, name), f"`obs[{name!r}]`"))
+
+
+def read_texts(adata: Any, name: str) -> pd.Categorical:
+    """Read any column as text, even one that holds no clusters any more."""
+    column = obs_column(adata, name)
+    values = pd.Categorical(column if holds_single_values(column) else column.map(str))
+    texts = text_column(text_index(values.categories))
+    return texts.take(values.codes, allow_fill=True)
 
 
 def read_obsm(adata: Any, key: str, threshold: float | None) -> NamedCommunities:

@@ -29,8 +29,8 @@ from crank._report.methods import methods_paragraph
 from crank._report.outline import Outline, Row
 from crank._report.rows import add_samples, add_tree, compare_leaves, fill_rows
 from crank._report.suggestions import Markers, add_suggestions
-from crank._store import entries
 from crank._store.diagnosis import StoredDiagnosis
+from crank._store.ownership import level_columns
 from crank._store.tree import StoredTree
 from crank._verdicts import VERDICT_COLORS, VERDICTS
 from crank._words import count, number, percent
@@ -152,7 +152,7 @@ def _number_lists(markers: Markers | None, genes: GeneIndex) -> list[Record]:
 
 def _rows_for_script(subject: Subject) -> list[Record]:
     adata, outline, column = subject.adata, subject.outline, subject.diagnosis.params["groupby"]
-    columns = {"cluster": column} if subject.tree is None else entries.level_columns(column)
+    columns = {"cluster": column} if subject.tree is None else level_columns(column)
     colors: dict[Row, str] = {}
     for level in dict.fromkeys([outline.base, *(row.level for row in outline.rows)]):
         own = [row for row in outline.rows if row.level == level]

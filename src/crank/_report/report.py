@@ -23,7 +23,6 @@ from crank._input.options import Options
 from crank._messages import info, narrated, notice, step
 from crank._names.marker_lists import match_marker_lists, read_given_labels
 from crank._read.basis import find_basis, read_basis
-from crank._read.cell_order import hash_names
 from crank._read.clusters import check_adata, read_column
 from crank._read.dataset import Dataset
 from crank._read.genes import require_expression
@@ -34,15 +33,12 @@ from crank._report.outline import flat_outline, tree_outline
 from crank._report.page import Subject, render
 from crank._report.suggestions import Markers
 from crank._store import entries
-from crank._store.continuation import (
-    judged_column,
-    keep_settings,
-    last_shown_column,
-    latest_first,
-)
+from crank._store.continuation import keep_settings, last_shown_column
 from crank._store.diagnosis import StoredDiagnosis, diagnosis_entry, name_diagnosis
 from crank._store.digests import is_unchanged
-from crank._store.fingerprint import fingerprints, follow
+from crank._store.entries import judged_column, latest_first
+from crank._store.fingerprint import follow_column
+from crank._store.ownership import owner_of
 from crank._store.tree import StoredTree, open_tree, read_levels
 from crank._words import count
 
@@ -177,7 +173,7 @@ def _check_path(path: Path) -> Path:
 
 def _open_tree(adata: Any, column: str) -> StoredTree | None:
     """Open the tree that a column is a level of, if it still describes these cells."""
-    key = entries.maker_of(adata, column)
+    key = owner_of(adata, column)
     if key is None or "tree" not in adata.uns[key]:
         return None
     with suppress(ValueError), warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -290,5 +286,4 @@ def _unverifiable_diagnosis(
 
 def _same_clusters(adata: Any, stored: dict[str, Any]) -> pd.Series | None:
     """Map a diagnosis's clusters to the current ones, if those are the very same cells."""
-    now = fingerprints(hash_names(adata), read_column(adata, stored["params"]["groupby"]))
-    return follow(stored["cells"], now, subset=False)
+    return follow_column(adata, stored["params"]["groupby"], stored["cells"], n_obs=0)

@@ -15,13 +15,14 @@ from crank._read.dataset import Dataset
 from crank._read.expression import Expression
 from crank._read.gene_names import read_var
 from crank._read.genes import read_expression, require_expression
-from crank._read.lazy import load
 from crank._read.modality import measure_names
 from crank._read.neighbors import check_modalities
 from crank._read.settings import GENE_SETTINGS, Settings
 from crank._read.sources import has_genes, has_raw, layer_names
 from crank._store import entries
+from crank._store.entries import judged_column, latest_first, turn_of
 from crank._store.fingerprint import fingerprints
+from crank._store.ownership import owner_of
 from crank._store.upgrade import stored_settings
 
 JUDGING_TOOLS = ("diagnose", "merge", "refine")
@@ -118,7 +119,7 @@ class Provenance:
     @classmethod
     def of(cls, adata: Any, settings: Settings, dataset: Dataset) -> Self:
         """Describe the call that is running."""
-        turns = [_turn(adata.uns[key]) for key in latest_first(adata)]
+        turns = [turn_of(adata.uns[key]) for key in latest_first(adata, *JUDGING_TOOLS)]
         return cls(
             cells=fingerprints(dataset.cell_hashes, dataset.clusters),
             n_obs=len(dataset.cell_hashes),
@@ -144,7 +145,10 @@ def keep_settings(
     assert asked.groupby is not None
     key = _predecessor(adata, asked.groupby, tool)
     if key is None and tool != "diagnose":
-        key = next((key for key in latest_first(adata) if adata.uns[key]["tool"] != tool), None)
+        key = next(
+            (key for key in latest_first(adata, *JUDGING_TOOLS) if adata.uns[key]["tool"] != tool),
+            None,
+        )
         only = [name for name in only if RULES[name].for_any_clusters]
     if key is None:
         return asked
@@ -174,17 +178,6 @@ def read_kept_expression(adata: Any, asked: Settings) -> tuple[Expression, dict[
     return require_expression(expression), params, shuffled
 
 
-def latest_first(adata: Any, *tools: str) -> list[str]:
-    """List the keys of some judging tools' results. Of older ones, the usual diagnosis leads."""
-    keys = entries.stored_keys(adata, *(tools or JUDGING_TOOLS))
-    return sorted(keys, key=lambda key: (-_turn(adata.uns[key]), key != entries.DIAGNOSIS_KEY))
-
-
-def judged_column(adata: Any, key: str) -> str:
-    """Name the clusters that a stored result was made from."""
-    return str(adata.uns[key]["params"]["groupby"])
-
-
 def _diagnosed_columns(adata: Any) -> list[str]:
     """List the columns with a diagnosis: that of the usual key, and then the latest first."""
     keys = sorted(latest_first(adata, "diagnose"), key=lambda key: key != entries.DIAGNOSIS_KEY)
@@ -198,24 +191,35 @@ def _predecessor(adata: Any, column: str, tool: str | None) -> str | None:
     Running a tool again is how users change their mind, so it never goes on from itself. Nor does
     a second diagnosis go on from the calls that went on from the first.
     """
-    judges = [key for key in latest_first(adata) if judged_column(adata, key) == column]
+    judges = [
+        key for key in latest_first(adata, *JUDGING_TOOLS) if judged_column(adata, key) == column
+    ]
     if tool == "diagnose" and any(adata.uns[key]["tool"] == tool for key in judges):
         judges = []
     keys = [key for key in judges if adata.uns[key]["tool"] != tool]
-    maker = entries.maker_of(adata, column)
-    if key := next((key for key in latest_first(adata) if key in (*keys, maker)), None):
+    maker = owner_of(adata, column)
+    if key := next(
+        (key for key in latest_first(adata, *JUDGING_TOOLS) if key in (*keys, maker)), None
+    ):
         return key
     if maker is None:
         return None
     # `annotate` made it, which has no settings. So go on from the clusters that were named.
     named = judged_column(adata, maker)
     sources = (named, _source_column(adata, named))
-    return next((key for key in latest_first(adata) if judged_column(adata, key) in sources), None)
+    return next(
+        (
+            key
+            for key in latest_first(adata, *JUDGING_TOOLS)
+            if judged_column(adata, key) in sources
+        ),
+        None,
+    )
 
 
 def _source_column(adata: Any, column: str) -> str | None:
     """Name the column that crank made this one from."""
-    maker = entries.maker_of(adata, column)
+    maker = owner_of(adata, column)
     return None if maker is None else judged_column(adata, maker)
 
 
@@ -232,10 +236,6 @@ def _void_settings(adata: Any, asked: Settings, earlier: Settings, entry: Any) -
     if _recorded_embedding(adata, earlier) != entry.get("graph_built_from", ""):
         void.add("use_rep")
     return void
-
-
-def _turn(entry: Any) -> int:
-    return int(load(entry.get("turn", 0)))
 
 
 def _recorded_embedding(adata: Any, settings: Settings) -> str:

@@ -49,6 +49,12 @@ def follow(then: pd.DataFrame, now: pd.DataFrame, *, subset: bool) -> pd.Series 
     return pd.Series(now.index, index=stored[origin], dtype=object)
 
 
+def follow_column(adata: Any, column: str, then: pd.DataFrame, n_obs: int) -> pd.Series | None:
+    """Do as `follow`, for a column that had these fingerprints when there were `n_obs` cells."""
+    now = fingerprints(hash_names(adata), read_column(adata, column))
+    return follow(then, now, subset=adata.obs.shape[0] < n_obs)
+
+
 def follow_by_names(adata: Any, entry: dict[str, Any], tool: str) -> pd.Series:
     """Map a stored result's clusters to the current ones, with a warning if any are different."""
     column, stored = entry["params"]["groupby"], text_index(entry["cells"].index)
@@ -56,13 +62,11 @@ def follow_by_names(adata: Any, entry: dict[str, Any], tool: str) -> pd.Series:
     if column not in adata.obs.columns:
         warn(f"`obs[{column!r}]` is gone, so the stored result cannot be checked. {rerun}")
         return pd.Series(stored, index=stored, dtype=object)
-    subset = adata.obs.shape[0] < entry["n_obs"]
-    now = fingerprints(hash_names(adata), read_column(adata, column))
-    if (names := follow(entry["cells"], now, subset=subset)) is None:
+    if (names := follow_column(adata, column, entry["cells"], entry["n_obs"])) is None:
         raise ValueError(
             f"The cells or clusters in `obs[{column!r}]` changed after `crank.tl.{tool}`. {rerun}"
         )
-    if subset:
+    if adata.obs.shape[0] < entry["n_obs"]:
         warn(f"The object was subset since, and the result describes it as it was. {rerun}")
     elif (names != names.index).any():
         warn(f"The clusters were renamed since; showing the new names. {rerun}")

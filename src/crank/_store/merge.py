@@ -12,17 +12,15 @@ from crank._advice.splitting import name_parts, split_part_numbers
 from crank._compute import Array
 from crank._input.labels import as_clusters, text_column, text_index
 from crank._messages import listing, warn
-from crank._read.cell_order import hash_names
 from crank._read.clusters import read_column
 from crank._read.dataset import Dataset
 from crank._read.gene_names import with_symbols
-from crank._read.lazy import load, obs_column
 from crank._store import entries
 from crank._store.continuation import Provenance
 from crank._store.fingerprint import (
     fingerprints,
-    follow,
     follow_by_names,
+    follow_column,
     with_dropped,
 )
 
@@ -130,14 +128,10 @@ def current_labels(
     """
     if column not in adata.obs.columns:
         return stored
-    now = read_column(adata, column)
-    if then is not None:
-        subset = adata.obs.shape[0] < n_obs
-        names = follow(then, fingerprints(hash_names(adata), now), subset=subset)
-        if names is not None:
-            return with_dropped(names, text_index(stored)).to_numpy()
-    if not now.names.isin(stored).all():
-        warn(f"`obs[{column!r}]` was changed since, so its clusters are shown by their old names.")
+    if then is not None and (names := follow_column(adata, column, then, n_obs)) is not None:
+        return with_dropped(names, text_index(stored)).to_numpy()
+    if then is not None or not read_column(adata, column).names.isin(stored).all():
+        warn(f"`obs[{column!r}]` was edited since, so its groups are shown as crank made them.")
     return stored
 
 
@@ -151,27 +145,3 @@ def merge_entry(
         "cells": provenance.cells.assign(merged=merged),
         "unions": fingerprints(dataset.cell_hashes, as_clusters(labels)),
     }
-
-
-def rescue_edits(adata: Any, key: str) -> dict[str, Any]:
-    """Give new names to the columns that are about to be replaced, if they were edited since."""
-    rescued: dict[str, Any] = {}
-    for level, column in entries.level_columns(key).items():
-        then = adata.uns.get(key, {}).get(entries.FINGERPRINTS_OF[level])
-        if column in adata.obs.columns and then is not None:
-            rescued |= _rescue(adata, column, load(then)["n_cells"])
-    return rescued
-
-
-def _rescue(adata: Any, column: str, then: pd.Series) -> dict[str, Any]:
-    labels = obs_column(adata, column)
-    now = labels.value_counts().loc[lambda counts: counts > 0]
-    written = then.set_axis(text_index(then.index)).reindex(text_index(now.index), fill_value=0)
-    # Subsetting only ever takes cells away.
-    if (now.to_numpy() <= written.to_numpy()).all():
-        return {}
-    name = f"{column}_edited"
-    while name in adata.obs.columns:
-        name += "'"
-    warn(f"`obs[{column!r}]` was edited since crank wrote it. It is kept as `obs[{name!r}]`.")
-    return {name: labels.array}

@@ -15,6 +15,7 @@ from crank._read.clusters import find_column, read_column, read_obsm
 from crank._read.lazy import obs_column
 from crank._store import entries
 from crank._store.fingerprint import fingerprints, follow, renamed
+from crank._store.ownership import COMMUNITY_FIELD, RANKING_FIELDS
 
 RERUN = "Run `crank.tl.prioritize` again."
 
@@ -54,11 +55,9 @@ def per_cell_fields(
     # Ranks stay integers unless some are missing; scanpy cannot plot nullable integers.
     rank = ranking.rank if n_cells.sum() == len(labels) else np.append(ranking.rank, np.nan)
     values = [rank[labels], np.append(ranking.score, np.nan)[labels], *per_cell]
-    fields: dict[str, Any] = dict(zip(entries.OBS_FIELDS, values, strict=True))
+    fields: dict[str, Any] = dict(zip(RANKING_FIELDS, values, strict=True))
     if name_community:
-        fields[entries.COMMUNITY_FIELD] = pd.Categorical.from_codes(
-            labels, measured.names.rename(None)
-        )
+        fields[COMMUNITY_FIELD] = pd.Categorical.from_codes(labels, measured.names.rename(None))
     return fields, pd.DataFrame({"n_cells": n_cells}, index=measured.names)[n_cells > 0]
 
 
@@ -66,7 +65,7 @@ def open_ranking(adata: Any, key: str) -> StoredRanking:
     """Follow renaming and subsetting with a warning; refuse clusters that have changed."""
     entry = entries.read(adata, key, "prioritize")
     params, table, markers = entry["params"], entry["table"], entry.get("markers")
-    column = params.get("groupby", f"{key}_{entries.COMMUNITY_FIELD}")
+    column = params.get("groupby", f"{key}_{COMMUNITY_FIELD}")
     everyone = text_index(table.index)
     names = _current_names(adata, key, column, entry)
     remaining = everyone[:0]
@@ -150,7 +149,7 @@ def _fits_the_cells(
     adata: Any, key: str, entry: dict[str, Any], named: NamedCommunities, names: pd.Series
 ) -> bool:
     """Check that each cell is still in its stored community, with its stored probability."""
-    first, current = read_column(adata, f"{key}_{entries.COMMUNITY_FIELD}")
+    first, current = read_column(adata, f"{key}_{COMMUNITY_FIELD}")
     stored = pd.Series(names.index, index=names.to_numpy()).loc[current]
     chosen = np.append(named.names.get_indexer(stored), -1)[first.community]
     members = named.communities

@@ -17,9 +17,10 @@ from crank._read.clusters import read_column
 from crank._read.dataset import Dataset
 from crank._read.gene_names import with_symbols
 from crank._store import entries
-from crank._store.continuation import judged_column
+from crank._store.entries import judged_column
 from crank._store.fingerprint import fingerprints, follow_by_names, with_dropped
 from crank._store.merge import current_labels, only_key
+from crank._store.ownership import level_columns
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def open_tree(adata: Any, key: str | None) -> StoredTree:
 
     table, members = entry["tree"], entry["members"]
     labels = table["label"].to_numpy(dtype=object, copy=True)
-    for level, column in entries.level_columns(key).items():
+    for level, column in level_columns(key).items():
         is_own = (table["level"] == level).to_numpy()
         then = entry[entries.FINGERPRINTS_OF[level]]
         labels[is_own] = current_labels(adata, column, then, entry["n_obs"], labels[is_own])
@@ -103,7 +104,7 @@ def tree_table(adata: Any, stored: StoredTree, gene_symbols: str | None) -> pd.D
 
 def read_levels(adata: Any, key: str) -> dict[str, NamedCommunities]:
     """Read the three columns as they are now, and below them any of the user's clusters."""
-    columns = entries.level_columns(key)
+    columns = level_columns(key)
     if gone := [column for column in columns.values() if column not in adata.obs.columns]:
         raise ValueError(f"`obs[{gone[0]!r}]` is gone. Run `crank.tl.refine` again.")
     levels = {level: read_column(adata, column) for level, column in columns.items()}

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from crank._gene_lists import GENE_LISTS
 from crank._read.gene_names import with_symbols
-from crank._store import entries
+from crank._store.ownership import level_columns
 from crank._store.tree import StoredTree, open_tree
 from crank._verdicts import ARTEFACTS
 from crank.pl import _canvas as canvas
@@ -132,7 +132,7 @@ def _gene_texts(adata: AnnData, stored: StoredTree, symbols: str | None, n_genes
 
 
 def _lineage_colors(adata: AnnData, stored: StoredTree) -> pd.Series:
-    table, column = stored.table, entries.level_columns(stored.key)["coarse"]
+    table, column = stored.table, level_columns(stored.key)["coarse"]
     lineage = table["label"].where(table["level"] == "coarse").ffill()
     return lineage.map(cluster_colors(adata, column, pd.Index(lineage.unique(), dtype=object)))
 

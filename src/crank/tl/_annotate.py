@@ -11,7 +11,7 @@ from crank._names.annotation import annotation_entry
 from crank._names.decided import round_of_decisions, round_of_subset
 from crank._names.decisions import read_decisions
 from crank._read.clusters import check_adata
-from crank._store import entries
+from crank._store.ownership import claim, save
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -78,7 +78,7 @@ def annotate(
         latest = round_of_subset(adata, decisions, key_added if groupby is None else groupby)
     else:
         latest = round_of_decisions(adata, read_decisions(decisions), groupby)
-    entries.check_column_writable(adata, key_added, "annotate", reads=[latest.column], copy=copy)
+    claim(adata, key_added, "annotate", [key_added], reads=[latest.column], copy=copy)
     entry, columns = annotation_entry(adata, key_added, latest)
     is_decided, is_missing = latest.names.is_decided, pd.isna(latest.names.finest)
     if not is_decided.any():
@@ -86,11 +86,10 @@ def annotate(
             "Nothing was named or dropped. Type names in the report, and save the decisions again."
         )
 
-    target = adata.copy() if copy else adata
-    entries.write(target, key_added, "annotate", entry, columns)
+    result = save(adata, key_added, "annotate", entry, columns, copy=copy)
     info(
         f"named {(is_decided & ~is_missing).sum():,} cells and dropped "
         f"{(is_decided & is_missing).sum():,}; added {listing(columns)} to `obs`, and "
         f"{key_added!r} to `uns`"
     )
-    return target if copy else None
+    return result

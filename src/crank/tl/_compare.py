@@ -15,8 +15,8 @@ from crank._read.clusters import check_adata, describe_column, find_column, read
 from crank._read.graph_checks import warn_about_neighbors, warn_about_other_graph
 from crank._read.neighbors import check_modalities, find_neighbors
 from crank._read.settings import Settings, given_only
-from crank._store import entries
 from crank._store.fingerprint import fingerprints
+from crank._store.ownership import claim, save
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -71,7 +71,7 @@ def compare(
     groupby = [groupby] if isinstance(groupby, str) else list(groupby)
     check_adata(adata)
     check_modalities(adata, adjacency)
-    entries.check_writable(adata, key_added, reads=groupby, writes=[], copy=copy)
+    claim(adata, key_added, "compare", [], reads=groupby, copy=copy)
     if not 2 <= len(set(groupby)) == len(groupby):
         raise ValueError(
             "`groupby` must list two or more different columns of `obs`. "
@@ -99,7 +99,6 @@ def compare(
         "summary": summarize(tables),
         "cells": pd.concat([fingerprints(hashes, named) for named in clusterings.values()]),
     }
-    target = adata.copy() if copy else adata
-    entries.write(target, key_added, "compare", entry, {})
+    result = save(adata, key_added, "compare", entry, {}, copy=copy)
     info(f"compared {len(tables)} clusterings; added {key_added!r} to `uns`")
-    return target if copy else None
+    return result

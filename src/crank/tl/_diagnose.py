@@ -10,9 +10,9 @@ from crank._input.options import Options
 from crank._messages import info, narrated
 from crank._read.reader import read_dataset
 from crank._read.settings import Settings
-from crank._store import entries
 from crank._store.continuation import resolve_settings
 from crank._store.diagnosis import diagnosis_entry
+from crank._store.ownership import check_storable, claim, save, verdict_column
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -120,9 +120,9 @@ def diagnose(
         directed=directed,
     )
     settings = resolve_settings(adata, asked, "diagnose")
-    entries.check_storable(key_added, "`key_added`")
-    column = entries.verdict_column(key_added)
-    entries.check_writable(adata, key_added, reads=settings.columns, writes=[column], copy=copy)
+    check_storable(key_added, "`key_added`")
+    column = verdict_column(key_added)
+    claim(adata, key_added, "diagnose", [column], reads=settings.columns, copy=copy)
     dataset = read_dataset(adata, settings, Options(n_jobs=n_jobs))
 
     diagnosis = diagnose_clusters(dataset, analyse(dataset))
@@ -130,12 +130,11 @@ def diagnose(
     verdicts = diagnosis.table["verdict"].loc[dataset.clusters.names].array
     per_cell = verdicts.take(dataset.clusters.communities.community, allow_fill=True)
     entry = diagnosis_entry(adata, settings, dataset, diagnosis)
-    target = adata.copy() if copy else adata
-    entries.write(target, key_added, "diagnose", entry, {column: per_cell})
+    result = save(adata, key_added, "diagnose", entry, {column: per_cell}, copy=copy)
     info(
         f"diagnosed {len(verdicts)} clusters; added {key_added!r} to `uns`, and {column!r} to `obs`"
     )
     log_evidence(dataset, one_population=diagnosis.one_population)
     for sentence in diagnosis.unchecked.values():
         info(f"    {sentence}")
-    return target if copy else None
+    return result

@@ -10,9 +10,9 @@ from crank._input.options import Options
 from crank._messages import info, narrated
 from crank._read.reader import N_GENES_A_SIDE, read_dataset
 from crank._read.settings import Settings
-from crank._store import entries
 from crank._store.continuation import Provenance, resolve_settings
-from crank._store.merge import merge_entry, rescue_edits
+from crank._store.merge import merge_entry
+from crank._store.ownership import claim, save
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -105,7 +105,7 @@ def merge(
     )
     settings = resolve_settings(adata, asked, "merge")
     key = f"{settings.groupby}_merged" if key_added is None else key_added
-    entries.check_column_writable(adata, key, "merge", reads=settings.columns, copy=copy)
+    claim(adata, key, "merge", [key], reads=settings.columns, copy=copy)
     options = Options(metrics=(), n_jobs=n_jobs)  # nothing is ranked
     dataset = read_dataset(adata, settings, options, usual_n_genes=N_GENES_A_SIDE)
 
@@ -115,9 +115,8 @@ def merge(
 
     entry = merge_entry(Provenance.of(adata, settings, dataset), dataset, joins, merged)
     labels = merged.take(dataset.clusters.communities.community, allow_fill=True)
-    target = adata.copy() if copy else adata
-    entries.write(target, key, "merge", entry, {key: labels} | rescue_edits(adata, key))
+    result = save(adata, key, "merge", entry, {key: labels}, copy=copy)
     n_before, n_after = len(merged), len(merged.categories)
     info(f"joined {n_before} clusters into {n_after}; added {key!r} to `obs` and to `uns`")
     log_evidence(dataset, one_population=analysis.one_population)
-    return target if copy else None
+    return result

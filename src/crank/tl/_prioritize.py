@@ -25,7 +25,7 @@ from crank._read.graph_checks import warn_about_input
 from crank._read.reader import read_dataset
 from crank._read.settings import Settings, given_only
 from crank._read.sources import named_source
-from crank._store import entries
+from crank._store.ownership import check_storable, claim, ranking_columns, save
 from crank._store.ranking import membership_fingerprints, per_cell_fields
 
 if TYPE_CHECKING:
@@ -185,8 +185,8 @@ def prioritize(
         n_jobs=n_jobs,
     )
     check_adata(adata)
-    writes = entries.ranking_columns(key_added, from_obsm=obsm is not None)
-    entries.check_writable(adata, key_added, reads=[groupby, batch_key], writes=writes, copy=copy)
+    writes = ranking_columns(key_added, from_obsm=obsm is not None)
+    claim(adata, key_added, "prioritize", writes, reads=settings.columns, copy=copy)
 
     if obsm is None:
         warn_unused("without `obsm`", threshold=threshold is not None)
@@ -204,7 +204,7 @@ def prioritize(
     gold = read_known_good(known_good, named.names)
     supplied = read_extra_metrics(extra_metrics, named, pd.RangeIndex(adata.obs.shape[0]))
     for name in supplied:
-        entries.check_storable(name, "The name of an extra metric")
+        check_storable(name, "The name of an extra metric")
     if "markers" in options.metrics:
         source = named_source(adata, layer, use_raw)
         entry["markers"] = markers = auroc_marker_table(adata, source, named, options.n_threads)
@@ -242,11 +242,10 @@ def prioritize(
         "cells": cells,
         "n_obs": adata.obs.shape[0],
     }
-    target = adata.copy() if copy else adata
     columns = {f"{key_added}_{field}": values for field, values in fields.items()}
-    entries.write(target, key_added, "prioritize", entry, columns)
+    result = save(adata, key_added, "prioritize", entry, columns, copy=copy)
     info(
         f"ranked {len(named.names)} clusters; added {key_added!r} to `uns`, and "
         f"{listing(columns)} to `obs`"
     )
-    return target if copy else None
+    return result

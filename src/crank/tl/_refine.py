@@ -18,7 +18,7 @@ from crank._read.settings import Settings
 from crank._store import entries
 from crank._store.continuation import Provenance, resolve_settings
 from crank._store.diagnosis import diagnosis_entry
-from crank._store.merge import rescue_edits
+from crank._store.ownership import claim, level_columns, save
 from crank._store.tree import tree_entry
 
 if TYPE_CHECKING:
@@ -120,7 +120,7 @@ def refine(
     settings = resolve_settings(adata, asked, "refine")
     check_whole("random_state", random_state, minimum=0)
     key, seed = f"{settings.groupby}_refined" if key_added is None else key_added, int(random_state)
-    entries.check_column_writable(adata, key, "refine", reads=settings.columns, copy=copy)
+    claim(adata, key, "refine", level_columns(key).values(), reads=settings.columns, copy=copy)
     # Without metrics, the passes for cohesion are spared. Only the middle level is ranked.
     options = Options(metrics=(), n_jobs=n_jobs)
     dataset = read_dataset(adata, settings, options, usual_n_genes=N_GENES_A_SIDE)
@@ -143,9 +143,8 @@ def refine(
     entry |= tree_entry(dataset, refinement, splits, tree, labels)
     entry["params"] = dataset.params | {"random_state": seed}
     entry["diagnosis"] = diagnosis_entry(adata, settings, refinement.middle, diagnosis)
-    columns = {column: labels[level] for level, column in entries.level_columns(key).items()}
-    target = adata.copy() if copy else adata
-    entries.write(target, key, "refine", entry, columns | rescue_edits(adata, key))
+    columns = {column: labels[level] for level, column in level_columns(key).items()}
+    result = save(adata, key, "refine", entry, columns, copy=copy)
 
     n_groups = tree.table["level"].value_counts()
     info(
@@ -159,4 +158,4 @@ def refine(
         say("without genes no subtype can be shown, so the fine level is the middle one")
     has_subtypes = n_groups["fine"] > n_groups["middle"]
     log_evidence(dataset, one_population=diagnosis.one_population and not has_subtypes)
-    return target if copy else None
+    return result

@@ -356,7 +356,8 @@ def test_a_tree_that_no_longer_fits_gives_way_and_says_so(refined, change):
             del refined.obs["leiden_refined_fine"]
     report = quietly(crank.report, refined)
     assert data_of(report)["base"] == "cluster"
-    assert "shown without its levels" in Page(report).text
+    said = "no longer the default" if change == "clustered again" else "shown without its levels"
+    assert said in Page(report).text
 
 
 def test_a_tree_without_the_users_clusters_or_with_new_evidence_is_still_shown(refined):

@@ -18,16 +18,11 @@ from crank._names.suggestions import suggest_from_labels, suggest_from_lists
 from crank._read.clusters import check_adata, read_column
 from crank._read.gene_names import with_symbols
 from crank._read.settings import Settings
-from crank._store import entries
 from crank._store.comparison import open_comparison
-from crank._store.continuation import (
-    last_diagnosed_column,
-    last_shown_column,
-    read_kept_expression,
-)
-from crank._store.diagnosis import open_diagnosis
+from crank._store.continuation import read_kept_expression
+from crank._store.default_column import column_to_show
+from crank._store.diagnosis import default_diagnosis, open_any_ranking, open_diagnosis
 from crank._store.merge import open_merge, split_table
-from crank._store.ranking import open_ranking
 from crank._store.tree import open_tree, tree_table
 
 if TYPE_CHECKING:
@@ -57,7 +52,8 @@ def ranking(adata: AnnData, key: str = "crank") -> pd.DataFrame:
     adata
         The object that was ranked.
     key
-        The `key_added` of that call.
+        The `key_added` of that call. Without a ranking, the default gives the order of the
+        diagnosis, or else of the middle level of :func:`crank.tl.refine`.
 
     Returns
     -------
@@ -75,7 +71,7 @@ def ranking(adata: AnnData, key: str = "crank") -> pd.DataFrame:
     >>> crank.get.ranking(adata).loc["Dendritic", "nearest"]
     'CD14+ Monocyte'
     """
-    return open_ranking(adata, key).table
+    return open_any_ranking(adata, key).table
 
 
 def diagnosis(adata: AnnData, key: str = "crank_diagnosis") -> pd.DataFrame:
@@ -89,7 +85,8 @@ def diagnosis(adata: AnnData, key: str = "crank_diagnosis") -> pd.DataFrame:
     adata
         The object that was diagnosed.
     key
-        The `key_added` of that call.
+        The `key_added` of that call, or of :func:`crank.tl.refine` for its middle level. Without a
+        diagnosis, that level is the default.
 
     Returns
     -------
@@ -248,7 +245,7 @@ def markers(adata: AnnData, key: str = "crank", *, gene_symbols: str | None = No
         An object that was diagnosed, or ranked with `'markers'` among the `metrics`.
     key
         The `key_added` of that call. The default takes the ranking's markers if it has any, and
-        else those of the diagnosis.
+        else those of the diagnosis, or of the middle level of :func:`crank.tl.refine`.
     gene_symbols
         A column of `var` with the names to show. The default is that of the stored call.
 
@@ -268,18 +265,13 @@ def markers(adata: AnnData, key: str = "crank", *, gene_symbols: str | None = No
     >>> "CD79A" in crank.get.markers(adata).loc["CD19+ B", "gene"].tolist()
     True
     """
-    diagnosed = entries.stored_keys(adata, "diagnose")
-    if (
-        key == "crank"
-        and entries.DIAGNOSIS_KEY in diagnosed
-        and "markers" not in adata.uns.get(key, {})
-    ):
-        key = entries.DIAGNOSIS_KEY
-    stored = open_diagnosis(adata, key) if key in diagnosed else open_ranking(adata, key)
+    if key == "crank" and "markers" not in adata.uns.get(key, {}):
+        key = default_diagnosis(adata) or key
+    stored = open_any_ranking(adata, key)
     if stored.markers is None:
         raise KeyError(
-            f"`uns[{key!r}]` has no markers. Run `crank.tl.diagnose` on an object with genes, or "
-            "`crank.tl.prioritize` with 'markers' in `metrics`."
+            f"`uns[{key!r}]` has no markers. Run `crank.tl.refine` or `crank.tl.diagnose` on an "
+            "object with genes, or `crank.tl.prioritize` with 'markers' in `metrics`."
         )
     table = stored.markers.loc[stored.table.index[stored.table.index.isin(stored.markers.index)]]
     return with_symbols(adata, table, stored.params, gene_symbols)
@@ -306,8 +298,8 @@ def differences(
     first, second
         The labels of the two clusters. Either may be a list of labels.
     groupby
-        The column of `obs`. The default is that of the stored diagnosis, or else `'leiden'` or
-        `'louvain'`.
+        The column of `obs`. The default is the one that has these labels, among those that crank
+        has refined or diagnosed, `'leiden'` and `'louvain'`.
     n_genes
         The most genes to give for each side.
     layer, use_raw, gene_symbols
@@ -332,12 +324,12 @@ def differences(
     """
     check_adata(adata)
     check_whole("n_genes", n_genes, minimum=1)
-    column = last_diagnosed_column(adata, groupby)
-    clusters, names = read_column(adata, column)
     first, second = (
-        find_labels(labels if pd.api.types.is_list_like(labels) else [labels], names, argument)
-        for labels, argument in ((first, "`first`"), (second, "`second`"))
+        list(own) if pd.api.types.is_list_like(own) else [own] for own in (first, second)
     )
+    column = column_to_show(adata, groupby, first + second)
+    clusters, names = read_column(adata, column)
+    first, second = find_labels(first, names, "`first`"), find_labels(second, names, "`second`")
     if len(first) == 0 or len(second) == 0 or set(first) & set(second):
         raise ValueError(
             "`first` and `second` must name different clusters, and at least one each."
@@ -395,17 +387,21 @@ def suggestions(
     'B cell'
     """
     check_adata(adata)
-    column = last_shown_column(adata, groupby)
+    column = column_to_show(adata, groupby)
     clusters = read_column(adata, column)
     if (labels := read_given_labels(adata, markers)) is not None:
-        return suggest_from_labels(labels, clusters).table
-
-    asked = Settings(groupby=column, layer=layer, use_raw=use_raw)
-    expression, params, shuffled = read_kept_expression(adata, asked)
-    lists = match_marker_lists(adata, markers, use_raw=params["use_raw"])
-    subsample = expression.subsample(clusters.communities.community, shuffled)
-    table = suggest_from_lists(lists, subsample, clusters).table
-    table.attrs["missing"] = list(dict.fromkeys(g for own in lists.values() for g in own.missing))
+        table = suggest_from_labels(labels, clusters).table
+    else:
+        asked = Settings(groupby=column, layer=layer, use_raw=use_raw)
+        expression, params, shuffled = read_kept_expression(adata, asked)
+        lists = match_marker_lists(adata, markers, use_raw=params["use_raw"])
+        subsample = expression.subsample(clusters.communities.community, shuffled)
+        table = suggest_from_lists(lists, subsample, clusters).table
+        missing = (gene for own in lists.values() for gene in own.missing)
+        table.attrs["missing"] = list(dict.fromkeys(missing))
+    # By these, `annotate` finds the clusters again, and notices if they have changed.
+    sizes = dict(zip(clusters.names, clusters.communities.sizes.tolist(), strict=True))
+    table.attrs |= {"groupby": column, "cells": sizes}
     return table
 
 

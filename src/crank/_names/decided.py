@@ -11,9 +11,9 @@ from crank._messages import argument, listing
 from crank._names.annotation import Round, read_names
 from crank._names.decisions import Decision, match_decisions
 from crank._names.naming import Names, spread_decisions
-from crank._read.clusters import DEFAULT_COLUMNS, find_column, read_column
+from crank._read.clusters import read_column
 from crank._read.lazy import obs_column
-from crank._store import entries
+from crank._store.default_column import column_to_show, source_column, usual_columns
 from crank._store.entries import latest_first
 from crank._store.ownership import level_columns
 from crank._store.tree import read_levels
@@ -40,11 +40,11 @@ def round_of_decisions(adata: Any, decisions: list[Decision], groupby: str | Non
         return False
 
     has_counts = any(decision.cells is not None for decision in decisions)
-    if groupby is None:
-        usual = _usual_columns(adata)
-        fitting = list(filter(fits_whole, usual)) if has_counts else []
-        groupby = next(iter(fitting or usual), None)
-    column = find_column(adata, groupby)
+    if groupby is None and has_counts:
+        fitting = list(filter(fits_whole, usual_columns(adata)))
+        # Where `refine` changed nothing, the decisions are about the user's own clusters.
+        groupby = next((own for own in fitting if source_column(adata, own) not in fitting), None)
+    column = column_to_show(adata, groupby, [decision.cluster for decision in decisions])
     try:
         return match(column)
     except ValueError as error:
@@ -120,17 +120,3 @@ def _on_levels(adata: Any, decisions: list[Decision], key: str) -> Round:
             raise ValueError(f"{own[0].where}: `obs[{column!r}]` is gone. Restore that column.")
     tables = [table.assign(level=level) for level, (_, table) in decided.items()]
     return Round(key, pd.concat(tables), spread_decisions(list(decided.values()), levels["middle"]))
-
-
-def _usual_columns(adata: Any) -> list[str]:
-    """List the columns that were diagnosed, scanpy's, and those that crank made of any."""
-    diagnoses = sorted(
-        entries.stored_keys(adata, "diagnose"), key=lambda key: key != entries.DIAGNOSIS_KEY
-    )
-    diagnosed = [str(adata.uns[key]["params"]["groupby"]) for key in diagnoses]
-    levels = [
-        own for key in entries.stored_keys(adata, "refine") for own in level_columns(key).values()
-    ]
-    made = [*entries.stored_keys(adata, "refine", "merge"), *levels]
-    columns = [*diagnosed, *DEFAULT_COLUMNS, *made]
-    return [column for column in dict.fromkeys(columns) if column in adata.obs.columns]

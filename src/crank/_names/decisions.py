@@ -60,8 +60,11 @@ def read_decisions(decisions: Any) -> list[Decision]:
         labels = text_index(pd.Index([label for label, _ in pairs], dtype=object))
         # pandas writes None and NaN alike for an empty name, so only a mapping's None drops.
         can_drop = isinstance(decisions, Mapping)
+        sizes = getattr(decisions, "attrs", {}).get("cells", {})  # as `get.suggestions` leaves them
         return [
-            Decision("`decisions`", label, None, _text(name), can_drop and name is None, "")
+            Decision(
+                "`decisions`", label, sizes.get(label), _text(name), can_drop and name is None, ""
+            )
             for label, (_, name) in zip(labels, pairs, strict=True)
         ]
     raise TypeError(

@@ -32,13 +32,18 @@ from crank._read.sources import has_genes
 from crank._report.outline import flat_outline, tree_outline
 from crank._report.page import Subject, render
 from crank._report.suggestions import Markers
-from crank._store import entries
-from crank._store.continuation import keep_settings, last_shown_column
-from crank._store.diagnosis import StoredDiagnosis, diagnosis_entry, name_diagnosis
+from crank._store.continuation import keep_settings
+from crank._store.default_column import column_to_show, maker_of
+from crank._store.diagnosis import (
+    StoredDiagnosis,
+    diagnosis_entry,
+    has_diagnosis,
+    name_diagnosis,
+    read_diagnosis,
+)
 from crank._store.digests import is_unchanged
 from crank._store.entries import judged_column, latest_first
 from crank._store.fingerprint import follow_column
-from crank._store.ownership import owner_of
 from crank._store.tree import StoredTree, open_tree, read_levels
 from crank._words import count
 
@@ -148,7 +153,7 @@ def report(
     )
     check_adata(adata)
     path = None if path is None else _check_path(Path(path).expanduser())
-    column = last_shown_column(adata, groupby)
+    column = column_to_show(adata, groupby)
     tree = _open_tree(adata, column)
     asked = replace(asked, groupby=column if tree is None else tree.key)
     basis = find_basis(adata, None) if basis is None else basis
@@ -173,7 +178,7 @@ def _check_path(path: Path) -> Path:
 
 def _open_tree(adata: Any, column: str) -> StoredTree | None:
     """Open the tree that a column is a level of, if it still describes these cells."""
-    key = owner_of(adata, column)
+    key = maker_of(adata, column)
     if key is None or "tree" not in adata.uns[key]:
         return None
     with suppress(ValueError), warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -234,10 +239,9 @@ def _read_markers(
 def _stored_diagnosis(adata: Any, column: str) -> tuple[str | None, dict[str, Any] | None]:
     """Find the latest diagnosis of a column, which may be the one that `refine` made."""
     for key in latest_first(adata, "diagnose", "refine"):
-        if adata.uns[key]["tool"] == "diagnose" and judged_column(adata, key) == column:
-            return key, entries.read(adata, key, "diagnose")
-        if key == column and "diagnosis" in adata.uns[key]:
-            return key, entries.read(adata, key, "refine")["diagnosis"]
+        diagnosed = key if adata.uns[key]["tool"] == "refine" else judged_column(adata, key)
+        if diagnosed == column and has_diagnosis(adata, key):
+            return key, read_diagnosis(adata, key)
     return None, None
 
 

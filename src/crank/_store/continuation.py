@@ -10,7 +10,7 @@ import pandas as pd
 from crank._compute import Array
 from crank._messages import argument, info, said_so_far, warn
 from crank._read.cell_order import hash_names, shuffle_cells
-from crank._read.clusters import DEFAULT_COLUMNS, check_adata, find_column, read_column
+from crank._read.clusters import check_adata, read_column
 from crank._read.dataset import Dataset
 from crank._read.expression import Expression
 from crank._read.gene_names import read_var
@@ -19,10 +19,9 @@ from crank._read.modality import measure_names
 from crank._read.neighbors import check_modalities
 from crank._read.settings import GENE_SETTINGS, Settings
 from crank._read.sources import has_genes, has_raw, layer_names
-from crank._store import entries
+from crank._store.default_column import column_to_judge, maker_of, source_column
 from crank._store.entries import judged_column, latest_first, turn_of
 from crank._store.fingerprint import fingerprints
-from crank._store.ownership import owner_of
 from crank._store.upgrade import stored_settings
 
 JUDGING_TOOLS = ("diagnose", "merge", "refine")
@@ -65,41 +64,6 @@ RULES = {
 }
 
 
-def default_column(adata: Any, groupby: str | None, tool: str) -> str:
-    """Name the clusters to work on: the given ones, else scanpy's, else those last diagnosed."""
-    diagnosed = _diagnosed_columns(adata)
-    if groupby is not None or not diagnosed:
-        return find_column(adata, groupby)
-    if not any(column in adata.obs.columns for column in DEFAULT_COLUMNS):
-        return diagnosed[0]
-    column = find_column(adata, None)
-    if tool != "diagnose" and column not in (diagnosed[0], _source_column(adata, diagnosed[0])):
-        warn(
-            f"`obs[{diagnosed[0]!r}]` was diagnosed, but this call works on the default, "
-            f"`obs[{column!r}]`. Pass {argument('groupby')} to choose."
-        )
-    return column
-
-
-def last_diagnosed_column(adata: Any, groupby: str | None) -> str:
-    """Name the clusters to look at: the given ones, else those last diagnosed, else scanpy's."""
-    return find_column(
-        adata, next(iter(_diagnosed_columns(adata)), None) if groupby is None else groupby
-    )
-
-
-def last_shown_column(adata: Any, groupby: str | None) -> str:
-    """Name the clusters to show: the given ones, else the refined ones, else as above."""
-    trees = [key for key in latest_first(adata, "refine") if "tree" in adata.uns[key]]
-    trees = [key for key in trees if key in adata.obs.columns]
-    if groupby is not None or not trees:
-        return last_diagnosed_column(adata, groupby)
-    # A later diagnosis of other clusters shows that the user has moved on to those.
-    latest = judged_column(adata, latest_first(adata, "refine", "diagnose")[0])
-    is_refined = (key for key in trees if latest in (key, judged_column(adata, key)))
-    return next(is_refined, None) or last_diagnosed_column(adata, None)
-
-
 @dataclass(frozen=True, kw_only=True)
 class Provenance:
     """What later calls need to know of how a result was made."""
@@ -134,7 +98,7 @@ def resolve_settings(adata: Any, asked: Settings, tool: str) -> Settings:
     """Find the clusters, and keep the settings of the result that this call goes on from."""
     check_adata(adata)
     check_modalities(adata, asked.adjacency)
-    column = default_column(adata, asked.groupby, tool)
+    column = column_to_judge(adata, asked.groupby, tool)
     return keep_settings(adata, replace(asked, groupby=column), tool)
 
 
@@ -178,13 +142,6 @@ def read_kept_expression(adata: Any, asked: Settings) -> tuple[Expression, dict[
     return require_expression(expression), params, shuffled
 
 
-def _diagnosed_columns(adata: Any) -> list[str]:
-    """List the columns with a diagnosis: that of the usual key, and then the latest first."""
-    keys = sorted(latest_first(adata, "diagnose"), key=lambda key: key != entries.DIAGNOSIS_KEY)
-    columns = [judged_column(adata, key) for key in keys]
-    return [column for column in columns if column in adata.obs.columns]
-
-
 def _predecessor(adata: Any, column: str, tool: str | None) -> str | None:
     """Find the last result that made or judged a column.
 
@@ -197,7 +154,7 @@ def _predecessor(adata: Any, column: str, tool: str | None) -> str | None:
     if tool == "diagnose" and any(adata.uns[key]["tool"] == tool for key in judges):
         judges = []
     keys = [key for key in judges if adata.uns[key]["tool"] != tool]
-    maker = owner_of(adata, column)
+    maker = maker_of(adata, column)
     if key := next(
         (key for key in latest_first(adata, *JUDGING_TOOLS) if key in (*keys, maker)), None
     ):
@@ -206,7 +163,7 @@ def _predecessor(adata: Any, column: str, tool: str | None) -> str | None:
         return None
     # `annotate` made it, which has no settings. So go on from the clusters that were named.
     named = judged_column(adata, maker)
-    sources = (named, _source_column(adata, named))
+    sources = (named, source_column(adata, named))
     return next(
         (
             key
@@ -215,12 +172,6 @@ def _predecessor(adata: Any, column: str, tool: str | None) -> str | None:
         ),
         None,
     )
-
-
-def _source_column(adata: Any, column: str) -> str | None:
-    """Name the column that crank made this one from."""
-    maker = owner_of(adata, column)
-    return None if maker is None else judged_column(adata, maker)
 
 
 def _void_settings(adata: Any, asked: Settings, earlier: Settings, entry: Any) -> set[str]:

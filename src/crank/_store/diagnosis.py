@@ -17,6 +17,7 @@ from crank._read.settings import Settings
 from crank._store import entries
 from crank._store.continuation import Provenance
 from crank._store.digests import digest_evidence
+from crank._store.entries import latest_first
 from crank._store.fingerprint import (
     follow_by_names,
     renamed,
@@ -58,10 +59,32 @@ def diagnosis_entry(
     }
 
 
+def default_diagnosis(adata: Any) -> str | None:
+    """Give the usual key if it has a diagnosis, or else that of the latest result of `refine`."""
+    if entries.DIAGNOSIS_KEY in entries.stored_keys(adata, "diagnose"):
+        return entries.DIAGNOSIS_KEY
+    return next((key for key in latest_first(adata, "refine") if has_diagnosis(adata, key)), None)
+
+
+def has_diagnosis(adata: Any, key: str) -> bool:
+    """Tell whether a key holds a diagnosis, which may be that of the middle level of `refine`."""
+    tool = entries.tool_of(adata.uns.get(key))
+    return tool == "diagnose" or (tool == "refine" and "diagnosis" in adata.uns[key])
+
+
+def read_diagnosis(adata: Any, key: str) -> dict[str, Any]:
+    """Read either kind of diagnosis."""
+    if has_diagnosis(adata, key) and key in entries.stored_keys(adata, "refine"):
+        return entries.read(adata, key, "refine")["diagnosis"]
+    return entries.read(adata, key, "diagnose")
+
+
 def open_diagnosis(adata: Any, key: str) -> StoredDiagnosis:
     """Follow renamed and dropped clusters with a warning; refuse clusters that have changed."""
-    entry = entries.read(adata, key, "diagnose")
-    names = follow_by_names(adata, entry, "diagnose")
+    if key == entries.DIAGNOSIS_KEY:
+        key = default_diagnosis(adata) or key
+    entry = read_diagnosis(adata, key)
+    names = follow_by_names(adata, entry, str(entries.tool_of(adata.uns[key])))
     _warn_about_renamed_batches(adata, entry)
     return name_diagnosis(entry, names)
 
@@ -117,10 +140,11 @@ def batch_shares(table: pd.DataFrame, max_batches: int) -> tuple[pd.DataFrame, p
 
 def open_any_ranking(adata: Any, key: str) -> StoredRanking:
     """Open a ranking, or else the informed one of a diagnosis."""
-    diagnosed = entries.stored_keys(adata, "diagnose")
-    if key == "crank" and key not in adata.uns and entries.DIAGNOSIS_KEY in diagnosed:
-        key = entries.DIAGNOSIS_KEY
-    return open_diagnosis(adata, key).as_ranking() if key in diagnosed else open_ranking(adata, key)
+    if key == "crank" and key not in adata.uns:
+        key = default_diagnosis(adata) or key
+    if has_diagnosis(adata, key):
+        return open_diagnosis(adata, key).as_ranking()
+    return open_ranking(adata, key)
 
 
 def _warn_about_renamed_batches(adata: Any, entry: dict[str, Any]) -> None:

@@ -77,6 +77,7 @@ def annotate(
     if hasattr(decisions, "obs_names"):
         latest = round_of_subset(adata, decisions, key_added if groupby is None else groupby)
     else:
+        groupby = groupby or getattr(decisions, "attrs", {}).get("groupby")
         latest = round_of_decisions(adata, read_decisions(decisions), groupby)
     claim(adata, key_added, "annotate", [key_added], reads=[latest.column], copy=copy)
     entry, columns = annotation_entry(adata, key_added, latest)

@@ -161,6 +161,7 @@ def test_a_slow_call_shows_its_steps(adata, monkeypatch, capsys):
             shown.set()
 
     monkeypatch.setattr(_messages, "SECONDS_BEFORE_PROGRESS", 0)
+    monkeypatch.setattr(_messages, "_is_watched", lambda: True)
     monkeypatch.setattr(analysis, "find_pieces", slow_step)
     monkeypatch.setattr(tqdm.tqdm, "set_description_str", show)
     quietly(crank.tl.diagnose, adata)

@@ -1,9 +1,11 @@
 """Everything that crank says: warnings, log lines and progress."""
 
 import inspect
+import logging
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import wraps
@@ -16,9 +18,24 @@ R = TypeVar("R")
 
 PACKAGE = Path(__file__).parent
 SECONDS_BEFORE_PROGRESS, SECONDS_BETWEEN_UPDATES = 2.0, 0.25
-WARNING, INFO = 1, 2
 #: Whether messages are for a user of the command, who knows the arguments as flags.
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+IS_SILENT = ContextVar("is_silent", default=False)
+
+
+class ScanpysLog(logging.Handler):
+    """Writes where scanpy's log goes, as far as scanpy's verbosity or the logger's level asks."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        """Write one line."""
+        if record.levelno >= (LOGGER.level or _scanpys_level()):
+            has_scanpy = "scanpy" in sys.modules and not ON_COMMAND_LINE.get()
+            log = sys.modules["scanpy"].settings.logfile if has_scanpy else sys.stderr
+            print("crank: " * (record.levelno > logging.INFO) + record.getMessage(), file=log)
+
+
+LOGGER = logging.getLogger("crank")
+LOGGER.addHandler(ScanpysLog())
 
 
 @dataclass
@@ -48,7 +65,7 @@ def argument(name: str, *, python: str | None = None) -> str:
 def warn(message: str) -> None:
     """Warn once in a call, pointing at the user's own line."""
     said = (CALL.get() or Call()).said
-    if message in said:
+    if message in said or IS_SILENT.get():
         return
     said.append(message)
     frame, level = inspect.currentframe(), 1
@@ -64,18 +81,26 @@ def warn_unused(reason: str, **given: bool) -> None:
 
 
 def info(message: str) -> None:
-    """Write a line to scanpy's log, if its verbosity asks for that."""
-    if _verbosity() >= INFO:
-        print(message, file=sys.modules["scanpy"].settings.logfile)
+    """Log what a call did."""
+    _log(logging.INFO, message)
 
 
 def notice(message: str) -> None:
-    """Write a finding that the user must not miss to scanpy's log, unless that is silenced."""
-    (CALL.get() or Call()).said.append(message)
-    if _verbosity() >= WARNING:
-        has_scanpy = "scanpy" in sys.modules and not ON_COMMAND_LINE.get()
-        log = sys.modules["scanpy"].settings.logfile if has_scanpy else sys.stderr
-        print(f"crank: {message}", file=log)
+    """Log a finding that the user must not miss, once in a call."""
+    said = (CALL.get() or Call()).said
+    if message not in said and not IS_SILENT.get():
+        said.append(message)
+        _log(logging.WARNING, message)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop crank's own warnings, in this thread only. `catch_warnings` would act on all threads."""
+    token = IS_SILENT.set(True)
+    try:
+        yield
+    finally:
+        IS_SILENT.reset(token)
 
 
 def narrated(function: Callable[P, R]) -> Callable[P, R]:
@@ -86,7 +111,7 @@ def narrated(function: Callable[P, R]) -> Callable[P, R]:
         call = Call()
         display = Thread(target=_show_steps, args=[call], daemon=True)
         token = CALL.set(call)
-        if _verbosity() >= WARNING:
+        if _scanpys_level() <= logging.WARNING and _is_watched():
             display.start()
         try:
             return function(*args, **kwargs)
@@ -132,6 +157,19 @@ def listing(items: Iterable[object], limit: int = 12) -> str:
     return ", ".join(repr(str(item)) for item in items[:limit]) + more if items else "none"
 
 
-def _verbosity() -> int:
+def _log(level: int, message: str) -> None:
+    # Unless the logger has a level of its own, scanpy's verbosity can ask for more than the root.
+    if LOGGER.isEnabledFor(level) or (not LOGGER.level and level >= _scanpys_level()):
+        LOGGER.handle(LOGGER.makeRecord(LOGGER.name, level, "", 0, message, (), None))
+
+
+def _scanpys_level() -> int:
     # Without scanpy imported, nobody can have changed its default.
-    return sys.modules["scanpy"].settings.verbosity if "scanpy" in sys.modules else WARNING
+    verbosity = sys.modules["scanpy"].settings.verbosity if "scanpy" in sys.modules else 1
+    return (logging.ERROR, logging.WARNING, logging.INFO)[min(verbosity, 2)]
+
+
+def _is_watched() -> bool:
+    """Tell whether a person sees the output, in a terminal or a notebook."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())

@@ -2,7 +2,6 @@
 
 import pickle
 import shutil
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -48,8 +47,7 @@ class LazyGraph:
         # As a node of the task graph, the shared vectors survive the loss of a worker.
         steps = dask.delayed(_Steps([*self.steps, (function, *shared)]), traverse=False)
         # The vectors have to travel, so dask's advice against large task graphs is no help.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
             chunks = dask.compute(*self._tasks(steps), num_workers=self.n_jobs)
         self.progress(self.array.shape[0])
         return (result for results in chunks for result in results)

@@ -1,6 +1,5 @@
 """Turn a diagnosis into the plain lists and dicts that the template lays out."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Hashable
 from contextlib import suppress
@@ -14,6 +13,7 @@ import pandas as pd
 from crank._advice.merging import name_sides
 from crank._advice.reasons import LABEL_COLUMNS
 from crank._advice.splitting import name_parts, split_part_numbers
+from crank._messages import silenced
 from crank._read.expression import Expression
 from crank._read.gene_names import locate_genes, with_symbols
 from crank._store import entries
@@ -103,7 +103,7 @@ def describe_origins(
     if column not in entries.stored_keys(adata, "merge", "refine"):
         return origins, joins
     # If the earlier clusters have changed since, the page does without their history.
-    with suppress(ValueError), warnings.catch_warnings(action="ignore", category=UserWarning):
+    with suppress(ValueError), silenced():
         stored = open_merge(adata, column)
         joins = list_joins(stored.table, genes.records(stored.genes, stored.params))
         split_genes = genes.records(stored.split_genes, stored.params)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import dataclass
+from functools import cache
 from importlib.resources import files
 from typing import Any
 
@@ -125,6 +126,7 @@ def render(
     )
 
 
+@cache
 def _template() -> Template:
     environment = Environment(
         loader=PackageLoader("crank._report", "assets"),

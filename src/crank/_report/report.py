@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import html
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -20,7 +19,7 @@ from crank._advice.levels import LEVELS
 from crank._advice.reasons import log_evidence
 from crank._files import write_whole
 from crank._input.options import Options
-from crank._messages import info, narrated, notice, step
+from crank._messages import info, narrated, notice, silenced, step
 from crank._names.marker_lists import match_marker_lists, read_given_labels
 from crank._read.basis import find_basis, read_basis
 from crank._read.clusters import check_adata, read_column
@@ -181,7 +180,7 @@ def _open_tree(adata: Any, column: str) -> StoredTree | None:
     key = maker_of(adata, column)
     if key is None or "tree" not in adata.uns[key]:
         return None
-    with suppress(ValueError), warnings.catch_warnings(action="ignore", category=UserWarning):
+    with suppress(ValueError), silenced():
         tree, groups = open_tree(adata, key), read_levels(adata, key)
         stored = {(row.level, row.label): row.size for row in tree.table.itertuples()}
         now = {

@@ -2,7 +2,12 @@
 
 import os
 import re
+import shutil
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pandas as pd
 
@@ -17,13 +22,32 @@ def write_whole(path: Path, content: bytes) -> None:
     if path.exists() and not path.is_file():  # a pipe or a device
         path.write_bytes(content)
         return
-    path = path.resolve()
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
+    with replacing(path) as draft:
         draft.write_bytes(content)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing(path: Path, like: Path | None = None) -> Iterator[Path]:
+    """Lend a draft of a file or folder, which takes its place if all goes well.
+
+    It keeps the permissions of what it replaces, or else is no more open than what it is `like`.
+    """
+    target = path.resolve()
+    try:
+        # Nobody else can look into this folder, so a private draft is never exposed.
+        with TemporaryDirectory(prefix=f".{target.name}.", dir=target.parent) as folder:
+            yield (draft := Path(folder) / "new")
+            if target.exists():
+                shutil.copymode(target, draft)
+            elif like is not None:
+                draft.chmod(draft.stat().st_mode & (like.stat().st_mode | stat.S_IRWXU))
+            if target.is_dir():
+                target.rename(Path(folder) / "old")
+            draft.replace(target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
 
 
 def for_spreadsheets(table: pd.DataFrame) -> pd.DataFrame:

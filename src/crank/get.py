@@ -265,7 +265,7 @@ def markers(adata: AnnData, key: str = "crank", *, gene_symbols: str | None = No
     >>> "CD79A" in crank.get.markers(adata).loc["CD19+ B", "gene"].tolist()
     True
     """
-    if key == "crank" and "markers" not in adata.uns.get(key, {}):
+    if key == "crank" and "markers" not in (adata.uns.get(key) or {}):
         key = default_diagnosis(adata) or key
     stored = open_any_ranking(adata, key)
     if stored.markers is None:

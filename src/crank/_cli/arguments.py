@@ -8,6 +8,7 @@ from crank._input.options import check_eagerness
 from crank._messages import warn
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
+STORE_SUFFIXES = (".h5ad", ".h5mu", ".zarr")
 CSV_SUFFIXES = ("", ".csv", ".txt", ".out")
 #: The flags of `report` and `refine` that are arguments of the same name.
 EVIDENCE_FLAGS = (
@@ -26,15 +27,31 @@ def is_store(path: Path) -> bool:
         return file.read(len(HDF5)) == HDF5
 
 
+def is_copy(source: Path, output: Path) -> bool:
+    """Tell whether an output is named as a copy of a store, and refuse one in another format."""
+    suffix, own = output.suffix.lower(), ".zarr" if source.is_dir() else source.suffix.lower()
+    own = own if own in STORE_SUFFIXES else ".h5ad"
+    if suffix in STORE_SUFFIXES and suffix != own:
+        raise ValueError(f"A copy keeps the format of {source}. End {output} in {own}, or in .csv.")
+    return suffix == own
+
+
 def check_paths(inputs: list[Path], output: Path | None) -> None:
     """Refuse inputs that are missing, and an output that cannot or should not be written."""
     for path in inputs:
         path.stat()  # says so if it is missing
     if output is None:
         return
-    if output.is_dir() or not output.parent.is_dir():
+    is_zarr = any((output / name).exists() for name in (".zgroup", "zarr.json"))
+    if output.suffix.lower() == ".zarr" and output.is_dir() and not is_zarr:
+        raise ValueError(f"{output} is a folder, but no zarr store. Give -o another name.")
+    if (output.is_dir() and output.suffix.lower() != ".zarr") or not output.parent.is_dir():
         raise ValueError(f"Cannot write {output}. Give -o a file name in a folder that exists.")
-    if output.exists() and any(map(output.samefile, inputs)):
+    is_nested = any(
+        output.resolve().is_relative_to(own) or own.is_relative_to(output.resolve())
+        for own in map(Path.resolve, inputs)
+    )
+    if is_nested or (output.exists() and any(map(output.samefile, inputs))):
         raise ValueError(f"{output} is an input, and would be overwritten. Give -o another name.")
 
 

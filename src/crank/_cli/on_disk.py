@@ -143,9 +143,12 @@ def _read_obs(obs: Any, columns: Iterable[str | None] | None) -> pd.DataFrame:
 
 
 def _read_uns(uns: Any) -> dict[str, Any]:
-    """Read what describes graphs, clusterings, colours and crank's own results."""
+    """Read what describes graphs, clusterings, colours and crank's own results.
+
+    The other entries stand as None, so that their keys count as taken.
+    """
     telling = {"connectivities_key", "modularity", "format_version"}
-    return {
+    return dict.fromkeys(uns) | {
         name: ad.io.read_elem(uns[name])
         for name in uns
         if name == "neighbors"

@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 import crank
-from crank._cli.arguments import check_store_paths, evidence_arguments, warn_unless_csv
+from crank._cli.arguments import check_store_paths, evidence_arguments, is_copy, warn_unless_csv
 
 #: A key that the store cannot already be using.
 KEY = " labels"
@@ -32,21 +32,25 @@ def refine(args: Namespace) -> None:
     """Refine a store's clusters. Write each cell's new labels, or a copy of the store with them."""
     arguments = evidence_arguments(args)
     check_store_paths(args)
-    is_copied = args.output.suffix.lower() == (".zarr" if args.input.is_dir() else ".h5ad")
+    is_copied = is_copy(args.input, args.output)
     if not is_copied:
         warn_unless_csv(args.output)
 
     from crank._cli.copies import write_copy
     from crank._cli.on_disk import open_store
-    from crank._store.continuation import latest_first
+    from crank._store.entries import latest_first
+    from crank._store.ownership import owned_columns
 
     with open_store(args.input, stream=args.stream) as adata:
+        before = set(adata.obs.columns)
         crank.tl.refine(
             adata, random_state=args.random_state, key_added=None if is_copied else KEY, **arguments
         )
         key = latest_first(adata, "refine")[0]
         if is_copied:
-            write_copy(args.input, args.output, adata, key)
+            rescued = [name for name in adata.obs.columns if name not in before]
+            columns = list(dict.fromkeys([*owned_columns(adata, key), *rescued]))
+            write_copy(args.input, args.output, adata, key, columns)
         else:
             column = adata.uns[KEY]["params"]["groupby"]
             levels = {

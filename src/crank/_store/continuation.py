@@ -190,6 +190,6 @@ def _void_settings(adata: Any, asked: Settings, earlier: Settings, entry: Any) -
 
 
 def _recorded_embedding(adata: Any, settings: Settings) -> str:
-    entry = adata.uns.get(settings.neighbors_key or "neighbors", {})
+    entry = adata.uns.get(settings.neighbors_key or "neighbors")
     recorded = entry.get("params", {}).get("use_rep", "") if hasattr(entry, "get") else ""
     return str(np.ravel(recorded)[0])

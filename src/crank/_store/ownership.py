@@ -7,7 +7,7 @@ import pandas as pd
 
 from crank._compute import Array
 from crank._input.labels import as_objects, holds_single_values
-from crank._messages import warn
+from crank._messages import ON_COMMAND_LINE, warn
 from crank._read.clusters import read_texts
 from crank._read.lazy import load, obs_column
 from crank._store import entries
@@ -73,7 +73,7 @@ def claim(
 ) -> None:
     """Refuse a key, or columns of `obs`, that belong to the user or to another result."""
     check_storable(key, "`key_added`")
-    another_key = "Choose another `key_added`"
+    another_key = "Write a CSV file" if ON_COMMAND_LINE.get() else "Choose another `key_added`"
     if key in adata.uns and (holder := entries.tool_of(adata.uns[key])) != tool:
         what = (
             f"a result of `crank.tl.{holder}`"
@@ -168,7 +168,7 @@ def _rescue_edits(
 
 
 def _may_be_edited(adata: Any, entry: Any, role: str, column: str) -> Array | bool:
-    """Find the edited cells. Without a record of each cell, only whole groups can be vouched for."""
+    """Find the edited cells. Without a record of each cell, only whole groups can be checked."""
     if "cell_labels" in entry:
         return find_edits(adata, read_texts(adata, column), load(entry["cell_labels"])[role])
     if role == "verdict":

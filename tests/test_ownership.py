@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_same, quietly, snapshot
-from simulation import faulty
+from simulation import faulty, profile, simulate
 
 import crank
 from crank import _messages
@@ -181,3 +181,17 @@ def test_reports_in_threads_leave_the_warning_filters_alone(refined):
     with ThreadPoolExecutor(2) as pool:
         pages = {page.html for page in pool.map(crank.report, [refined] * 4)}
     assert (len(pages), warnings.filters) == (1, before)
+
+
+@pytest.mark.parametrize("call", [crank.report, partial(crank.tl.diagnose, copy=True)])
+def test_calls_in_two_threads_leave_the_warning_filters_alone(call):
+    adata = simulate([("0", profile(0), 60), ("1", profile(1), 60)])
+    call(adata)
+    before, interval = list(warnings.filters), sys.getswitchinterval()
+    sys.setswitchinterval(1e-4)
+    try:
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(call, [adata] * 8))
+    finally:
+        sys.setswitchinterval(interval)
+    assert warnings.filters == before

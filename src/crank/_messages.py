@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import wraps
 from pathlib import Path
-from threading import Event, Thread
+from threading import Event, RLock, Thread
 from typing import ParamSpec, TypeVar
 
 P = ParamSpec("P")
@@ -21,6 +21,9 @@ SECONDS_BEFORE_PROGRESS, SECONDS_BETWEEN_UPDATES = 2.0, 0.25
 #: Whether messages are for a user of the command, who knows the arguments as flags.
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 IS_SILENT = ContextVar("is_silent", default=False)
+#: pandas swaps the process's warning filters as it works, and two threads can leave them swapped.
+#: So calls take turns. Each uses all cores by itself.
+TURN = RLock()
 
 
 class ScanpysLog(logging.Handler):
@@ -114,7 +117,8 @@ def narrated(function: Callable[P, R]) -> Callable[P, R]:
         if _scanpys_level() <= logging.WARNING and _is_watched():
             display.start()
         try:
-            return function(*args, **kwargs)
+            with TURN:
+                return function(*args, **kwargs)
         finally:
             CALL.reset(token)
             call.is_over.set()

@@ -2,10 +2,9 @@
 
 Usage: python benchmarks/speed.py [PART ...] [--tiny]
 
-The parts are startup, advice, backed, clusters, growth, scaling, shapes, peers, reader, lazy and
-capped; the default is all of them. `scaling` needs 12 GB of memory, and `backed`, `reader` and
-`capped` Linux and up to 11 GB of temporary space. With --tiny all sizes shrink, which only shows
-that the script still runs.
+The parts are listed in `PARTS` below, and the default is all of them. `scaling` needs 12 GB of
+memory, and `backed`, `reader` and `capped` Linux and up to 11 GB of temporary space. With --tiny
+all sizes shrink, which only shows that the script still runs.
 """
 
 import os
@@ -87,6 +86,10 @@ def show_ratios(title, times, base):
     show(title, pd.DataFrame(columns))
 
 
+def leiden(adata):
+    sc.tl.leiden(adata, flavor="igraph", n_iterations=2, obsp="connectivities", key_added="again")
+
+
 def product_seconds(adata, repeats=9):
     graph, x = adata.obsp["connectivities"], np.ones(adata.n_obs, np.float32)
     return seconds(lambda: graph @ x, repeats)
@@ -149,14 +152,13 @@ for dtype in (numpy.float64, numpy.float32):
 def advice():
     adata = with_evidence(synthetic(200_000, 60), n_dimensions=50, n_batches=8)
     adata = with_genes(adata, sparse.vstack(list(transcriptome(adata, 25_000, 1200))))
-    leiden = partial(sc.tl.leiden, adata, flavor="igraph", n_iterations=2, obsp="connectivities")
 
     def refine_and_report():
         crank.tl.refine(adata)
         crank.report(adata, groupby="leiden_refined")
 
     calls = {
-        "`sc.tl.leiden`": partial(leiden, key_added="again"),
+        "`sc.tl.leiden`": partial(leiden, adata),
         "`prioritize`": lambda: crank.tl.prioritize(adata),
         "`prioritize` with `use_rep`": lambda: crank.tl.prioritize(adata, use_rep="X_pca"),
         "`diagnose` without genes": lambda: crank.tl.diagnose(adata, n_genes=0),
@@ -171,6 +173,23 @@ def advice():
     }
     adata.obs["coarse"] = pd.Categorical(adata.obs["leiden"].cat.codes // 4)
     title = f"{adata.n_obs:,} cells, {adata.n_vars:,} genes, {adata.X.nnz / 1e6:.0f} M values"
+    show_ratios(title, in_turns(calls, 3), "`sc.tl.leiden`")
+
+
+def samples():
+    adata = with_evidence(synthetic(200_000, 60), n_dimensions=50, n_batches=20)
+    values = sparse.vstack(list(transcriptome(adata, 25_000, 1200, fractional=True)))
+    adata = with_genes(adata, values)
+
+    def refine_and_report():
+        crank.tl.refine(adata, batch_key="batch")
+        crank.report(adata)
+
+    calls = {
+        "`sc.tl.leiden`": partial(leiden, adata),
+        "`refine`, and then its `report`": refine_and_report,
+    }
+    title = f"{adata.n_obs:,} cells in 20 samples, with logarithms of fractional counts"
     show_ratios(title, in_turns(calls, 3), "`sc.tl.leiden`")
 
 
@@ -244,6 +263,9 @@ def growth():
             partial(crank.tl.diagnose, donors, batch_key="donor"),
         ),
     }
+    rows["`refine` of 200 clusters, and of 2,000"] = row(
+        *(partial(crank.tl.refine, cells(20_000, n_clusters)) for n_clusters in (200, 2000))
+    )
     with TemporaryDirectory() as folder:
         with_genes(adata, adata.X.toarray()).write_h5ad(path := Path(folder) / "dense.h5ad")
         rows["A dense backed `X`: memory to load it, and for a report"] = row(
@@ -385,6 +407,7 @@ PARTS = {
     for part in (
         startup,
         advice,
+        samples,
         backed,
         clusters,
         growth,

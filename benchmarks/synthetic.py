@@ -71,7 +71,7 @@ def write_in_blocks(path, adata, blocks):
             ad.io.sparse_dataset(file["X"]).append(block)
 
 
-def transcriptome(adata, n_genes, genes_a_cell, rows_at_once=20_000):
+def transcriptome(adata, n_genes, genes_a_cell, rows_at_once=20_000, *, fractional=False):
     """Give log-normalised counts in row blocks. Two clusters make a type, with 20 markers."""
     rng, types = np.random.default_rng(2), adata.obs["leiden"].cat.codes.to_numpy() // 2
     # A cell has one gene of each stretch. The stretches grow, so that few genes are common.
@@ -84,6 +84,8 @@ def transcriptome(adata, n_genes, genes_a_cell, rows_at_once=20_000):
         genes[:, -20:] = own % widths[-20:]
         counts = rng.geometric(0.6, genes.shape).astype(np.float32)
         counts[:, -20:] += 10
+        if fractional:  # as after removing ambient RNA
+            counts *= rng.uniform(0.7, 1, genes.shape).astype(np.float32)
         values = np.log1p(counts / counts.sum(axis=1, keepdims=True) * np.float32(1e4))
         indptr = np.arange(0, genes.size + 1, genes_a_cell, dtype=np.int32)
         parts = values.ravel(), (genes + starts).ravel(), indptr

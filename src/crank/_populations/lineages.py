@@ -22,25 +22,36 @@ def find_lineages(groups: Groups, stands_alone: Array) -> Array:
         return lineage
     products = _gene_products(groups)
     groups = deepcopy(replace(groups, genes=None))
-    alike = np.array([_likeness(groups, products, own) for own in range(groups.count)])
-    is_open = np.outer(~stands_alone, ~stands_alone) & ~np.eye(groups.count, dtype=bool)
+    is_open = ~stands_alone
 
-    while True:
-        may_join = is_open & (alike >= tuning.lineage_similarity)
-        if not may_join.any():
-            blend = are_linked(
-                groups.flows, groups.volume[:, None], groups.volume, tuning.blend_share
-            )
-            may_join = is_open & blend & (alike >= tuning.lineage_similarity / 2)
-        if not may_join.any():
-            return np.unique(lineage, return_inverse=True)[1]
-        kept, gone = divmod(int(np.where(may_join, alike, -1).argmax()), groups.count)
-        lineage[lineage == gone] = kept
+    def priorities(own: int) -> Array:
+        alike = _likeness(groups, products, own)
+        blends = are_linked(
+            groups.flows[own], groups.volume[own], groups.volume, tuning.blend_share
+        )
+        is_similar = alike >= tuning.lineage_similarity
+        may_join = is_similar | (blends & (alike >= tuning.lineage_similarity / 2))
+        may_join &= is_open & is_open[own] & (np.arange(groups.count) != own)
+        return alike * may_join
+
+    # A join changes one row and one column, so each row's best is kept rather than sought again.
+    priority = np.array([priorities(own) for own in range(groups.count)])
+    best = priority.max(axis=1)
+    while best.any():
+        kept = int(best.argmax())
+        gone = int(priority[kept].argmax())
+        lineage[lineage == gone], is_open[gone] = kept, False
         groups.absorb(kept, gone)
         products[kept] += products[gone]
         products[:, kept] += products[:, gone]
-        alike[kept] = alike[:, kept] = _likeness(groups, products, kept)
-        is_open[gone] = is_open[:, gone] = False
+
+        is_stale = (best > 0) & (priority[:, [kept, gone]].max(axis=1) == best)
+        is_stale[[kept, gone]] = True
+        priority[gone] = priority[:, gone] = 0
+        priority[kept] = priority[:, kept] = priorities(kept)
+        best = np.maximum(best, priority[kept])
+        best[is_stale] = priority[is_stale].max(axis=1)
+    return np.unique(lineage, return_inverse=True)[1]
 
 
 def _gene_products(groups: Groups) -> Array:

@@ -20,7 +20,7 @@ from crank._input.options import DEFAULT_EAGERNESS
 from crank._messages import step
 from crank._populations.artefacts import Artefacts, Quality, find_artefacts, judge_quality
 from crank._populations.batches import BatchSums, find_joins
-from crank._populations.cells import indicator
+from crank._populations.cells import indicator, sum_terms
 from crank._populations.embedding import sum_embedding
 from crank._populations.genes import Subsample
 from crank._populations.groups import Groups
@@ -229,8 +229,11 @@ def sum_clusters(
         if n_batches:
             sampled_batch = np.where(labels >= 0, batch[subsample.cells], -1)
             weighted = indicator(sampled_batch, n_batches + 1, subsample.weights).astype(np.float32)
+            (sums,) = sum_terms(
+                subsample.values, [np.asarray], sampled_batch, n_batches + 1, subsample.weights
+            )
             by_batch = by_batch._replace(
-                genes=(weighted @ subsample.values)[:, genes.positions].toarray(),
+                genes=sums[:, genes.positions],
                 sampled_counts=(indicator(labels, clusters.count) @ weighted.T).toarray(),
             )
     return groups, by_batch if n_batches else None

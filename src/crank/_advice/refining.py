@@ -12,7 +12,7 @@ from crank._input.labels import NamedCommunities, as_clusters
 from crank._input.options import DEFAULT_METRICS
 from crank._populations.partition import Partition
 from crank._populations.pieces import Pieces
-from crank._rank.measurement import measure_graph
+from crank._rank.measurement import sum_edges
 from crank._read.dataset import Dataset
 
 #: Up to this many cells, the new groups are cut afresh, just as a diagnosis of them would do.
@@ -66,7 +66,7 @@ def _join_parts(dataset: Dataset, first: Analysis, partition: Partition, names: 
     if not partition.barred.any():
         return first.advised
     named = NamedCommunities(partition.parts, names)
-    network = measure_graph(dataset.neighbors.graph, named, dataset.options).network
+    network = sum_edges(dataset.neighbors.graph, partition.parts, dataset.options)
     in_parts = replace(dataset, clusters=named)
     _, _, joined, _ = judge_clusters(in_parts, network, first.subsample, partition.barred)
     return joined

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import count, product
 from string import ascii_uppercase
 
@@ -15,7 +15,7 @@ from crank._advice.levels import LEVELS, Levels
 from crank._advice.refining import Refinement
 from crank._compute import Array, thread_map
 from crank._graph.communities import Communities
-from crank._input.labels import NamedCommunities, text_column
+from crank._input.labels import text_column
 from crank._messages import step
 from crank._populations.batches import count_samples
 from crank._populations.cells import cross_counts, indicator
@@ -23,7 +23,7 @@ from crank._populations.differences import NO_DIFFERENCE, Difference
 from crank._populations.siblings import Beside, compare_siblings
 from crank._populations.strata import Part
 from crank._populations.subtypes import Comparer
-from crank._rank.measurement import measure_graph
+from crank._rank.measurement import sum_edges
 from crank._read.dataset import Dataset
 from crank._verdicts import ARTEFACTS
 
@@ -129,9 +129,7 @@ def _compare(groups: pd.DataFrame, refinement: Refinement, fine: Communities) ->
     network, genes = analysis.measured.network, analysis.advised.groups.genes
     n_jobs, has_subtypes = dataset.options.n_threads, fine.count > network.communities.count
     if has_subtypes:
-        named = NamedCommunities(fine, pd.RangeIndex(fine.count))
-        options = replace(dataset.options, metrics=())
-        network = measure_graph(dataset.neighbors.graph, named, options).network
+        network = sum_edges(dataset.neighbors.graph, fine, dataset.options)
     comparer = None
     if (subsample := refinement.first.subsample) is not None and genes is not None:
         labels = fine.community[subsample.cells]

@@ -7,7 +7,7 @@ so it first has to show that it is missing genes which no cell is without.
 import numpy as np
 
 from crank._compute import Array, divide
-from crank._populations.cells import MIN_CELLS, indicator
+from crank._populations.cells import MIN_CELLS, indicator, sum_terms
 from crank._populations.genes import MIN_DETECTED, Subsample
 
 #: A batch has to lack this many common genes, and have enough cells to expect each this often.
@@ -26,7 +26,8 @@ def find_unmeasured(subsample: Subsample, cluster: Array, batch: Array) -> Array
     """
     by_batch = indicator(batch, batch.max() + 1).astype(np.float32)
     detected = subsample.detected()
-    n_cells, n_detected = by_batch.sum(axis=1)[:, None], (by_batch @ detected).toarray()
+    (n_detected,) = sum_terms(detected, [np.asarray], batch, batch.max() + 1, np.ones(len(batch)))
+    n_cells = by_batch.sum(axis=1)[:, None]
     is_absent = (n_detected == 0) & (n_cells * MIN_DETECTED >= MIN_EVIDENCE)
     highest = divide(n_detected, n_cells * (n_cells >= MIN_CELLS)).max(axis=0)
     is_stray = (n_detected > 0) & (n_detected <= STRAY_SHARE * highest * n_cells)

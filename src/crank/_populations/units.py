@@ -168,23 +168,23 @@ def _as_logged_counts(values: sparse.csr_array) -> Units | None:
 def _as_fractions(values: sparse.csr_array) -> Units:
     """Read counts that are not whole, as SoupX and alevin give them, or their logarithms."""
     log_base = next((base for base in LOG_BASES if _has_one_total((values * base).expm1())), None)
-    is_near_one = np.abs(_rare_values(values) - 1) < NEAR_ONE_COUNT
+    rare = _rare_values(values)
+    is_near_one = np.abs(rare - 1) < NEAR_ONE_COUNT
     if log_base is None and is_near_one.mean() > MOST and values.data.max() > MAX_USUAL_LOG_VALUE:
         return Units("counts", total=_median_total(values))
     log_base = log_base or 1.0
-    one_count = np.expm1(log_base * float(np.median(_rare_values(values))))
+    one_count = np.expm1(log_base * float(np.median(rare)))
     return Units("log-normalised", log_base=log_base, one_count=float(one_count))
 
 
 def _rare_values(values: sparse.csr_array) -> Array:
     """Give the median entry of each of the rarer genes. A cell mostly has one count of those."""
-    by_gene = sparse.csc_array(values)
-    n_cells = np.diff(by_gene.indptr)
-    rare = np.flatnonzero((n_cells > 0) & (n_cells <= np.median(n_cells[n_cells > 0])))
-    by_gene = by_gene[:, rare]
-    gene = np.repeat(np.arange(len(rare)), n_cells[rare])
-    ascending = by_gene.data[np.lexsort((by_gene.data, gene))]
-    return ascending[by_gene.indptr[:-1] + (n_cells[rare] - 1) // 2]
+    n_cells = np.bincount(values.indices)
+    is_rare = (n_cells > 0) & (n_cells <= np.median(n_cells[n_cells > 0]))
+    entries = np.flatnonzero(is_rare[values.indices])
+    found, n_cells = values.data[entries], n_cells[is_rare]
+    ascending = found[np.lexsort((found, values.indices[entries]))]
+    return ascending[np.cumsum(n_cells) - n_cells + (n_cells - 1) // 2]
 
 
 def _median_total(counts: sparse.csr_array) -> float:

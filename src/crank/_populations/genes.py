@@ -8,7 +8,7 @@ The *gene contrast* is the mean score of each side's two best genes. Each d is f
 standard errors, and all values are in units of a gene that is fully on.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 from typing import NamedTuple, Self
@@ -94,6 +94,17 @@ class GeneSums:
         """Add up the groups that share a label."""
         by_label = indicator(labels, labels.max() + 1).astype(np.float32)
         return replace(self, **{name: by_label @ array for name, array in self.sums.items()})
+
+    def beside_the_rest(self, sets: Sequence[Sequence[int]]) -> Iterator[Self]:
+        """Yield two rows for each of some sets of groups: its own sums, and the other sets'."""
+        everyone = list(chain.from_iterable(sets))
+        totals = {name: own[everyone].sum(axis=0, dtype=float) for name, own in self.sums.items()}
+        for groups in sets:
+            own = {name: sums[list(groups)].sum(axis=0) for name, sums in self.sums.items()}
+            pairs = {name: [own[name], np.maximum(totals[name] - own[name], 0)] for name in own}
+            yield replace(
+                self, **{name: np.array(pair, np.float32) for name, pair in pairs.items()}
+            )
 
     def most_varying(self, n_genes: int) -> Self:
         """Keep the deciding genes whose variance lies most between the groups."""

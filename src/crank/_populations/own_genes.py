@@ -1,7 +1,6 @@
 """The genes that set one cluster apart from all the others."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -25,11 +24,10 @@ OWN_GENE_FOLD = 2.0
 
 def find_markers(genes: GeneSums, population: Array, n_genes: int) -> list[Array]:
     """Find each cluster's markers: high against all other cells, and low in other populations."""
-    totals = genes.united(np.zeros(len(population), dtype=int))
+    pairs = genes.beside_the_rest([[cluster] for cluster in range(len(population))])
     markers = []
-    for cluster, (own, rival) in enumerate(_beside_rivals(genes, population)):
-        others = {name: total - genes.sums[name][cluster] for name, total in totals.sums.items()}
-        rest = replace(genes, **others).union([0])
+    for pair, (own, rival) in zip(pairs, _beside_rivals(genes, population), strict=True):
+        rest = pair.union([1])
         rival_level = np.minimum((rest if rival is None else rival).mean, own.mean)
         elsewhere = (rest.mean + rival_level) / 2
         specificity = np.clip(1 - divide(elsewhere, own.mean, 1.0), 0, 1)

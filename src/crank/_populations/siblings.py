@@ -43,10 +43,8 @@ def compare_siblings(
     genes = comparer.genes
     distance = squared_distances(genes.unions(siblings).mean[:, genes.decides])
     np.fill_diagonal(distance, np.inf)
-    found: list[Beside] = []
-    for place, closest in enumerate(distance.argmin(axis=1).tolist()):
-        own = siblings[place]
-        rest = [group for other in siblings if other is not own for group in other]
-        difference = find_difference(genes, list(own), rest, n_genes, tuning.distinct_contrast)
-        found.append(Beside(has_gap[place], difference, closest))
-    return found
+    differences = (
+        find_difference(pair, [0], [1], n_genes, tuning.distinct_contrast)
+        for pair in genes.beside_the_rest(siblings)
+    )
+    return list(map(Beside, has_gap, differences, distance.argmin(axis=1).tolist()))

@@ -8,11 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crank._advice.analysis import Analysis
-from crank._advice.gene_tables import (
-    difference_table,
-    marker_table,
-    name_genes,
-)
+from crank._advice.gene_tables import difference_table, marker_table, name_genes
 from crank._advice.merging import Joins, describe_joins, name_unions, replay_joins
 from crank._advice.ranking import informed_scores, with_artefacts_last
 from crank._advice.reasons import BatchFacts, Facts, PartFacts, ReasonWriter, fill_reasons

@@ -8,13 +8,7 @@ import pandas as pd
 
 from crank._compute import MOST, Array
 from crank._input.labels import NamedCommunities
-from crank._names.signatures import (
-    ALIKE,
-    MIN_FIT,
-    Signature,
-    choose_signatures,
-    relative_levels,
-)
+from crank._names.signatures import ALIKE, MIN_FIT, Signature, choose_signatures, relative_levels
 from crank._populations.cells import cross_counts
 from crank._populations.genes import Subsample
 

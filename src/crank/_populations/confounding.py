@@ -10,12 +10,7 @@ import numpy as np
 
 from crank._compute import Array, divide
 from crank._populations.cells import indicator
-from crank._populations.genes import (
-    N_DECIDING_GENES,
-    Subsample,
-    best_genes,
-    contrast_of,
-)
+from crank._populations.genes import N_DECIDING_GENES, Subsample, best_genes, contrast_of
 from crank._populations.strata import Part, Strata
 
 

@@ -13,12 +13,7 @@ from scipy import special
 from crank._compute import TINY, Array, divide
 from crank._populations.cells import indicator
 from crank._populations.embedding import similarity
-from crank._populations.genes import (
-    GeneSums,
-    contrast_of,
-    on_off_scores,
-    switched_genes,
-)
+from crank._populations.genes import GeneSums, contrast_of, on_off_scores, switched_genes
 from crank._populations.tuning import TUNING, Tuning, are_linked
 
 #: Twins have less than this share of their batch mixes in common.

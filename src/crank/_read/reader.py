@@ -9,12 +9,7 @@ from crank._input.options import DEFAULT_EAGERNESS, Options
 from crank._messages import argument, warn, warn_unused
 from crank._rank.auroc import N_MARKERS
 from crank._read.cell_order import hash_names, shuffle_cells
-from crank._read.clusters import (
-    describe_column,
-    find_column,
-    read_batches,
-    read_column,
-)
+from crank._read.clusters import describe_column, find_column, read_batches, read_column
 from crank._read.dataset import Dataset
 from crank._read.embedding import find_embedding, read_embedding
 from crank._read.genes import read_expression

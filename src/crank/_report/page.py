@@ -21,10 +21,7 @@ from crank._read.clusters import read_column
 from crank._read.dataset import Dataset
 from crank._read.gene_names import read_var, searchable_symbols
 from crank._report import cell_map, graphics
-from crank._report.content import (
-    GeneIndex,
-    Record,
-)
+from crank._report.content import GeneIndex, Record
 from crank._report.gene_table import gene_table
 from crank._report.methods import methods_paragraph
 from crank._report.outline import Outline, Row

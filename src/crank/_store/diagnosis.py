@@ -18,11 +18,7 @@ from crank._store import entries
 from crank._store.continuation import Provenance
 from crank._store.digests import digest_evidence
 from crank._store.entries import latest_first
-from crank._store.fingerprint import (
-    follow_by_names,
-    renamed,
-    with_dropped,
-)
+from crank._store.fingerprint import follow_by_names, renamed, with_dropped
 from crank._store.ranking import StoredRanking, open_ranking
 
 BY_CLUSTER = ("markers", "differences", "batches", "quality")

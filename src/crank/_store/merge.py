@@ -17,12 +17,7 @@ from crank._read.dataset import Dataset
 from crank._read.gene_names import with_symbols
 from crank._store import entries
 from crank._store.continuation import Provenance
-from crank._store.fingerprint import (
-    fingerprints,
-    follow_by_names,
-    follow_column,
-    with_dropped,
-)
+from crank._store.fingerprint import fingerprints, follow_by_names, follow_column, with_dropped
 
 
 @dataclass(frozen=True)

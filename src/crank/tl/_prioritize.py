@@ -15,11 +15,7 @@ from crank._rank.knowledge import align_model, read_extra_metrics, read_known_go
 from crank._rank.measurement import measure_graph, warn_about_ranking
 from crank._rank.model.statistical import CommunityModel
 from crank._rank.ranking import check_metrics, rank_communities, score_communities
-from crank._read.clusters import (
-    cell_nodes,
-    check_adata,
-    read_obsm,
-)
+from crank._read.clusters import cell_nodes, check_adata, read_obsm
 from crank._read.genes import auroc_marker_table
 from crank._read.graph_checks import warn_about_input
 from crank._read.reader import read_dataset

@@ -162,8 +162,9 @@ def test_only_its_own_column_is_replaced(adata):
         crank.tl.annotate(adata, {"0": name})
         assert names_of(adata)[0] == name
     adata.obs["cell_type"] = "typed in since"
-    with pytest.raises(ValueError, match="did not write"):
-        crank.tl.annotate(adata, {"0": "T"})
+    with pytest.warns(UserWarning, match="keep the names that you wrote"):
+        crank.tl.annotate(adata, {"0": "B", "1": "NK"})
+    assert set(adata.obs["cell_type"]) == {"typed in since"}
 
 
 def test_the_counts_find_the_clustering():
@@ -204,17 +205,15 @@ def test_the_command_writes_a_name_per_cell_and_leaves_the_store(adata, tmp_path
 
 
 @pytest.mark.parametrize("edit", ["B", None])
-@pytest.mark.parametrize("has_record", [True, False])
-def test_cells_that_were_edited_by_hand_are_never_overwritten(adata, edit, has_record):
+def test_cells_that_were_edited_by_hand_are_never_overwritten(adata, edit):
     crank.tl.annotate(adata, {"0": "T", "1": "B"})
-    if not has_record:
-        del adata.uns["cell_type"]["written"]
     edited = adata.obs["cell_type"].copy()
     edited.iloc[:50] = edit
     adata.obs["cell_type"] = edited
-    with pytest.raises(ValueError, match="50 cells in"):
-        crank.tl.annotate(adata, {"0": "T"})
-    assert adata.obs["cell_type"].equals(edited)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="50 cells keep"):
+            crank.tl.annotate(adata, {"0": "T"})
+        assert adata.obs["cell_type"].equals(edited)
 
 
 def test_a_subset_or_renamed_cells_are_no_edit(adata):
@@ -318,8 +317,9 @@ def test_edited_cells_stay_guarded_through_later_rounds(named):
     named.obs["other"] = named.obs["leiden"].cat.rename_categories("x{}".format)
     crank.tl.annotate(named, {"x0": "T cell"}, "other")
     assert names_of(named)[2] == "B"
-    with pytest.raises(ValueError, match="20 cells in"):
+    with pytest.warns(UserWarning, match="20 cells keep"):
         crank.tl.annotate(named, {"x1": "NK"}, "other")
+    assert names_of(named)[2] == "B"
 
 
 def test_a_column_of_broad_names_that_is_the_users_stays(adata):

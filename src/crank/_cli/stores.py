@@ -71,14 +71,21 @@ def annotate(args: Namespace) -> None:
 
     from crank._cli.on_disk import open_store
     from crank._names.decision_file import read_decision_file
+    from crank._store.entries import stored_keys
+    from crank._store.ownership import coarse_column, owned_columns, owner_of
 
     decisions = args.decisions
     if args.encoding is not None:
         decisions = read_decision_file(args.decisions, args.encoding)
     with open_store(args.input, stream=None) as adata:
-        crank.tl.annotate(adata, decisions, args.groupby, key_added=KEY)
-        headings = {KEY + suffix: f"cell_type{suffix}" for suffix in ("", "_coarse")}
-        _write_labels(adata, args, {own: headings[own] for own in headings if own in adata.obs})
+        # The store's own rounds go on. A column of that name which is the user's is left out.
+        is_taken = "cell_type" in adata.obs.columns or "cell_type" in adata.uns
+        key = KEY if is_taken and "cell_type" not in stored_keys(adata, "annotate") else "cell_type"
+        if owner_of(adata, coarse := coarse_column(key)) != key:
+            adata.obs = adata.obs.drop(columns=coarse, errors="ignore")
+        crank.tl.annotate(adata, decisions, args.groupby, key_added=key)
+        headings = {own: own.replace(key, "cell_type") for own in owned_columns(adata, key)}
+        _write_labels(adata, args, headings)
 
 
 def _write_labels(adata: Any, args: Namespace, headings: dict[str, str]) -> None:

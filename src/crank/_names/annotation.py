@@ -1,143 +1,200 @@
-"""Add a round of names to an object's earlier ones, and guard the cells that were edited since."""
+"""An object's rounds of names: read them, add to them, and give the columns that follow."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from crank._compute import Array
-from crank._input.labels import as_objects, text_column, text_index
-from crank._messages import warn
-from crank._names.naming import Names, continue_names, spread_decisions
-from crank._read.cell_order import HASH_BITS, hash_marks, hash_names
-from crank._read.clusters import read_column, read_texts
+from crank._input.labels import as_objects, text_column
+from crank._messages import notice, warn
+from crank._names.hand_edits import HandEdits
+from crank._names.naming import NO_NAME, Names, continue_names, derive_names, renamed, spread_round
+from crank._names.rounds import Round, add_round, round_of_names, stamp
+from crank._names.upgrade import rounds_of_earlier_release
+from crank._read.cell_order import cell_ids
+from crank._read.clusters import read_texts
 from crank._store import entries
-from crank._store.ownership import coarse_column
-
-#: A cell's hash leaves this many bits of a signed integer for that of its name.
-NAME_BITS = 63 - HASH_BITS
+from crank._store.edits import record_labels
+from crank._store.ownership import coarse_column, owner_of
 
 
-class Round(NamedTuple):
-    """What one call decides."""
+@dataclass(frozen=True)
+class Annotation:
+    """The rounds under one key."""
 
-    #: The column of the clusters that were named, or None for names from a subset.
-    column: str | None
-    #: A row per cluster.
-    table: pd.DataFrame
-    names: Names
+    key: str
+    ids: pd.Index
+    rounds: list[Round] = field(default_factory=list)
+    #: A stamp for each call so far. By these, a subset's own decisions are told from inherited
+    #: ones.
+    calls: tuple[int, ...] = ()
+    #: What the rounds gave when the columns were written, as `finest` and any `broadest`.
+    written: dict[str, pd.Series] = field(default_factory=dict)
+    #: The place of the round that was decided on last.
+    latest: int = -1
+
+    @cached_property
+    def derived(self) -> Names:
+        """The names that the rounds give."""
+        return derive_names(self.rounds, self.ids)
+
+    def deciding(self, new: Round) -> Self:
+        """Add a round, or correct the one on the same clustering."""
+        call = stamp(self.calls, int(self.ids.to_numpy().sum()), new.table.to_csv())
+        rounds, place = add_round(self.rounds, new, self.ids, call)
+        return replace(self, rounds=rounds, calls=(*self.calls, call), latest=place)
+
+    def edits(self, adata: Any) -> tuple[HandEdits, HandEdits]:
+        """Find what was edited in the columns of the finest and of the broadest names."""
+        tables = [own.table for own in self.rounds]
+        names = {name for table in tables for name in (*table["name"], *table["broader_name"])}
+        return (
+            HandEdits.of(adata, self.key, self.written.get("finest"), names),
+            HandEdits.of(adata, coarse_column(self.key), self.written.get("broadest"), names),
+        )
+
+    def with_edits(self, finest: HandEdits, broadest: HandEdits) -> tuple[Names, Array]:
+        """Give the names as the columns have them, and the broadest without edits of their own."""
+        derived, new_names = self.derived, broadest.new_names | finest.new_names
+        names = Names(
+            renamed(derived.finest, finest.new_names),
+            renamed(derived.broadest, finest.new_names),
+            derived.is_decided,
+            tuple(renamed(layer, new_names) for layer in derived.layers),
+        )
+        typed = np.where(finest.is_edited, finest.now, NO_NAME)
+        names = continue_names(names, Names(typed, typed, finest.is_edited))
+        return names._replace(broadest=broadest.over(names.broadest)), names.broadest
+
+    def current(self, adata: Any) -> Names:
+        """Give the names that the cells have now."""
+        return self.with_edits(*self.edits(adata))[0]
 
 
-def read_names(adata: Any, key: str) -> Names:
-    """Read a column of names. If `annotate` wrote it, tell those from the labels that it kept."""
-    finest = read_texts(adata, key)
-    if key not in entries.stored_keys(adata, "annotate"):
-        return Names(finest, finest, ~pd.isna(finest))
+def read_annotation(adata: Any, key: str) -> Annotation:
+    """Open the rounds under a key. Deleting their column is how users start afresh."""
+    ids = cell_ids(adata)
+    if key not in adata.obs.columns or key not in entries.stored_keys(adata, "annotate"):
+        return Annotation(key, ids)
     entry = entries.read(adata, key, "annotate")
-    table = entry["table"]
-    labels = entry.get("labels", table.index[table["name"] == ""])
-    has_dropped = entry.get("has_dropped", table["drop"].any())
-    is_decided = np.where(pd.isna(finest), has_dropped, ~finest.isin(text_index(labels)))
+    if "rounds" not in entry:
+        rounds, call, written = rounds_of_earlier_release(adata, key, entry)
+        return Annotation(key, ids, rounds, (call,), written)
 
-    column = coarse_column(key)
-    if "written_coarse" not in entry or column not in adata.obs.columns:
-        return Names(finest, finest, is_decided)
-    return Names(finest, read_texts(adata, column), is_decided)
+    rounds = [
+        Round.from_stored(entry["rounds"][place]) for place in sorted(entry["rounds"], key=int)
+    ]
+    written, calls = entry["cell_labels"], tuple(entry["calls"].tolist())
+    if (is_unknown := ~ids.isin(written.index)).any():
+        rounds = [*_names_of_unknown_cells(adata, key, rounds, is_unknown, calls[0]), *rounds]
+    return Annotation(key, ids, rounds, calls, dict(written.items()))
+
+
+def default_annotation(adata: Any) -> Annotation | None:
+    """Open the names that tables, plots and the page show: `cell_type`, or else the first."""
+    keys = sorted(entries.stored_keys(adata, "annotate"), key=lambda key: (key != "cell_type", key))
+    key = next((key for key in keys if key in adata.obs.columns), None)
+    return None if key is None else read_annotation(adata, key)
 
 
 def annotation_entry(
-    adata: Any, key: str, latest: Round
+    adata: Any, before: Annotation, after: Annotation
 ) -> tuple[dict[str, Any], dict[str, pd.Categorical]]:
-    """Give the entry and the columns to store, or refuse to write over edited cells."""
-    before = entries.read(adata, key, "annotate") if key in adata.obs.columns else {}
-    names, n_rounds = latest.names, 1
-    if before and not _is_only_round_again(before, latest):
-        names = continue_names(read_names(adata, key), latest.names)
-        n_rounds = int(before.get("n_rounds", 1)) + 1
-
-    texts = {
-        name: text_column(own)
-        for name, own in latest.table.items()
-        if name not in ("cells", "drop")
-    }
-    finest = as_objects(names.finest)
-    labels = set(finest[~names.is_decided]) - set(finest[names.is_decided]) - {None}
-    entry = {
-        "params": {"groupby": latest.column or before.get("params", {}).get("groupby", key)},
-        "table": latest.table.assign(**texts).rename_axis("cluster"),
-        "n_rounds": n_rounds,
-        "labels": np.array(sorted(labels), dtype=object),
-        "has_dropped": bool(pd.isna(finest[names.is_decided]).any()),
-        "written": _mark_keeping_edits(adata, key, names.finest, _written(adata, before)),
-    }
-    columns, column = {key: names.finest}, coarse_column(key)
-    is_own = column in adata.obs.columns and "written_coarse" in before
-    if column in adata.obs.columns and not is_own:
-        if names.do_nest:
+    """Give the entry and the columns to store. Whatever was edited by hand stays."""
+    key, edits = after.key, before.edits(adata)
+    names, unedited_broadest = after.with_edits(*edits)
+    columns, written = {key: names.finest}, {"finest": after.derived.finest}
+    if (names.finest != names.broadest).any():
+        column = coarse_column(key)
+        if column in adata.obs.columns and owner_of(adata, column) != key:
             warn(
                 f"`obs[{column!r}]` is not from crank, so the broadest names are not written. "
                 "Rename that column, or choose another `key_added`."
             )
-    elif names.do_nest or is_own:
-        written = before.get("written_coarse")
-        entry["written_coarse"] = _mark_keeping_edits(adata, column, names.broadest, written)
-        columns[column] = names.broadest
-    return entry, columns
+        else:
+            columns[column], written["broadest"] = names.broadest, unedited_broadest
+
+    entry = {
+        "rounds": {str(place): own.as_stored() for place, own in enumerate(after.rounds)},
+        "n_rounds": len(after.rounds),
+        "calls": np.array(after.calls, dtype=np.int64),
+        "cell_labels": record_labels(
+            adata, {role: text_column(own) for role, own in written.items()}
+        ),
+    }
+    return entry, {column: _in_order(own, after.rounds) for column, own in columns.items()}
 
 
-def _is_only_round_again(before: dict[str, Any], latest: Round) -> bool:
-    """Naming the same clusters again is how users change their mind."""
-    if before.get("n_rounds", 1) > 1 or before["params"]["groupby"] != latest.column:
-        return False
-    return _sizes(before["table"]) == _sizes(latest.table)
+def latest_table(annotation: Annotation, level: str | None) -> pd.DataFrame:
+    """Give the latest round as users read it: one level of it, or else all."""
+    latest = annotation.rounds[annotation.latest]
+    table = latest.as_stored()["table"].drop(columns="call")
+    if level is None and len(latest.cells.columns) > 1:
+        return table
+    return table[table["level"] == (level or "middle")].drop(columns="level")
 
 
-def _sizes(table: pd.DataFrame) -> dict[str, int]:
-    if "level" in table.columns:
-        table = table[table["level"] == "middle"]
-    return dict(zip(text_index(table.index), table["cells"], strict=True))
-
-
-def _mark(adata: Any, names: pd.Categorical) -> Array:
-    """Give one number per cell: the hash of its own name, followed by that of the name it has."""
-    hashes = hash_marks(text_index(names.categories).to_numpy()) % np.uint64(2**NAME_BITS)
-    of_cell = np.append(hashes, np.uint64(0))[names.codes]
-    return ((hash_names(adata) << np.uint64(NAME_BITS)) | of_cell).astype(np.int64)
-
-
-def _mark_keeping_edits(
-    adata: Any, column: str, names: pd.Categorical, written: Array | None
-) -> Array:
-    """Mark the names that are about to be written. An edited cell has to stay as it is."""
-    marks = _mark(adata, names)
-    if written is None or column not in adata.obs.columns:
-        return marks
-    now = read_texts(adata, column)
-    marks_now = _mark(adata, now)
-    # Cells that were renamed or added since have no record, so go by the names that were in use.
-    has_record = pd.Index(marks_now >> NAME_BITS).isin(written >> NAME_BITS)
-    is_foreign = ~pd.Index(marks_now % 2**NAME_BITS).isin(written % 2**NAME_BITS) & ~pd.isna(now)
-    is_edited = np.where(has_record, ~pd.Index(marks_now).isin(written), is_foreign)
-    if n_lost := np.count_nonzero(is_edited & (marks_now != marks)):
-        raise ValueError(
-            f"{n_lost:,} cells in `obs[{column!r}]` have names that `crank.tl.annotate` did "
-            "not write, and would lose them. Choose another `key_added`, or delete that column."
+def remark_on_changes(adata: Any, before: Annotation, after: Annotation) -> None:
+    """Say where the result is not simply what was asked for."""
+    edits, asked = before.edits(adata), spread_round(after.rounds[after.latest], after.ids)
+    old, new = (own.with_edits(*edits)[0] for own in (before, after))
+    is_typed = old.finest != before.derived.finest
+    if n_kept := np.count_nonzero(
+        is_typed & asked.is_decided & (new.finest != after.derived.finest)
+    ):
+        warn(
+            f"{n_kept:,} cells keep the names that you wrote into `obs[{after.key!r}]` yourself. "
+            "To change those, edit that column, or delete it to start afresh."
         )
-    return marks ^ is_edited  # a mark that does not fit keeps the cell known as edited
+    if n_renamed := np.count_nonzero(is_typed & (new.finest != old.finest)):
+        warn(f"{n_renamed:,} cells get new names in place of one that you had renamed yourself.")
+
+    is_revived = before.derived.is_dropped & asked.is_named & new.is_named
+    others = replace(after, rounds=after.rounds[: after.latest]).derived
+    if n_revived := np.count_nonzero(is_revived & others.is_dropped):
+        warn(f"{n_revived:,} cells that an earlier round dropped are named again by this one.")
+    if n_dropped := np.count_nonzero(asked.is_named & others.is_dropped & new.is_dropped):
+        notice(
+            f"{n_dropped:,} cells of the named clusters stay dropped, as an earlier round decided."
+        )
+    is_overruled = asked.is_decided & (asked.finest != after.derived.finest) & ~new.is_dropped
+    if is_overruled.any():
+        notice(
+            f"{is_overruled.sum():,} of these cells keep the names that a later round gave them."
+        )
+    if n_cleared := np.count_nonzero(old.is_named & ~new.is_decided):
+        notice(f"{n_cleared:,} cells lose their names, since these decisions leave them empty.")
 
 
-def _written(adata: Any, before: dict[str, Any]) -> Array | None:
-    """Give the stored marks. Format 3 may have none, but its clusters may still be there."""
-    if not before or "written" in before:
-        return before.get("written")
-    table, column = before["table"].assign(broader_name=""), before["params"]["groupby"]
-    table = table.set_axis(text_index(table.index))
-    if column in adata.obs.columns:
-        clusters = read_column(adata, column)
-        if dict(zip(clusters.names, clusters.communities.sizes, strict=True)) == _sizes(table):
-            return _mark(
-                adata, spread_decisions([(clusters, table.loc[clusters.names])], clusters).finest
-            )
-    # These marks are of no cell, and say only which names were in use.
-    in_use = text_index([*table["name"], *table.index]).to_numpy()
-    return (hash_marks(in_use) % np.uint64(2**NAME_BITS)).astype(np.int64)
+def _names_of_unknown_cells(
+    adata: Any, key: str, rounds: list[Round], is_unknown: Array, call: int
+) -> list[Round]:
+    """Keep the names of the cells that were added or renamed since the rounds."""
+    finest = broadest = as_objects(read_texts(adata, key))
+    if (column := coarse_column(key)) in adata.obs.columns and owner_of(adata, column) == key:
+        broadest = as_objects(read_texts(adata, column))
+    table = pd.concat([own.table for own in rounds])
+    labels = table.index.difference([*table["name"], *table["broader_name"]])
+    # New cells have no name yet. But if all were renamed, those without one are the dropped ones.
+    was_dropped = is_unknown.all() and table["drop"].any()
+    is_decided = np.where(
+        pd.isna(finest), was_dropped, ~pd.Index(finest, dtype=object).isin(labels)
+    )
+    ids, *per_cell = (own[is_unknown] for own in (cell_ids(adata), finest, broadest, is_decided))
+    return add_round([], round_of_names("", ids, *per_cell), ids, call)[0]
+
+
+def _in_order(names: Array, rounds: list[Round]) -> pd.Categorical:
+    """Order the categories as the rounds list their groups."""
+    order = [
+        name
+        for own in rounds
+        for group in own.table.itertuples()
+        for name in (group.broader_name, group.name or group.Index)
+    ]
+    in_use = pd.Index(names, dtype=object).dropna().unique()
+    order = [name for name in dict.fromkeys([*order, *in_use]) if name in in_use]
+    return pd.Categorical(names, pd.Index(order, dtype=object))

@@ -1,33 +1,32 @@
-"""Find the clusters that some decisions are about, or the cells that a subset has named."""
+"""Find the clusters that some decisions are about, and make a round of them."""
 
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from crank._input.labels import check_unique, holds_single_values, text_index
-from crank._messages import argument, listing
-from crank._names.annotation import Round, read_names
+from crank._input.labels import NamedCommunities, holds_single_values
+from crank._messages import argument
 from crank._names.decisions import Decision, match_decisions
-from crank._names.naming import Names, spread_decisions
+from crank._names.rounds import BLANK, Round
+from crank._read.cell_order import cell_ids
 from crank._read.clusters import read_column
 from crank._read.lazy import obs_column
-from crank._store.default_column import column_to_show, source_column, usual_columns
-from crank._store.entries import latest_first
+from crank._store.default_column import column_to_show, maker_of, source_column, usual_columns
+from crank._store.entries import judged_column, latest_first
 from crank._store.ownership import level_columns
 from crank._store.tree import read_levels
 
 
-def round_of_decisions(adata: Any, decisions: list[Decision], groupby: str | None) -> Round:
-    """Match decisions to the given column, or else to the usual one that their counts fit."""
+def round_of_decisions(
+    adata: Any, decisions: list[Decision], groupby: str | None, earlier: list[Round]
+) -> tuple[Round, str]:
+    """Match decisions to a column, by default the usual one that they fit. Also name it."""
     if any(decision.level for decision in decisions):
-        return _on_tree(adata, decisions, groupby)
+        on_tree = _on_tree(adata, decisions, groupby)
+        return on_tree, on_tree.groupby
 
-    def match(column: str) -> Round:
-        clusters = read_column(adata, column)
-        table = match_decisions(decisions, clusters, column)
-        return Round(column, table, spread_decisions([(clusters, table)], clusters))
+    def match(column: str) -> tuple[Round, str]:
+        key, levels = levels_of(adata, column)
+        return _round(adata, key, levels, {level_of(column, key): decisions}), column
 
     def fits_whole(column: str) -> bool:
         # Counting first spares sorting a column of barcodes.
@@ -39,12 +38,17 @@ def round_of_decisions(adata: Any, decisions: list[Decision], groupby: str | Non
             return True
         return False
 
+    decided = [own.groupby for own in earlier]
     has_counts = any(decision.cells is not None for decision in decisions)
     if groupby is None and has_counts:
         fitting = list(filter(fits_whole, usual_columns(adata)))
         # Where `refine` changed nothing, the decisions are about the user's own clusters.
-        groupby = next((own for own in fitting if source_column(adata, own) not in fitting), None)
-    column = column_to_show(adata, groupby, [decision.cluster for decision in decisions])
+        groupby = next(
+            (own for own in fitting if own in decided or source_column(adata, own) not in fitting),
+            None,
+        )
+    labels = [decision.cluster for decision in decisions]
+    column = column_to_show(adata, groupby, labels, decided)
     try:
         return match(column)
     except ValueError as error:
@@ -55,29 +59,23 @@ def round_of_decisions(adata: Any, decisions: list[Decision], groupby: str | Non
         raise ValueError(f"{error} {hint}") from None
 
 
-def round_of_subset(adata: Any, subset: Any, column: str) -> Round:
-    """Take the names in a subset's column, by the names of the cells."""
-    if column not in subset.obs.columns:
-        raise KeyError(
-            f"The subset has no `obs[{column!r}]`. Run `crank.tl.annotate` on it first, or "
-            "pass the column with its names as `groupby`."
-        )
-    cells, own_cells = text_index(adata.obs_names), text_index(subset.obs_names)
-    for names in (cells, own_cells):
-        check_unique(names, "cells have the same name, so the subset cannot be matched")
-    if len(strangers := own_cells[~own_cells.isin(cells)]):
-        raise ValueError(
-            f"{len(strangers):,} cells of the subset are not in the object: "
-            f"{listing(strangers, 3)}. Pass the whole object first, and keep the cells' names."
-        )
-    row, own = own_cells.get_indexer(cells), read_names(subset, column)
-    finest, broadest = (level.take(row, allow_fill=True) for level in (own.finest, own.broadest))
-    counts = finest.value_counts()
-    columns = {"cells": counts.to_numpy(), "name": counts.index.astype(object), "drop": False}
-    table = pd.DataFrame(
-        columns | {"note": "", "broader_name": ""}, text_index(counts.index.astype(object))
-    )
-    return Round(None, table, Names(finest, broadest, np.append(own.is_decided, False)[row]))
+def levels_of(adata: Any, column: str) -> tuple[str, dict[str, NamedCommunities]]:
+    """Give the key and the levels of the tree that a column is in; or else the column alone."""
+    key = maker_of(adata, column)
+    if key is not None and "tree" in adata.uns[key]:
+        with suppress(ValueError):
+            return key, read_levels(adata, key)
+    return column, {"middle": read_column(adata, column)}
+
+
+def level_of(column: str, key: str) -> str:
+    """Name the level that a column is, under the key that `levels_of` gave."""
+    return next(level for level, own in level_columns(key).items() if own == column)
+
+
+def open_round(adata: Any, column: str) -> Round:
+    """Give a round on a column that decides nothing."""
+    return _round(adata, *levels_of(adata, column), {})
 
 
 def _on_tree(adata: Any, decisions: list[Decision], groupby: str | None) -> Round:
@@ -109,14 +107,28 @@ def _on_tree(adata: Any, decisions: list[Decision], groupby: str | None) -> Roun
 
 
 def _on_levels(adata: Any, decisions: list[Decision], key: str) -> Round:
-    levels, columns = read_levels(adata, key), level_columns(key)
-    columns["cluster"] = str(adata.uns[key]["params"]["groupby"])
-    decided = {}
-    for level, column in columns.items():
-        own = [decision for decision in decisions if (decision.level or "middle") == level]
-        if level in levels:
-            decided[level] = levels[level], match_decisions(own, levels[level], column)
-        elif own:
-            raise ValueError(f"{own[0].where}: `obs[{column!r}]` is gone. Restore that column.")
-    tables = [table.assign(level=level) for level, (_, table) in decided.items()]
-    return Round(key, pd.concat(tables), spread_decisions(list(decided.values()), levels["middle"]))
+    levels = read_levels(adata, key)
+    by_level: dict[str, list[Decision]] = {}
+    for decision in decisions:
+        by_level.setdefault(decision.level or "middle", []).append(decision)
+    if "cluster" in by_level and "cluster" not in levels:
+        where, column = by_level["cluster"][0].where, judged_column(adata, key)
+        raise ValueError(f"{where}: `obs[{column!r}]` is gone. Restore that column.")
+
+    found = _round(adata, key, levels, by_level)
+    if len(by_level.get("middle", [])) < len(levels["middle"].names):
+        return found
+    # This is a whole page's file, which leaves out the rows that repeat their parent and are empty.
+    is_left_out = found.table["name"].isna()
+    found.table.loc[is_left_out, list(BLANK)] = list(BLANK.values())
+    return found
+
+
+def _round(
+    adata: Any, key: str, levels: dict[str, NamedCommunities], decisions: dict[str, list[Decision]]
+) -> Round:
+    tables = {}
+    for level, groups in levels.items():
+        column = level_columns(key).get(level) or judged_column(adata, key)
+        tables[level] = groups, match_decisions(decisions.get(level, []), groups, column)
+    return Round.of(key, cell_ids(adata), tables)

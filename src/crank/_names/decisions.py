@@ -31,7 +31,7 @@ SPREADSHEET_ERROR = re.compile(r"#(NAME\?|REF!|VALUE!|DIV/0!|N/A|NUM!)|Err:\d{3}
 
 
 class Decision(NamedTuple):
-    """What was decided on one cluster."""
+    """What was decided on one cluster. None leaves a field as it was."""
 
     #: How messages point to it.
     where: str
@@ -39,13 +39,13 @@ class Decision(NamedTuple):
     #: The number of cells that the cluster had, if that was given.
     cells: int | None
     #: Empty if the cluster keeps its label.
-    name: str
-    drop: bool
-    note: str
+    name: str | None = None
+    drop: bool | None = None
+    note: str | None = None
     #: The level that the cluster is of, in a file on a tree.
     level: str = ""
     #: In a file on one clustering, the name of the union that the cluster is in.
-    broader_name: str = ""
+    broader_name: str | None = None
 
 
 def read_decisions(decisions: Any) -> list[Decision]:
@@ -58,15 +58,17 @@ def read_decisions(decisions: Any) -> list[Decision]:
     if isinstance(decisions, Mapping | pd.Series):
         pairs = list(decisions.items())
         labels = text_index(pd.Index([label for label, _ in pairs], dtype=object))
-        # pandas writes None and NaN alike for an empty name, so only a mapping's None drops.
-        can_drop = isinstance(decisions, Mapping)
         sizes = getattr(decisions, "attrs", {}).get("cells", {})  # as `get.suggestions` leaves them
-        return [
-            Decision(
-                "`decisions`", label, sizes.get(label), _text(name), can_drop and name is None, ""
-            )
-            for label, (_, name) in zip(labels, pairs, strict=True)
-        ]
+        found = []
+        for label, (_, name) in zip(labels, pairs, strict=True):
+            decision = Decision("`decisions`", label, sizes.get(label))
+            # pandas writes None and NaN alike where there is no name, so only a mapping's None
+            # drops.
+            is_dropped = isinstance(decisions, Mapping) and name is None
+            if is_dropped or not _is_missing(name):
+                decision = decision._replace(name=_text(name), drop=is_dropped)
+            found.append(decision)
+        return found
     raise TypeError(
         "`decisions` must be a CSV file's path, a DataFrame or a mapping, not a "
         f"{type(decisions).__name__}."
@@ -102,11 +104,13 @@ def match_decisions(
             raise _mismatch(decision, fitting, sizes, column)
         matched[fitting[0]] = decision
 
-    undecided = Decision("", "", None, "", False, "")
+    undecided = Decision("", "", None)
     rows = [matched.get(label, undecided) for label in sizes]
-    table = pd.DataFrame(rows, index=clusters.names)[["name", "drop", "note", "broader_name"]]
+    table = pd.DataFrame(rows, index=clusters.names, dtype=object)[
+        ["name", "drop", "note", "broader_name"]
+    ]
     table.insert(0, "cells", clusters.communities.sizes)
-    return table.astype({"name": object, "note": object, "broader_name": object})
+    return table
 
 
 def _from_table(table: pd.DataFrame, where: str) -> list[Decision]:
@@ -122,7 +126,8 @@ def _from_table(table: pd.DataFrame, where: str) -> list[Decision]:
                 "apostrophe in front."
             )
         cells = _as_count(row["cells"], place) if "cells" in row else None
-        cluster, note = from_spreadsheet(row["cluster"]), from_spreadsheet(row.get("note", ""))
+        cluster = from_spreadsheet(row["cluster"])
+        note = from_spreadsheet(row["note"]) if "note" in row else None
         level, broader = row.get("tree_level", "").lower(), row.get("broader_name", "")
         if level not in ("", *TREE_LEVELS):
             raise ValueError(f"{place}: `tree_level` is {level!r}. Use {listing(TREE_LEVELS)}.")

@@ -1,86 +1,114 @@
-"""Spread decisions over the cells, and add a later round of them to an earlier one."""
+"""Work out each cell's names from the rounds, in their order."""
 
-from typing import NamedTuple
+from collections import Counter
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from crank._compute import MOST, Array
-from crank._input.labels import NamedCommunities, as_objects
+from crank._names.rounds import Round
+
+#: What `np.where` takes for None.
+NO_NAME = np.array(None)
 
 
 class Names(NamedTuple):
-    """Per cell. A cell that nobody named has its cluster's label, and a dropped one has none."""
+    """Per cell. A cell that nobody named has its cluster's label, and a dropped one has None."""
 
-    finest: pd.Categorical
-    broadest: pd.Categorical
+    finest: Array
+    broadest: Array
     #: Whether it was named or dropped.
     is_decided: Array
+    #: The names that it was given on the way, from the broadest, with "" for none.
+    layers: tuple[Array, ...] = ()
 
     @property
-    def do_nest(self) -> bool:
-        """Whether any cell has two names."""
-        return bool((as_objects(self.finest) != as_objects(self.broadest)).any())
+    def is_dropped(self) -> Array:
+        """Which cells were dropped."""
+        return self.is_decided & pd.isna(self.finest)
+
+    @property
+    def is_named(self) -> Array:
+        """Which cells have a name."""
+        return self.is_decided & pd.notna(self.finest)
 
 
-def spread_decisions(
-    levels: list[tuple[NamedCommunities, pd.DataFrame]], labels: NamedCommunities
-) -> Names:
-    """Go from the broadest level to the finest. Each has its groups, and a row for each."""
-    finest = np.array([*labels.names, None], dtype=object)[labels.communities.community]
-    broadest, is_decided = np.full(len(finest), "", dtype=object), np.full(len(finest), False)
-    for groups, table in levels:
-        group = groups.communities.community
-        name, broader = (
-            np.array([*table[own], ""], dtype=object)[group] for own in ("name", "broader_name")
-        )
-        name = np.where(name == "", broader, name)
-        is_dropped = np.append(table["drop"], False)[group]
-        broadest = np.where(broadest != "", broadest, np.where(broader != "", broader, name))
-        finest = np.where(name != "", name, finest)
+def derive_names(rounds: list[Round], ids: pd.Index) -> Names:
+    """Let each round rename or drop the cells that it decides on."""
+    nothing = np.full(len(ids), None, dtype=object)
+    names = Names(nothing, nothing, np.full(len(ids), False))
+    for own in rounds:
+        later = spread_round(own, ids)
+        # A few dropped cells in a named cluster were not meant. If they are most of it, they were.
+        groups = own.rows(own.cells.columns[-1], ids) + 1
+        is_meant = (np.bincount(groups, names.is_dropped) > MOST * np.bincount(groups))[groups]
+        is_decided = later.is_decided & (~names.is_dropped | is_meant)
+        names = continue_names(names, later._replace(is_decided=is_decided))
+    return names
+
+
+def spread_round(own: Round, ids: pd.Index) -> Names:
+    """Give the names of one round alone. The finest decision on a cell holds."""
+
+    def per_cell(values: Any, level: str, otherwise: object) -> Array:
+        return np.array([*values, otherwise], dtype=object)[own.rows(level, ids)]
+
+    finest = per_cell([label or None for label in own.table.index], "middle", None)
+    is_decided, layers = np.full(len(ids), False), []
+    for level in own.cells.columns:
+        for field in ("broader_name", "name"):
+            layers.append(name := per_cell(own.table[field], level, ""))
+            finest = np.where(name != "", name, finest)
+            is_decided |= name != ""
+        is_dropped = per_cell(own.table["drop"], level, False).astype(bool)
         finest[is_dropped] = None
-        is_decided |= (name != "") | is_dropped
-    broadest = np.where((broadest == "") | pd.isna(finest), finest, broadest)
-    by_group = np.argsort(levels[-1][0].communities.community, kind="stable")
-    return Names(
-        _in_order(finest, finest[by_group]), _in_order(broadest, broadest[by_group]), is_decided
-    )
+        is_decided |= is_dropped
+
+    broadest = finest
+    for name in reversed(layers):
+        broadest = np.where((name != "") & pd.notna(finest), name, broadest)
+    return Names(finest, broadest, is_decided, tuple(name for name in layers if name.any()))
 
 
 def continue_names(earlier: Names, later: Names) -> Names:
-    """Let the cells that a later round leaves open keep their names.
+    """Let the cells that a later round leaves open keep their names, or else their labels."""
+    is_new = later.is_decided | (~earlier.is_decided & pd.isna(earlier.finest))
+    finest = np.where(is_new, later.finest, earlier.finest)
+    broadest = np.where(is_new, later.broadest, earlier.broadest)
+    lineages = _lineages(earlier, later)
+    broadest[later.is_named] = renamed(later.broadest[later.is_named], lineages)
 
-    An earlier name becomes the broadest one of the later names that divide it.
+    layers = [np.where(broadest == earlier.broadest, name, "") for name in earlier.layers]
+    layers += [np.where(later.is_decided, name, "") for name in later.layers]
+    return Names(finest, broadest, earlier.is_decided | later.is_decided, tuple(layers))
+
+
+def renamed(names: Array, new_names: dict[str, str]) -> Array:
+    """Replace some names by others."""
+    place = pd.Index(list(new_names), dtype=object).get_indexer(pd.Index(names, dtype=object))
+    return np.where(place >= 0, np.array([*new_names.values(), None], dtype=object)[place], names)
+
+
+def majorities(keys: Array, values: Array) -> dict[str, str]:
+    """Give each key the value that most of its cells have, if there is one."""
+    pairs = pd.DataFrame({"key": keys, "value": values}, dtype=object)
+    shares = pairs.groupby("key")["value"].value_counts(normalize=True, dropna=False)
+    return {key: value for key, value in shares.index[shares > MOST] if pd.notna(value)}
+
+
+def _lineages(earlier: Names, later: Names) -> dict[str, str]:
+    """Find the broadest name of each later one.
+
+    A name that is in use keeps its own. A new one gets that of the cells which it is given to,
+    unless it merely replaces that name.
     """
-
-    def combined(old: pd.Categorical, new: pd.Categorical) -> Array:
-        return np.where(later.is_decided, as_objects(new), as_objects(old))
-
-    finest, broadest = (
-        combined(earlier.finest, later.finest),
-        combined(earlier.broadest, later.broadest),
-    )
-    before = as_objects(earlier.broadest)
-    before[~earlier.is_decided] = None
-    shares = (
-        pd.Series(before, dtype=object).groupby(broadest).value_counts(normalize=True, dropna=False)
-    )
-    parent = pd.Series(
-        {new: old for (new, old), share in shares.items() if share > MOST}, dtype=object
-    ).dropna()
-    parent = parent[parent.duplicated(keep=False)]
-    place = parent.index.get_indexer(broadest)
-    broadest = np.where(place >= 0, np.array([*parent, None], dtype=object)[place], broadest)
-
-    order = [
-        name
-        for own in (earlier, later)
-        for name in (*own.finest.categories, *own.broadest.categories)
-    ]
-    is_decided = earlier.is_decided | later.is_decided
-    return Names(_in_order(finest, order), _in_order(broadest, order), is_decided)
-
-
-def _in_order(names: Array, order: Array | list[str]) -> pd.Categorical:
-    categories = pd.Index(order, dtype=object).dropna().unique()
-    return pd.Categorical(names, categories).remove_unused_categories()
+    before = np.where(earlier.is_named, earlier.broadest, NO_NAME)
+    parents = majorities(later.broadest[later.is_named], before[later.is_named])
+    n_children = Counter(parents.values())
+    remaining = {*before[~later.is_decided], *before[earlier.finest != earlier.broadest]}
+    lineages = {
+        name: own for name, own in parents.items() if n_children[own] > 1 or own in remaining
+    }
+    lineages |= majorities(earlier.finest[earlier.is_named], before[earlier.is_named])
+    return lineages | {name: name for name in set(before) - {None}}

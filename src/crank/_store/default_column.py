@@ -1,6 +1,6 @@
 """Which clusters a call means, if it does not say. All calls choose from one list."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import pandas as pd
@@ -41,14 +41,17 @@ def usual_columns(adata: Any) -> list[str]:
     return [column for column in columns if column in adata.obs.columns]
 
 
-def column_to_show(adata: Any, groupby: str | None, labels: Iterable[Any] = ()) -> str:
+def column_to_show(
+    adata: Any, groupby: str | None, labels: Iterable[Any] = (), decided: Collection[str] = ()
+) -> str:
     """Name the clusters to look at or to name: the likeliest that have all these `labels`."""
     if groupby is not None or not (usual := usual_columns(adata)):
         return find_column(adata, groupby)
     wanted = text_index(pd.Index(list(labels), dtype=object))
     fitting = [column for column in usual if wanted.isin(read_texts(adata, column).dropna()).all()]
     column = next(iter(fitting or usual))
-    # A cluster that `refine` left whole keeps its label, and such labels mean the user's clusters.
+    # A cluster that `refine` left whole keeps its label, and such labels mean the user's clusters,
+    # unless they have `decided` on the refined ones before.
     if len(wanted) and (source := source_column(adata, column)) in fitting:
         own, theirs = (
             pd.Series(read_texts(adata, name), dtype=object) for name in (column, source)
@@ -58,7 +61,8 @@ def column_to_show(adata: Any, groupby: str | None, labels: Iterable[Any] = ()) 
                 f"These labels stand for other cells in `obs[{source!r}]`, which is used, than in "
                 f"`obs[{column!r}]`. Pass {argument('groupby')} to choose."
             )
-        return str(source)
+            return str(source)
+        return column if column in decided else str(source)
     return column
 
 

@@ -57,7 +57,9 @@ def owned_columns(adata: Any, key: str) -> list[str]:
     if tool == "prioritize":
         return ranking_columns(key, from_obsm="obsm" in entry["params"])
     if tool == "annotate":
-        return [key, coarse_column(key)] if "written_coarse" in entry else [key]
+        roles = entry["cell_labels"].columns if "rounds" in entry else ()
+        has_coarse = "broadest" in roles or "written_coarse" in entry
+        return [key, coarse_column(key)] if has_coarse else [key]
     if tool == "refine" and "tree" not in entry:
         return [key]
     return [] if tool is None else list(label_columns(tool, key).values())

@@ -1,4 +1,4 @@
-"""Bring an entry of an older format up to the current one. Nothing else knows those formats."""
+"""Bring an entry of an older format up to the current one. Only names need more: see `_names`."""
 
 from typing import Any
 

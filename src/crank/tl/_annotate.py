@@ -7,11 +7,19 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from crank._messages import info, listing, narrated, warn
-from crank._names.annotation import annotation_entry
-from crank._names.decided import round_of_decisions, round_of_subset
+from crank._names.annotation import (
+    annotation_entry,
+    latest_table,
+    read_annotation,
+    remark_on_changes,
+)
+from crank._names.decided import level_of, round_of_decisions
 from crank._names.decisions import read_decisions
+from crank._names.subsets import bring_back
 from crank._read.clusters import check_adata
-from crank._store.ownership import claim, save
+from crank._store.entries import judged_column
+from crank._store.ownership import check_storable, claim, save
+from crank._words import count
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -29,8 +37,11 @@ def annotate(
     """Name the clusters, from the decisions that were made in the report.
 
     Clusters with the same name become one. Those without a name keep their label, and the cells
-    of dropped ones get a missing value. No cell is deleted. In a later round on another
-    clustering, the cells that it does not name keep their names.
+    of dropped ones get a missing value. No cell is deleted.
+
+    The decisions on each clustering are kept as a *round*, and the columns follow from all rounds.
+    Deciding on a clustering again corrects its round, and changes only the clusters that are
+    listed. In a round on another clustering, the cells that it does not name keep their names.
 
     Parameters
     ----------
@@ -40,15 +51,15 @@ def annotate(
         The CSV file that :func:`crank.report`'s page saves, even after editing in a spreadsheet.
         It has the columns `cluster`, `cells` and `name`, and may have `drop` and `note`. A
         DataFrame has the same columns, of which `cells` is optional. A mapping gives labels their
-        names, and None drops a cluster. An AnnData is an annotated subset, whose names are taken
-        back by the names of its cells.
+        names; None drops a cluster, and `''` takes a decision back. An AnnData is an annotated
+        subset, whose own rounds are brought back by the names of its cells.
     groupby
         The column of `obs` with the clusters. The default is the one that the counts of cells
         fit, among those that crank has diagnosed or written, `'leiden'` and `'louvain'`. For a
         subset, it is the subset's column of names, by default `key_added`.
     key_added
         The new column of `obs`, and the key in `uns`. A column that an earlier call did not
-        write is never replaced, nor are cells that were edited since.
+        write is never replaced, and cells that you edited since keep your edits.
     copy
         Write to a copy and return it.
 
@@ -62,7 +73,7 @@ def annotate(
         `obs[f"{key_added}_coarse"]`
             The broadest, if names nest: in the report's tree, or over several rounds.
         `uns[key_added]["table"]`
-            Each cluster's `cells`, `name`, `drop` and `note`.
+            Each cluster's `cells`, `name`, `drop` and `note`, in the round that was decided last.
 
     Examples
     --------
@@ -74,23 +85,33 @@ def annotate(
     ['T', '1', '2']
     """
     check_adata(adata)
+    check_storable(key_added, "`key_added`")
+    before = read_annotation(adata, key_added)
     if hasattr(decisions, "obs_names"):
-        latest = round_of_subset(adata, decisions, key_added if groupby is None else groupby)
+        claim(adata, key_added, "annotate", [key_added], reads=[], copy=copy)
+        after, shown = bring_back(adata, before, decisions, groupby or key_added), None
+        column = judged_column(adata, key_added) if before.rounds else key_added
     else:
         groupby = groupby or getattr(decisions, "attrs", {}).get("groupby")
-        latest = round_of_decisions(adata, read_decisions(decisions), groupby)
-    claim(adata, key_added, "annotate", [key_added], reads=[latest.column], copy=copy)
-    entry, columns = annotation_entry(adata, key_added, latest)
-    is_decided, is_missing = latest.names.is_decided, pd.isna(latest.names.finest)
-    if not is_decided.any():
+        given = read_decisions(decisions)
+        latest, column = round_of_decisions(adata, given, groupby, before.rounds)
+        claim(adata, key_added, "annotate", [key_added], reads=[column], copy=copy)
+        after = before.deciding(latest)
+        shown = None if any(own.level for own in given) else level_of(column, latest.groupby)
+
+    if not after.derived.is_decided.any():
         warn(
             "Nothing was named or dropped. Type names in the report, and save the decisions again."
         )
-
+    entry, columns = annotation_entry(adata, before, after)
+    entry |= {"params": {"groupby": column}, "table": latest_table(after, shown)}
+    if after.latest >= 0:
+        remark_on_changes(adata, before, after)
     result = save(adata, key_added, "annotate", entry, columns, copy=copy)
+    names = after.derived
     info(
-        f"named {(is_decided & ~is_missing).sum():,} cells and dropped "
-        f"{(is_decided & is_missing).sum():,}; added {listing(columns)} to `obs`, and "
+        f"{names.is_named.sum():,} cells are named and {names.is_dropped.sum():,} dropped, in "
+        f"{count(len(after.rounds), 'round')}; wrote {listing(columns)} to `obs`, and "
         f"{key_added!r} to `uns`"
     )
     return result

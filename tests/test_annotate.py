@@ -333,3 +333,10 @@ def test_a_column_of_broad_names_that_is_the_users_stays(adata):
 def test_naming_nothing_is_said(adata, tmp_path):
     with pytest.warns(UserWarning, match="Nothing was named"):
         annotated(adata, tmp_path, "cluster,cells,name\n0,1200,\n")
+
+
+def test_a_workbook_of_decisions(adata, tmp_path):
+    table = pd.DataFrame(ROWS[1:], columns=ROWS[0]).astype({"cells": int})
+    table.to_excel(tmp_path / "decisions.xlsx", index=False, startrow=1)
+    crank.tl.annotate(adata, tmp_path / "decisions.xlsx")
+    assert names_of(adata) == NAMES

@@ -1,13 +1,15 @@
-"""Names from marker lists and from labels, and the forms that lists come in."""
+"""Names from marker lists and from labels."""
+
+import json
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import quietly, snapshot
-from simulation import profile, simulate
+from simulation import faulty, profile, simulate
 
 import crank
-from crank._names.marker_tables import read_marker_lists
 
 CELLS = simulate([("0", profile(0), 100), ("1", profile(1), 80), ("2", profile(2), 60)])
 MARKERS = {"T": ["g40", "g41", "g42"], "B": ["g60", "g61"], "mono": ["g80", "g81"]}
@@ -73,63 +75,57 @@ def test_after_refine_the_default_is_the_refined_column(cells):
     assert list(crank.get.suggestions(cells, MARKERS).index) == ["x", "y", "z"]
 
 
-LISTS = {"CD4 T, naive": ["CD4", "CCR7", "Gone1"], "NK": ["GNLY"], "B": ["MS4A1", "CD79A"]}
-LONG = pd.DataFrame(
-    [(n, g) for n, own in LISTS.items() for g in own], columns=["cell_type", "gene"]
-)
-WIDE = pd.DataFrame({name: pd.Series(genes) for name, genes in LISTS.items()})
-IN_A_FIELD = pd.DataFrame(
-    {"Cell type": list(LISTS), "Markers": list(map(", ".join, LISTS.values()))}
-)
-TABLES = {
-    "long": LONG,
-    "long, reversed, with numbers": LONG.iloc[:, ::-1].assign(score=1.5),
-    "scanpy's": LONG.set_axis(["group", "names"], axis=1).assign(pvals=0.01),
-    "unknown headings": LONG.set_axis(["Zelltyp", "Gen"], axis=1),
-    "merged cells": LONG.assign(cell_type=LONG["cell_type"].mask(LONG["cell_type"].duplicated())),
-    "wide": WIDE,
-    "a row per type": WIDE.T,
-    "genes in one field": IN_A_FIELD,
-    "lists in one field": IN_A_FIELD.assign(Markers=list(LISTS.values())),
-}
+def test_a_negative_marker_counts_against_a_name(cells):
+    table = crank.get.suggestions(cells, {"T": ["g40", "g41-"], "B": ["g60", "g40-"]})
+    assert table["name"].dropna().to_dict() == {"1": "B"}
+    assert table.loc["0", "reason"] == "No list fits it."
 
 
-def read(markers):
-    return read_marker_lists(markers, lambda words: set(words) & (set(LONG["gene"]) - {"Gone1"}))
+def test_a_type_and_a_kind_of_it_are_both_offered(cells):
+    table = crank.get.suggestions(cells, {"T cells": ["g40", "g60"], "CD4 T": ["g42", "g200"]})
+    assert table.loc["0", ["name", "also"]].tolist() == ["CD4 T", "T cells"]
+    page = crank.report(cells, markers={"T cells": ["g40"], "CD4 T": ["g42"]}).html
+    assert "Take “T cells”" in page
+    assert "Take “CD4 T”" in page
+    table = crank.get.suggestions(cells, {"classical": ["g40"], "non classical": ["g42"]})
+    assert "fit alike" in table.loc["0", "reason"]
 
 
-@pytest.mark.parametrize("table", TABLES.values(), ids=TABLES)
-@pytest.mark.parametrize("saved", [None, {}, {"sep": ";"}, {"sep": "\t", "encoding": "utf-16"}])
-def test_tables_and_files_in_any_form(tmp_path, table, saved):
-    if saved is None:
-        assert read(table) == LISTS
-        return
-    table.to_csv(path := tmp_path / "markers.csv", **saved)
-    assert read(path) == LISTS
+def test_one_gene_of_a_long_list_is_too_few(cells):
+    table = quietly(crank.get.suggestions, cells, MARKERS | {"T": ["g40", *"abcdef"]})
+    assert pd.isna(table.loc["0", "name"])
+    assert "too few of its genes" in table.loc["0", "reason"]
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        LONG.to_csv(index=False, header=False),
-        WIDE.T.to_csv(header=False),
-        "My markers\n,,\n" + WIDE.to_csv(index=False) + ",,\n",
-        "cell_type,genes\n" + WIDE.T.to_csv(header=False),
-        '"CD4 T, naive",CD4;CCR7;Gone1\nNK,GNLY\nB,MS4A1;CD79A\n',
-    ],
-)
-def test_typed_files(tmp_path, text):
-    (path := tmp_path / "markers.csv").write_text(text)
-    assert read(path) == LISTS
+def test_earlier_names_are_related_to_the_new_groups(cells):
+    labels = ["same", "part", "other part", "mixture", "new"]
+    cells.obs["leiden"] = pd.Categorical(np.repeat(labels, 48), labels)
+    earlier = ["T", None, "B", "Unassigned", "B", "NK", "DC", None]
+    cells.obs["earlier"] = np.repeat(earlier, [16, 32, 24, 24, 48, 26, 22, 48])
+    table = crank.get.suggestions(cells, "earlier")
+    assert list(table["relation"]) == ["same", "part", "part", "mixture", "new"]
+    assert list(table["n_named"]) == [16, 24, 48, 48, 0]
+    assert names(cells, "earlier") == ["T", "B", "B", None, None]
+    assert table.attrs["vanished"] == ["DC"]
 
 
-def test_a_column_of_remarks_does_not_make_a_wide_table_long():
-    assert read(WIDE.assign(checked="yes")) == LISTS | {"checked": ["yes"]}
+def test_the_label_of_a_cluster_that_nobody_named_is_no_name(cells):
+    crank.tl.annotate(cells, {"0": "T"})
+    assert names(cells, "cell_type") == ["T", None, None]
 
 
-def test_a_wide_table_whose_first_type_is_absent_is_still_wide():
-    table = pd.DataFrame({"alpha": ["GCG", "IRX2"], "NK": ["GNLY", None]})
-    assert read(table) == {"alpha": ["GCG", "IRX2"], "NK": ["GNLY"]}
+def test_the_page_and_the_table_withhold_the_same_names():
+    adata = faulty()
+    crank.tl.refine(adata)
+    markers = {"pairs": ["g40", "g60"], "platelet": ["g120", "g121"]}
+    table = crank.get.suggestions(adata, markers)
+    assert "doublets" in table.loc["doublets", "reason"]
+    page = crank.report(adata, markers=markers).html
+    rows = json.loads(re.search('id="data">(.*?)</script>', page)[1])["rows"]
+    on_page = {row["label"]: row["suggestion"] for row in rows if row["level"] == "middle"}
+    assert {k: v for k, v in on_page.items() if v} == table["name"].dropna().to_dict()
+    assert table.loc["doublets", "reason"] in page
+    assert "which gave 2 lists" in page
 
 
 @pytest.mark.parametrize(

@@ -13,15 +13,21 @@ from crank._advice.gene_tables import compare_sides, list_genes
 from crank._input.labels import find_labels
 from crank._input.options import check_whole
 from crank._messages import narrated
-from crank._names.marker_lists import match_marker_lists, read_given_labels
-from crank._names.suggestions import suggest_from_labels, suggest_from_lists
+from crank._names.decided import level_of, levels_of
+from crank._names.marker_lists import read_labels_as_markers, read_lists_as_markers
+from crank._names.suggestions import artefact_cells, find_vanished, suggest_names
 from crank._read.clusters import check_adata, read_column
 from crank._read.gene_names import with_symbols
 from crank._read.settings import Settings
 from crank._store.comparison import open_comparison
 from crank._store.continuation import read_kept_expression
 from crank._store.default_column import column_to_show
-from crank._store.diagnosis import default_diagnosis, open_any_ranking, open_diagnosis
+from crank._store.diagnosis import (
+    default_diagnosis,
+    fitting_diagnosis,
+    open_any_ranking,
+    open_diagnosis,
+)
 from crank._store.merge import open_merge, split_table
 from crank._store.tree import open_tree, tree_table
 
@@ -353,16 +359,18 @@ def suggestions(
 ) -> pd.DataFrame:
     """Suggest a name for each cluster. It needs no earlier call, and stores nothing.
 
-    A wrong name is worse than none. So a cluster gets none where no list fits, or two fit alike.
+    A wrong name is worse than none. So a cluster gets none where no list fits, or two fit alike,
+    or where a stored diagnosis takes it for an artefact.
 
     Parameters
     ----------
     adata
         An object with clusters, which may be backed or lazy.
     markers
-        A mapping from each name to its genes. Or a DataFrame or the path of a CSV file, with a
-        column per name, or with the columns `cell_type` and `gene`. Genes match in any letter
-        case, and by any symbols in `var`. Or a column of `obs` with labels, such as CellTypist's.
+        A mapping from each name to its genes, in which `'CD3D-'` is a negative marker. Or a
+        DataFrame or the path of a file, in one of the forms that :doc:`/report` lists. Genes match
+        in any letter case, and by any symbols in `var`. Or a column of `obs` with labels, such as
+        CellTypist's or your own earlier names.
     groupby
         The column of `obs` with the clusters. The default is the one that :func:`crank.report`
         would show.
@@ -374,8 +382,13 @@ def suggestions(
     pandas.DataFrame
         A row per cluster: the suggested `name`, if any; the `best` list and its `fit`, from 0 to
         1; the `runner_up` and its `runner_up_fit`; and the best list's genes that the cluster has,
-        `genes_for`, and that it lacks, `genes_against`. `attrs["missing"]` lists the genes that
-        were not found. For labels, a fit is the label's share of the cluster.
+        `genes_for`, and that it lacks, `genes_against`. Where a type and a kind of it both fit,
+        the other is in `also`. Where no name is given, `reason` says why. `attrs["missing"]` lists
+        the genes that were not found.
+
+        For labels, a fit is the label's share of the cluster's `n_named` cells. Its `relation` is
+        `'same'` as an earlier type, `'part'` of one, a `'mixture'` or `'new'`, and
+        `attrs["vanished"]` lists the types that lead no group.
 
     Examples
     --------
@@ -388,17 +401,26 @@ def suggestions(
     """
     check_adata(adata)
     column = column_to_show(adata, groupby)
-    clusters = read_column(adata, column)
-    if (labels := read_given_labels(adata, markers)) is not None:
-        table = suggest_from_labels(labels, clusters).table
-    else:
+    key, levels = levels_of(adata, column)
+    cuts, level = list(levels.values()), level_of(column, key)
+
+    given, subsample = read_labels_as_markers(adata, markers), None
+    if given is None:
         asked = Settings(groupby=column, layer=layer, use_raw=use_raw)
         expression, params, shuffled = read_kept_expression(adata, asked)
-        lists = match_marker_lists(adata, markers, use_raw=params["use_raw"])
-        subsample = expression.subsample(clusters.communities.community, shuffled)
-        table = suggest_from_lists(lists, subsample, clusters).table
-        missing = (gene for own in lists.values() for gene in own.missing)
+        given = read_lists_as_markers(adata, markers, use_raw=params["use_raw"])
+        subsample = expression.subsample(cuts[-1].communities.community, shuffled)
+    is_artefact = np.full(adata.obs.shape[0], False)
+    if (stored := fitting_diagnosis(adata, key)) is not None:
+        is_artefact = artefact_cells(stored.table, levels["middle"])
+    tables = suggest_names(given, cuts, subsample, is_artefact)
+
+    table, clusters = tables[list(levels).index(level)], levels[level]
+    if given.labels is None:
+        missing = (gene for own in given.lists.values() for gene in own.missing)
         table.attrs["missing"] = list(dict.fromkeys(missing))
+    else:
+        table.attrs["vanished"] = find_vanished(pd.concat(tables), given.labels)
     # By these, `annotate` finds the clusters again, and notices if they have changed.
     sizes = dict(zip(clusters.names, clusters.communities.sizes.tolist(), strict=True))
     table.attrs |= {"groupby": column, "cells": sizes}

@@ -6,6 +6,7 @@ import pandas as pd
 
 from crank._messages import listing
 from crank._text.spreadsheet import LINE_END, SEPARATORS, Field, read_spreadsheet, split_rows
+from crank._text.workbook import is_workbook, read_sheets
 
 REQUIRED_COLUMNS = ("cluster", "cells", "name")
 COLUMNS = (*REQUIRED_COLUMNS, "drop", "note", "tree_level", "broader_name")
@@ -13,6 +14,8 @@ COLUMNS = (*REQUIRED_COLUMNS, "drop", "note", "tree_level", "broader_name")
 
 def read_decision_file(path: Path, encoding: str | None = None) -> pd.DataFrame:
     """Give the known columns as text, indexed by the number of each row's line."""
+    if is_workbook(path):
+        return _read_workbook(path)
     text = read_spreadsheet(path, encoding)
     for delimiter in SEPARATORS:
         rows = split_rows(text, delimiter)
@@ -23,7 +26,25 @@ def read_decision_file(path: Path, encoding: str | None = None) -> pd.DataFrame:
                 _check_quotes(path, below, header, delimiter)
                 texts = {number: [field.text for field in row] for number, row in below.items()}
                 return _as_table(path, header, texts)
-    raise ValueError(
+    raise _no_headings(path)
+
+
+def _read_workbook(path: Path) -> pd.DataFrame:
+    tables = {}
+    for sheet, rows in read_sheets(path).items():
+        for line, fields in enumerate(rows, 1):
+            if set(REQUIRED_COLUMNS) <= set(header := [field.lower() for field in fields]):
+                tables[sheet] = _as_table(path, header, dict(enumerate(rows[line:], line + 1)))
+                break
+    if not tables:
+        raise _no_headings(path)
+    if len(tables) > 1:
+        raise ValueError(f"{path} has decisions on the sheets {listing(tables)}. Keep only one.")
+    return tables.popitem()[1]
+
+
+def _no_headings(path: Path) -> ValueError:
+    return ValueError(
         f"{path} has no line with the headings {listing(REQUIRED_COLUMNS)}. Save the decisions "
         "from the report, or add that line."
     )

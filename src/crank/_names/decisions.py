@@ -2,7 +2,6 @@
 
 import os
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,6 +14,7 @@ from crank._files import from_spreadsheet
 from crank._input.labels import NamedCommunities, text_index
 from crank._messages import listing
 from crank._names.decision_file import COLUMNS, read_decision_file
+from crank._text.workbook import tidy
 
 #: A spreadsheet writes true and false in the language of its user.
 YES = {"yes", "y", "x", "drop", "true", "1", "1.0", "ja", "wahr", "oui", "vrai", "sí", "verdadero"}
@@ -81,7 +81,7 @@ def match_decisions(
     """Give a row per cluster, with its `cells`, `name`, `drop`, `note` and `broader_name`."""
     sizes = dict(zip(clusters.names, clusters.communities.sizes.tolist(), strict=True))
     # Files are read with their spaces and accents tidied, so the labels are tidied likewise.
-    by_tidy_label = {_tidy(label): label for label in sizes} | {label: label for label in sizes}
+    by_tidy_label = {tidy(label): label for label in sizes} | {label: label for label in sizes}
     if decisions and _is_total(decisions[-1], sizes):
         decisions = decisions[:-1]
 
@@ -160,10 +160,6 @@ def _is_missing(value: Any) -> bool:
 
 def _text(value: Any) -> str:
     return "" if _is_missing(value) else text_index(np.array([value], dtype=object))[0].strip()
-
-
-def _tidy(label: str) -> str:
-    return unicodedata.normalize("NFC", label).replace("\xa0", " ").strip()
 
 
 def _as_count(text: str, place: str) -> int:

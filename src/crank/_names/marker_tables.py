@@ -1,165 +1,163 @@
-"""Read lists of marker genes from a mapping, a table or a file, in long or in wide form."""
+"""Read marker lists from a table whose headings say what its columns hold."""
 
-import os
 import re
-from collections.abc import Callable, Iterable, Mapping
-from itertools import zip_longest
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from crank._compute import MOST
-from crank._files import from_spreadsheet
-from crank._text.spreadsheet import read_rows
+from crank._compute import Array
+from crank._gene_lists import HIDDEN
+from crank._messages import listing, warn
+from crank._names.marker_entries import Entry, Rows, names_below_merged_cells
+from crank._words import and_list
 
-Rows: TypeAlias = list[list[str]]
-#: Gives those of some words that are genes of the object.
-GeneFinder: TypeAlias = Callable[[Iterable[str]], set[str]]
-
-#: These match a heading without its spaces and signs. They know scanpy's and Seurat's tables.
-GENE_HEADING = re.compile(
-    r"(official|marker)?(genes?|markers?|symbols?|features?)(symbols?|names?|ids?)?\d*"
+#: These match a heading in lower case, without its spaces and signs. The first that is there
+#: counts.
+NAME_HEADINGS = (
+    r"cellnames?",  # CellMarker's `cell_type` only says "Normal cell" or "Cancer cell"
+    r"cell(types?|typenames?)|types?|annotations?|labels?|populations?|subtypes?",
+    r"name|cell",
+    r"clusters?|groups?|source",
 )
-NAME_HEADINGS = (r"cell(types?|names?)|types?|annotations?|labels?", r"name", r"clusters?|groups?")
-#: The headings of scanpy's `rank_genes_groups_df` and of decoupler, as (name, gene).
-HEADING_PAIRS = (("group", "names"), ("source", "target"))
-LIKE_A_SYMBOL = re.compile(r"[A-Za-z]+\d[\w.-]*|[A-Z]{3,}")
-FORMS = "Give a column per cell type, or two columns with the headings cell_type and gene."
+GENE_HEADINGS = (
+    r"(official|marker)?(gene)?symbols?\d*|genesymbolmore1",
+    r"(pos(itive)?|up|expressed)(marker)?(genes?|markers?)?\d*",
+    r"(marker)?genes?(names?|list)?\d*",
+    r"(cell)?markers?(names?|list)?\d*|features?(names?)?\d*|names|target",
+    r"geneids?",
+)
+NEGATIVE_HEADING = (
+    r"(neg(ative)?|down|absent|notexpressed|excluded?)(marker)?(genes?|markers?|symbols?)?\d*"
+    r"|(genes?|markers?)(neg(ative)?|down|absent)|genesymbolmore2"
+)
+DIRECTION_HEADING = r"direction|regulation|sign|weight|mor"
+DIRECTIONS = {
+    **dict.fromkeys(["+", "up", "upregulated", "positive", "pos", "high", "present"], 1),
+    **dict.fromkeys(["-", "\N{MINUS SIGN}", "down", "downregulated", "negative", "neg"], -1),
+    **dict.fromkeys(["low", "absent"], -1),
+}
+#: The columns of differential expression, as scanpy, Seurat, presto, DESeq2 and edgeR call them.
+EFFECT_HEADINGS = (
+    r"(avg|mean|summary)?log2?(fc|foldchanges?)|lfc|avgdiff",
+    r"scores|stat|statistic",
+)
+P_HEADINGS = (r"p(val(ue)?s?)?adj(usted)?|adjpval(ue)?s?|fdr|qval(ue)?s?", r"p(val(ue)?s?)?")
+SCOPE_HEADINGS = {"tissues": r"tissue(type)?s?|organs?", "species": r"species(type)?|organisms?"}
+#: Of a group's most significant genes, those with the largest effect are its markers.
+MAX_P, N_MOST_SIGNIFICANT, N_BEST_GENES = 0.05, 50, 10
 
 
-def read_marker_lists(markers: Any, find_genes: GeneFinder) -> dict[str, list[str]]:
-    """Give each name's genes, as they were written."""
-    where = "`markers`"
-    if isinstance(markers, Mapping | pd.Series):
-        pairs = [(_text(name), gene) for name, genes in markers.items() for gene in _genes(genes)]
-    elif isinstance(markers, pd.DataFrame):
-        pairs = _from_rows(_as_rows(markers), find_genes, where)
-    elif isinstance(markers, str | os.PathLike):
-        where = str(path := Path(markers).expanduser())
-        pairs = _from_rows(read_rows(path), find_genes, where)
-    else:
-        raise TypeError(
-            "`markers` must map names to their genes, or be a DataFrame, a CSV file's path or a "
-            f"column of `obs`, and not a {type(markers).__name__}."
-        )
-    lists: dict[str, dict[str, None]] = {}
-    for name, gene in pairs:
-        if not name:
-            raise ValueError(f"{where}: the gene {gene!r} has no cell type. {FORMS}")
-        lists.setdefault(from_spreadsheet(name), {})[gene] = None
-    if not lists:
-        raise ValueError(f"{where} has no genes. {FORMS}")
-    return {name: list(genes) for name, genes in lists.items()}
+class Columns(NamedTuple):
+    """The places of the columns that the lists are read from."""
+
+    name: int
+    genes: list[int]
+    negative: list[int]
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, list | tuple | set | np.ndarray):
-        return ", ".join(_genes(value))
-    return "" if pd.isna(value) else str(value).strip()
-
-
-def _genes(value: Any) -> list[str]:
-    """Read some genes, or a text that lists them, even as Python prints a list."""
-    if isinstance(value, Mapping):
-        raise TypeError("`markers` is nested. Pass one mapping from names to their genes.")
-    if isinstance(value, Iterable) and not isinstance(value, str):
-        genes = [text for text in map(_text, value) if text]
-        return sorted(genes) if isinstance(value, set | frozenset) else genes
-    return re.findall(r"[^\s,;|\[\]'\"]+", _text(value))
-
-
-def _as_rows(table: pd.DataFrame) -> Rows:
-    """Lay a table out as its file would be."""
-    if not pd.api.types.is_numeric_dtype(table.index):
-        table = table.reset_index(
-            names=[name or "" for name in table.index.names], allow_duplicates=True
-        )
-    return [list(map(_text, row)) for row in [table.columns, *table.to_numpy(dtype=object)]]
-
-
-def _from_rows(rows: Rows, find_genes: GeneFinder, where: str) -> list[tuple[str, str]]:
-    """Tell the form from the headings, or else from where the object's genes stand."""
-    rows = _without_margins(rows)
-    for place, row in enumerate(rows):
-        if (columns := _headed_columns(row)) is not None:
-            return _from_long([own for own in rows[place + 1 :] if own != row], *columns)
-    if len(rows) == 0:
-        return []
-
-    known = find_genes(gene for row in rows for field in row for gene in _genes(field))
-
-    def holds_genes(field: str) -> bool:
-        # "CD4 T" is a name, though CD4 is a gene.
-        pieces = filter(None, map(_genes, re.split("[,;|]", field)))
-        return any(known.issuperset(words) for words in pieces)
-
-    has_genes = np.array([list(map(holds_genes, row)) for row in rows])
-    if not has_genes.any():
-        raise ValueError(f"{where} has none of the object's genes. Check the species. {FORMS}")
-    if (names := _name_column(rows, has_genes)) is not None:
-        has_header = not has_genes[0].any() and not any(map(LIKE_A_SYMBOL.fullmatch, rows[0][1:]))
-        # Below a heading that is a word, a column without genes holds remarks.
-        is_remark = [has_header and not own.isdigit() for own in rows[0]] & ~has_genes.any(axis=0)
-        return _from_long(rows[has_header:], names, np.flatnonzero(~is_remark).tolist())
-    if len(rows[0]) == 1 and (has_genes[0, 0] or GENE_HEADING.fullmatch(rows[0][0].lower())):
-        raise ValueError(f"{where} has no cell types above its genes. {FORMS}")
-    return _from_wide(rows)
-
-
-def _without_margins(rows: Rows) -> Rows:
-    """Drop empty rows and columns, comments, titles, and the row numbers of pandas and R."""
-
-    def is_margin(column: tuple[str, ...]) -> bool:
-        heading, *fields = column
-        has_no_heading = heading == "" or heading.startswith("Unnamed: ")
-        return has_no_heading and all(field.isdigit() for field in fields if field)
-
-    rows = [row for row in rows if any(row) and not row[0].startswith(("#", "```"))]
-    first = next((place for place, row in enumerate(rows) if sum(map(bool, row)) > 1), 0)
-    columns = [own for own in zip_longest(*rows[first:], fillvalue="") if not is_margin(own)]
-    return [list(row) for row in zip(*columns, strict=True)]
-
-
-def _headed_columns(row: list[str]) -> tuple[int, list[int]] | None:
-    """Find the column of names and those of genes, if this row has their headings."""
-    words = [re.sub(r"[\W_]", "", field).lower() for field in row]
-    for name, gene in HEADING_PAIRS:
-        if name in words and gene in words:
-            return words.index(name), [words.index(gene)]
-    genes = [place for place, word in enumerate(words) if GENE_HEADING.fullmatch(word)]
-    names = [p for own in NAME_HEADINGS for p, word in enumerate(words) if re.fullmatch(own, word)]
-    if not genes or not names:
+def find_columns(headings: list[str]) -> Columns | None:
+    """Find the names and the genes, if this row has their headings."""
+    names, genes = _find(headings, *NAME_HEADINGS), _find(headings, *GENE_HEADINGS)
+    if not names or not genes:
         return None
     # A row of genes may run on beyond the last heading.
-    last = max(place for place, word in enumerate(words) if word)
-    return names[0], genes + list(range(last + 1, len(row))) * (last in genes)
+    last = max(place for place, heading in enumerate(headings) if heading)
+    beyond = list(range(last + 1, len(headings))) if last in genes else []
+    return Columns(names[0], genes + beyond, _find(headings, NEGATIVE_HEADING))
 
 
-def _name_column(rows: Rows, has_genes: np.ndarray) -> int | None:
-    """Find the cell types: a column that repeats beside the genes, or a first one unlike genes."""
-    for place, (_, *fields) in enumerate(zip(*rows, strict=True)):
-        words = [field for field in fields if field]
-        if has_genes[1:, place].sum() > MOST * len(words) or not words:
-            continue
-        n_like_genes = sum(LIKE_A_SYMBOL.fullmatch(word) is not None for word in words)
-        repeats = len(set(words)) <= MOST * len(words) and has_genes.any(axis=0).sum() == 1
-        if repeats or (place == 0 and n_like_genes <= MOST * len(words)):
-            return place
-    return None
+def read_headed(
+    headings: list[str], rows: Rows, columns: Columns, where: str
+) -> tuple[list[Entry], str]:
+    """Give the entries of a table, and say how it was read."""
+    table = pd.DataFrame(rows, columns=range(len(headings)), dtype=object)
+    names = np.array(names_below_merged_cells(table[columns.name]), dtype=object)
+    _warn_about_scope(headings, table, where)
+    genes = and_list(repr(headings[place]) for place in columns.genes if headings[place])
+    how = f"names from the column {headings[columns.name]!r} and genes from {genes}"
+
+    signs = np.ones(len(table))
+    if effects := _effect_columns(headings, table):
+        best = _best_rows(headings, table, names, columns.genes[0], effects[0])
+        if len(best) == 0:
+            raise ValueError(f"{where} has no gene that is significantly higher in any group.")
+        table, names, signs = table.iloc[best], names[best], signs[best]
+        how += f", as each group's best genes that are higher in it by {headings[effects[0]]!r}"
+    elif (place := _direction_column(headings, table, columns)) is not None:
+        signs = np.array([_sign(text, headings[place], where) for text in table[place]])
+        how += f", with their directions from {headings[place]!r}"
+    if columns.negative:
+        how += (
+            f", and negative markers from {and_list(repr(headings[p]) for p in columns.negative)}"
+        )
+
+    found = []
+    for name, sign, row in zip(names, signs, table.to_numpy(), strict=True):
+        found += [Entry(name, row[place], int(sign)) for place in columns.genes if sign]
+        found += [Entry(name, row[place], -1) for place in columns.negative]
+    return found, how
 
 
-def _from_wide(rows: Rows) -> list[tuple[str, str]]:
-    """Read a name and its genes from each column."""
-    columns = zip(rows[0], *(row for row in rows[1:] if row != rows[0]), strict=True)
-    return [(name, gene) for name, *fields in columns for own in fields for gene in _genes(own)]
+def _find(headings: list[str], *patterns: str) -> list[int]:
+    words = [re.sub(r"[\W_]", "", heading).lower() for heading in headings]
+    places = ([p for p, word in enumerate(words) if re.fullmatch(own, word)] for own in patterns)
+    return next(filter(None, places), [])
 
 
-def _from_long(rows: Rows, names: int, genes: list[int]) -> list[tuple[str, str]]:
-    """Read a name and its genes from each row. Below a merged cell, the name is empty."""
-    pairs, name = [], ""
-    for row in rows:
-        name = row[names] or name
-        pairs += [(name, gene) for place in genes if place != names for gene in _genes(row[place])]
-    return pairs
+def _numbers(texts: pd.Series) -> pd.Series:
+    return pd.to_numeric(texts.str.replace(",", "."), errors="coerce")
+
+
+def _effect_columns(headings: list[str], table: pd.DataFrame) -> list[int]:
+    """Find the columns of effects. On scaled values, scanpy leaves many fold changes empty."""
+    found = [place for pattern in EFFECT_HEADINGS for place in _find(headings, pattern)]
+    return sorted(found, key=lambda place: _numbers(table[place]).isna().sum())
+
+
+def _best_rows(
+    headings: list[str], table: pd.DataFrame, names: Array, gene: int, effect: int
+) -> Array:
+    """Choose the markers from a table of differential expression."""
+    p_columns = _find(headings, *P_HEADINGS)
+    columns = {"name": names, "effect": _numbers(table[effect])}
+    tests = pd.DataFrame(columns).assign(p=_numbers(table[p_columns[0]]) if p_columns else 0.0)
+    higher = tests[(tests["effect"] > 0) & (tests["p"] < MAX_P)]
+    higher = higher[~table[gene][higher.index].str.fullmatch(HIDDEN, case=False).astype(bool)]
+    by_p = higher.sort_values(["p", "effect"], ascending=[True, False], kind="stable")
+    by_effect = by_p.groupby("name").head(N_MOST_SIGNIFICANT).sort_values("effect", ascending=False)
+    return np.sort(by_effect.groupby("name").head(N_BEST_GENES).index)
+
+
+def _direction_column(headings: list[str], table: pd.DataFrame, columns: Columns) -> int | None:
+    """Find the column that says which markers are negative, by its heading or by its words."""
+    others = set(table.columns) - {columns.name, *columns.genes, *columns.negative}
+    words = {place: set(table[place].str.lower()) - {""} for place in sorted(others)}
+    by_words = [place for place, own in words.items() if own and own <= DIRECTIONS.keys()]
+    return next(iter(_find(headings, DIRECTION_HEADING) + by_words), None)
+
+
+def _sign(text: str, heading: str, where: str) -> int:
+    if not text or text.lower() in DIRECTIONS:
+        return DIRECTIONS.get(text.lower(), 1)
+    try:
+        return int(np.sign(float(text.replace(",", "."))))
+    except ValueError:
+        raise ValueError(
+            f"{where} has {text!r} in the column {heading!r}. Write 'up' or 'down', or + or -."
+        ) from None
+
+
+def _warn_about_scope(headings: list[str], table: pd.DataFrame, where: str) -> None:
+    """Say so if a database holds the markers of several tissues or species."""
+    for kind, pattern in SCOPE_HEADINGS.items():
+        for place in _find(headings, pattern):
+            values = [text for text in table[place].value_counts().index if text]
+            # PanglaoDB writes "Mm Hs" for a marker of both species.
+            is_shared = any(all(own in other.split() for other in values) for own in values)
+            if len(values) > 1 and not (kind == "species" and is_shared):
+                warn(
+                    f"{where} holds the markers of {len(values)} {kind}, and all are used: "
+                    f"{listing(values, 6)}. To choose, keep only the rows that you need, as with "
+                    f"`table[table[{headings[place]!r}] == {values[0]!r}]`."
+                )

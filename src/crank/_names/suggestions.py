@@ -1,24 +1,28 @@
 """Suggest a name for each group, from marker lists or from labels that the cells already have."""
 
+import re
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from crank._compute import MOST, Array
-from crank._input.labels import NamedCommunities
-from crank._names.signatures import ALIKE, MIN_FIT, Signature, choose_signatures, relative_levels
-from crank._populations.cells import cross_counts
+from crank._compute import MOST, Array, divide
+from crank._input.labels import NamedCommunities, as_clusters
+from crank._names.marker_lists import MarkerList, NameSource
+from crank._names.signatures import ALIKE, MIN_FIT, Signatures, choose_signatures, relative_levels
+from crank._populations.cells import MIN_CELLS_PER_MEAN, cross_counts
 from crank._populations.genes import Subsample
+from crank._verdicts import ARTEFACTS
 
-
-class MarkerList(NamedTuple):
-    """The genes of one name."""
-
-    #: Those that the object has, as the user wrote them, with their columns.
-    found: dict[str, int]
-    missing: list[str]
+#: A group's name will hold for those within it. So it has to do for each with this share of its
+#: cells.
+MIN_CHILD_SHARE = 0.1
+#: Up to this many genes say little of a list that is this long, and mostly missing.
+MAX_FEW_FOUND, MIN_LONG_LIST = 2, 6
+#: A group is new if its share of named cells is under this much of that among all cells.
+MIN_NAMED_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -30,55 +34,165 @@ class Suggestions:
     would_do: pd.DataFrame
 
 
-def suggest_from_lists(
+def suggest_names(
+    markers: NameSource,
+    cuts: list[NamedCommunities],
+    subsample: Subsample | None,
+    is_artefact: Array,
+) -> list[pd.DataFrame]:
+    """Give a table for each of some nested clusterings, which are listed from the broadest.
+
+    `is_artefact` marks the cells that may be damaged or doublets, whose groups get no name.
+    """
+    tables: list[pd.DataFrame] = []
+    below: tuple[NamedCommunities, Suggestions] | None = None
+    for groups in reversed(cuts):
+        if markers.labels is not None:
+            found = _from_labels(markers.labels, groups)
+        else:
+            assert subsample is not None
+            found = _from_lists(markers.lists, subsample, groups)
+        sizes = groups.communities.sizes
+        if below is not None:
+            counts = cross_counts(groups.communities, below[0].communities).toarray()
+            unfit = (counts >= MIN_CHILD_SHARE * sizes[:, None]) @ ~below[1].would_do.to_numpy()
+            codes = found.table["name"].cat.codes.to_numpy()
+            is_unfit = (codes >= 0) & unfit[np.arange(len(codes)), codes]
+            _withhold(found.table, is_unfit, "{} does not fit all the groups within it.")
+        is_doubtful = groups.communities.sum(is_artefact) >= MIN_CHILD_SHARE * sizes
+        _withhold(found.table, is_doubtful, "{} fits, but the cells may be damaged or doublets.")
+        tables.insert(0, found.table)
+        below = groups, found
+    return tables
+
+
+def find_vanished(table: pd.DataFrame, labels: pd.Categorical) -> list[str]:
+    """List the earlier types that lead no group."""
+    leading = set(table["best"][table["relation"] != "new"])
+    return [name for name in labels.categories if name not in leading]
+
+
+def artefact_cells(diagnosis: pd.DataFrame, clusters: NamedCommunities) -> Array:
+    """Mark the cells of the clusters that a diagnosis calls artefacts, or a blend of two types."""
+    is_doubtful = diagnosis["verdict"].isin(ARTEFACTS) | diagnosis["first_parent"].notna()
+    is_doubtful = is_doubtful.reindex(clusters.names, fill_value=False)
+    return np.append(is_doubtful, False)[clusters.communities.community]
+
+
+def _from_lists(
     lists: dict[str, MarkerList], subsample: Subsample, groups: NamedCommunities
 ) -> Suggestions:
     """Name the groups that one list fits clearly best."""
     lists = {name: own for name, own in lists.items() if own.found}
-    positions = np.unique([position for own in lists.values() for position in own.found.values()])
-    signatures = [
-        Signature(
-            np.searchsorted(positions, list(own.found.values())),
-            len(own.found) / (len(own.found) + len(own.missing)),
-        )
-        for own in lists.values()
-    ]
+    positions, signatures = _as_signatures(lists)
     labels = groups.communities.community[subsample.cells]
     genes = subsample.sum_by(labels, len(groups.names), positions)
     levels = relative_levels(genes.each().mean, genes.weights)
     fits, chosen = choose_signatures(levels, signatures)
+
     table = _table(list(lists), fits, chosen, groups.names)
-
-    evidence: dict[str, list[str]] = {"genes_for": [], "genes_against": []}
-    for level, best in zip(levels, table["best"], strict=True):
-        found = {} if pd.isna(best) else lists[best].found
-        level_of = {gene: level[np.searchsorted(positions, at)] for gene, at in found.items()}
-        highest_first = sorted(level_of, key=lambda gene: -level_of[gene])
-        evidence["genes_for"].append(", ".join(g for g in highest_first if level_of[g] >= MIN_FIT))
-        evidence["genes_against"].append(
-            ", ".join(g for g in highest_first if level_of[g] < MIN_FIT)
-        )
-    is_part_of = [
-        [set(own.genes) <= set(other.genes) for own in signatures] for other in signatures
+    evidence = [
+        _evidence(lists.get(best), dict(zip(positions, level, strict=True)))
+        for level, best in zip(levels, table["best"], strict=True)
     ]
-    agrees = np.vstack([is_part_of, np.full(len(lists), True)])[chosen]  # the last is for no name
-    would_do = pd.DataFrame((fits >= MIN_FIT) & agrees, groups.names, list(lists))
-    return Suggestions(table.assign(**evidence), would_do)
+    table[["genes_for", "genes_against"]] = np.array(evidence, dtype=object)
+    is_related = signatures.is_kind_of | signatures.is_kind_of.T
+    related_fits = fits * is_related[table["best"].cat.codes] * (fits >= MIN_FIT)
+    also = np.where(related_fits.any(axis=1), related_fits.argmax(axis=1), -1)
+    table["also"] = pd.Categorical.from_codes(also, table["name"].cat.categories)
+    table["reason"] = [_why_no_list(row) for row in table.itertuples()]
+    is_thin = {name: _is_mostly_missing(own) for name, own in lists.items()}
+    too_few = table["name"].astype(object).map(is_thin).eq(True).to_numpy()
+    _withhold(table, too_few, "{} fits, but the object has too few of its genes to tell.")
+
+    holds = signatures.is_kind_of | np.eye(len(lists), dtype=bool)
+    agrees = np.vstack([holds, np.full(len(lists), True)])[chosen]  # the last is for no name
+    return Suggestions(table, pd.DataFrame((fits >= MIN_FIT) & agrees, groups.names, list(lists)))
 
 
-def suggest_from_labels(labels: NamedCommunities, groups: NamedCommunities) -> Suggestions:
-    """Name the groups most of whose cells have one label. The fit is that label's share."""
-    counts = cross_counts(groups.communities, labels.communities).toarray()
-    shares = counts / groups.communities.sizes[:, None]
+def _as_signatures(lists: dict[str, MarkerList]) -> tuple[Array, Signatures]:
+    """Give the columns of all the genes, and the lists in terms of those."""
+    positive = [list(own.found.values()) for own in lists.values()]
+    negative = [list(own.negative.values()) for own in lists.values()]
+    positions = np.unique([position for own in positive + negative for position in own])
+
+    def marks(genes: list[list[int]]) -> sparse.csr_array:
+        rows = np.repeat(np.arange(len(genes)), list(map(len, genes)))
+        columns = np.searchsorted(positions, [position for own in genes for position in own])
+        return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (len(genes), len(positions)))
+
+    n_found = np.array(list(map(len, positive)))
+    n_shared = (marks(positive) @ marks(positive).T).toarray()
+    has_more_genes = (n_shared == n_found) & (n_found[:, None] > n_found)
+    words = list(map(_words_of, lists))
+    has_more_words = np.array([[set() < other < own for other in words] for own in words])
+    share_found = n_found / (n_found + [own.n_lacking for own in lists.values()])
+    is_kind_of = has_more_genes | (has_more_words & ~has_more_genes.T)
+    return positions, Signatures(marks(positive), marks(negative), share_found, is_kind_of)
+
+
+def _words_of(name: str) -> set[str]:
+    """Give the words of a name. "Non-classical" is one word, and no kind of "classical"."""
+    words = re.split(r"[\s_,]+", re.sub(r"\b(non|not)[ _]", r"\1-", name.lower()))
+    return {re.sub(r"(?<=\w{3})s$", "", word) for word in words} - {"cell", ""}
+
+
+def _is_mostly_missing(own: MarkerList) -> bool:
+    return len(own.found) <= MAX_FEW_FOUND and len(own.found) + own.n_lacking >= MIN_LONG_LIST
+
+
+def _evidence(best: MarkerList | None, level_at: dict[int, float]) -> tuple[str, str]:
+    """List the genes that speak for a name and against it."""
+    if best is None:
+        return "", ""
+    highest_first = sorted(best.found, key=lambda gene: -level_at[best.found[gene]])
+    present = [gene for gene in highest_first if level_at[best.found[gene]] >= MIN_FIT]
+    against = [gene for gene in highest_first if gene not in present]
+    against += [f"{gene}+" for gene, at in best.negative.items() if level_at[at] >= MIN_FIT]
+    return ", ".join(present), ", ".join(against)
+
+
+def _why_no_list(row: Any) -> str:
+    if pd.notna(row.name):
+        return ""
+    if row.fit < MIN_FIT or pd.isna(row.runner_up):
+        return "No list fits it."
+    return f"{row.best} and {row.runner_up} fit alike."
+
+
+def _from_labels(labels: pd.Categorical, groups: NamedCommunities) -> Suggestions:
+    """Name the groups most of whose named cells have one label. The fit is that label's share."""
+    if len(labels.categories) == 0:
+        raise ValueError("No cell has a name in that column. Pass another as the markers.")
+    counts = cross_counts(groups.communities, as_clusters(labels).communities).toarray()
+    n_named, sizes = counts.sum(axis=1), groups.communities.sizes
+    is_new = n_named < MIN_NAMED_SHARE * sizes * n_named.sum() / sizes.sum()
+    is_new |= n_named < np.minimum(MIN_CELLS_PER_MEAN, sizes)
+    shares = divide(counts, n_named[:, None])
     second, first = np.sort(np.pad(shares, ((0, 0), (1, 0))), axis=1)[:, -2:].T
-    chosen = np.where((first > MOST) & (second < ALIKE * first), shares.argmax(axis=1), -1)
-    table = _table(list(labels.names), shares, chosen, groups.names)
-    return Suggestions(
-        table,
-        pd.DataFrame(
-            (shares >= MIN_FIT) & (shares >= ALIKE * first[:, None]), groups.names, labels.names
-        ),
+    is_clear, best = (first > MOST) & (second < ALIKE * first), shares.argmax(axis=1)
+    is_whole = counts.max(axis=1) >= ALIKE * counts.sum(axis=0)[best]
+
+    names = list(labels.categories)
+    table = _table(names, shares, np.where(is_clear & ~is_new, best, -1), groups.names)
+    relation = np.select([is_new, first < ALIKE, is_whole], ["new", "mixture", "same"], "part")
+    reason = np.select(
+        [is_new, is_clear],
+        ["Too few of its cells have a name.", ""],
+        "Its cells have several names.",
     )
+    table = table.assign(
+        n_named=n_named, relation=relation.astype(object), reason=reason.astype(object)
+    )
+    would_do = (shares >= MIN_FIT) & (shares >= ALIKE * first[:, None]) & ~is_new[:, None]
+    return Suggestions(table, pd.DataFrame(would_do, groups.names, names))
+
+
+def _withhold(table: pd.DataFrame, where: Array, reason: str) -> None:
+    """Take back some suggestions, and say why."""
+    has_name = where & table["name"].notna().to_numpy()
+    table.loc[has_name, "reason"] = [reason.format(name) for name in table["name"][has_name]]
+    table.loc[where, table.columns.intersection(["name", "also"])] = np.nan
 
 
 def _table(names: list[str], fits: Array, chosen: Array, groups: pd.Index) -> pd.DataFrame:

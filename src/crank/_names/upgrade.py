@@ -52,7 +52,7 @@ def rounds_of_earlier_release(
 
 
 def _last_round(adata: Any, groupby: str, table: pd.DataFrame) -> Round:
-    """Find the cells of the stored decisions. If their clusters have changed, the round has none."""
+    """Find the cells of the stored decisions. If their clusters have changed, there are none."""
     ids = cell_ids(adata)
     with suppress(KeyError, ValueError):
         key, levels = levels_of(adata, groupby)

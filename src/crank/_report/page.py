@@ -15,6 +15,7 @@ from crank._advice.reasons import ONE_POPULATION
 from crank._compute import Array
 from crank._files import for_spreadsheets
 from crank._messages import said_so_far
+from crank._names.marker_lists import NameSource
 from crank._populations.genes import Subsample
 from crank._read.cell_order import hash_names, shuffle_cells
 from crank._read.clusters import read_column
@@ -26,7 +27,7 @@ from crank._report.gene_table import gene_table
 from crank._report.methods import methods_paragraph
 from crank._report.outline import Outline, Row
 from crank._report.rows import add_samples, add_tree, compare_leaves, fill_rows
-from crank._report.suggestions import Markers, add_suggestions
+from crank._report.suggestions import add_suggestions
 from crank._store.diagnosis import StoredDiagnosis
 from crank._store.ownership import level_columns
 from crank._store.tree import StoredTree
@@ -49,9 +50,7 @@ class Subject:
     dataset: Dataset | None
     outline: Outline
     tree: StoredTree | None
-    markers: Markers | None
-    #: What names are suggested from, in words.
-    names_from: str | None
+    markers: NameSource | None
 
 
 def render(
@@ -82,8 +81,9 @@ def render(
         add_tree(outline, tree, genes)
         if dataset is not None and subsample is not None:
             compare_leaves(outline, dataset, subsample, genes)
-    if subject.markers is not None:
-        add_suggestions(outline, subject.markers, subsample)
+    markers, vanished = subject.markers, []
+    if markers is not None:
+        vanished = add_suggestions(outline, markers, subsample, diagnosis.table)
     batches = add_samples(adata, outline, diagnosis)
 
     data = {
@@ -114,8 +114,11 @@ def render(
         unchecked=diagnosis.unchecked,
         batch_key=params.get("batch_key"),
         basis=layout and layout[0],
-        names_from=subject.names_from,
-        methods=methods_paragraph(params, n_cells, len(diagnosis.table), tree, subject.names_from),
+        given_markers=markers,
+        vanished=vanished,
+        methods=methods_paragraph(
+            params, n_cells, len(diagnosis.table), tree, None if markers is None else markers.source
+        ),
         data=data,
         colors=VERDICT_COLORS,
         verdicts=VERDICTS,
@@ -138,13 +141,13 @@ def _template() -> Template:
     return environment.get_template("report.html")
 
 
-def _number_lists(markers: Markers | None, genes: GeneIndex) -> list[Record]:
+def _number_lists(markers: NameSource | None, genes: GeneIndex) -> list[Record]:
     """Give the user's genes the first numbers, so that the map has room for them."""
-    if not isinstance(markers, dict):
+    if markers is None:
         return []
     return [
         {"name": name, "genes": list(map(genes.number, own.found.values()))}
-        for name, own in markers.items()
+        for name, own in markers.lists.items()
         if own.found
     ]
 

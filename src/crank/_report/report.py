@@ -20,7 +20,7 @@ from crank._advice.reasons import log_evidence
 from crank._files import write_whole
 from crank._input.options import Options
 from crank._messages import info, narrated, notice, silenced, step
-from crank._names.marker_lists import match_marker_lists, read_given_labels
+from crank._names.marker_lists import NameSource, read_labels_as_markers, read_lists_as_markers
 from crank._read.basis import find_basis, read_basis
 from crank._read.clusters import check_adata, read_column
 from crank._read.dataset import Dataset
@@ -30,21 +30,12 @@ from crank._read.settings import Settings
 from crank._read.sources import has_genes
 from crank._report.outline import flat_outline, tree_outline
 from crank._report.page import Subject, render
-from crank._report.suggestions import Markers
 from crank._store.continuation import keep_settings
 from crank._store.default_column import column_to_show, maker_of
-from crank._store.diagnosis import (
-    StoredDiagnosis,
-    diagnosis_entry,
-    has_diagnosis,
-    name_diagnosis,
-    read_diagnosis,
-)
+from crank._store.diagnosis import StoredDiagnosis, diagnosis_entry, diagnosis_of, name_diagnosis
 from crank._store.digests import is_unchanged
-from crank._store.entries import judged_column, latest_first
 from crank._store.fingerprint import follow_column
 from crank._store.tree import StoredTree, open_tree, read_levels
-from crank._words import count
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -202,12 +193,12 @@ def _open_tree(adata: Any, column: str) -> StoredTree | None:
 def _subject(adata: Any, asked: Settings, tree: StoredTree | None, given_markers: Any) -> Subject:
     """Read the evidence as it is now, and diagnose it unless a stored diagnosis has done so."""
     assert asked.groupby is not None
-    key, stored = _stored_diagnosis(adata, asked.groupby)
+    key, stored = diagnosis_of(adata, asked.groupby)
     diagnosis, dataset = _unverifiable_diagnosis(adata, stored, asked), None
     if diagnosis is None:
         settings = keep_settings(adata, asked)
         dataset = read_dataset(adata, settings, Options())
-    markers, names_from = _read_markers(adata, given_markers, dataset)
+    markers = _read_markers(adata, given_markers, dataset)
 
     outline = None if tree is None else tree_outline(tree, read_levels(adata, tree.key))
     if outline is not None and dataset is not None and dataset.expression is not None:
@@ -218,30 +209,17 @@ def _subject(adata: Any, asked: Settings, tree: StoredTree | None, given_markers
         assert dataset is not None
         diagnosis = _current_diagnosis(adata, settings, dataset, key, stored)
     outline = outline or flat_outline(diagnosis.table, read_column(adata, asked.groupby))
-    return Subject(adata, diagnosis, dataset, outline, tree, markers, names_from)
+    return Subject(adata, diagnosis, dataset, outline, tree, markers)
 
 
-def _read_markers(
-    adata: Any, given: Any, dataset: Dataset | None
-) -> tuple[Markers | None, str | None]:
-    """Give what to suggest names from, and say what that is."""
+def _read_markers(adata: Any, given: Any, dataset: Dataset | None) -> NameSource | None:
     if given is None:
-        return None, None
-    if (labels := read_given_labels(adata, given)) is not None:
-        return labels, f"the labels in {given}"
+        return None
+    if (labels := read_labels_as_markers(adata, given)) is not None:
+        return labels
     require_expression(None if dataset is None else dataset.expression)
     assert dataset is not None
-    lists = match_marker_lists(adata, given, use_raw=dataset.params["use_raw"])
-    return lists, f"{count(len(lists), 'list')} of marker genes"
-
-
-def _stored_diagnosis(adata: Any, column: str) -> tuple[str | None, dict[str, Any] | None]:
-    """Find the latest diagnosis of a column, which may be the one that `refine` made."""
-    for key in latest_first(adata, "diagnose", "refine"):
-        diagnosed = key if adata.uns[key]["tool"] == "refine" else judged_column(adata, key)
-        if diagnosed == column and has_diagnosis(adata, key):
-            return key, read_diagnosis(adata, key)
-    return None, None
+    return read_lists_as_markers(adata, given, use_raw=dataset.params["use_raw"])
 
 
 def _current_diagnosis(

@@ -30,7 +30,7 @@ from crank._store.tree import StoredTree
 #: What a row may have. The template tests for each.
 NOTHING: Record = {
     **dict.fromkeys(["rank", "verdict", "diagnosis", "tree", "remark", "samples", "suggestion"]),
-    **dict.fromkeys(["genes", "siblings", "joins", "origins", "mix"], ()),
+    **dict.fromkeys(["genes", "siblings", "joins", "origins", "mix", "offers"], ()),
     "of_cluster": None,
 }
 

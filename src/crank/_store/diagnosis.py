@@ -17,8 +17,8 @@ from crank._read.settings import Settings
 from crank._store import entries
 from crank._store.continuation import Provenance
 from crank._store.digests import digest_evidence
-from crank._store.entries import latest_first
-from crank._store.fingerprint import follow_by_names, renamed, with_dropped
+from crank._store.entries import judged_column, latest_first
+from crank._store.fingerprint import follow_by_names, follow_column, renamed, with_dropped
 from crank._store.ranking import StoredRanking, open_ranking
 
 BY_CLUSTER = ("markers", "differences", "batches", "quality")
@@ -83,6 +83,24 @@ def open_diagnosis(adata: Any, key: str) -> StoredDiagnosis:
     names = follow_by_names(adata, entry, str(entries.tool_of(adata.uns[key])))
     _warn_about_renamed_batches(adata, entry)
     return name_diagnosis(entry, names)
+
+
+def diagnosis_of(adata: Any, column: str) -> tuple[str | None, dict[str, Any] | None]:
+    """Find the latest diagnosis of a column, which may be the one that `refine` made."""
+    for key in latest_first(adata, "diagnose", "refine"):
+        diagnosed = key if adata.uns[key]["tool"] == "refine" else judged_column(adata, key)
+        if diagnosed == column and has_diagnosis(adata, key):
+            return key, read_diagnosis(adata, key)
+    return None, None
+
+
+def fitting_diagnosis(adata: Any, column: str) -> StoredDiagnosis | None:
+    """Open that diagnosis, if the clusters that are left are the very same cells."""
+    _, entry = diagnosis_of(adata, column)
+    if entry is None:
+        return None
+    names = follow_column(adata, column, entry["cells"], entry["n_obs"])
+    return None if names is None else name_diagnosis(entry, names)
 
 
 def name_diagnosis(entry: dict[str, Any], names: pd.Series) -> StoredDiagnosis:

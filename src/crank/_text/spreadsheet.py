@@ -56,15 +56,17 @@ def split_rows(text: str, delimiter: str) -> dict[int, list[Field]]:
         quoted, bare, end = found.groups()
         value = bare if quoted is None else quoted.replace('""', '"')
         rows.setdefault(start, []).append(Field(value.strip(), quoted is not None))
+        if not end:
+            break
         line += len(LINE_END.findall(found[0]))
         if end != delimiter:
             start = line
     return rows
 
 
-def read_rows(path: Path) -> list[list[str]]:
+def split_into_rows(text: str, path: Path) -> list[list[str]]:
     """Give the fields of each row of a file, whatever separates them."""
-    text = re.sub(r'\A"?sep=."?\n', "", read_spreadsheet(path))
+    text = re.sub(r'\A"?sep=."?\n', "", text)
     lines = LINE_END.split(re.sub(r'"[^"]*"', "", text))
     first_separators = [found[0] for line in lines if (found := re.search(f"[{SEPARATORS}]", line))]
 

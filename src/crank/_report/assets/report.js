@@ -253,7 +253,7 @@
     "[data-zoom]": (button) => map.zoom(Number(button.dataset.zoom), chosen && largestLeaf(leavesOf(chosen))),
     "[data-join]": (button) => toggleUnion(table.rowAt(button)),
     "[data-take]": (button) => {
-      decisions.of(table.rowAt(button)).name = table.rowAt(button).suggestion;
+      decisions.of(table.rowAt(button)).name = button.dataset.take;
       button.parentElement.querySelector("input").focus();
       keepDecisions();
     },

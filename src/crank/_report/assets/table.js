@@ -37,7 +37,7 @@ function makeTable(table, outline, decisions) {
       field("name").placeholder = decisions.inherited(row) || "Name";
       const isDropped = decisions.of(decisions.decider(row) ?? row).drop;
       elements[row.id].classList.toggle("dropped", isDropped);
-      elements[row.id].querySelector("[data-take]")?.toggleAttribute("hidden", decisions.nameOf(row) !== "");
+      for (const button of elements[row.id].querySelectorAll("[data-take]")) button.hidden = decisions.nameOf(row) !== "";
       elements[row.id].querySelector("[data-join]")?.setAttribute("aria-pressed", decisions.nameOf(row) !== "");
       const suggested = row.suggestion === null ? "" : row.suggestion + "?";
       elements[row.id].querySelector(".printed").textContent = [isDropped ? "dropped" : decisions.inherited(row) || suggested, note].filter(Boolean).join("\n");

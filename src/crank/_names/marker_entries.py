@@ -1,0 +1,71 @@
+"""What every form of marker lists is read into, and how a text lists its genes."""
+
+import re
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeAlias
+
+import pandas as pd
+
+from crank._files import from_spreadsheet
+
+Rows: TypeAlias = list[list[str]]
+#: Gives those of some words that are genes of the object.
+GeneFinder: TypeAlias = Callable[[Iterable[str]], set[str]]
+
+SIGNS = {"+": 1, "-": -1, "\N{MINUS SIGN}": -1, "\N{EN DASH}": -1}
+NO_GENE = {"", "NA", "N/A", "nan", "None"}
+FORMS = "Give a column per cell type, or two columns with the headings cell_type and gene."
+
+
+class Entry(NamedTuple):
+    """Some of a name's genes, as one text."""
+
+    name: str
+    genes: str
+    #: -1 for negative markers.
+    sign: int = 1
+
+
+def gather_lists(
+    found: list[Entry], find_genes: GeneFinder, where: str
+) -> dict[str, dict[str, int]]:
+    """Give each name's genes as they were written, each with its sign."""
+    pieces = {piece for entry in found for piece in split_genes(entry.genes)}
+    known = find_genes({*pieces, *(piece[:-1] for piece in pieces if piece[-1] in SIGNS)} - {""})
+    lists: dict[str, dict[str, int]] = {}
+    for name, genes, sign in found:
+        for piece in split_genes(genes):
+            # A space parts two genes, unless the object has a marker such as "HLA DR".
+            is_whole = piece in known or (piece[-1] in SIGNS and piece[:-1] in known)
+            for word in [piece] if is_whole else piece.split():
+                if not name:
+                    raise ValueError(f"{where}: the gene {word!r} has no cell type. {FORMS}")
+                is_signed = word[-1] in SIGNS and word not in known
+                gene, own_sign = (word[:-1], SIGNS[word[-1]]) if is_signed else (word, 1)
+                if gene:
+                    lists.setdefault(from_spreadsheet(name), {})[gene] = min(sign, own_sign)
+    if not lists:
+        raise ValueError(f"{where} has no genes. {FORMS}")
+    return lists
+
+
+def split_genes(text: str) -> list[str]:
+    """Cut a text that lists genes, even as Python prints a list."""
+    pieces = (piece.strip() for piece in re.split(r"[,;|\[\]'\"\n]", text))
+    return [piece for piece in pieces if piece not in NO_GENE]
+
+
+def as_text(value: Any) -> str:
+    """Write a field of a table, or the genes of a mapping, as a file would have them."""
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        texts = map(as_text, value)
+        return ", ".join(sorted(texts) if isinstance(value, set | frozenset) else texts)
+    return "" if pd.isna(value) else str(value).strip()
+
+
+def names_below_merged_cells(names: Iterable[str]) -> list[str]:
+    """Repeat a name in the empty fields below it."""
+    filled = [""]
+    for name in names:
+        filled.append(name or filled[-1])
+    return filled[1:]

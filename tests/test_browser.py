@@ -334,7 +334,7 @@ def test_the_whole_loop_by_keyboard(tree, refined, tmp_path):
         "naive": ["naive T", "lymphoid"],
         "more naive": ["naive T", "lymphoid"],
         "memory": ["-", "-"],
-        MARKUP: ["lymphoid", "lymphoid"],
+        MARKUP: ["<b>NK", "lymphoid"],
         "B": ["B cell", "B cell"],
         "mono": ["mono", "mono"],
     }
@@ -384,9 +384,88 @@ def test_any_gene_can_be_looked_up(tree, refined):
             assert abs(int(share[:-1]) / 100 - expected.pop(label)) < 0.045
         assert expected.empty
     assert (len(pictures), "mean of each group" in tree.inner_text("#legend")) == (3, True)
-    tree.fill("#gene", "FOXP3")
-    tree.keyboard.press("Enter")
-    assert "not among the genes" in tree.inner_text("#found")
+    tree.locator("#gene").press_sequentially("9999")
+    assert "“g39999” is not among the genes" in tree.inner_text("#found")
+    assert "mean of" not in tree.inner_text("#legend")
+
+
+def test_the_legend_of_a_gene_is_in_the_objects_units(tree, refined):
+    tree.fill("#gene", "g3")
+    groups = refined.obs[["leiden_refined_fine", "leiden"]].astype(str).agg(" ".join, axis=1)
+    highest = refined.to_df()["g3"].groupby(groups).mean().max()
+    shown = tree.locator("#legend .number").evaluate("span => span.lastChild.textContent")
+    assert float(shown) == pytest.approx(highest, abs=0.02)
+
+
+def reopened(page, adata, tmp_path, **options):
+    page.goto(crank.report(adata, tmp_path / "tree.html", **options).path.as_uri())
+    page.events.pop()
+
+
+def test_a_new_page_opens_with_the_names_and_corrects_them(tree, refined, tmp_path):
+    adata, subtype = refined.copy(), crank.get.tree(refined).query("verdict == 'subtype'").index[0]
+    tree.get_by_role("button", name="Subtypes").click()
+    tree.get_by_label(f"Name for subtype {subtype}").fill("Tpyo")
+    field(tree, "Name for", "B").first.fill("B cell")
+    field(tree, "Note on", "B").first.fill("few")
+    crank.tl.annotate(adata, save(tree, tmp_path / "first.csv"))
+    field(tree, "Name for", "mono").first.fill("never saved")
+    crank.tl.annotate(adata, {"B": "B lymphocyte"})
+
+    reopened(tree, adata, tmp_path)
+    assert {"B lymphocyte (500)", "never saved (500)"} <= set(types(tree))
+    tree.get_by_label(f"Name for subtype {subtype}").fill("")  # which needs it to be visible
+    crank.tl.annotate(adata, save(tree, tmp_path / "second.csv"))
+    assert set(adata.obs["cell_type"]) == {T_CELLS, MARKUP, "B lymphocyte", "never saved"}
+    with tree.expect_download() as download:
+        tree.click("#save")
+    table = pd.read_csv(download.value.path(), index_col="cluster", encoding="utf-8-sig")
+    assert table.loc["B", ["name", "note"]].tolist() == ["B lymphocyte", "few"]
+
+
+def test_a_second_rounds_page_shows_the_earlier_names(tree, refined, tmp_path):
+    adata = crank.tl.annotate(
+        refined, {"naive": "T", "memory": None, "B": "Bs"}, "leiden", copy=True
+    )
+    reopened(tree, adata, tmp_path)
+    assert "900 of 1,620" in tree.inner_text("#status")
+    assert "Before: T (40%), dropped (40%)" in tree.inner_text("#clusters")
+    assert field(tree, "Name for", "B").first.get_attribute("placeholder") == "Bs"
+
+
+def test_loading_can_be_undone_even_after_a_reload(page, tmp_path):
+    path = save(page, tmp_path / "empty.csv")
+    decide(page)
+    load(page, path)
+    page.reload()
+    page.events.pop()
+    page.click("#undo")
+    assert sorted(types(page)) == sorted(DECIDED)
+
+
+def test_dropping_a_parent_says_which_cells_stay(tree, refined):
+    field(tree, "Name for", T_CELLS).fill("T")
+    tree.get_by_label(f"Drop lineage {crank.get.tree(refined).loc[T_CELLS, 'parent']}").check()
+    assert "500 cells below have names" in tree.inner_text("#clusters")
+    assert tree.locator("tr.dropped:visible th").all_text_contents() == [MARKUP]
+
+
+def test_enter_passes_hidden_notes_and_a_filter_can_be_sorted(tree):
+    field(tree, "Note on", shown(tree, "middle")[0]).first.focus()
+    for _ in range(8):
+        tree.keyboard.press("Enter")
+    assert tree.locator(":focus").get_attribute("aria-label").endswith(shown(tree, "middle")[-1])
+    tree.select_option("#filter", "population")
+    tree.get_by_role("button", name="Cells", exact=True).click()
+    assert shown(tree, "middle")[0] == MARKUP
+
+
+def test_a_zoomed_map_moves_to_the_chosen_group(tree):
+    for _ in range(3):
+        tree.get_by_label("Zoom in").click()
+    for label in ("B", "mono"):
+        choose(tree, label)
+        assert tree.evaluate(LIT)[0] > 100
 
 
 def test_the_map_zooms_and_a_dot_plot_says_that_it_scrolls(tree):

@@ -159,7 +159,7 @@ def test_the_plot_writes_every_group_and_its_genes_as_text(cells):
     ax = crank.pl.tree(cells, n_genes=1, show=False)
     ax.figure.canvas.draw()
     texts = {text.get_text() for text in ax.texts}
-    assert {"$N_K$", *tree.index[tree["level"] != "middle"]} <= texts
+    assert {"$N_K$", *tree.query("level == 'coarse' or verdict == 'subtype'").index} <= texts
     assert tree.loc["$N_K$", "genes"].split(", ")[0] in texts
 
 

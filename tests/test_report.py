@@ -442,3 +442,12 @@ def test_a_type_is_not_suggested_the_name_of_one_of_its_subtypes(refined):
     of_level = rows.dropna(subset="suggestion").groupby("level")["suggestion"].agg(set)
     assert of_level["fine"] == {"memory", "naive"}
     assert "middle" not in of_level
+
+
+def test_the_methods_state_what_made_the_groups():
+    adata = two_donors()
+    crank.tl.refine(adata)
+    page = quietly(crank.report, adata, batch_key="donor", ignore_genes=["g0"]).html
+    made, afterwards = page.split('id="methods">')[1].split("</p>")[0].split("Without changing")
+    assert ("batches" in made, "g0" in made) == (False, False)
+    assert ("batches in donor" in afterwards, "g0" in afterwards) == (True, True)

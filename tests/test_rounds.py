@@ -199,3 +199,33 @@ def test_the_names_of_an_earlier_release_become_a_first_round(version, change):
     assert column(adata)[1:] == ["new"] * 4 + before[5:]
     if change == "edited":
         assert column(adata)[0] == "typed"
+
+
+def test_the_tree_and_its_plot_have_the_names():
+    adata = nested()
+    crank.tl.refine(adata)
+    tree = crank.get.tree(adata)
+    t_cells = tree.loc[tree.query("verdict == 'subtype'").index[0], "parent"]
+    lineage, memory = tree.loc[t_cells, "parent"], tree.index[tree["clusters"] == "memory"][0]
+    rows = [
+        ("coarse", lineage, "lymphoid", ""),
+        ("middle", t_cells, "T", "CD3"),
+        ("fine", memory, "Tmem", ""),
+    ]
+    crank.tl.annotate(adata, pd.DataFrame(rows, columns=["tree_level", "cluster", "name", "note"]))
+    crank.tl.annotate(adata, {"B": "B cell", "mono": None}, "leiden")
+    adata.obs["cell_type"] = adata.obs["cell_type"].cat.rename_categories({"T": "T cell"})
+
+    tree = crank.get.tree(adata)
+    expected = {
+        lineage: "lymphoid",
+        t_cells: "T cell",
+        memory: "Tmem",
+        "NK": "lymphoid",
+        "B": "B cell",
+    }
+    assert tree.loc[list(expected), "name"].to_dict() == expected
+    assert (tree.loc[t_cells, "note"], tree.loc["mono", "dropped"]) == ("CD3", True)
+    texts = {text.get_text() for text in crank.pl.tree(adata, show=False).texts}
+    assert {*expected.values(), "mono (dropped)"} <= texts
+    assert texts.isdisjoint(tree.index[tree["parent"].isin(["B", "mono", "NK"])])

@@ -14,6 +14,7 @@ from crank._input.labels import find_labels
 from crank._input.options import check_whole
 from crank._messages import narrated
 from crank._names.decided import level_of, levels_of
+from crank._names.group_names import name_tree
 from crank._names.marker_lists import read_labels_as_markers, read_lists_as_markers
 from crank._names.suggestions import artefact_cells, find_vanished, suggest_names
 from crank._read.clusters import check_adata, read_column
@@ -152,6 +153,9 @@ def tree(
             `'gap'` if the graph hardly links it to any sibling, and else `'gradient'`.
         `n_samples`
             The number of batches that it is seen in.
+        `name`, `note`, `dropped`
+            After :func:`crank.tl.annotate`: what the group as a whole is called, your note on it,
+            and whether you dropped it.
 
     Examples
     --------
@@ -163,7 +167,9 @@ def tree(
     >>> int(lineages["size"].sum())
     700
     """
-    return tree_table(adata, open_tree(adata, key), gene_symbols)
+    stored = open_tree(adata, key)
+    table = tree_table(adata, stored, gene_symbols)
+    return pd.concat([table, name_tree(adata, stored).set_axis(table.index)], axis=1)
 
 
 def merges(

@@ -1,6 +1,6 @@
 """An object's genes, of which a subsample is read once, block by block."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -73,6 +73,23 @@ class Expression:
     def any_subsample(self, labels: Array, shuffled: Array) -> Subsample:
         """Give the subsample that was read already, or else read one."""
         return self.latest or self.subsample(labels, shuffled)
+
+    def as_given(self, subsample: Subsample) -> Subsample:
+        """Give a subsample in the object's own units, which are the ones to show."""
+        units, values = self.units, subsample.values
+        if units.zero is not None or units.total is not None:  # these cannot be undone
+            given = without_missing(self.matrix.take_sparse(subsample.cells))
+            return replace(subsample, values=given)
+        data = values.data * np.float32(self.high_level)
+        if units.log_base is not None and units.one_count is not None:
+            # As in `Units.convert`, `exp` and `log` in place are several times faster.
+            np.exp(data, out=data)
+            data *= np.float32(units.one_count)
+            data += np.float32(1 - units.one_count)
+            np.log(data, out=data)
+            data /= np.float32(units.log_base)
+        given = sparse.csr_array((data, values.indices, values.indptr), values.shape)
+        return replace(subsample, values=given)
 
     def _rows(self, cells: Array) -> sparse.csr_array:
         if self.latest is not None and np.array_equal(cells, self.latest.cells):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._compute import Array, divide
+from crank._compute import Array, divide, thread_map
 from crank._populations.cells import MIN_CELLS_PER_MEAN, Term, sum_terms
 from crank._populations.genes import MIN_DETECTED, Subsample
 from crank._read.expression import Expression
@@ -23,6 +23,7 @@ def gene_table(
     outline: Outline,
     expression: Expression,
     subsample: Subsample,
+    as_given: Subsample,
     index: GeneIndex,
     symbols: pd.Index,
 ) -> dict[str, Any]:
@@ -33,7 +34,7 @@ def gene_table(
     named, first_cut = np.array(list(index.numbers), dtype=int), list(outline.diagnosed.values())
     cuts = [cut for cut in reversed(outline.cuts) if len(cut) > len(first_cut)]
     for cut in [*(cut for cut in cuts if len(cut) <= MAX_GROUPS), first_cut[:MAX_GROUPS]]:
-        rows, means, shares = _summarise(outline, cut, subsample)
+        rows, means, shares = _summarise(outline, cut, subsample, as_given)
         is_common = (shares >= MIN_DETECTED).any(axis=0) & expression.is_finite
         positions = np.append(named, np.setdiff1d(np.flatnonzero(is_common), named))
         if len(rows) * len(positions) <= MAX_BYTES:
@@ -41,25 +42,32 @@ def gene_table(
     n_rows = MAX_BYTES // max(len(positions), 1)
     rows, means, shares = rows[:n_rows], means[:n_rows, positions], shares[:n_rows, positions]
 
-    highest = means.max(axis=0, initial=0)
-    shade = (divide(means, highest) * (N_SHADES - 1)).round()
+    lowest, highest = means.min(axis=0, initial=0), means.max(axis=0, initial=0)
+    shade = (divide(means - lowest, highest - lowest) * (N_SHADES - 1)).round()
     return {
         "names": list(symbols[positions]),
         "rows": [row.id for row in rows],
-        "highest": (highest * expression.high_level).round(2).tolist(),
+        "lowest": lowest.round(2).tolist() if lowest.any() else [],
+        "highest": highest.round(2).tolist(),
         "values": pack((N_SHADES * (shares * (N_SHARES - 1)).round() + shade).T, "u1"),
     }
 
 
 def _summarise(
-    outline: Outline, rows: list[Row], subsample: Subsample
+    outline: Outline, rows: list[Row], subsample: Subsample, as_given: Subsample
 ) -> tuple[list[Row], Array, Array]:
     """Give the rows that have enough sampled cells, with the means and shares of all genes."""
     labels = outline.groups(rows).communities.community[subsample.cells]
-    terms: list[Term] = [np.asarray, lambda values: values > subsample.detection_limit]
-    sums, detected = sum_terms(
-        subsample.values, terms, labels, len(rows), subsample.weights, len(terms)
-    )
+
+    def sum_of(summed: tuple[Subsample, Term]) -> Array:
+        cells, term = summed
+        return sum_terms(cells.values, [term], labels, len(rows), cells.weights)[0]
+
+    summed: list[tuple[Subsample, Term]] = [
+        (as_given, np.asarray),
+        (subsample, lambda own: own > subsample.detection_limit),
+    ]
+    sums, detected = thread_map(sum_of, summed, len(summed))
     n_sampled, weights = (
         np.bincount(labels + 1, own, len(rows) + 1)[1:] for own in (None, subsample.weights)
     )

@@ -63,12 +63,13 @@ def map_data(
             levels = cell_map.pack(cell_map.as_levels(means, low, high), "u1")
             data["quality"].append({"name": name, "levels": levels, "low": low, "high": high})
     genes = genes[: GENE_BYTES // n_bins]
-    if subsample is not None and dataset.expression is not None and len(genes):
+    if subsample is not None and len(genes):
         means = cell_map.group_means(subsample.values[:, genes], bins.of_sampled, n_bins)
-        high = means.max(axis=0)
+        low, high = means.min(axis=0, initial=0), means.max(axis=0)
         data["genes"] = {
-            "levels": cell_map.pack(cell_map.as_levels(means, 0 * high, high).T, "u1"),
-            "high": (high * dataset.expression.high_level).round(2).tolist(),
+            "levels": cell_map.pack(cell_map.as_levels(means, low, high).T, "u1"),
+            "low": low.round(2).tolist(),
+            "high": high.round(2).tolist(),
         }
     return data, np.concatenate(chosen)
 

@@ -23,19 +23,24 @@ def methods_paragraph(
     names_from: str | None,
 ) -> str:
     """Describe a diagnosis with these parameters, and any tree that it is the middle level of."""
-    column = params["groupby"]
+    made_with = params if tree is None else tree.params
+    column = made_with["groupby"]
     if tree is not None:
-        column, n_clusters = tree.params["groupby"], tree.members["source"].nunique()
+        n_clusters = tree.members["source"].nunique()
     libraries = ", ".join(f"{name} {_version(name)}" for name in LIBRARIES)
     sentences = [
         f"A clustering of {count(n_cells, 'cell')} into {count(n_clusters, 'cluster')} ({column}) "
         f"was assessed with crank {_version('scanpy-crank')} ({libraries}), using "
-        f"{_evidence(params)}.",
+        f"{_evidence(made_with)}.",
         _decisions(params) if tree is None else _levels(tree),
         f"Groups were ranked by the metrics of CRank ({CITATION}), together with crank's own.",
     ]
-    if len(ignored := params.get("ignore_genes", [])):
-        sentences.insert(2, f"These genes decided nothing: {and_list(ignored)}.")
+    if _evidence(params) + _ignored(params) != _evidence(made_with) + _ignored(made_with):
+        afterwards = (
+            f"Without changing these groups, their verdicts were given using {_evidence(params)}."
+        )
+        sentences.insert(2, afterwards + _ignored(params))
+    sentences[1] += _ignored(made_with)
     if names_from is not None:
         sentences.append(f"Names were suggested from {names_from}.")
     return " ".join(sentences)
@@ -56,6 +61,11 @@ def _evidence(params: dict[str, Any]) -> str:
     return and_list(evidence)
 
 
+def _ignored(params: dict[str, Any]) -> str:
+    ignored = params.get("ignore_genes", [])
+    return f" These genes decided nothing: {and_list(ignored)}." if len(ignored) else ""
+
+
 def _decisions(params: dict[str, Any]) -> str:
     return (
         f"Joins were proposed {_rule(params)}, and splits where parts of a cluster were told apart "
@@ -64,13 +74,14 @@ def _decisions(params: dict[str, Any]) -> str:
 
 
 def _levels(tree: StoredTree) -> str:
+    beyond = "depth and batches" if "batch_key" in tree.params else "depth"
     n_groups = Counter(tree.table["level"])
     return (
         f"Clusters were joined {_rule(tree.params)}, and split where their parts were told apart "
         f"in that way (seed {tree.params['random_state']}). This gave "
         f"{count(n_groups['middle'], 'group')}. Similar ones were gathered into "
         f"{count(n_groups['coarse'], 'lineage')}. Dividing the groups wherever genes differed by "
-        "more than any split of noise could give, beyond depth and any batches, "
+        f"more than any split of noise could give, beyond {beyond}, "
         f"gave {count(n_groups['fine'], 'fine group')}."
     )
 

@@ -60,6 +60,15 @@ class Row:
         return is_only_child and self.level in ("fine", "cluster")
 
     @property
+    def title(self) -> str:
+        """The one label that the page has for its cells."""
+        if self.parent is None or self.parent.level == "union":
+            return self.label
+        if self.is_redundant:
+            return self.parent.title
+        return f"{self.shown} in {self.parent.title}" if self.level == "cluster" else self.label
+
+    @property
     def can_unfold(self) -> bool:
         """Whether there is any row to show below it."""
         return any(not child.is_redundant or child.can_unfold for child in self.children)

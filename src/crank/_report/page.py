@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+from natsort import natsorted
 
 from crank._advice.reasons import ONE_POPULATION
 from crank._compute import Array
@@ -25,6 +27,7 @@ from crank._report import cell_map, graphics
 from crank._report.content import GeneIndex, Record
 from crank._report.gene_table import gene_table
 from crank._report.methods import methods_paragraph
+from crank._report.names import add_names
 from crank._report.outline import Outline, Row
 from crank._report.rows import add_samples, add_tree, compare_leaves, fill_rows
 from crank._report.suggestions import add_suggestions
@@ -70,9 +73,10 @@ def render(
     params, dataset = diagnosis.params, subject.dataset
     title = title or f"What the clusters in “{(tree or diagnosis).params['groupby']}” are"
     expression = None if dataset is None else dataset.expression
-    subsample = None
+    subsample = as_given = None
     if dataset is not None and expression is not None:
         subsample = expression.any_subsample(outline.leaf.community, dataset.shuffled)
+        as_given = expression.as_given(subsample)
 
     genes = GeneIndex(adata, expression, gene_symbols)
     lists = _number_lists(subject.markers, genes)
@@ -84,23 +88,24 @@ def render(
     markers, vanished = subject.markers, []
     if markers is not None:
         vanished = add_suggestions(outline, markers, subsample, diagnosis.table)
+    add_names(adata, outline, params["groupby"])
     batches = add_samples(adata, outline, diagnosis)
 
     data = {
         "key": _storage_key(diagnosis, outline, title),
         "base": outline.base,
         "rows": _rows_for_script(subject),
-        "points": None if layout is None else _points(subject, subsample, genes, batches, *layout),
+        "points": None if layout is None else _points(subject, as_given, genes, batches, *layout),
         "genes": None,
         "lists": lists,
         "batches": batches,
         "colors": VERDICT_COLORS,
         "csv": _csv_lines(diagnosis.table, outline),
     }
-    if expression is not None and subsample is not None:
+    if expression is not None and subsample is not None and as_given is not None:
         var = read_var(adata, use_raw=params["use_raw"])
         symbols = searchable_symbols(var, gene_symbols or params.get("gene_symbols"))
-        data["genes"] = gene_table(outline, expression, subsample, genes, symbols)
+        data["genes"] = gene_table(outline, expression, subsample, as_given, genes, symbols)
 
     n_cells, said = adata.obs.shape[0], diagnosis.provenance.warnings
     return _template().render(
@@ -108,6 +113,7 @@ def render(
         n_cells=n_cells,
         outline=outline,
         is_tree=tree is not None,
+        splits=_splits(outline),
         batches=batches,
         one_population=diagnosis.one_population and (tree is None or len(tree.table) == 3),
         warnings=_as_sentences([*([] if said is None else said), *said_so_far()]),
@@ -141,6 +147,16 @@ def _template() -> Template:
     return environment.get_template("report.html")
 
 
+def _splits(outline: Outline) -> dict[str, list[Row]]:
+    """List the rows that each of the user's clusters was split into."""
+    splits = defaultdict(list)
+    for row in outline.diagnosed.values():
+        for part in row.content["origins"]:
+            if part["was_split"]:
+                splits[part["source"]].append(row)
+    return {source: splits[source] for source in natsorted(splits)}
+
+
 def _number_lists(markers: NameSource | None, genes: GeneIndex) -> list[Record]:
     """Give the user's genes the first numbers, so that the map has room for them."""
     if markers is None:
@@ -170,7 +186,10 @@ def _rows_for_script(subject: Subject) -> list[Record]:
         best = diagnosis.get("markers") or row.content["genes"]
         return {
             "label": row.label,
-            "shown": row.shown,
+            "shown": row.title if row.is_redundant and row.level == "fine" else row.shown,
+            "title": row.title,
+            "decision": row.content["decision"],
+            "earlier": row.content["earlier"],
             "noun": row.noun,
             "level": row.level,
             "parent": None if row.parent is None else row.parent.id,
@@ -225,15 +244,17 @@ def _storage_key(diagnosis: StoredDiagnosis, outline: Outline, title: str) -> st
 
 
 def _csv_lines(table: pd.DataFrame, outline: Outline) -> Record:
-    """Give the header, and each diagnosed row's record, for the page to put in its own order."""
+    """Give the header, and each diagnosed row's record, to which the page adds the names."""
     rows = [outline.diagnosed[label] for label in table.index]
     genes = [
         ", ".join(gene["gene"] for gene in row.content["diagnosis"]["markers"]) for row in rows
     ]
     safe = for_spreadsheets(table.assign(markers=genes)[CSV_COLUMNS].round(3))
-    style: dict[str, Any] = {"index": False, "lineterminator": "\r\n"}
-    records = {row.id: safe.iloc[[at]].to_csv(header=False, **style) for at, row in enumerate(rows)}
-    return {"header": safe.head(0).to_csv(**style), "records": records}
+    style: dict[str, Any] = {"index": False, "lineterminator": "\n"}
+    records = {
+        row.id: safe.iloc[[at]].to_csv(header=False, **style)[:-1] for at, row in enumerate(rows)
+    }
+    return {"header": safe.head(0).to_csv(**style)[:-1], "records": records}
 
 
 def _as_sentences(messages: list[str]) -> list[str]:

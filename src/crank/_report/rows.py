@@ -31,7 +31,7 @@ from crank._store.tree import StoredTree
 NOTHING: Record = {
     **dict.fromkeys(["rank", "verdict", "diagnosis", "tree", "remark", "samples", "suggestion"]),
     **dict.fromkeys(["genes", "siblings", "joins", "origins", "mix", "offers"], ()),
-    "of_cluster": None,
+    **dict.fromkeys(["of_cluster", "decision", "earlier", "called_before"]),
 }
 
 

@@ -6,6 +6,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from crank._gene_lists import GENE_LISTS
+from crank._names.group_names import name_tree
 from crank._read.gene_names import with_symbols
 from crank._store.ownership import level_columns
 from crank._store.tree import StoredTree, open_tree
@@ -40,7 +41,8 @@ def tree(
     """Plot lineages, types and subtypes side by side, each with the genes that set it apart.
 
     A group's bar spans the groups within it. The bar is filled where a gap parts the group from
-    its siblings, and open where a gradient does.
+    its siblings, and open where a gradient does. After :func:`crank.tl.annotate`, groups have their
+    names.
 
     Parameters
     ----------
@@ -71,7 +73,7 @@ def tree(
     table, span = stored.table, _spans(stored.table)
     clusters = tuple(stored.members["cluster"].unique())
     table = table.assign(
-        text=[_shortened(label, clusters) for label in table["label"]],
+        text=_group_texts(table, name_tree(adata, stored), clusters),
         genes=_gene_texts(adata, stored, gene_symbols, n_genes),
         color=_lineage_colors(adata, stored),
         top=span.first - 0.4,
@@ -87,7 +89,8 @@ def tree(
     ax = canvas.axes(ax, width + 0.1, canvas.rows_height(n_rows) - 0.3)
     size = canvas.row_font_size(ax, n_rows)
     text: canvas.Style = {"fontsize": size, "va": "center_baseline", "color": INK, **canvas.PLAIN}
-    for own, start, label_width in zip(levels.values(), starts, label_widths, strict=True):
+    for level, start, label_width in zip(levels.values(), starts, label_widths, strict=True):
+        own = level[level["text"] != ""]
         fills = own["color"].where(own["boundary"] != "gradient", "white").tolist()
         style: canvas.Style = {"color": fills, "edgecolor": own["color"].tolist(), "lw": 0.9}
         ax.bar(start, own["height"], BAR, own["top"], align="edge", clip_on=False, **style)
@@ -114,6 +117,21 @@ def _spans(table: pd.DataFrame) -> Span:
     for row in np.flatnonzero(parent >= 0)[::-1]:  # children stand below their parents
         count[parent[row]] += count[row]
     return Span(np.cumsum(is_fine) - is_fine, count)
+
+
+def _group_texts(table: pd.DataFrame, named: pd.DataFrame, clusters: tuple[str, ...]) -> list[str]:
+    """Write each group's name, or else its label. A type without subtypes is not written twice."""
+    is_only_child, texts = ~table["parent"].duplicated(keep=False), []
+    for row, name, is_dropped in zip(
+        table.itertuples(), named["name"], named["dropped"], strict=True
+    ):
+        label = _shortened(row.label, clusters)
+        is_own = pd.notna(name) and (row.level != "fine" or name != named["name"].iloc[row.parent])
+        if row.level == "fine" and is_only_child[row.Index] and not is_own:
+            texts.append("")
+        else:
+            texts.append(name if is_own else f"{label} (dropped)" if is_dropped else label)
+    return texts
 
 
 def _gene_texts(adata: AnnData, stored: StoredTree, symbols: str | None, n_genes: int) -> list[str]:

@@ -41,8 +41,9 @@ function makeColorings({ points, batches }, outline, genes) {
 
   return {
     gene(gene) {
-      const [over, high] = gene < nMapped ? ["nearby cells", points.genes.high[gene]] : ["each group", genes.highest[gene]];
-      return byLevels(levelsOf(gene), `${genes.names[gene]}, mean of ${over}`, 0, high);
+      const [over, low, high] =
+        gene < nMapped ? ["nearby cells", points.genes.low[gene], points.genes.high[gene]] : ["each group", genes.lowest[gene] ?? 0, genes.highest[gene]];
+      return byLevels(levelsOf(gene), `${genes.names[gene]}, mean of ${over}`, low, high);
     },
     list({ name, genes: own }) {
       const levels = own.map(levelsOf);

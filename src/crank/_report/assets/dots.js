@@ -28,7 +28,7 @@ function drawDots(container, blocks, allColumns, genes, titleOf) {
   }
 
   const headings = columns.map((row) => {
-    const button = element("button", { type: "button", title: row.label }, titleOf(row));
+    const button = element("button", { type: "button", title: row.title }, element("span", {}, titleOf(row)));
     button.dataset.choose = row.id;
     return button;
   });

@@ -1,5 +1,5 @@
 // Every gene's values in the rows. A byte has five bits for the share of cells, and three for the mean.
-function makeGenes({ names, rows: ids, highest, values }, outline) {
+function makeGenes({ names, rows: ids, lowest, highest, values }, outline) {
   const bytes = unpack(values);
   const groups = ids.map((id, column) => ({ ...outline.rows[id], column }));
   const lower = names.map((name) => name.toLowerCase());
@@ -29,5 +29,5 @@ function makeGenes({ names, rows: ids, highest, values }, outline) {
     return names.filter((_, gene) => lower[gene].startsWith(start)).sort((a, b) => a.length - b.length || a.localeCompare(b));
   }
 
-  return { names, highest, valueOf, find, startingWith };
+  return { names, lowest, highest, valueOf, find, startingWith };
 }

@@ -114,5 +114,6 @@ function makeMap(canvas, points, onChoice) {
 
   // Zoom on a group, or else on the middle of the view.
   const zoom = (factor, group) => zoomAt(factor, points.centres[group] ? place(...points.centres[group]) : undefined);
-  return { draw, zoom };
+  const moveTo = (group) => view.zoom > 1 && zoom(1, group);
+  return { draw, zoom, moveTo };
 }

@@ -11,16 +11,16 @@
   const colorings = canvas && makeColorings(data, outline, genes);
   const map = canvas && makeMap(canvas, data.points, chooseLeaf);
   const cssColor = (role) => getComputedStyle(document.body).getPropertyValue("--" + role);
-  const titleOf = (row) => [row.shown, decisions.inherited(row)].filter((text, place) => text && (!place || text !== row.shown)).join(" ");
+  const titleOf = (row) => [row.shown, decisions.calledNow(row)].filter((text, place) => text && (!place || text !== row.shown)).join(" ");
   const largestLeaf = (leaves) => leaves.reduce((a, b) => (b.cells > a.cells ? b : a)).leaves[0];
   let [chosen, gene, cameFrom] = [null, null, null];
 
   // The map and the dot plots.
 
-  const asGroup = (row, color = row.color) => ({ leaves: leavesOf(row), color, name: decisions.inherited(row) || row.shown });
+  const asGroup = (row, color = row.color) => ({ leaves: leavesOf(row), color, name: decisions.calledNow(row) || row.shown });
 
   function litGroups() {
-    const own = { ...asGroup(chosen, cssColor("own")), name: `${chosen.noun} ${chosen.label}` };
+    const own = { ...asGroup(chosen, cssColor("own")), name: `${chosen.noun} ${chosen.title}` };
     const partner = rows[chosen.partner];
     if (partner) return [own, { ...asGroup(partner, cssColor("partner")), name: "its partner " + partner.label }];
     const parent = lineOf(chosen).find((row) => row.cells > chosen.cells);
@@ -107,11 +107,12 @@
   function choose(row) {
     [chosen, gene] = [row, null];
     if (coloring && !["name", "verdict"].includes(coloring.value)) coloring.value = "cluster";
-    if (search) search.value = "";
+    if (search && document.activeElement !== search) search.value = "";
     const folded = lineOf(row?.parent).filter((above) => !above.isOpen && !above.isRedundant);
     for (const above of folded) above.isOpen = true;
     if (folded.length) showRows();
     else showPanel();
+    if (row) map?.moveTo(largestLeaf(leavesOf(row)));
   }
 
   function chooseLeaf(leaf) {
@@ -139,6 +140,7 @@
   function goBack() {
     const back = cameFrom ?? (chosen && table.elementOf(chosen).querySelector(".cluster"));
     cameFrom = null;
+    if (search) search.value = "";
     choose(null);
     back?.focus();
   }
@@ -164,7 +166,7 @@
 
   function showDecisions() {
     table.showDecisions();
-    for (const heading of document.querySelectorAll(".dots [data-choose]")) heading.textContent = titleOf(rows[heading.dataset.choose]);
+    for (const heading of document.querySelectorAll(".dots [data-choose]")) heading.firstChild.textContent = titleOf(rows[heading.dataset.choose]);
     const types = decisions.types();
     const sum = (some) => some.reduce((total, { cells }) => total + cells, 0);
     const cells = (n) => element("span", { className: "quiet" }, ` (${thousands(n)})`);
@@ -173,7 +175,9 @@
       ...types.map((type) => tag(type.color, element("b", {}, type.name), cells(type.cells))),
       ...(dropped ? [tag(FAINT, "dropped", cells(dropped))] : []),
     );
-    say(`${thousands(sum(outline.leaves.filter(decisions.decider)))} of ${thousands(sum(outline.leaves))} cells are named or dropped.`);
+    const settled = outline.leaves.filter((leaf) => decisions.calledNow(leaf) || decisions.isDropped(leaf));
+    byId("undo").hidden = !decisions.canUndo();
+    say(`${thousands(sum(settled))} of ${thousands(sum(outline.leaves))} cells are named or dropped.`);
     drawMap();
   }
 
@@ -183,16 +187,24 @@
   }
 
   // No name that the reader did not type just now stays out of sight.
-  function showDecided() {
-    for (const row of rows.filter(decisions.isDecided)) for (const above of lineOf(row.parent)) above.isOpen = true;
+  function unfoldDecided() {
+    const hasWork = (row) => decisions.isDecided(row) || decisions.of(row).note;
+    for (const row of rows.filter(hasWork)) for (const above of lineOf(row.parent)) above.isOpen = true;
     showRows();
+  }
+
+  function showDecided() {
+    unfoldDecided();
     keepDecisions();
   }
 
   function takeSuggestions() {
     // Where no one name does for a row, its parts may each have one.
-    const suggested = (row) => (decisions.decider(row) ? [] : row.suggestion !== null && !row.isRedundant ? [row] : row.children.flatMap(suggested));
-    const taken = outline.frontier().flatMap(suggested);
+    const isSettled = (row) => lineOf(row).some((own) => (own.level === "coarse" ? decisions.of(own).drop : decisions.isDecided(own)));
+    const isOffered = (row) => row.suggestion !== null && !row.isRedundant && !decisions.isDecided(row);
+    const suggested = (row) => (isSettled(row) ? [] : isOffered(row) ? [row] : row.children.flatMap(suggested));
+    const taken = outline.frontier().flatMap(suggested).filter((row) => row.suggestion !== decisions.inherited(row));
+    if (taken.length) decisions.remember();
     for (const row of taken) decisions.of(row).name = row.suggestion;
     showDecided();
     if (!taken.length) say("No row without a name has a suggestion.");
@@ -228,7 +240,15 @@
     byId("names").replaceChildren(...[...known].map((value) => element("option", { value })));
   });
   byId("take-all")?.addEventListener("click", takeSuggestions);
-  byId("save-decisions").addEventListener("click", () => csv.download("decisions.csv", csv.write(decisions.records())));
+  byId("save-decisions").addEventListener("click", () => {
+    csv.download("decisions.csv", csv.write(decisions.records()));
+    decisions.markSaved();
+    decisions.store();
+  });
+  byId("undo").addEventListener("click", () => {
+    decisions.undo();
+    showDecided();
+  });
   byId("load-decisions").addEventListener("click", () => byId("decisions-file").click());
   byId("decisions-file").addEventListener("change", async ({ target }) => {
     if (target.files.length) await loadDecisions(target.files[0]);
@@ -237,7 +257,7 @@
   // The same report may be open in another tab.
   addEventListener("storage", () => {
     decisions.restore();
-    table.layOut();
+    unfoldDecided();
     showDecisions();
   });
 
@@ -282,7 +302,8 @@
     const after = (step) => (step > 0 ? table.shown() : table.shown().reverse()).filter((_, place, all) => place > all.indexOf(row));
     if (target.matches("input[type=text]")) {
       if (key !== "Enter" || event.isComposing) return;
-      after(1).map((next) => table.elementOf(next).querySelector(`[data-field=${target.dataset.field}]`)).find(Boolean)?.focus();
+      const fields = after(1).map((next) => table.elementOf(next).querySelector(`[data-field=${target.dataset.field}]`));
+      fields.find((field) => field?.offsetParent)?.focus();
     } else if (key === "Escape" && (chosen || gene !== null || cameFrom)) {
       goBack();
     } else if (key === "/" && search && target !== search) {
@@ -306,22 +327,21 @@
 
   byId("save").addEventListener("click", () => {
     const listed = new Set(table.shown().flatMap((row) => (byId("filter").value ? [row] : outline.below(row))));
-    csv.download("clusters.csv", [data.csv.header, ...[...listed].flatMap(({ id }) => data.csv.records[id] ?? [])]);
+    const line = (start, fields) => `${start},${csv.write([fields])}`;
+    const decided = (row) => [decisions.calledNow(row), leavesOf(row).every(decisions.isDropped) ? "yes" : "", decisions.of(row).note];
+    const lines = [...listed].filter(({ id }) => data.csv.records[id]).map((row) => line(data.csv.records[row.id], decided(row)));
+    csv.download("clusters.csv", [line(data.csv.header, ["name", "dropped", "note"]), ...lines]);
   });
 
   if (genes) {
     search.addEventListener("input", () => {
       const offered = search.value.trim() ? genes.startingWith(search.value).slice(0, 12) : [];
       byId("gene-names").replaceChildren(...offered.map((value) => element("option", { value })));
-      if (genes.find(search.value) >= 0) chooseGene(genes.find(search.value), false);
-    });
-    // A notebook's frame may not submit a form, so this is none.
-    search.addEventListener("keydown", ({ key }) => {
-      const typed = search.value.trim();
-      if (key !== "Enter" || !typed || genes.find(typed) >= 0) return;
+      const typed = search.value;
+      if (genes.find(typed) >= 0) return chooseGene(genes.find(typed), false);
       choose(null);
-      search.value = typed;
-      byId("found").replaceChildren(element("p", {}, `“${typed}” is not among the genes, or is in under a tenth of the cells of every group.`));
+      if (!typed.trim()) return;
+      byId("found").replaceChildren(element("p", {}, `“${typed.trim()}” is not among the genes, or is in under a tenth of the cells of every group.`));
       [byId("found").hidden, byId("hint").hidden] = [false, true];
     });
     for (const plot of document.querySelectorAll(".dots")) new ResizeObserver(() => sayWhatScrolls(plot)).observe(plot);
@@ -336,5 +356,6 @@
     new ResizeObserver(drawMap).observe(canvas);
   }
   openTo(outline.base);
+  unfoldDecided();
   showDecisions();
 })();

@@ -3,11 +3,11 @@ function makeTable(table, outline, decisions) {
   const elements = [...table.tBodies[0].rows];
   const headings = [...table.tHead.rows[0].cells];
   const { compare } = new Intl.Collator("en", { numeric: true });
-  let verdict = "";
+  let [verdict, order] = ["", (a, b) => a.id - b.id];
 
   function shown() {
     if (!verdict) return outline.shown((row) => decisions.isDecided(row) || decisions.of(row).note);
-    return outline.rows.filter((row) => row.verdict === verdict);
+    return outline.rows.filter((row) => row.verdict === verdict).sort(order);
   }
 
   function layOut() {
@@ -34,13 +34,15 @@ function makeTable(table, outline, decisions) {
       if (field("name").value !== name) field("name").value = name;
       if (field("note") && field("note").value !== note) field("note").value = note;
       field("drop").checked = drop;
-      field("name").placeholder = decisions.inherited(row) || "Name";
-      const isDropped = decisions.of(decisions.decider(row) ?? row).drop;
+      field("name").placeholder = decisions.calledNow(row) || "Name";
+      const isDropped = outline.leavesOf(row).every(decisions.isDropped);
+      const nSpared = decisions.sparedBy(row).reduce((sum, { cells }) => sum + cells, 0);
+      elements[row.id].querySelector(".spared").textContent = nSpared ? `${thousands(nSpared)} cells below have names of their own, and are not dropped.` : "";
       elements[row.id].classList.toggle("dropped", isDropped);
       for (const button of elements[row.id].querySelectorAll("[data-take]")) button.hidden = decisions.nameOf(row) !== "";
       elements[row.id].querySelector("[data-join]")?.setAttribute("aria-pressed", decisions.nameOf(row) !== "");
       const suggested = row.suggestion === null ? "" : row.suggestion + "?";
-      elements[row.id].querySelector(".printed").textContent = [isDropped ? "dropped" : decisions.inherited(row) || suggested, note].filter(Boolean).join("\n");
+      elements[row.id].querySelector(".printed").textContent = [isDropped ? "dropped" : decisions.calledNow(row) || suggested, note].filter(Boolean).join("\n");
     }
   }
 
@@ -51,7 +53,8 @@ function makeTable(table, outline, decisions) {
       const value = ({ id }) => elements[id].cells[column].dataset.value ?? elements[id].cells[column].textContent;
       for (const other of headings) other.removeAttribute("aria-sort");
       heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
-      outline.sort((a, b) => sign * compare(value(a), value(b)) || a.id - b.id);
+      order = (a, b) => sign * compare(value(a), value(b)) || a.id - b.id;
+      outline.sort(order);
       layOut();
     }),
   );

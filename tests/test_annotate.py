@@ -1,4 +1,5 @@
 import unicodedata
+from pathlib import Path
 
 import anndata as ad
 import numpy as np
@@ -52,6 +53,9 @@ def names_of(adata):
 
 SAVED_AS = {
     "as the page writes it": text(ROWS).replace("\n", "\r\n").encode("utf-8-sig"),
+    "by LibreOffice 7.4": (
+        Path(__file__).parent / "data/decisions_from_libreoffice.csv"
+    ).read_bytes(),
     "semicolons": "sep=;\n" + text(ROWS, ";"),
     "UTF-16 with tabs": text(ROWS, "\t").encode("utf-16"),
     "headings in capitals": text([[f" {name.upper()} " for name in ROWS[0]], *ROWS[1:]]),

@@ -67,6 +67,7 @@ def test_tables_and_files_in_any_form(tmp_path, table, saved):
     [
         LONG.to_csv(index=False, header=False),
         WIDE.T.to_csv(header=False),
+        "Author: me\nDate: today\n" + LONG.to_csv(index=False),
         "My markers\n,,\n" + WIDE.to_csv(index=False) + ",,\n",
         "cell_type,genes\n" + WIDE.T.to_csv(header=False),
         '"CD4 T, naive",CD4;CCR7;Gone1\nNK,GNLY\nB,MS4A1;CD79A\n',

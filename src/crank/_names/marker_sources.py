@@ -26,10 +26,8 @@ SIGN_OF_KEY = {
     **dict.fromkeys(["positivemarkers", "markergenes"], 1),
     **dict.fromkeys(["negative", "neg", "down", "negativemarkers"], -1),
 }
-#: How JSON begins, and YAML or a typed line such as "T cell: CD3D, CD3E".
-STRUCTURED = re.compile(
-    r"\A(\s*(#.*|---)\n)*\s*([{\[]|(- )?[^,;|\t\n]+:( *\n +|\n-| +[^\t\n]*\n[^,;\t\n]+:))"
-)
+#: A line of YAML, or a typed one such as "T cell: CD3D, CD3E".
+YAML_LINE = re.compile(r"|[ #-].*|[^;|\t]+:( .*)?")
 
 
 class GivenLists(NamedTuple):
@@ -78,7 +76,10 @@ def _from_file(path: Path, find_genes: GeneFinder) -> tuple[list[Entry], str]:
     if ".gmt" in suffixes:
         sets = read_gmt(text, path)
         return [Entry(name, as_text(genes)) for name, genes in sets.items()], "a GMT file"
-    if not {".json", ".yaml", ".yml"} & set(suffixes) and not STRUCTURED.match(text):
+    is_structured = text.lstrip().startswith(("{", "[")) or (
+        ":" in text and all(map(YAML_LINE.fullmatch, text.splitlines()))
+    )
+    if not {".json", ".yaml", ".yml"} & set(suffixes) and not is_structured:
         return _from_rows(split_into_rows(text, path), find_genes, where)
     content = read_structured(text, path)
     if isinstance(content, Mapping):

@@ -2,6 +2,7 @@
 
 import re
 
+import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,16 +15,18 @@ from crank._gene_lists import LIST_NAMES
 from crank._read.gene_names import find_lists
 
 LISTED = {
-    "receptor": "IGKC IGLC2 Iglc1 IGHV3-23 Igkv1-135 IGHG1 Ighg2b TRBV20-1 Trav6d-4 TRAJ33 TRBC1",
-    "stress": "FOS Fosb JUNB EGR1 HSPA1A Hspa1b DNAJB1 Hsp90aa1",
-    "haemoglobin": "HBB HBA1 HBG2 Hba-a1 Hbb-bs Hbb.bt GRCh38_HBA2",
+    "receptor": "IGKC IGLC2 Iglc1 IGHV3-23 Igkv1-135 TRBV20-1 Trav6d-4 TRAJ33 TRBC1",
+    "class switch": "IGHG1 Ighg2b IGHM",
+    "guides": "sgRNA_TP53 TP53-gRNA2",
+    "stress": "FOS Fosb JUNB EGR1 HSPA1A Hspa1b DNAJB1 Hsp90aa1 fosab hsp70.1 Hsp70Bb HSP17.6A",
+    "haemoglobin": "HBB HBA1 HBG2 Hba-a1 Hbb-bs Hbb.bt GRCh38_HBA2 hbaa1 hbbe1.1",
     "hashtags": "HTO_1 HTO-A Hashtag12 CMO301 TotalSeqC_Hashtag_3 SampleTag01_hs",
     "cell cycle": "MKI67 Top2a UBE2C",
     "interferon": "ISG15 Ifit3 MX1 Oasl2 IFI44L",
     None: "HBEGF HBP1 IGHMBP2 TRAF1 TRAC TRDC JUP FOSL2 HSPG2 IGF1 IGLON5 HTR2A CD3_TotalSeqB",
 }
 EXAMPLES = {
-    "receptor chains": ["IGLC2", "IGLC3", "Iglv1", "IGHA1"],
+    "receptor chains": ["IGLC2", "IGLC3", "Iglv1", "IGKC"],
     "stress genes": ["FOS", "JUN", "EGR1", "HSPA1A"],
     "hashtags": ["HTO_1", "HTO_2", "HTO_3", "HTO_4"],
     "genes that you chose to ignore": ["mine1", "mine2", "mine3", "mine4"],
@@ -112,3 +115,13 @@ def test_reasons_name_no_gene_that_differs_by_chance(sizes):
         adata.obsp["connectivities"].multiply(is_b[:, None] == is_b).tocsr()
     )
     assert not re.search(r"\bg\d", " ".join(quietly(diagnosed, adata)["reason"]))
+
+
+@pytest.mark.parametrize("symbols", ["Cbr-{}", "RPL{}"])
+def test_an_unknown_species_is_said_to_be_so(symbols):
+    adata = simulate([("0", profile(0), 60), ("1", profile(1), 60)])
+    adata = ad.concat([adata] * 5, axis=1, index_unique="-", merge="first", pairwise=False)
+    adata.var_names = [*adata.var_names[:-20], *map(symbols.format, range(20))]
+    graph = simulate([("0", profile(0), 60), ("1", profile(1), 60)]).obsp["connectivities"]
+    unchecked = quietly(diagnosed, adata, adjacency=graph).attrs["unchecked"]
+    assert ("species" in unchecked) == (symbols != "RPL{}")

@@ -1,4 +1,4 @@
-"""Genes that say little or nothing about a cell's type, by their human and mouse symbols.
+"""Genes that say little or nothing about a cell's type, by their symbols in the usual species.
 
 The lists are crank's own, from common knowledge. That dissociation induces immediate-early and
 heat-shock genes was shown by van den Brink et al. (2017) and O'Flanagan et al. (2019).
@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 MITOCHONDRIAL = (
     r"mt[-:._].+|mt(nd[1-6]l?|co[1-3]|atp[68]|cyb|rnr[12])|nd[1-6]|nd4l|cox[1-3]|atp[68]|cytb"
-    r"|nduo-\d|ctc-[1-3]|ctb-1|atmg\d+"
+    r"|nduo-\d|ctc-[1-3]|ctb-1|at[mc]g\d+"
+    r"|rbcl|ps[ab][a-n]|ndh[a-k]|nad[1-79][abcl]?"
 )
 #: Proteins of the ribosome, but not the kinases such as RPS6KA1.
-RIBOSOMAL = r"rp[ls]-?\d+[alxy]?\d?|rplp[0-2]|rpsa"
+RIBOSOMAL = r"rp[ls]-?\d+([alxy]?\d?|[ab][ab])|rplp[0-2]|rpsa"
 SEX = (
     r"xist|tsix|rps4y[12]|ddx3y|eif1ay|eif2s3y|kdm5d|uty|usp9y|zfy|nlgn4y|ttty\d+|(lncrna:)?rox[12]"
 )
@@ -50,9 +51,21 @@ GENE_LISTS = {
         title="hashtags",
         meaning="they mark samples, not types",
     ),
+    "guides": GeneList(
+        pattern=r"(sg|g)rna[-_. ].+|.+[-_. ](sg|g)rna([-_. ]?\d+)?",
+        decides=False,
+        title="CRISPR guides",
+        meaning="they mark perturbations, not types",
+    ),
+    "class switch": GeneList(
+        pattern=r"igh[aeg]\d?[abcp]?|ighm",
+        decides=False,
+        title="the classes of antibody",
+        meaning="the cells may be one type that has partly switched its class",
+    ),
     "receptor": GeneList(
         pattern=(
-            r"ig[hkl][vj]([\di].*)?|ighd\d.*|igkc|iglc\d?|igll5|igh[aeg]\d?[abcp]?|ighm"
+            r"ig[hkl][vj]([\di].*)?|ighd\d.*|igkc|iglc\d?|igll5"
             r"|tr[abgd][vj]\d.*|trbc\d|tcrg-v\d"
         ),
         decides=False,
@@ -63,13 +76,20 @@ GENE_LISTS = {
         pattern=(
             r"fosb?|jun[bd]?|egr1|atf3|ier[23]|dusp1|zfp36|btg2|nr4a1|ppp1r15a|gadd45b|socs3"
             r"|hspa(1a|1b|6|8)|hsp[bdeh]1|hsp90a[ab]1|dnaj(a1|b1|b4)|bag3|ubc"
+            # Zebrafish, the fly and Arabidopsis.
+            r"|fosa[ab]|junb[ab]|ier2[ab]|socs3[ab]|dnajb1[ab]|hsp90aa1\.\d|hsp70(l|[.-]\d+|[ab][abc]b?)?"
+            r"|hsp(2[2367]|68|83|101)|hsp1[78]\.\d[a-c]?|hsp(81|90)[.-]\d|hsfa2|hr38|mbf1c|zat1[02]"
+            r"|at3g12580|at1g74310|at5g52640|at3g46230|at2g26150"
         ),
         decides=False,
         title="stress genes",
         meaning="dissociating a tissue switches them on in any type",
     ),
     "haemoglobin": GeneList(
-        pattern=r"hb(a[12]?|b|d|e1|g[12]|m|q1[ab]?|z)|hba[-.](a[12]|x)|hbb[-.](b[12st]|bh[0-2]|y)",
+        pattern=(
+            r"hb(a[12]?|b|d|e1|g[12]|m|q1[ab]?|z)|hba[-.](a[12]|x)|hbb[-.](b[12st]|bh[0-2]|y)"
+            r"|hb[ab][ae]\d(\.\d)?"  # zebrafish
+        ),
         decides=False,
         title="haemoglobin",
         meaning="it may be contamination by red blood cells",

@@ -27,6 +27,7 @@ from crank._populations.metrics import Neighborhood
 from crank._populations.verdicts import Verdicts
 from crank._rank.ranking import rank_communities
 from crank._read.dataset import Dataset
+from crank._read.gene_names import knows_species
 from crank._verdicts import VERDICT_OF_CAUSE, VERDICTS
 
 RANKING_COLUMNS = [
@@ -50,6 +51,9 @@ UNCHECKED = {
     "genes": "No genes: joins are more cautious, only a gap can show a mixed cluster, and real "
     "types with little RNA cannot be told from damaged cells. Keep the expression in `X`, `raw` "
     "or a `layer`.",
+    "species": "The species was not recognised from the genes' names, so genes of stress, "
+    "haemoglobin and organelles count like any others. Add the symbols to `var`, or pass those "
+    "genes as `ignore_genes`.",
 }
 #: A reason always says so if one sample has this share of a cluster's cells.
 NEARLY_ALL = 0.9
@@ -261,6 +265,8 @@ def _unchecked(dataset: Dataset) -> dict[str, str]:
         "batches": dataset.batches is None,
         "genes": dataset.expression is None,
     }
+    if (expression := dataset.expression) is not None and not expression.are_peaks:
+        is_missing["species"] = not knows_species(expression.gene_lists, expression.is_eligible)
     if roles:
         is_missing["depth"] = "depth" not in roles
         is_missing["mitochondrial share"] = "mitochondrial" not in roles

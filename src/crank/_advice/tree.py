@@ -65,7 +65,9 @@ def build_tree(
         label=text_column(labels),
         verdict=text_column(groups["verdict"]),
         boundary=text_column(groups["boundary"]),
-        driven_by=drivers(sure, len(sure)),
+        driven_by=drivers(
+            [own if own.is_driven_on_first_side else NO_DIFFERENCE for own in sure], len(sure)
+        ),
         n_samples=np.nan,
     )
     fine_rows = np.flatnonzero(groups["level"] == "fine")

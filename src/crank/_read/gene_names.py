@@ -17,6 +17,7 @@ from crank._read.modality import gene_holder
 ENSEMBL_ID = r"ENS[A-Z]*G\d+(\.\d+)?"
 #: A reference of several genomes puts a genome's name before each gene's.
 GENOME_PREFIX = r"(?:(?:GRC[hm]|hg|mm)\d+[_-]+)?"
+MIN_WHOLE_TRANSCRIPTOME, MIN_KNOWN_GENES = 1000, 10
 PEAK = r"[\w.]+[-:_]\d+[-:_]\d{3,}"
 MITOCHONDRIAL_FLAG = re.compile(r"(is_)?(mt|mito|mitochondrial)", re.IGNORECASE)
 CHROMOSOME_COLUMN = re.compile(r"chr|chrom|chromosome(_name)?|seqnames?", re.IGNORECASE)
@@ -91,13 +92,20 @@ def find_lists(var: pd.DataFrame, ignored: Iterable[str]) -> Array:
         title: np.any([_is_named(own, genes.pattern) for own in names], axis=0)
         for title, genes in GENE_LISTS.items()
     }
-    is_in["hashtags"] |= _has_feature_type(var, "multiplexing capture|crispr guide capture|hto")
+    is_in["hashtags"] |= _has_feature_type(var, "multiplexing capture|hto")
+    is_in["guides"] |= _has_feature_type(var, "crispr guide capture")
     found = match_genes(var, ignored)
     for positions in found.values():
         is_in["ignored"][positions] = True
     if missing := [gene for gene, positions in found.items() if not positions]:
         warn(f"{argument('ignore_genes')} has genes that the object lacks: {listing(missing)}.")
     return np.select([is_in[title] for title in LIST_NAMES], range(len(LIST_NAMES)), UNLISTED)
+
+
+def knows_species(gene_lists: Array, is_eligible: Array) -> bool:
+    """Tell whether the symbols are known. A transcriptome has dozens of the listed genes."""
+    n_known = np.count_nonzero((gene_lists != UNLISTED) | ~is_eligible)
+    return len(gene_lists) < MIN_WHOLE_TRANSCRIPTOME or n_known >= MIN_KNOWN_GENES
 
 
 def match_genes(var: pd.DataFrame, wanted: Iterable[str]) -> dict[str, list[int]]:

@@ -13,6 +13,7 @@ from scipy import sparse
 from simulation import counts_of, faulty, profile, simulate
 
 import crank
+from crank._populations.units import find_units
 
 FAULTY = faulty()
 
@@ -203,3 +204,11 @@ def test_the_markers_of_a_donors_own_type_are_not_taken_as_unmeasured():
     adata = simulate([(f"{t}{half}", exclusive(t), 60, str(t)) for t in range(5) for half in "ab"])
     crank.tl.merge(adata, batch_key="donor")
     assert adata.obs["leiden_merged"].nunique() == 5
+
+
+@pytest.mark.parametrize("genes", [slice(None), slice(0, 200)])
+def test_counts_less_ambient_rna_are_not_taken_for_scaled_values(genes):
+    counts = counts_of(simulate([("0", profile(0), 300), ("1", profile(1), 300)]))
+    counts = np.maximum(counts - 0.05 * counts.mean(axis=0), 0)
+    values = np.log1p(counts / counts.sum(axis=1, keepdims=True) * 1e4)
+    assert find_units(values[:, genes]).form == "log-normalised"

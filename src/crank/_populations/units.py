@@ -103,7 +103,9 @@ def find_units(values: Any, scaling: tuple[Array, Array] | None = None) -> Units
         return units
     if not is_transcriptome:
         return _background(values.toarray())
-    if _has_unit_variance(values):  # as after `sc.pp.scale(zero_center=False)`
+    if _has_unit_variance(values) and not _has_one_total(
+        values.expm1()
+    ):  # as after `sc.pp.scale(zero_center=False)`
         return _unscaling(values.toarray(), scaling)
     return _as_fractions(values) if has_zeros else Units("log-normalised")
 
@@ -210,8 +212,11 @@ def _has_scaled_zeros(values: Array) -> bool:
 
 
 def _has_unit_variance(values: sparse.csr_array) -> bool:
-    variance = values.power(2).mean(axis=0) - values.mean(axis=0) ** 2
-    return bool(np.mean(np.abs(variance - 1) < SCALED_TOLERANCE) > MOST)
+    """Logarithms of rare genes can have a variance of 1 by chance, so the commonest need it too."""
+    mean = values.mean(axis=0)
+    is_unit = np.abs(values.power(2).mean(axis=0) - mean**2 - 1) < SCALED_TOLERANCE
+    commonest = np.argsort(-mean)[:N_HIGHEST_GENES]
+    return bool(is_unit.mean() > MOST and is_unit[commonest].mean() > MIN_SCALED_SHARE)
 
 
 def _unscaling(values: Array, scaling: tuple[Array, Array] | None) -> Units:

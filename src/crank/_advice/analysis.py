@@ -20,7 +20,8 @@ from crank._input.options import DEFAULT_EAGERNESS
 from crank._messages import step
 from crank._populations.artefacts import Artefacts, Quality, find_artefacts, judge_quality
 from crank._populations.batches import BatchSums, find_joins
-from crank._populations.cells import indicator, sum_terms
+from crank._populations.cells import dense, indicator, subsample_cells, sum_terms
+from crank._populations.continua import find_continua
 from crank._populations.embedding import sum_embedding
 from crank._populations.genes import Subsample
 from crank._populations.groups import Groups
@@ -28,12 +29,15 @@ from crank._populations.joins import Join, unions
 from crank._populations.metrics import Neighborhood, judge_neighbors
 from crank._populations.nuisance import find_excused
 from crank._populations.pieces import Pieces, find_pieces
-from crank._populations.splits import Parts, find_parts
+from crank._populations.samples import SampleSums, Strangers, find_strangers, is_pressed
+from crank._populations.splits import find_parts
 from crank._populations.subtypes import Comparer
 from crank._populations.verdicts import Verdicts, find_verdicts
 from crank._rank.measurement import MeasuredGraph, measuring
 from crank._read.dataset import Dataset
 from crank._read.graph_checks import warn_about_input
+
+N_CELLS_FOR_DENSITY = 25_000
 
 
 @dataclass(frozen=True)
@@ -62,11 +66,12 @@ class Joined:
 class Analysis:
     """What the evidence says of one clustering."""
 
+    dataset: Dataset
     measured: MeasuredGraph
-    batch: Array | None
     subsample: Subsample | None
     pieces: Pieces
-    parts: Parts
+    #: Each piece's part within its cluster, from 0 for the largest.
+    part_of_piece: Array
     qualities: dict[str, Quality]
     artefacts: Artefacts
     #: The joins that are advised, and those that a ranking sees, where no cluster is barred.
@@ -77,7 +82,7 @@ class Analysis:
     def n_parts(self) -> Array:
         """How many parts each cluster should be split into. An artefact is left whole."""
         return np.where(
-            self.artefacts.is_artefact, 1, _count_parts(self.pieces, self.parts.of_piece)
+            self.artefacts.is_artefact, 1, _count_parts(self.pieces, self.part_of_piece)
         )
 
     @property
@@ -90,7 +95,7 @@ class Analysis:
         """The part that each cell is in."""
         n_parts, pieces = self.n_parts, self.pieces
         first_part = np.cumsum(n_parts) - n_parts
-        within = np.where(n_parts[pieces.cluster] > 1, self.parts.of_piece, 0)
+        within = np.where(n_parts[pieces.cluster] > 1, self.part_of_piece, 0)
         of_piece = np.append(first_part[pieces.cluster] + within, -1).astype(np.int32)
         return Communities(len(pieces.of_cell), int(n_parts.sum()), of_piece[pieces.of_cell])
 
@@ -98,8 +103,43 @@ class Analysis:
     def purity(self) -> Array:
         """The share of each cluster's cells that are in its largest part."""
         clusters = self.measured.network.communities
-        is_in_largest = np.append(self.parts.of_piece == 0, False)[self.pieces.of_cell]
+        is_in_largest = np.append(self.part_of_piece == 0, False)[self.pieces.of_cell]
         return clusters.sum(is_in_largest) / clusters.sizes
+
+    @cached_property
+    def strangers(self) -> dict[int, Strangers]:
+        """The clusters that are another kind of cell in some samples."""
+        genes, batch = self.advised.groups.genes, self.dataset.batch
+        if self.subsample is None or genes is None or batch is None:
+            return {}
+        cells, distinct = self.subsample.cells, self.dataset.tuning.max_join_contrast
+        labels = self.dataset.clusters.communities.community[cells]
+        sums = SampleSums.of(self.subsample, genes, labels, batch[cells], batch.max() + 1)
+        found = (
+            find_strangers(sums, np.array([own]), distinct) for own in range(len(genes.weights))
+        )
+        return {cluster: own for cluster, own in enumerate(found) if own is not None}
+
+    @property
+    def pressed_together(self) -> list[int]:
+        """The clusters of which those samples hold a good part."""
+        counts = self.advised.groups.batch_counts[:, :-1]
+        return [c for c, own in self.strangers.items() if is_pressed(counts[c], own.is_stranger)]
+
+    @cached_property
+    def continuum(self) -> Array:
+        """The number of the continuum that each cluster is a stage of, or -1."""
+        dataset, population = self.dataset, self.advised.population
+        if dataset.embedding is None:
+            return np.full(len(population), -1)
+        sound = np.where(self.artefacts.is_artefact, -1, population)
+        labels = np.append(sound, -1)[dataset.clusters.communities.community]
+        cells, weights = subsample_cells(labels, dataset.shuffled, N_CELLS_FOR_DENSITY)
+        points, unions = (
+            dense(dataset.embedding.take(cells)),
+            replace(self.advised.groups, genes=None),
+        )
+        return find_continua(unions.united(population), points, labels[cells], weights)[population]
 
     @cached_property
     def verdicts(self) -> Verdicts:
@@ -108,8 +148,8 @@ class Analysis:
         comparer = None
         if self.subsample is not None and groups.genes is not None:
             labels = self.measured.network.communities.community[self.subsample.cells]
-            comparer = Comparer.of(self.subsample, groups.genes, labels, self.batch)
-        has_parts, confounded = self.n_parts > 1, list(self.parts.confounded)
+            comparer = Comparer.of(self.subsample, groups.genes, labels, self.dataset.batch)
+        has_parts, confounded = self.n_parts > 1, self.pressed_together
         return find_verdicts(
             groups,
             population,
@@ -150,10 +190,10 @@ def analyse(
     distinct = dataset.tuning.distinct_contrast
     parts = find_parts(pieces, subsample, dataset.batch, distinct, dataset.options.n_threads)
 
-    has_parts = _count_parts(pieces, parts.of_piece) > 1
+    has_parts = _count_parts(pieces, parts) > 1
     barred = has_parts[:, None] | has_parts
     judged = judge_clusters(dataset, measured.network, subsample, barred)
-    return Analysis(measured, dataset.batch, subsample, pieces, parts, *judged)
+    return Analysis(dataset, measured, subsample, pieces, parts, *judged)
 
 
 def judge_clusters(

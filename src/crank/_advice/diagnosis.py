@@ -24,6 +24,7 @@ from crank._populations.embedding import halves_similarity, sum_embedding
 from crank._populations.groups import Groups
 from crank._populations.joins import population_shares
 from crank._populations.metrics import Neighborhood
+from crank._populations.samples import Strangers
 from crank._populations.verdicts import Verdicts
 from crank._rank.ranking import rank_communities
 from crank._read.dataset import Dataset
@@ -179,6 +180,7 @@ def _table(
         **_quality_columns(analysis),
         "first_parent": _labels(analysis.artefacts.parents[:, 0], names),
         "second_parent": _labels(analysis.artefacts.parents[:, 1], names),
+        "continuum": np.where(analysis.continuum >= 0, analysis.continuum, np.nan),
     }
     return pd.DataFrame(columns, index=names)
 
@@ -210,7 +212,7 @@ def _facts(
     groups, population = analysis.advised.groups, analysis.advised.population
     roles = [quality.role for quality in analysis.qualities.values()]
     depth_column = list(analysis.qualities)[roles.index("depth")] if "depth" in roles else None
-    batch_facts = _batch_facts(groups, dataset, table)
+    batch_facts = _batch_facts(groups, dataset, table, analysis.strangers)
 
     parts: dict[int, list[PartFacts]] = {}
     for row in splits.table.itertuples():
@@ -229,7 +231,7 @@ def _facts(
             difference=differences.get(cluster),
             closest_is_kin=other >= 0 and population[other] == population[cluster],
             parts=parts.get(cluster, []),
-            halves=analysis.parts.confounded.get(cluster),
+            strangers=analysis.strangers.get(cluster),
             batches=batch_facts[cluster] if batch_facts else None,
             quality_role=roles[measure] if measure >= 0 else None,
             depth=depth,
@@ -237,12 +239,17 @@ def _facts(
         )
 
 
-def _batch_facts(groups: Groups, dataset: Dataset, table: pd.DataFrame) -> list[BatchFacts]:
+def _batch_facts(
+    groups: Groups, dataset: Dataset, table: pd.DataFrame, strangers: dict[int, Strangers]
+) -> list[BatchFacts]:
     if dataset.batches is None:
         return []
     counts = groups.batch_counts[:, :-1].astype(int)  # (n_clusters, n_batches)
     is_lopsided = batch_skew(counts, counts.sum(axis=0) / counts.sum()) > LOPSIDED
-    n_seen_in = count_samples(counts, counts.sum(axis=0))
+    own_counts = counts.copy()
+    for cluster, own in strangers.items():
+        own_counts[cluster, own.is_stranger] = 0
+    n_seen_in = count_samples(own_counts, counts.sum(axis=0))
     is_of_one = counts.max(axis=1) >= NEARLY_ALL * counts.sum(axis=1)
     main_batches = np.where(is_of_one, counts.argmax(axis=1), table["batch"].cat.codes)
     return [

@@ -15,6 +15,7 @@ from crank._compute import MOST, Array
 from crank._gene_lists import GENE_LISTS, LIST_NAMES, UNLISTED
 from crank._messages import info, notice
 from crank._populations.differences import Difference
+from crank._populations.samples import Strangers
 from crank._populations.tuning import Tuning
 from crank._populations.verdicts import CAUSES_WITH_PARTNER
 from crank._read.dataset import Dataset
@@ -59,8 +60,8 @@ class Facts(NamedTuple):
     #: Whether the closest is in the same union.
     closest_is_kin: bool
     parts: list[PartFacts]
-    #: The genes of its two halves, if those are from different batches.
-    halves: tuple[Array, Array] | None
+    #: The samples in which its cells are another kind, if there are any.
+    strangers: Strangers | None
     batches: BatchFacts | None
     #: The role of the measure in which it is extreme.
     quality_role: str | None
@@ -108,14 +109,16 @@ class ReasonWriter:
             sentences.append(self._remark(facts.difference))
         if cause in ("differs from its kin", "apart", "blurry"):
             sentences.append(_sources(facts.row, facts.batches))
+        if cause in ("apart", "blurry") and pd.notna(facts.row.continuum):
+            sentences.append("It is a stage of a continuum, so its borders are arbitrary.")
         return " ".join(filter(None, sentences))
 
     def _confounded(self, facts: Facts) -> str:
-        assert facts.halves is not None
-        first, second = (self._genes(own) or "no such genes" for own in facts.halves)
+        assert facts.strangers is not None
+        first, second = map(self._genes, facts.strangers[1:])
         return (
-            f"Its cells have {first} in some samples, and {second} in others. No sample has both "
-            "kinds, so they may be two types, or one that the samples change."
+            f"Its cells have {first} in some samples, and {second} in others. They may be two "
+            "types that integration has pressed together, or one that the samples change."
         )
 
     def _subtype(self, facts: Facts) -> str:

@@ -13,17 +13,19 @@ from scipy import sparse
 from crank._advice.gene_tables import difference_table, drivers
 from crank._advice.levels import LEVELS, Levels
 from crank._advice.refining import Refinement
+from crank._advice.subtype_checks import count_seen, find_doublet_subtypes, score_fine_level
 from crank._compute import Array, thread_map
 from crank._graph.communities import Communities
+from crank._graph.network import Network
 from crank._input.labels import text_column
 from crank._messages import step
-from crank._populations.batches import count_samples
 from crank._populations.cells import cross_counts, indicator
 from crank._populations.differences import NO_DIFFERENCE, Difference
+from crank._populations.genes import GeneSums
 from crank._populations.siblings import Beside, compare_siblings
 from crank._populations.strata import Part
 from crank._populations.subtypes import Comparer
-from crank._rank.measurement import sum_edges
+from crank._populations.units import MAX_PANEL_SIZE
 from crank._read.dataset import Dataset
 from crank._verdicts import ARTEFACTS
 
@@ -56,12 +58,25 @@ def build_tree(
     """Give the tree from the `diagnosis` of its middle level, and the cells' labels by level."""
     step("comparing siblings")
     groups = _nest(levels, diagnosis.loc[refinement.middle.clusters.names])
-    groups = _compare(groups, refinement, levels.fine)
+    analysis, subsample = refinement.middle_analysis, refinement.first.subsample
+    network, sums = analysis.measured.network, analysis.advised.groups.genes
+    if subsample is not None and levels.fine.count > network.communities.count:
+        network, sums, scores = score_fine_level(refinement.middle, levels.fine, subsample)
+        is_subtype = (groups["level"] == "fine") & groups["parent"].duplicated(keep=False)
+        groups.loc[is_subtype, "score"] = scores[[own for (own,) in groups["fine"][is_subtype]]]
+        if subsample.values.shape[1] > MAX_PANEL_SIZE:  # in a panel, a marker or two make a type
+            groups["carries"] = find_doublet_subtypes(
+                groups, sums, network, dataset.tuning.gap_share
+            )
+            groups.loc[groups["carries"] >= 0, "verdict"] = "doublets"
+    groups = _compare(groups, refinement, levels.fine, network, sums)
     groups = _in_order(groups)
     labels = _labels(groups, taken={*diagnosis.index, *dataset.clusters.names})
 
     sure = [difference.only_sure() for difference in groups["difference"]]
-    table = groups[["level", "parent", "rank", "size", "closest", "beyond_noise"]].assign(
+    table = groups[
+        ["level", "parent", "rank", "size", "closest", "beyond_noise", "score", "carries"]
+    ].assign(
         label=text_column(labels),
         verdict=text_column(groups["verdict"]),
         boundary=text_column(groups["boundary"]),
@@ -78,8 +93,7 @@ def build_tree(
     genes = difference_table(dataset.expression, sure, table.index)
     tree = Tree(table, genes, pd.DataFrame(members, np.arange(len(place))))
     if dataset.batches is not None:
-        by_batch = cross_counts(levels.fine, dataset.batches.communities)[in_order].toarray()
-        table["n_samples"] = count_samples(tree.holds @ by_batch, by_batch.sum(axis=0))
+        table["n_samples"] = count_seen(dataset, levels.fine, list(groups["fine"]), subsample, sums)
 
     rows, columns = fine_rows[np.argsort(in_order)], {}
     for level in reversed(LEVELS):
@@ -101,7 +115,10 @@ def _nest(levels: Levels, diagnosis: pd.DataFrame) -> pd.DataFrame:
     def verdicts(parent: Array, of_only_child: Array, otherwise: str | None) -> Array:
         return np.where(np.bincount(parent) == 1, of_only_child, np.array(otherwise, dtype=object))
 
-    rank, verdict = (diagnosis[own].to_numpy()[best_first] for own in ("rank", "verdict"))
+    rank, verdict, score = (
+        diagnosis[own].to_numpy()[best_first] for own in ("rank", "verdict", "score")
+    )
+    is_stage = diagnosis["continuum"].notna().to_numpy()[best_first]
     best = np.unique(lineage, return_index=True)[1]
     fine = [
         tuple(np.flatnonzero(of_fine == number).tolist())
@@ -113,6 +130,9 @@ def _nest(levels: Levels, diagnosis: pd.DataFrame) -> pd.DataFrame:
         "level": pd.Categorical.from_codes(level, pd.Index(LEVELS, dtype=object)),
         "parent": [*[-1] * n_coarse, *lineage, *(n_coarse + place)],
         "rank": [*rank[best], *rank, *rank[place]],
+        "score": [*score[best], *score, *score[place]],
+        "carries": -1,
+        "is_stage": [*[False] * n_coarse, *is_stage, *is_stage[place]],
         "verdict": [
             *verdicts(lineage, verdict[best], None),
             *verdict,
@@ -125,19 +145,17 @@ def _nest(levels: Levels, diagnosis: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _compare(groups: pd.DataFrame, refinement: Refinement, fine: Communities) -> pd.DataFrame:
+def _compare(
+    groups: pd.DataFrame,
+    refinement: Refinement,
+    fine: Communities,
+    network: Network,
+    genes: GeneSums | None,
+) -> pd.DataFrame:
     """Set each group beside its siblings. An only child is set apart by what its parent is."""
-    dataset, analysis = refinement.middle, refinement.middle_analysis
-    network, genes = analysis.measured.network, analysis.advised.groups.genes
-    n_jobs, has_subtypes = dataset.options.n_threads, fine.count > network.communities.count
-    if has_subtypes:
-        network = sum_edges(dataset.neighbors.graph, fine, dataset.options)
-    comparer = None
+    dataset, n_jobs, comparer = refinement.middle, refinement.middle.options.n_threads, None
     if (subsample := refinement.first.subsample) is not None and genes is not None:
-        labels = fine.community[subsample.cells]
-        if has_subtypes:
-            genes = subsample.sum_by(labels, fine.count, n_jobs=n_jobs)
-        comparer = Comparer.of(subsample, genes, labels, dataset.batch)
+        comparer = Comparer.of(subsample, genes, fine.community[subsample.cells], dataset.batch)
     flows, parts = network.flows[:-1, :-1].toarray(), groups["fine"].tolist()
 
     def compare(family: Array) -> list[Beside]:
@@ -188,7 +206,7 @@ def _in_order(groups: pd.DataFrame) -> pd.DataFrame:
     order = list(below(-1))
     new_row = np.append(np.argsort(order), -1)
     groups = groups.iloc[order].set_axis(np.arange(len(order)))
-    return groups.assign(parent=new_row[groups["parent"]], closest=new_row[groups["closest"]])
+    return groups.assign(**{own: new_row[groups[own]] for own in ("parent", "closest", "carries")})
 
 
 def _labels(groups: pd.DataFrame, taken: set[str]) -> Array:

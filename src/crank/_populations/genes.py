@@ -11,7 +11,7 @@ standard errors, and all values are in units of a gene that is fully on.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse, special
@@ -71,11 +71,17 @@ class GeneSums:
     squared_weights: Array
     #: The weight of the cells whose batch lacks each gene; one column of zeros if no batch does.
     unmeasured: Array
+    #: The level half way from one count to two at the usual depth, or 0 if these are no counts.
+    over_one_count: float = 0.0
 
     @property
     def sums(self) -> dict[str, Array]:
         """The arrays that have a row per group."""
-        return {name: own for name, own in vars(self).items() if name not in ("positions", "lists")}
+        return {
+            name: own
+            for name, own in vars(self).items()
+            if name not in ("positions", "lists", "over_one_count")
+        }
 
     @property
     def decides(self) -> Array:
@@ -101,17 +107,23 @@ class GeneSums:
         totals = {name: own[everyone].sum(axis=0, dtype=float) for name, own in self.sums.items()}
         for groups in sets:
             own = {name: sums[list(groups)].sum(axis=0) for name, sums in self.sums.items()}
-            pairs = {name: [own[name], np.maximum(totals[name] - own[name], 0)] for name in own}
-            yield replace(
-                self, **{name: np.array(pair, np.float32) for name, pair in pairs.items()}
-            )
+            pairs: dict[str, Any] = {
+                name: np.array([own[name], np.maximum(totals[name] - own[name], 0)], np.float32)
+                for name in own
+            }
+            yield replace(self, **pairs)
 
     def most_varying(self, n_genes: int) -> Self:
         """Keep the deciding genes whose variance lies most between the groups."""
         overall = self.union(slice(None))
         # Not `@`, whose own threads would compete with those that call this.
         between = (self.weights[:, None] * (self.each().mean - overall.mean) ** 2).sum(axis=0)
-        kept = np.sort(best_genes(divide(between, overall.variance) * self.decides, n_genes))
+        return self.only(
+            np.sort(best_genes(divide(between, overall.variance) * self.decides, n_genes))
+        )
+
+    def only(self, kept: Array) -> Self:
+        """Keep some of the genes."""
         return replace(
             self,
             positions=self.positions[kept],
@@ -213,6 +225,7 @@ class Subsample:
             weights=weights,
             squared_weights=by_label.power(2).sum(axis=1),
             unmeasured=unmeasured,
+            over_one_count=np.log1p(1.5) / (self.log_counts_per_unit or np.inf),
         )
 
 
@@ -248,6 +261,23 @@ def switched_genes(first: Profile, second: Profile, explained: Array | float = 0
         return is_on & is_off & surely_differ(on, off)
 
     return only_in(first, second, explained) | only_in(second, first, -explained)
+
+
+def has_true_switch(genes: GeneSums, first: Profile, second: Profile, explained: Array) -> Array:
+    """Tell for pairs of groups whether a gene is switched, beyond what a clustering could gather.
+
+    In noise, Leiden can gather the cells that have one count of a rare gene. So the cells have to
+    have more than that, or else a second gene in common that the other side mostly lacks.
+    """
+    switched = switched_genes(first, second, explained) & genes.decides
+    has_switch = np.full(len(switched), False)
+    for on, off in ((first, second), (second, first)) if switched.any() else ():
+        is_on = switched & (on.mean > off.mean)
+        is_strong = is_on & (on.mean >= genes.over_one_count * on.detected)
+        is_shared = (on.detected > MOST) & (off.detected < MOST * on.detected)
+        is_shared &= surely_differ(on, off) & genes.decides
+        has_switch |= is_strong.any(axis=1) | (is_on.any(axis=1) & (is_shared.sum(axis=1) > 1))
+    return has_switch
 
 
 def contrast_of(scores: Array) -> Array:

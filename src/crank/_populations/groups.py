@@ -13,7 +13,7 @@ from scipy import special
 from crank._compute import TINY, Array, divide
 from crank._populations.cells import indicator
 from crank._populations.embedding import similarity
-from crank._populations.genes import GeneSums, contrast_of, on_off_scores, switched_genes
+from crank._populations.genes import GeneSums, contrast_of, has_true_switch, on_off_scores
 from crank._populations.tuning import TUNING, Tuning, are_linked
 
 #: Twins have less than this share of their batch mixes in common.
@@ -189,8 +189,9 @@ def judge_moved(
         contrast = contrast_of(scores).astype(float)
         close = np.flatnonzero(contrast < tuning.distinct_contrast)
         explained = np.broadcast_to(offsets.genes, scores.shape)[close]
-        switched = switched_genes(genes.each(first[close]), genes.each(second[close]), explained)
-        has_switch[close] = (switched & genes.decides).any(axis=1)
+        sides = genes.each(first[close]), genes.each(second[close])
+        has_switch[close] = has_true_switch(genes, *sides, explained)
+
     across_batches = _are_across_batches(groups, first, second, offsets)
 
     gap_is_excused = across_batches & twins

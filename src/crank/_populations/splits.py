@@ -6,14 +6,12 @@ there is only one.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from crank._compute import Array, divide, thread_map
 from crank._graph.communities import Communities
 from crank._populations.cells import indicator, sum_terms
-from crank._populations.confounding import Halves, find_confounded, halves_by_batch
 from crank._populations.genes import (
     TIE_BREAK,
     Profile,
@@ -30,20 +28,10 @@ from crank._populations.strata import Part, Strata
 N_CANDIDATE_GENES = 300
 
 
-class Parts(NamedTuple):
-    """What the pieces of all clusters add up to."""
-
-    #: (n_pieces,): each piece's part within its cluster, from 0 for the largest.
-    of_piece: Array
-    #: The clusters that are left whole only because their halves are from different batches, with
-    #: the positions of each half's genes.
-    confounded: dict[int, tuple[Array, Array]]
-
-
 def find_parts(
     pieces: Pieces, subsample: Subsample | None, batch: Array | None, distinct: float, n_jobs: int
-) -> Parts:
-    """Join each cluster's pieces into its parts.
+) -> Array:
+    """Give each piece its part within its cluster, from 0 for the largest.
 
     `batch` is each cell's batch, or -1, and `distinct` the contrast that parts have to reach.
     Without genes, only a gap can part a cluster.
@@ -58,34 +46,30 @@ def find_parts(
         by_batch = indicator(batch, batch.max() + 1)
         batch_counts = (indicator(pieces.of_cell, n_pieces) @ by_batch.T).toarray()
 
-    def parts_of(cluster: int) -> tuple[list[Part], Halves | None]:
+    def parts_of(cluster: int) -> list[Part]:
         own = pieces.of_cluster(cluster)
         if subsample is None:
             counts = None if batch is None else batch_counts[own]
-            return _parts_by_gaps(pieces.island[own], counts), None
+            return _parts_by_gaps(pieces.island[own], counts)
         rows = rows_by_cluster[cluster]
         cells = subsample.rows(rows)
         own_batch = None if batch is None else batch[cells.cells]
         return _parts_by_genes(cells, piece_of_row[rows] - own.start, own_batch, distinct)
 
-    part_of_piece, halves = np.zeros(n_pieces, dtype=int), {}
+    part_of_piece = np.zeros(n_pieces, dtype=int)
     cut_clusters = np.flatnonzero(np.bincount(pieces.cluster) > 1).tolist()
     found = thread_map(parts_of, cut_clusters, n_jobs)
-    for cluster, (parts, own_halves) in zip(cut_clusters, found, strict=True):
+    for cluster, parts in zip(cut_clusters, found, strict=True):
         own = pieces.of_cluster(cluster)
         part_sizes = np.array([sizes[own][list(part)].sum() for part in parts])
         for number, place in enumerate(np.argsort(-part_sizes, kind="stable")):
             part_of_piece[own][list(parts[place])] = number
-        if own_halves is not None:
-            halves[cluster] = own_halves
-    if not halves or subsample is None or batch is None:
-        return Parts(part_of_piece, {})
-    return Parts(part_of_piece, find_confounded(halves, subsample, cluster_of_row, batch, distinct))
+    return part_of_piece
 
 
 def _parts_by_genes(
     cells: Subsample, piece: Array, batch: Array | None, distinct: float
-) -> tuple[list[Part], Halves | None]:
+) -> list[Part]:
     """Join one cluster's pieces until genes tell them apart, in any batch and at any depth."""
     n_pieces = piece.max() + 1
     candidates = _most_variable_genes(cells, piece, n_pieces)
@@ -98,7 +82,7 @@ def _parts_by_genes(
 
     rough = _join_until_distinct([(number,) for number in range(n_pieces)], contrasts, distinct)
     if len(rough) == 1:
-        return rough, None
+        return rough
     strata = Strata.of(cells, piece, batch, candidates)
 
     def fair_contrasts(part: Part, others: list[Part]) -> Array:
@@ -107,8 +91,7 @@ def _parts_by_genes(
         plain = contrasts(part, others)
         return np.minimum(fair + TIE_BREAK * plain, plain)
 
-    parts = _join_until_distinct(rough, fair_contrasts, distinct)
-    return parts, halves_by_batch(strata, rough) if len(parts) == 1 else None
+    return _join_until_distinct(rough, fair_contrasts, distinct)
 
 
 def _most_variable_genes(cells: Subsample, piece: Array, n_pieces: int) -> Array:

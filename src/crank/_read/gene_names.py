@@ -104,7 +104,7 @@ def find_lists(var: pd.DataFrame, ignored: Iterable[str]) -> Array:
 
 def knows_species(gene_lists: Array, is_eligible: Array) -> bool:
     """Tell whether the symbols are known. A transcriptome has dozens of the listed genes."""
-    n_known = np.count_nonzero((gene_lists != UNLISTED) | ~is_eligible)
+    n_known = int(np.count_nonzero((gene_lists != UNLISTED) | ~is_eligible))
     return len(gene_lists) < MIN_WHOLE_TRANSCRIPTOME or n_known >= MIN_KNOWN_GENES
 
 

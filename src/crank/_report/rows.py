@@ -80,7 +80,12 @@ def add_tree(outline: Outline, tree: StoredTree, genes: GeneIndex) -> None:
         if row.level == "coarse":
             row.content["rank"] = min(child.content["rank"] for child in row.children)
         elif row.level == "fine" and not row.is_redundant:
-            row.content["verdict"] = "subtype"
+            row.content["verdict"] = own["verdict"]
+        if own["carries"] >= 0:
+            row.content["remark"] = (
+                f"It also has the genes of cluster {stored[own['carries']]['label']}, which is of "
+                "another lineage, so its cells may be doublets."
+            )
     for row in outline.rows:
         if row.stored is None:
             row.content["of_cluster"] = of_cluster[row.shown]

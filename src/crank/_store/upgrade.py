@@ -2,12 +2,16 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from crank._advice.gene_tables import difference_table
 from crank._read.lazy import load
 from crank._read.quality import has_usual_name
 from crank._read.settings import Settings
+
+#: What the diagnosis within a result of `refine` does not say of itself.
+DIAGNOSIS = {"tool": "diagnose", "format_version": 4}
 
 
 def upgraded(entry: dict[str, Any]) -> dict[str, Any]:
@@ -19,7 +23,17 @@ def upgraded(entry: dict[str, Any]) -> dict[str, Any]:
         columns = ["first_part", "second_part", "source"]
         nothing = pd.DataFrame(columns=columns, dtype=int)
         lacking = dict.fromkeys(["reason_genes", "join_genes", "split_genes"], no_genes)
-        return lacking | {"joins": nothing, "splits": nothing, "one_population": False} | entry
+        entry = lacking | {"joins": nothing, "splits": nothing, "one_population": False} | entry
+    if entry["tool"] == "diagnose" and "continuum" not in entry["table"]:
+        return entry | {"table": entry["table"].assign(continuum=np.nan)}
+    if entry["tool"] == "refine" and "tree" in entry:
+        entry = entry | {"diagnosis": upgraded(DIAGNOSIS | entry["diagnosis"])}
+        if "score" not in entry["tree"]:  # its subtypes were not ranked, so they follow all types
+            is_subtype = (entry["tree"]["level"] == "fine") & (
+                entry["tree"]["verdict"] == "subtype"
+            )
+            score = (~is_subtype + 1 / entry["tree"]["rank"]) / 2
+            return entry | {"tree": entry["tree"].assign(score=score, carries=-1)}
     if entry["tool"] == "merge":
         return {"parts": entry["cells"]} | entry
     return entry

@@ -49,9 +49,9 @@ class Tuning:
     # The probability of a join, by the evidence that there is.
 
     with_both: Model = Model(-2.4, 0.13, -0.74, -1.1)
-    with_genes: Model = Model(-2.1, 0.45, 0.0, -1.5)
-    with_embedding: Model = Model(-0.7, 0.75, -2.3, 0.0)
-    with_graph: Model = Model(2.3, 2.0, 0.0, 0.0)
+    with_genes: Model = Model(-2.24, 0.45, 0.0, -1.5)
+    with_embedding: Model = Model(-0.95, 0.75, -2.3, 0.0)
+    with_graph: Model = Model(1.98, 2.0, 0.0, 0.0)
     #: Below this, a smaller contrast is no further evidence.
     contrast_floor: float = 0.02
     #: Any group is taken to leak at least this share, so that a few edges never make a bond.

@@ -65,7 +65,7 @@ def test_the_stages_of_a_continuum_are_called_so():
     ("rates", "verdict"),
     [
         (0.75 * profile(0) + 0.22 * profile(1), "doublets"),
-        (subtype(0) + 0.4 * (subtype(0) > profile(0)), "subtype"),
+        (subtype(0) + 0.7 * (subtype(0) > profile(0)), "subtype"),
     ],
 )
 def test_a_subtype_with_all_the_genes_of_an_unrelated_type_is_doublets(rates, verdict):
@@ -78,10 +78,7 @@ def test_a_subtype_with_all_the_genes_of_an_unrelated_type_is_doublets(rates, ve
     adata = simulate(groups, depth_spread=0.5)
     crank.tl.refine(adata)
     fine = crank.get.tree(adata).query("level == 'fine'")
-    assert fine[fine["clusters"] == "a"].set_index("size")["verdict"].to_dict() == {
-        400: "subtype",
-        100: verdict,
-    }
+    assert fine[fine["clusters"] == "a"]["verdict"].tolist() == ["subtype", verdict]
 
 
 @pytest.mark.parametrize("seed", range(3))

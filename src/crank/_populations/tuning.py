@@ -46,7 +46,7 @@ class Tuning:
     #: Two blend into each other if this share of the smaller one's edge weight goes to the other.
     blend_share: float = 0.05
 
-    # The probability of a join, by the evidence that there is.
+    # The probability of a join, by the evidence that there is. See `benchmarks/join_model.py`.
 
     with_both: Model = Model(-2.4, 0.13, -0.74, -1.1)
     with_genes: Model = Model(-2.24, 0.45, 0.0, -1.5)

@@ -32,6 +32,7 @@ LAYERS = [
     ["_advice"],
     ["_store"],
     ["_names"],
+    ["_shortlist"],
     ["tl", "get", "datasets"],
     ["pl", "_report"],
     ["_cli"],
@@ -59,7 +60,7 @@ def test_the_readmes_examples_run_and_print_its_tables(tmp_path, monkeypatch, ca
     assert tables
     for table in tables:
         assert " ".join(table.split()) in printed
-    assert "Follow up" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "The shortlist" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_the_manual_lists_every_public_name():

@@ -20,6 +20,7 @@ from crank._names.suggestions import artefact_cells, find_vanished, suggest_name
 from crank._read.clusters import check_adata, read_column
 from crank._read.gene_names import with_symbols
 from crank._read.settings import Settings
+from crank._shortlist.stored import open_shortlist
 from crank._store.comparison import open_comparison
 from crank._store.continuation import read_kept_expression
 from crank._store.default_column import column_to_show
@@ -42,6 +43,7 @@ __all__ = [
     "markers",
     "merges",
     "ranking",
+    "shortlist",
     "splits",
     "suggestions",
     "tree",
@@ -170,6 +172,52 @@ def tree(
     stored = open_tree(adata, key)
     table = tree_table(adata, stored, gene_symbols)
     return pd.concat([table, name_tree(adata, stored).set_axis(table.index)], axis=1)
+
+
+def shortlist(
+    adata: AnnData, key: str = "crank_shortlist", *, all_groups: bool = False
+) -> pd.DataFrame:
+    """Get the shortlist that :func:`crank.tl.shortlist` stored.
+
+    Parameters
+    ----------
+    adata
+        The object that the shortlist was made from.
+    key
+        The `key_added` of that call.
+    all_groups
+        Also give the groups that are not `listed`, each with the reason, as for a supplement.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per group, best first.
+
+        `column`, `label`, `level`, `name`, `size`
+            The group is the cells that have this label in this column of `obs`.
+        `genes`, `samples`, `reason`
+            Its markers, the samples that it is seen in, and why it is listed.
+        `change`
+            `'more'` or `'fewer'` for its share of the cells, `'responds'` for its genes, and
+            missing where nothing was shown.
+        `condition`, `measure`, `effect`, `effect_low`, `effect_high`, `q_value`
+            Its strongest finding, on its `'share'` or its `'genes'`: the log2 fold change against
+            the reference with its 95% interval, and the false discovery rate over all groups.
+        `genes_up`, `genes_down`
+            The genes of a response.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> crank.tl.shortlist(adata, "louvain")
+    >>> int(crank.get.shortlist(adata, all_groups=True)["listed"].sum())
+    5
+    """
+    table = open_shortlist(adata, key).table.drop(columns="shown")
+    table.index = pd.RangeIndex(1, len(table) + 1, name="rank")
+    return table if all_groups else table[table["listed"]].drop(columns="listed")
 
 
 def merges(

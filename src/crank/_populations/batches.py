@@ -59,9 +59,17 @@ def batch_skew(counts: Array, expected: Array) -> Array:
 
 def count_samples(counts: Array, overall: Array) -> Array:
     """Count the batches that each group is seen in, from its row of counts and that of all."""
+    return seen_in_samples(counts, overall).sum(axis=1)
+
+
+def seen_in_samples(counts: Array, overall: Array) -> Array:
+    """Mark those batches. A group too small for any is seen in the one that has most of it."""
     expected = counts.sum(axis=1, keepdims=True) * divide(overall, overall.sum())
     is_seen = counts >= np.maximum(MIN_CELLS_TO_BE_SEEN, MIN_SHARE_TO_BE_SEEN * expected)
-    return np.maximum(is_seen.sum(axis=1), counts.any(axis=1))
+    is_seen[np.arange(len(counts)), counts.argmax(axis=1)] |= counts.any(axis=1) & ~is_seen.any(
+        axis=1
+    )
+    return is_seen
 
 
 def find_joins(

@@ -5,9 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from crank._advice.diagnosis import UNCHECKED, Diagnosis
+from crank._advice.analysis import analyse
+from crank._advice.diagnosis import UNCHECKED, Diagnosis, diagnose_clusters
 from crank._advice.merging import Joins, name_unions
-from crank._advice.reasons import LABEL_COLUMNS, fill_reasons
+from crank._advice.reasons import LABEL_COLUMNS, fill_reasons, log_evidence
 from crank._advice.splitting import Splits
 from crank._input.labels import text_index
 from crank._messages import warn
@@ -101,6 +102,14 @@ def fitting_diagnosis(adata: Any, column: str) -> StoredDiagnosis | None:
         return None
     names = follow_column(adata, column, entry["cells"], entry["n_obs"])
     return None if names is None else name_diagnosis(entry, names)
+
+
+def diagnose_afresh(adata: Any, settings: Settings, dataset: Dataset) -> StoredDiagnosis:
+    """Diagnose some clusters for a call that will not store the result."""
+    diagnosis = diagnose_clusters(dataset, analyse(dataset))
+    log_evidence(dataset, one_population=diagnosis.one_population)
+    own_names = pd.Series(dataset.clusters.names, dataset.clusters.names, dtype=object)
+    return name_diagnosis(diagnosis_entry(adata, settings, dataset, diagnosis), own_names)
 
 
 def name_diagnosis(entry: dict[str, Any], names: pd.Series) -> StoredDiagnosis:

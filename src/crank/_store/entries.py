@@ -12,7 +12,15 @@ T = TypeVar("T")
 
 FORMAT_VERSION = 5
 #: An entry carries the oldest format that describes it, so that older releases can open it.
-FORMAT_OF = {"prioritize": 1, "compare": 2, "diagnose": 4, "merge": 3, "refine": 4, "annotate": 5}
+FORMAT_OF = {
+    "shortlist": 5,
+    "prioritize": 1,
+    "compare": 2,
+    "diagnose": 4,
+    "merge": 3,
+    "refine": 4,
+    "annotate": 5,
+}
 DIAGNOSIS_KEY = "crank_diagnosis"
 #: The part of an entry that has the fingerprints of each column of labels.
 FINGERPRINTS_OF = {"coarse": "coarse", "middle": "unions", "fine": "fine"}

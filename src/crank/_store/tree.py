@@ -1,5 +1,6 @@
 """Store the three levels of `refine`, and open them under the names that they have now."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,16 +8,19 @@ import numpy as np
 import pandas as pd
 
 from crank._advice.gene_tables import list_genes
+from crank._advice.levels import LEVELS
 from crank._advice.refining import Refinement
 from crank._advice.splitting import Splits
 from crank._advice.tree import Tree
 from crank._graph.communities import Communities
 from crank._input.labels import NamedCommunities, as_clusters, text_column, text_index
+from crank._messages import notice, silenced
 from crank._populations.pieces import Pieces
 from crank._read.clusters import read_column
 from crank._read.dataset import Dataset
 from crank._read.gene_names import with_symbols
 from crank._store import entries
+from crank._store.default_column import maker_of
 from crank._store.entries import judged_column
 from crank._store.fingerprint import fingerprints, follow_by_names, with_dropped
 from crank._store.merge import current_labels, only_key
@@ -121,3 +125,27 @@ def read_levels(adata: Any, key: str) -> dict[str, NamedCommunities]:
     return levels | {
         "cluster": NamedCommunities(Communities(len(labels), len(names), shares.of_cell), names)
     }
+
+
+def fitting_tree(adata: Any, column: str) -> StoredTree | None:
+    """Open the tree that a column is a level of, if it still describes these cells."""
+    key = maker_of(adata, column)
+    if key is None or "tree" not in adata.uns[key]:
+        return None
+    with suppress(ValueError), silenced():
+        tree, groups = open_tree(adata, key), read_levels(adata, key)
+        stored = {(row.level, row.label): row.size for row in tree.table.itertuples()}
+        now = {
+            (level, label): size
+            for level in LEVELS
+            for label, size in zip(
+                groups[level].names, groups[level].communities.sizes, strict=True
+            )
+        }
+        if stored == now:
+            return tree
+    notice(
+        f"the cells or clusters have changed since `crank.tl.refine`, so `obs[{column!r}]` is "
+        "taken without its levels. Refine again for those."
+    )
+    return None

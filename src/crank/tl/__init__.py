@@ -6,5 +6,6 @@ from crank.tl._diagnose import diagnose
 from crank.tl._merge import merge
 from crank.tl._prioritize import prioritize
 from crank.tl._refine import refine
+from crank.tl._shortlist import shortlist
 
-__all__ = ["annotate", "compare", "diagnose", "merge", "prioritize", "refine"]
+__all__ = ["annotate", "compare", "diagnose", "merge", "prioritize", "refine", "shortlist"]

@@ -1,0 +1,72 @@
+"""Count the samples that each group is seen in, and find the groups that do not replicate."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+
+from crank._compute import MOST, Array
+from crank._populations.batches import seen_in_samples
+from crank._populations.samples import find_strangers, is_pressed
+from crank._populations.tuning import TUNING
+from crank._shortlist.candidates import Candidates
+from crank._shortlist.design import Design
+from crank._shortlist.genes import SampledGenes
+from crank._words import and_list
+
+#: A group rests on one sample if that has this share of it, had all samples as many cells.
+NEARLY_ALL_IN_ONE = 0.9
+
+
+def describe_samples(counts: Array, design: Design) -> list[str]:
+    """Say for each row of counts in how many samples of each condition it is seen."""
+    is_seen = seen_in_samples(counts, design.samples["n_cells"].to_numpy())
+    return [
+        ", ".join(
+            f"{own[samples].sum()} of {len(samples)} {name or 'samples'}"
+            for name, samples in design.conditions.items()
+        )
+        for own in is_seen
+    ]
+
+
+def check_samples(
+    candidates: Candidates, counts: Array, design: Design, genes: SampledGenes | None
+) -> pd.DataFrame:
+    """Give each group's `samples` in words, whether it is `in_few` of them, and any `flaw`.
+
+    Samples are compared only within a condition, so that a response to it is no flaw.
+    """
+    if not design.has_batches:
+        return pd.DataFrame({"samples": "", "in_few": False, "flaw": ""}, range(len(counts)))
+    agreeing, flaws = counts.copy(), [""] * len(counts)
+    for row, samples in itertools.product(range(len(counts)), design.conditions.values()):
+        is_compared = np.isin(np.arange(counts.shape[1]), samples)
+        # The parts of a group may well be from different samples, so it is they that are checked.
+        if genes is None or len(samples) == 1 or len(candidates.children(row)) > 1:
+            continue
+        found = find_strangers(
+            genes.sums, candidates.leaves_of(row), TUNING.max_join_contrast, is_compared
+        )
+        if found is None:
+            continue
+        agreeing[row, found.is_stranger] = 0
+        if is_pressed(counts[row], found.is_stranger):
+            usual, theirs = (and_list(genes.expression.symbols[own]) for own in found[1:])
+            flaws[row] = (
+                f"Its cells have {usual} in some samples and {theirs} in others, so integration "
+                "may have pressed two types together."
+            )
+
+    totals = design.samples["n_cells"].to_numpy()
+    is_seen, shares = seen_in_samples(agreeing, totals), agreeing / totals
+    is_replicated = is_seen.sum(axis=1) > 1
+    is_replicated &= shares.max(axis=1) < NEARLY_ALL_IN_ONE * shares.sum(axis=1)
+    for samples in design.conditions.values():
+        if len(samples) == 1:  # such a condition has no other sample to ask for
+            is_replicated |= is_seen[:, samples[0]]
+    main = design.samples["batch"].to_numpy(dtype=object)[shares.argmax(axis=1)]
+    for row in np.flatnonzero(~is_replicated).tolist():
+        flaws[row] = flaws[row] or f"It rests on one sample, {main[row]}."
+    columns = {"samples": describe_samples(agreeing, design), "in_few": is_seen.mean(axis=1) < MOST}
+    return pd.DataFrame(columns).assign(flaw=flaws)

@@ -22,7 +22,7 @@ class Verdict:
 VERDICTS = {
     "population": Verdict(
         meaning="Genes or a sharp edge set it apart, and it is most of its kind.",
-        advice="Follow it up.",
+        advice="Keep it as a type.",
         color="#009E73",
         is_artefact=False,
         causes=("apart",),

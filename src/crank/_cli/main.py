@@ -18,6 +18,7 @@ MODULE_OF = {
     "report": "stores",
     "refine": "stores",
     "annotate": "stores",
+    "shortlist": "stores",
 }
 EITHER = argparse.BooleanOptionalAction
 
@@ -80,6 +81,7 @@ def _parser() -> argparse.ArgumentParser:
         ("rank", "rank the clusters of a file", _add_rank),
         ("report", "write one page on the clusters of a store", _add_report),
         ("refine", "split and join the clusters of a store", _add_refine),
+        ("shortlist", "list the few groups of a store to follow up", _add_shortlist),
         ("annotate", "name the cells of a store, from the report's decisions", _add_annotate),
     ):
         add_flags(commands.add_parser(name, help=purpose, allow_abbrev=False))
@@ -109,12 +111,36 @@ def _add_evidence_flags(add: Callable[..., Any]) -> None:
     add("--ignore-genes", nargs="+", metavar="GENE", help="genes that should decide nothing")
 
 
+def _add_question_flags(add: Callable[..., Any]) -> None:
+    add("--markers", metavar="FILE", help="a file of marker lists, or a column of obs with labels")
+    add("--condition-key", help="the column of obs with the conditions to compare")
+    add("--reference", help="the condition that the others are set against (the first)")
+
+
+def _add_gene_table_flags(add: Callable[..., Any]) -> None:
+    add("input", type=Path, help="an .h5ad file or a .zarr store")
+    add("-o", "--output", type=Path, help="write CSV to this file, instead of printing")
+    add("--groupby", help="the column of obs with the groups (the refined one, else leiden)")
+    add("--batch-key", help="the column of obs with the samples or donors")
+    add("--layer", help="the layer with the expression (the best of raw, X and the layers)")
+    add("--use-raw", action=EITHER, help="read the expression from raw, or from X")
+    add("--gene-symbols", help="the column of var with the names to show for genes")
+
+
+def _add_shortlist(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    _add_gene_table_flags(add)
+    _add_question_flags(add)
+    add("-n", type=int, default=5, help="how many groups to list (5)")
+    add("--all-groups", action="store_true", help="also give the others, each with the reason")
+
+
 def _add_report(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("input", type=Path, help="an .h5ad file or a .zarr store")
     add("-o", "--output", type=Path, required=True, help="the HTML file to write")
     _add_evidence_flags(add)
-    add("--markers", metavar="FILE", help="a CSV of marker lists, or a column of obs with labels")
+    _add_question_flags(add)
     add("--basis", help="the coordinates in obsm to draw (umap, else tsne, spatial or pca)")
     add("--title", help="the page's heading")
 

@@ -1,4 +1,4 @@
-"""`crank report`, `crank refine` and `crank annotate`: the commands that take only a store."""
+"""The commands that take only a store."""
 
 from argparse import Namespace
 from typing import Any
@@ -8,6 +8,7 @@ from crank._cli.arguments import check_store_paths, evidence_arguments, is_copy,
 
 #: A key that the store cannot already be using.
 KEY = " labels"
+GENE_TABLE_FLAGS = ("groupby", "batch_key", "layer", "use_raw", "gene_symbols")
 
 
 def report(args: Namespace) -> None:
@@ -22,6 +23,8 @@ def report(args: Namespace) -> None:
             adata,
             args.output,
             markers=args.markers,
+            condition_key=args.condition_key,
+            reference=args.reference,
             basis=args.basis,
             title=args.title,
             **arguments,
@@ -62,6 +65,23 @@ def refine(args: Namespace) -> None:
             print(f"split {part.Index} from {part.cluster}, {part.size:,} cells{genes}")
         for union in crank.get.merges(adata, key)["in_cluster"].unique():
             print(f"joined {union}")
+
+
+def shortlist(args: Namespace) -> None:
+    """Print or write the shortlist of a store's groups."""
+    check_store_paths(args)
+    warn_unless_csv(args.output)
+    from crank._cli.on_disk import open_store
+    from crank._cli.output import print_shortlist, write_csv
+
+    names = (*GENE_TABLE_FLAGS, "n", "markers", "condition_key", "reference")
+    with open_store(args.input, stream=None) as adata:
+        crank.tl.shortlist(adata, key_added=KEY, **{name: getattr(args, name) for name in names})
+        table = crank.get.shortlist(adata, KEY, all_groups=args.all_groups)
+    if args.output is None:
+        print_shortlist(table)
+    else:
+        write_csv(table, args.output)
 
 
 def annotate(args: Namespace) -> None:

@@ -5,6 +5,7 @@ from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from crank._read.sources import Source
+from crank._shortlist.design import Design
 from crank._store.tree import StoredTree
 from crank._words import and_list, count
 
@@ -97,3 +98,17 @@ def _version(library: str) -> str:
         return version(library)
     except PackageNotFoundError:
         return "unknown"
+
+
+def shortlist_methods(params: dict[str, Any], design: Design) -> str:
+    """Describe the tests between conditions, if any could be made."""
+    tested = [own for own in design.comparisons if own.can_be_tested]
+    if not tested:
+        return ""
+    paired = ", paired where they occur in both" if any(own.is_paired for own in tested) else ""
+    return (
+        f" Each condition in {params['condition_key']} was compared with {params['reference']}, "
+        f"with the samples in {params['batch_key']} as the units{paired}, by weighted regression "
+        "of each group's log-odds share and of any genes' mean expression. False discovery rates "
+        "were controlled over all groups by the method of Benjamini and Hochberg."
+    )

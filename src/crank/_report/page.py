@@ -26,10 +26,11 @@ from crank._read.gene_names import read_var, searchable_symbols
 from crank._report import cell_map, graphics
 from crank._report.content import GeneIndex, Record
 from crank._report.gene_table import gene_table
-from crank._report.methods import methods_paragraph
+from crank._report.methods import methods_paragraph, shortlist_methods
 from crank._report.names import add_names
 from crank._report.outline import Outline, Row
 from crank._report.rows import add_samples, add_tree, compare_leaves, fill_rows
+from crank._report.shortlist import Question, add_seen_in, describe_shortlist
 from crank._report.suggestions import add_suggestions
 from crank._store.diagnosis import StoredDiagnosis
 from crank._store.ownership import level_columns
@@ -54,6 +55,7 @@ class Subject:
     outline: Outline
     tree: StoredTree | None
     markers: NameSource | None
+    question: Question
 
 
 def render(
@@ -90,6 +92,7 @@ def render(
         vanished = add_suggestions(outline, markers, subsample, diagnosis.table)
     add_names(adata, outline, params["groupby"])
     batches = add_samples(adata, outline, diagnosis)
+    add_seen_in(outline, subject.question)
 
     data = {
         "key": _storage_key(diagnosis, outline, title),
@@ -114,6 +117,7 @@ def render(
         outline=outline,
         is_tree=tree is not None,
         splits=_splits(outline),
+        shortlist=describe_shortlist(subject.question, outline),
         batches=batches,
         one_population=diagnosis.one_population and (tree is None or len(tree.table) == 3),
         warnings=_as_sentences([*([] if said is None else said), *said_so_far()]),
@@ -124,7 +128,8 @@ def render(
         vanished=vanished,
         methods=methods_paragraph(
             params, n_cells, len(diagnosis.table), tree, None if markers is None else markers.source
-        ),
+        )
+        + shortlist_methods(subject.question.params, subject.question.design),
         data=data,
         colors=VERDICT_COLORS,
         verdicts=VERDICTS,

@@ -5,7 +5,6 @@ from __future__ import annotations
 import html
 import os
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,29 +12,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from crank._advice.analysis import analyse
-from crank._advice.diagnosis import diagnose_clusters
-from crank._advice.levels import LEVELS
-from crank._advice.reasons import log_evidence
 from crank._files import write_whole
 from crank._input.options import Options
-from crank._messages import info, narrated, notice, silenced, step
-from crank._names.marker_lists import NameSource, read_labels_as_markers, read_lists_as_markers
+from crank._messages import info, narrated, notice, step
+from crank._names.marker_lists import read_name_source
 from crank._read.basis import find_basis, read_basis
 from crank._read.clusters import check_adata, read_column
 from crank._read.dataset import Dataset
-from crank._read.genes import require_expression
 from crank._read.reader import read_dataset
 from crank._read.settings import Settings
 from crank._read.sources import has_genes
 from crank._report.outline import flat_outline, tree_outline
 from crank._report.page import Subject, render
+from crank._report.shortlist import answer_question
 from crank._store.continuation import keep_settings
-from crank._store.default_column import column_to_show, maker_of
-from crank._store.diagnosis import StoredDiagnosis, diagnosis_entry, diagnosis_of, name_diagnosis
+from crank._store.default_column import column_to_show
+from crank._store.diagnosis import StoredDiagnosis, diagnose_afresh, diagnosis_of, name_diagnosis
 from crank._store.digests import is_unchanged
 from crank._store.fingerprint import follow_column
-from crank._store.tree import StoredTree, open_tree, read_levels
+from crank._store.tree import StoredTree, fitting_tree, read_levels
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -72,6 +67,8 @@ def report(
     groupby: str | None = None,
     *,
     markers: Mapping[str, Iterable[str]] | pd.DataFrame | str | os.PathLike[str] | None = None,
+    condition_key: str | None = None,
+    reference: Any = None,
     use_rep: str | None = None,
     batch_key: str | None = None,
     qc: Iterable[str] | Mapping[str, str] | None = None,
@@ -107,6 +104,9 @@ def report(
     markers
         Your marker lists, or a column of labels, as in :func:`crank.get.suggestions`. The page
         suggests names from them, and applies none unasked.
+    condition_key, reference
+        The question of the shortlist at the top, as in :func:`crank.tl.shortlist`. The default is
+        the stored shortlist, or else no question.
     use_rep, batch_key, qc, eagerness, layer, use_raw, gene_symbols, ignore_genes
         As in :func:`crank.tl.diagnose`.
     neighbors_key, obsp
@@ -126,7 +126,7 @@ def report(
     >>> import scanpy as sc
     >>> import crank
     >>> adata = sc.datasets.pbmc68k_reduced()
-    >>> "Follow up" in crank.report(adata, groupby="louvain").html
+    >>> "The shortlist" in crank.report(adata, groupby="louvain").html
     True
     """
     asked = Settings(
@@ -144,11 +144,11 @@ def report(
     check_adata(adata)
     path = None if path is None else _check_path(Path(path).expanduser())
     column = column_to_show(adata, groupby)
-    tree = _open_tree(adata, column)
+    tree = fitting_tree(adata, column)
     asked = replace(asked, groupby=column if tree is None else tree.key)
     basis = find_basis(adata, None) if basis is None else basis
     layout = None if basis is None else read_basis(adata, basis)
-    subject = _subject(adata, asked, tree, markers)
+    subject = _subject(adata, asked, tree, markers, condition_key, reference)
 
     step("writing the page")
     page = render(subject, gene_symbols=gene_symbols, layout=layout, title=title)
@@ -166,31 +166,14 @@ def _check_path(path: Path) -> Path:
     return path
 
 
-def _open_tree(adata: Any, column: str) -> StoredTree | None:
-    """Open the tree that a column is a level of, if it still describes these cells."""
-    key = maker_of(adata, column)
-    if key is None or "tree" not in adata.uns[key]:
-        return None
-    with suppress(ValueError), silenced():
-        tree, groups = open_tree(adata, key), read_levels(adata, key)
-        stored = {(row.level, row.label): row.size for row in tree.table.itertuples()}
-        now = {
-            (level, label): size
-            for level in LEVELS
-            for label, size in zip(
-                groups[level].names, groups[level].communities.sizes, strict=True
-            )
-        }
-        if stored == now:
-            return tree
-    notice(
-        f"the cells or clusters have changed since `crank.tl.refine`, so `obs[{column!r}]` is "
-        "shown without its levels. Refine again for those."
-    )
-    return None
-
-
-def _subject(adata: Any, asked: Settings, tree: StoredTree | None, given_markers: Any) -> Subject:
+def _subject(
+    adata: Any,
+    asked: Settings,
+    tree: StoredTree | None,
+    given_markers: Any,
+    condition_key: str | None,
+    reference: Any,
+) -> Subject:
     """Read the evidence as it is now, and diagnose it unless a stored diagnosis has done so."""
     assert asked.groupby is not None
     key, stored = diagnosis_of(adata, asked.groupby)
@@ -198,7 +181,10 @@ def _subject(adata: Any, asked: Settings, tree: StoredTree | None, given_markers
     if diagnosis is None:
         settings = keep_settings(adata, asked)
         dataset = read_dataset(adata, settings, Options())
-    markers = _read_markers(adata, given_markers, dataset)
+    markers = None
+    if given_markers is not None:
+        expression, params = (None, {}) if dataset is None else (dataset.expression, dataset.params)
+        markers = read_name_source(adata, given_markers, expression, params)
 
     outline = None if tree is None else tree_outline(tree, read_levels(adata, tree.key))
     if outline is not None and dataset is not None and dataset.expression is not None:
@@ -209,17 +195,8 @@ def _subject(adata: Any, asked: Settings, tree: StoredTree | None, given_markers
         assert dataset is not None
         diagnosis = _current_diagnosis(adata, settings, dataset, key, stored)
     outline = outline or flat_outline(diagnosis.table, read_column(adata, asked.groupby))
-    return Subject(adata, diagnosis, dataset, outline, tree, markers)
-
-
-def _read_markers(adata: Any, given: Any, dataset: Dataset | None) -> NameSource | None:
-    if given is None:
-        return None
-    if (labels := read_labels_as_markers(adata, given)) is not None:
-        return labels
-    require_expression(None if dataset is None else dataset.expression)
-    assert dataset is not None
-    return read_lists_as_markers(adata, given, use_raw=dataset.params["use_raw"])
+    question = answer_question(adata, diagnosis, tree, dataset, condition_key, reference)
+    return Subject(adata, diagnosis, dataset, outline, tree, markers, question)
 
 
 def _current_diagnosis(
@@ -235,10 +212,7 @@ def _current_diagnosis(
         )
     elif key is not None:
         info(f"`uns[{key!r}]` was made from other evidence, so the clusters are diagnosed afresh")
-    diagnosis = diagnose_clusters(dataset, analyse(dataset))
-    log_evidence(dataset, one_population=diagnosis.one_population)
-    own_names = pd.Series(dataset.clusters.names, dataset.clusters.names, dtype=object)
-    return name_diagnosis(diagnosis_entry(adata, settings, dataset, diagnosis), own_names)
+    return diagnose_afresh(adata, settings, dataset)
 
 
 def _unverifiable_diagnosis(

@@ -3,13 +3,11 @@
 from collections import Counter
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from crank._advice.gene_tables import difference_table
 from crank._gene_lists import GENE_LISTS
 from crank._palette import BATCH_COLORS
-from crank._populations.batches import count_samples
 from crank._populations.cells import MIN_CELLS, cross_counts
 from crank._populations.differences import find_difference
 from crank._populations.genes import Subsample
@@ -122,14 +120,11 @@ def add_samples(adata: Any, outline: Outline, diagnosis: StoredDiagnosis) -> lis
     if counts is None:
         return []
     of_leaves = counts.to_numpy()
-    of_rows = np.array([of_leaves[row.leaves].sum(axis=0) for row in outline.rows])
-    n_seen_in = count_samples(of_rows, of_leaves.sum(axis=0))
     shares, overall = batch_shares(counts, len(BATCH_COLORS) - 1)
     pooled = shares.fillna(0).to_numpy() * of_leaves.sum(axis=1, keepdims=True)
-    for row, n_samples in zip(outline.rows, n_seen_in, strict=True):
+    for row in outline.rows:
         mix = pooled[row.leaves].sum(axis=0)
         row.content["mix"] = (mix / max(mix.sum(), 1)).round(6).tolist()
-        row.content["samples"] = f"{n_samples} of {counts.shape[1]}"
     colored = zip(overall.items(), BATCH_COLORS, strict=False)
     return [{"name": name, "share": share, "color": color} for (name, share), color in colored]
 

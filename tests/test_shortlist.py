@@ -1,0 +1,256 @@
+"""The shortlist: only what is real, in the order of the question, and no claim in noise."""
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_same, quietly, snapshot
+from scipy import stats
+from simulation import N_GENES, faulty, nested, profile, simulate, subtype
+from test_samples import pressed
+
+import crank
+from crank._cli import main
+from crank._shortlist.design import Comparison
+from crank._shortlist.regression import Arm, q_values, regress
+from crank._shortlist.shares import compare_shares
+
+RESPONSE = 2.0 * (np.arange(N_GENES) >= N_GENES - 5)
+
+
+def experiment(treated, n_samples=4, control=None):
+    """Four types in each sample. `treated` gives some of them other (rates, cells) there."""
+    rng, groups = np.random.default_rng(0), []
+    usual = {name: (profile(number), 40) for number, name in enumerate("TBMN")}
+    for side, changes in ("control", control or {}), ("treated", treated):
+        for donor in range(n_samples):
+            for name, (rates, size) in (usual | changes).items():
+                groups.append((name, rates, rng.poisson(size), f"{side} {donor}"))
+    adata = simulate(groups)
+    adata.obs["sample"] = adata.obs["donor"]
+    adata.obs[["condition", "donor"]] = (
+        adata.obs["sample"].str.split(expand=True).astype("category")
+    )
+    return adata
+
+
+def listed(adata, *args, all_groups=False, **options):
+    crank.tl.shortlist(adata, *args, **options)
+    return crank.get.shortlist(adata, all_groups=all_groups).set_index("label")
+
+
+def changes(adata, batch_key="sample", **options):
+    return listed(adata, condition_key="condition", batch_key=batch_key, **options)
+
+
+@pytest.mark.parametrize("batch_key", ["sample", "donor"])
+@pytest.mark.parametrize(
+    ("treated", "change"),
+    [
+        ((profile(1), 6), "fewer"),
+        ((profile(1), 400), "more"),
+        ((profile(1) + RESPONSE, 40), "responds"),
+    ],
+)
+def test_the_type_that_changed_is_first_and_no_other_is_claimed(batch_key, treated, change):
+    table = changes(experiment({"B": treated}), batch_key)
+    assert table["change"].dropna().to_dict() == {"B": change}
+    assert table.index[0] == "B"
+    assert table["reason"].iloc[1:].str.contains("not proven").all()
+    assert table.loc["B", "effect_low"] < table.loc["B", "effect"] < table.loc["B", "effect_high"]
+    if change == "responds":
+        assert set(table.loc["B", "genes_up"].split(", ")) == {f"g{n}" for n in range(235, 240)}
+
+
+def test_two_genes_are_no_response():
+    two = RESPONSE * (np.arange(N_GENES) >= N_GENES - 2)
+    assert changes(experiment({"B": (profile(1) + two, 40)}))["change"].isna().all()
+
+
+def test_a_type_that_one_condition_lacks_is_well_replicated():
+    row = changes(experiment({"M": (profile(2), 0)})).loc["M"]
+    assert (row["change"], row["samples"]) == ("fewer", "4 of 4 control, 0 of 4 treated")
+
+
+def test_a_group_that_gains_what_its_closest_loses_may_be_a_state():
+    state = profile(1) + 3 * RESPONSE
+    table = changes(
+        experiment({"B": (profile(1), 1), "B2": (state, 40)}, control={"B2": (state, 1)})
+    )
+    assert table.loc[["B2", "B"], "change"].tolist() == ["more", "fewer"]
+    assert "one type in two states" in table["reason"].iloc[0]
+
+
+@pytest.mark.parametrize("batch_key", [None, "sample"])
+def test_one_sample_a_side_is_described_and_nothing_is_claimed(batch_key):
+    table = changes(experiment({"B": (profile(1), 3)}, n_samples=1), batch_key)
+    assert table.index[0] == "B"
+    assert table[["change", "q_value", "effect_low"]].isna().all(axis=None)
+    assert "not proven" in table["reason"].iloc[0]
+
+
+def test_each_condition_is_set_against_the_reference():
+    adata = experiment({"B": (profile(1), 5)}, n_samples=6)
+    is_third = (adata.obs["condition"] == "control") & (adata.obs["donor"].astype(int) > 2)
+    adata.obs["condition"] = adata.obs["condition"].astype(object).mask(is_third, "other")
+    assert changes(adata).loc["B", ["change", "condition"]].tolist() == ["fewer", "treated"]
+    assert changes(adata, reference="treated").loc["B", "change"] == "more"
+
+
+def test_shares_alone_are_tested_on_mere_labels():
+    bare = ad.AnnData(obs=experiment({"B": (profile(1), 5)}).obs)
+    assert changes(bare)["change"].dropna().to_dict() == {"B": "fewer"}
+
+
+def test_artefacts_one_sample_and_pressed_types_are_not_listed():
+    table = listed(faulty(), n=20, all_groups=True)
+    assert set(table.index[~table["listed"]]) in (
+        {"damaged", "doublets", own} for own in ("left", "right")
+    )
+    table = listed(pressed(profile(3)), batch_key="donor", all_groups=True)
+    assert "pressed" in table.loc["x", "reason"]
+    adata = experiment({})
+    adata = adata[(adata.obs["leiden"] != "N") | (adata.obs["sample"] == "treated 1")].copy()
+    table = quietly(listed, adata, batch_key="sample", all_groups=True)
+    assert table.loc[~table["listed"], "reason"].to_dict() == {
+        "N": "It rests on one sample, treated 1."
+    }
+
+
+def test_another_kind_in_another_condition_is_no_fault():
+    assert changes(experiment({"B": (profile(5), 40)})).loc["B", "change"] == "responds"
+
+
+def test_noise_lists_nothing():
+    adata = simulate([("0", profile(0), 150), ("1", profile(0), 150)])
+    crank.tl.refine(adata)
+    assert listed(adata).empty
+    with pytest.raises(ValueError, match="No group is listed"):
+        crank.pl.shortlist(adata)
+
+
+def test_all_levels_compete_and_no_two_rows_share_cells():
+    adata = nested()
+    crank.tl.refine(adata, batch_key="donor")
+    table = listed(adata, n=20, markers={"B": ["g80", "g81"], "naive": ["g220", "g221"]})
+    cells = sum((adata.obs[row.column] == row.Index).astype(int) for row in table.itertuples())
+    assert cells.max() == 1
+    assert table.loc["B", "name"] == "B"
+    is_explained = table["reason"].str.contains("which your markers explain")
+    assert is_explained.is_monotonic_increasing
+    assert is_explained["B"]
+
+
+def test_a_subtype_that_changed_is_listed_rather_than_its_type():
+    rates = subtype(0) + 0.7 * (subtype(0) > profile(0))
+    adata = experiment(
+        {"T": (profile(0), 120), "T2": (rates, 6)}, 5, {"T": (profile(0), 120), "T2": (rates, 50)}
+    )
+    crank.tl.refine(adata, batch_key="sample")
+    first = changes(adata).iloc[0]
+    assert first["change"] == "fewer"
+    assert (adata.obs["leiden"][adata.obs[first["column"]] == first.name] == "T2").mean() > 0.9
+
+
+@pytest.mark.parametrize("name", ["cells.h5ad", "cells.zarr"])
+def test_it_is_stored_follows_names_and_the_command_agrees(tmp_path, name):
+    adata = experiment({"B": (profile(1), 6)}, 3)
+    changes(adata)
+    table = crank.get.shortlist(adata)
+    quietly(adata.write_zarr if name.endswith("zarr") else adata.write_h5ad, tmp_path / name)
+    again = (ad.read_zarr if name.endswith("zarr") else ad.read_h5ad)(tmp_path / name)
+    assert_same(crank.get.shortlist(again), table)
+    flags = ["--condition-key", "condition", "--batch-key", "sample", "-o", str(tmp_path / "a.csv")]
+    assert main(["shortlist", str(tmp_path / name), *flags]) == 0
+    assert list(pd.read_csv(tmp_path / "a.csv")["reason"]) == list(table["reason"])
+
+    crank.tl.annotate(again, {"B": "B cell"})
+    assert crank.get.shortlist(again).loc[1, "name"] == "B cell"
+    again.obs["condition"] = again.obs["condition"].to_numpy()[::-1].copy()
+    with pytest.raises(ValueError, match="changed after the shortlist"):
+        crank.get.shortlist(again)
+
+
+def test_the_plot_and_the_page_have_a_dot_for_each_sample():
+    adata = experiment({"B": (profile(1), 6)})
+    crank.tl.refine(adata, batch_key="sample")
+    reason = changes(adata, n=2)["reason"].iloc[0]
+    ax = crank.pl.shortlist(adata, show=False)
+    shares = pd.crosstab(adata.obs["sample"], adata.obs["leiden"], normalize="index")["B"]
+    np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 0], shares / shares.max())
+    page = crank.report(adata).html
+    assert (page.count("<circle cx"), reason in page) == (16, True)
+    assert "<small>4 of 4 control</small>" in page
+    del adata.uns["crank_shortlist"]
+    assert reason in crank.report(adata, condition_key="condition").html
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"condition_key": "total_counts"}, "is continuous"),
+        ({"condition_key": "typo"}, "no column 'typo'"),
+        ({"condition_key": "leiden"}, "the clusters themselves"),
+        ({"condition_key": "one"}, "another condition"),
+        ({"condition_key": "condition", "reference": "typo"}, "unknown labels"),
+        ({"n": 0}, "at least 1"),
+    ],
+)
+def test_a_bad_question_is_named_and_changes_nothing(options, message):
+    adata = experiment({}, 1)
+    adata.obs["one"] = "all"
+    before = snapshot(adata)
+    with pytest.raises((KeyError, ValueError), match=message):
+        crank.tl.shortlist(adata, **options)
+    assert snapshot(adata) == before
+
+
+def test_one_column_without_noise_is_students_test():
+    first, second = np.random.default_rng(0).normal(size=(2, 6, 1))
+    arms = [Arm(own, np.full((6, 1), 1e-9)) for own in (first, second)]
+    for is_paired, test in (False, stats.ttest_ind), (True, stats.ttest_rel):
+        assert regress(*arms, is_paired=is_paired).p == pytest.approx(
+            test(first, second).pvalue, rel=1e-4
+        )
+    p = np.random.default_rng(0).random(20) ** 3
+    np.testing.assert_allclose(q_values(p), stats.false_discovery_control(p))
+
+
+@pytest.mark.parametrize("is_paired", [False, True])
+@pytest.mark.parametrize("n_samples", [2, 3, 10, 50])
+def test_few_false_claims_on_the_shares_of_unequal_overdispersed_samples(n_samples, is_paired):
+    rng, n_claims = np.random.default_rng(n_samples), 0
+    comparison = Comparison("", np.arange(n_samples), n_samples + np.arange(n_samples), is_paired)
+    for _ in range(200):
+        spread = rng.choice([0, 0.3, 1]) * rng.lognormal(0, 0.4, 15)
+        donors = rng.normal(0, 0.5 * is_paired, (n_samples, 15))
+        shares = np.exp(
+            rng.normal(0, 1.5, 15)
+            + np.tile(donors, (2, 1))
+            + rng.normal(0, spread, (2 * n_samples, 15))
+        )
+        sizes = rng.lognormal(np.repeat([6, 7], n_samples), 0.7).astype(int) + 20
+        counts = rng.multinomial(sizes, shares / shares.sum(axis=1, keepdims=True)).T
+        p = compare_shares(counts, sizes, np.full(15, True), comparison)["p"].to_numpy()
+        n_claims += q_values(p).min() < 0.05
+    assert n_claims <= 16  # 5% of 200 are 10, give or take 3
+
+
+@pytest.mark.parametrize("batch_key", ["sample", "donor"])
+@pytest.mark.parametrize("n_samples", [2, 5, 50])
+def test_few_false_responses_where_every_sample_has_its_own_genes(n_samples, batch_key):
+    rng, n_claims = np.random.default_rng(n_samples), 0
+    for _ in range(10):
+        sample = np.repeat(
+            np.arange(2 * n_samples),
+            rng.lognormal(6 - np.log(n_samples) / 1.5, 0.6, 2 * n_samples).astype(int) + 12,
+        )
+        kind = rng.integers(3, size=len(sample))
+        rates = (
+            rng.lognormal(-1, 1, (3, 150))[kind]
+            * rng.lognormal(0, rng.lognormal(-1.5, 0.5, 150), (2 * n_samples, 150))[sample]
+        )
+        obs = {"leiden": kind, "sample": sample, "donor": sample // 2, "condition": sample % 2}
+        adata = ad.AnnData(rng.poisson(rates).astype("f4"), pd.DataFrame(obs).rename(str))
+        n_claims += changes(adata, batch_key)["change"].notna().any()
+    assert n_claims <= 1

@@ -32,6 +32,7 @@ LAYERS = [
     ["_advice"],
     ["_store"],
     ["_names"],
+    ["_gates"],
     ["_shortlist"],
     ["tl", "get", "datasets"],
     ["pl", "_report"],

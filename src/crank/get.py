@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from crank._advice.gene_tables import compare_sides, list_genes
-from crank._input.labels import find_labels
+from crank._gates.finding import find_gates
+from crank._gates.reading import read_gating
+from crank._input.labels import find_labels, text_index
 from crank._input.options import check_whole
 from crank._messages import narrated
 from crank._names.decided import level_of, levels_of
@@ -20,6 +22,7 @@ from crank._names.suggestions import artefact_cells, find_vanished, suggest_name
 from crank._read.clusters import check_adata, read_column
 from crank._read.gene_names import with_symbols
 from crank._read.settings import Settings
+from crank._read.sources import Source
 from crank._shortlist.stored import open_shortlist
 from crank._store.comparison import open_comparison
 from crank._store.continuation import read_kept_expression
@@ -40,6 +43,7 @@ __all__ = [
     "comparison",
     "diagnosis",
     "differences",
+    "gates",
     "markers",
     "merges",
     "ranking",
@@ -205,6 +209,8 @@ def shortlist(
             the reference with its 95% interval, and the false discovery rate over all groups.
         `genes_up`, `genes_down`
             The genes of a response.
+        `gate`, `gate_genes`, `purity`, `yield`, `contaminant`, `lowest_purity`, `gate_remark`
+            For the listed groups, as in :func:`crank.get.gates`.
 
     Examples
     --------
@@ -218,6 +224,81 @@ def shortlist(
     table = open_shortlist(adata, key).table.drop(columns="shown")
     table.index = pd.RangeIndex(1, len(table) + 1, name="rank")
     return table if all_groups else table[table["listed"]].drop(columns="listed")
+
+
+@narrated
+def gates(
+    adata: AnnData,
+    groupby: str | None = None,
+    *,
+    groups: Any = None,
+    genes: Iterable[str] | None = None,
+    max_genes: int = 3,
+    batch_key: str | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    gene_symbols: str | None = None,
+) -> pd.DataFrame:
+    """Find a few genes that pick out each group's cells, and say how purely. Nothing is stored.
+
+    A gate is chosen on two thirds of the cells or samples, and its figures come from the others.
+    RNA is not protein, so take it as a start for a panel. :doc:`/gates` has the limits.
+
+    Parameters
+    ----------
+    adata
+        An object with expression and labels. It needs no graph, and may be backed or lazy.
+    groupby
+        The column of `obs`; by default the refined one, or else `'leiden'` or `'louvain'`.
+    groups
+        The labels of the groups; by default all of that column's. On a refined column, they may be
+        of any level.
+    genes
+        The genes to choose from, or `'surface'` for the surface proteins of human and mouse.
+    max_genes
+        The most genes in a gate.
+    batch_key, layer, use_raw, gene_symbols
+        As in :func:`crank.tl.diagnose`. The defaults are those of the call that made or judged the
+        column.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per group, indexed by its label.
+
+        `gate`, `genes`
+            A rule that `DataFrame.eval` applies to the expression named in `attrs["source"]`, and
+            the same for reading. They are missing if no rule is worth giving.
+        `purity`, `yield`
+            The share of the picked cells that are the group's, and of the group's that are picked.
+        `contaminant`
+            The group that most other picked cells are from, with its share of the picked cells.
+        `lowest_purity`, `remark`
+            With four samples or more, the lowest purity in any of them; and what the gate was tried
+            on, or why there is none.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> gates = crank.get.gates(adata, "bulk_labels", genes="surface")
+    >>> bool(gates.loc["CD19+ B", "purity"] > 0.8)
+    True
+    """
+    asked = Settings(
+        groupby=groupby,
+        batch_key=batch_key,
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+    )
+    gating, targets, params = read_gating(adata, asked, groups, genes, max_genes)
+    table = find_gates(gating, targets)[0].set_axis(
+        text_index([own.label for own in targets]).rename("group")
+    )
+    table.attrs["source"] = str(Source.of(params)).replace("`", "")
+    return table
 
 
 def merges(

@@ -49,8 +49,8 @@ class CellMatrix(Protocol):
     ) -> sparse.csr_array:
         """Do as `take`, converting a block at a time, so that dense rows are never held whole."""
 
-    def take_columns(self, columns: Array) -> Array:
-        """Read a few columns."""
+    def take_sparse_columns(self, columns: Array) -> sparse.csc_array:
+        """Read some columns."""
 
 
 def dense(values: Any) -> Array:

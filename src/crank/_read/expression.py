@@ -91,6 +91,12 @@ class Expression:
         given = sparse.csr_array((data, values.indices, values.indptr), values.shape)
         return replace(subsample, values=given)
 
+    def values_as_given(self, subsample: Subsample, positions: Array) -> sparse.csr_array:
+        """Give only some genes of a subsample in those units."""
+        if self.units.zero is not None or self.units.total is not None:
+            return self.as_given(subsample).values[:, positions]
+        return self.as_given(replace(subsample, values=subsample.values[:, positions])).values
+
     def _rows(self, cells: Array) -> sparse.csr_array:
         if self.latest is not None and np.array_equal(cells, self.latest.cells):
             return self.latest.values

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from crank._compute import Array, thread_map
 from crank._input.graphs import is_a
-from crank._populations.cells import Chunk, dense
+from crank._populations.cells import Chunk, indicator
 from crank._read.lazy import load
 
 R = TypeVar("R")
@@ -85,20 +85,21 @@ class Matrix:
         del blocks
         return stacked[place]
 
-    def take_columns(self, columns: Array) -> Array:
-        """Read a few columns, as a dense (n_cells, len(columns)) array."""
+    def take_sparse_columns(self, columns: Array) -> sparse.csc_array:
+        """Read some columns, which have to be in ascending order, without making them dense."""
+        if len(columns) == 0:
+            return sparse.csc_array((self.shape[0] if self.rows is None else len(self.rows), 0))
         if self.rows is not None:
-            values = replace(self, rows=None).take_columns(columns)
-            return np.where(self.rows[:, None] >= 0, values[self.rows], 0)
+            whole = replace(self, rows=None).take_sparse_columns(columns)
+            return sparse.csc_array(indicator(self.rows, whole.shape[0]).T @ whole)
         if self._in_memory:
-            return dense(_plain(self.source)[:, columns])
-        values = np.empty((self.shape[0], len(columns)), dtype=np.float32)
+            return sparse.csc_array(_plain(self.source)[:, columns])
+        blocks = []
         for rows, within in self._chunk_bounds():
-            wanted = np.flatnonzero((columns >= within.start) & (columns < within.stop))
+            wanted = columns[(columns >= within.start) & (columns < within.stop)]
             if len(wanted):
-                chunk = self._read(rows, within)
-                values[rows, wanted] = dense(chunk[:, columns[wanted] - within.start])
-        return values
+                blocks.append(sparse.csr_array(self._read(rows, within)[:, wanted - within.start]))
+        return (sparse.hstack if self._is_stored_by_column else sparse.vstack)(blocks, format="csc")
 
     @property
     def _in_memory(self) -> bool:

@@ -36,7 +36,13 @@ class Settings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "qc", read_request(self.qc))
-        object.__setattr__(self, "ignore_genes", _read_genes(self.ignore_genes))
+        object.__setattr__(
+            self,
+            "ignore_genes",
+            None
+            if self.ignore_genes is None
+            else read_gene_names(self.ignore_genes, "ignore_genes"),
+        )
         if self.n_genes is not None:
             check_whole("n_genes", self.n_genes, minimum=0)
         if self.eagerness is not None:
@@ -79,12 +85,11 @@ def given_only(**params: Any) -> dict[str, Any]:
     return {name: value for name, value in params.items() if value is not None}
 
 
-def _read_genes(genes: Any) -> tuple[str, ...] | None:
-    if genes is None:
-        return None
+def read_gene_names(genes: Any, name: str) -> tuple[str, ...]:
+    """Check an argument that names one gene or several."""
     names = list(genes) if isinstance(genes, Iterable) and not isinstance(genes, str) else [genes]
-    if not all(isinstance(name, str) for name in names):
+    if not all(isinstance(own, str) for own in names):
         raise TypeError(
-            "`ignore_genes` takes the genes' names. For a mask, pass `adata.var_names[mask]`."
+            f"`{name}` takes the genes' names. For a mask, pass `adata.var_names[mask]`."
         )
     return tuple(dict.fromkeys(map(str, names)))

@@ -3,6 +3,7 @@
 from crank.pl._agreement import agreement
 from crank.pl._diagnosis import diagnosis
 from crank.pl._embedding import embedding
+from crank.pl._gate import gate
 from crank.pl._markers import markers
 from crank.pl._merges import merges
 from crank.pl._metrics import metrics
@@ -17,6 +18,7 @@ __all__ = [
     "agreement",
     "diagnosis",
     "embedding",
+    "gate",
     "markers",
     "merges",
     "metrics",

@@ -89,7 +89,9 @@ def markers(
 
     found = found[found.index.isin([pick.label for pick in picks])]
     positions = np.unique(found["position"])
-    values = dict(zip(positions, expression.matrix.take_columns(positions).T, strict=True))
+    values = dict(
+        zip(positions, expression.matrix.take_sparse_columns(positions).toarray().T, strict=True)
+    )
 
     titles = [f"{pick.title}\n{count(len(pick.cells), 'cell')}" for pick in picks]
     n_columns = 1 + min(n_genes, len(expression.names))

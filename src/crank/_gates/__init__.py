@@ -1,0 +1,1 @@
+"""A few genes and thresholds that pick a group's cells out. Start at `finding.py`."""

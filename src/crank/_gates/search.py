@@ -1,0 +1,158 @@
+"""Search for the rule on a few genes that picks out some cells best.
+
+A rule's merit is its F score with β = 0.5, in which purity counts twice as much as yield.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from crank._compute import MOST, Array, divide
+from crank._gates.thresholds import N_THRESHOLDS
+from crank._populations.genes import best_genes
+
+BETA = 0.5
+#: A gene has to add this much merit to earn its place.
+MIN_GAIN = 0.02
+#: Of the rules of each length, the search goes on from so many of the best, and of those that keep
+#: most of the group.
+BEAM = 2
+#: A gene is present in a group if it is in this many more of its cells than of the others'.
+MIN_EXCESS = 0.1
+
+
+class Clause(NamedTuple):
+    """One gene above or else at most one of its thresholds, by their numbers."""
+
+    gene: int
+    threshold: int
+    is_present: bool
+
+
+class Rule(NamedTuple):
+    """Clauses that all have to hold."""
+
+    clauses: tuple[Clause, ...]
+    merit: float
+
+
+@dataclass(frozen=True)
+class Binned:
+    """Weighted cells, and how many of each gene's thresholds each is above."""
+
+    #: (n_cells, n_genes) and (n_cells,).
+    bins: Array
+    weights: Array
+
+    @cached_property
+    def _one_hot(self) -> sparse.csr_array:
+        """A column for each gene and bin but the lowest, so that one product counts them all."""
+        bins = sparse.csr_array(self.bins)
+        columns = bins.indices * N_THRESHOLDS + bins.data - 1
+        shape = len(self.bins), self.bins.shape[1] * N_THRESHOLDS
+        return sparse.csr_array((np.ones(bins.nnz, np.float32), columns, bins.indptr), shape)
+
+    @cached_property
+    def _all_passing(self) -> Array:
+        return self._count(self._one_hot, self.weights)
+
+    def passing(self, cells: Array) -> Array:
+        """Weigh the marked cells that are at most, and above, each threshold of each gene."""
+        if cells.mean() > MOST:
+            return self._all_passing - self._count(self._one_hot[~cells], self.weights[~cells])
+        return self._count(self._one_hot[cells], self.weights[cells])
+
+    def pick(self, clauses: Iterable[Clause]) -> Array:
+        """Mark the cells for which some clauses hold."""
+        is_picked = np.full(len(self.bins), True)
+        for gene, threshold, is_present in clauses:
+            is_picked &= (self.bins[:, gene] > threshold) == is_present
+        return is_picked
+
+    @staticmethod
+    def _count(one_hot: sparse.csr_array, weights: Array) -> Array:
+        in_bins = (weights.astype(np.float32) @ one_hot).reshape(-1, N_THRESHOLDS)
+        above = np.cumsum(in_bins[:, ::-1], axis=1)[:, ::-1]
+        return np.stack([np.float32(weights.sum()) - above, above])
+
+
+def find_rule(cells: Binned, is_own: Array, max_genes: int) -> Rule | None:
+    """Add genes one by one, and then try each against all others. One of them has to be present."""
+    n_own, n_others = cells.weights[is_own].sum(), cells.weights[~is_own].sum()
+    excess = cells.passing(is_own)[1] / n_own - divide(cells.passing(~is_own)[1], n_others)
+    can_lead = np.stack([np.full(excess.shape, False), excess >= MIN_EXCESS])
+
+    @cache
+    def extensions(clauses: tuple[Clause, ...]) -> list[Rule]:
+        """Give the best rules with one more gene, and those that keep most of the group."""
+        is_picked = cells.pick(clauses)
+        hits = cells.passing(is_picked & is_own)
+        picked = hits + cells.passing(is_picked & ~is_own)
+        is_allowed = can_lead | any(
+            can_lead[1, gene, at] and is_present for gene, at, is_present in clauses
+        )
+        is_allowed[:, [clause.gene for clause in clauses]] = False
+        merit, keeping = (
+            _with_room(f_score(hits, picked, n_own, beta)) * is_allowed for beta in (BETA, 1 / BETA)
+        )
+        found = dict.fromkeys([*_best_clauses(merit), *_best_clauses(keeping)])
+        return [
+            Rule((*clauses, own), merit[int(own.is_present), own.gene, own.threshold])
+            for own in found
+        ]
+
+    def polished(rule: Rule) -> Rule:
+        for _ in rule.clauses * (len(rule.clauses) > 1):
+            rule = max(
+                [
+                    *extensions(rule.clauses[1:]),
+                    rule._replace(clauses=(*rule.clauses[1:], rule.clauses[0])),
+                ],
+                key=_merit,
+            )
+        return rule
+
+    beam = extensions(())
+    best = max(beam, key=_merit, default=None)
+    for length in range(2, max_genes + 1):
+        longer = sorted(
+            (rule for own in beam for rule in extensions(own.clauses)), key=_merit, reverse=True
+        )
+        if best is None or not longer or best.merit > 1 - MIN_GAIN:
+            break
+        beam = list(
+            {frozenset(own.gene for own in rule.clauses): rule for rule in longer[::-1]}.values()
+        )
+        beam = sorted(beam, key=_merit, reverse=True)[: 2 * BEAM]
+        rule = polished(longer[0])
+        if rule.merit >= best.merit + MIN_GAIN * (length - len(best.clauses)):
+            best = rule
+    return best
+
+
+def f_score(hits: Any, picked: Any, n_own: float, beta: float) -> Array:
+    """Give the F score of rules that pick so many cells, of which `hits` are among the group's."""
+    return (1 + beta**2) * hits / (beta**2 * n_own + picked)
+
+
+def _with_room(scores: Array) -> Array:
+    """Average each threshold with its neighbours, so that one with room on both sides wins."""
+    padded = np.concatenate([scores[..., :1], scores, scores[..., -1:]], axis=-1)
+    return (padded[..., :-2] + 2 * scores + padded[..., 2:]) / 4
+
+
+def _best_clauses(scores: Array) -> list[Clause]:
+    """Give the best clause of each of the best genes."""
+    found = []
+    for gene in best_genes(scores.max(axis=(0, 2)), BEAM).tolist():
+        is_present, threshold = divmod(int(scores[:, gene].argmax()), N_THRESHOLDS)
+        found.append(Clause(gene, threshold, bool(is_present)))
+    return found
+
+
+def _merit(rule: Rule) -> float:
+    return rule.merit

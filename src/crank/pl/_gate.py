@@ -1,0 +1,164 @@
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import MaxNLocator
+
+from crank._gates.finding import find_gates, read_columns
+from crank._gates.gate import Step, write_genes
+from crank._gates.reading import read_gating
+from crank._palette import SAFE
+from crank._populations.units import MIN_ZERO_SHARE
+from crank._read.settings import Settings
+from crank._words import percent
+from crank.pl import _canvas as canvas
+from crank.pl._colors import ALERT, INK
+
+PANEL_SIZE, MAX_POINTS = 2.9, 20_000
+#: The cells at a gene's lowest value are spread over a band below it, of this share of its range.
+BAND = 0.18
+OWN_COLOR, OTHER_COLOR = SAFE[0], "#B0B0B0"
+
+
+def gate(
+    adata: AnnData,
+    group: Any,
+    groupby: str | None = None,
+    *,
+    genes: Iterable[str] | None = None,
+    max_genes: int = 3,
+    batch_key: str | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    gene_symbols: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> np.ndarray | None:
+    """Draw the steps of a group's gate, with two genes in each panel.
+
+    Each panel has the cells that passed the panels before it. Cells that lack a gene are spread
+    over a grey band, so that they can be seen. The purity after each step counts all cells, so it
+    can differ from the table's, which counts only those that did not choose the gate.
+
+    Parameters
+    ----------
+    adata, groupby, genes, max_genes, batch_key, layer, use_raw, gene_symbols
+        As in :func:`crank.get.gates`.
+    group
+        The group's label.
+    ax, show
+        As in :func:`crank.pl.ranking`.
+
+    Returns
+    -------
+    numpy.ndarray or None
+        The panels, unless the figure was shown.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> panels = crank.pl.gate(adata, "CD56+ NK", "bulk_labels", show=False)
+    """
+    asked = Settings(
+        groupby=groupby,
+        batch_key=batch_key,
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+    )
+    gating, (target,), _ = read_gating(adata, asked, [group], genes, max_genes)
+    table, (steps,) = find_gates(gating, [target])
+    if not steps:
+        raise ValueError(
+            f"Group {target.label!r}: {table['remark'].iloc[0]} Try other `genes`, or a broader "
+            "group."
+        )
+
+    values = read_columns(gating.expression, [own.position for own in steps])
+    symbols, is_own, is_left = gating.expression.symbols, target.is_own, gating.expression.has_genes
+    panels, rng = _panels(ax, math.ceil(len(steps) / 2)), np.random.default_rng(0)
+    for number, panel in enumerate(panels):
+        new = steps[2 * number : 2 * number + 2]
+        shown = new if len(new) == 2 or number == 0 else [*new, steps[0]]
+        cells = gating.shuffled[is_left[gating.shuffled]][:MAX_POINTS]
+        cells = cells[np.argsort(is_own[cells], kind="stable")]
+        places = [
+            _draw_axis(panel, side, own, values(own.position)[cells], symbols, rng)
+            for side, own in zip("xy", shown, strict=False)
+        ]
+        if len(shown) == 1:  # with a single gene, the group stands above the rest
+            places.append(is_own[cells] + rng.uniform(-0.4, 0.4, len(cells)))
+            panel.set_yticks([0, 1], ["the rest", "the group"])
+        colors = np.where(is_own[cells], OWN_COLOR, OTHER_COLOR)
+        panel.scatter(
+            *places, s=np.clip(4000 / len(cells), 2, 12), c=colors, linewidths=0, rasterized=True
+        )
+        _frame_gate(panel, shown)
+
+        lines = [f"{target.label} (blue) is {percent(is_own[is_left].mean())} of these cells"]
+        for own in new:
+            is_left = is_left & own.holds(values(own.position))
+            kept = percent(is_left[is_own].mean())
+            lines.append(
+                f"{write_genes([own], symbols)}: {percent(is_own[is_left].mean())} pure, {kept} "
+                "yield"
+            )
+        panel.set_title("\n".join(lines), fontsize=canvas.FONT_SIZE, loc="left", **canvas.PLAIN)
+    return canvas.finish(panels, show)
+
+
+def _panels(ax: Axes | None, n_panels: int) -> np.ndarray:
+    if ax is None:
+        size = (PANEL_SIZE * n_panels, PANEL_SIZE + 0.4)
+        panels = plt.subplots(1, n_panels, figsize=size, layout="constrained", squeeze=False)[1][0]
+    else:
+        ax.set_axis_off()
+        panels = np.array(
+            [ax.inset_axes((at / n_panels, 0, 0.8 / n_panels, 0.85)) for at in range(n_panels)]
+        )
+    return np.array([canvas.axes(panel, 0, 0) for panel in panels])
+
+
+def _draw_axis(
+    ax: Axes, side: str, step: Step, values: np.ndarray, symbols: pd.Index, rng: np.random.Generator
+) -> np.ndarray:
+    """Label one gene's axis, and give the cells' places on it with any pile spread out."""
+    axis, span = (ax.xaxis, ax.axvspan) if side == "x" else (ax.yaxis, ax.axhspan)
+    axis.set_label_text(
+        symbols[step.position], fontsize=canvas.FONT_SIZE, style="italic", **canvas.PLAIN
+    )
+    lowest, width = min(values.min(), step.threshold), BAND * (np.ptp(values) or 1)
+    is_in_pile = values == lowest
+    if is_in_pile.mean() < MIN_ZERO_SHARE:
+        return values
+    span(lowest - width, lowest, color="#F0F0F0", zorder=0, linewidth=0)
+    ticks = [
+        own
+        for own in MaxNLocator(5).tick_values(lowest, values.max())
+        if lowest + width / 2 < own <= values.max()
+    ]
+    axis.set_ticks([lowest - width / 2, *ticks], ["none", *(f"{own:g}" for own in ticks)])
+    return np.where(is_in_pile, lowest - width * rng.uniform(0.08, 0.92, len(values)), values)
+
+
+def _frame_gate(ax: Axes, steps: list[Step]) -> None:
+    """Draw the thresholds, and a frame around the cells that pass."""
+    limits = [list(ax.get_xlim()), list(ax.get_ylim())]
+    ax.set_autoscale_on(False)
+    for own, ends, line in zip(steps, limits, (ax.axvline, ax.axhline), strict=False):
+        ends[0 if own.is_present else 1] = own.threshold
+        line(own.threshold, color=INK, linewidth=0.6, linestyle=":")
+    (left, right), (bottom, top) = limits
+    ax.add_patch(
+        Rectangle(
+            (left, bottom), right - left, top - bottom, fill=False, edgecolor=ALERT, clip_on=False
+        )
+    )

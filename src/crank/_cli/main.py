@@ -19,6 +19,7 @@ MODULE_OF = {
     "refine": "stores",
     "annotate": "stores",
     "shortlist": "stores",
+    "gates": "stores",
 }
 EITHER = argparse.BooleanOptionalAction
 
@@ -82,6 +83,7 @@ def _parser() -> argparse.ArgumentParser:
         ("report", "write one page on the clusters of a store", _add_report),
         ("refine", "split and join the clusters of a store", _add_refine),
         ("shortlist", "list the few groups of a store to follow up", _add_shortlist),
+        ("gates", "find the genes that pick out each group of a store", _add_gates),
         ("annotate", "name the cells of a store, from the report's decisions", _add_annotate),
     ):
         add_flags(commands.add_parser(name, help=purpose, allow_abbrev=False))
@@ -125,6 +127,14 @@ def _add_gene_table_flags(add: Callable[..., Any]) -> None:
     add("--layer", help="the layer with the expression (the best of raw, X and the layers)")
     add("--use-raw", action=EITHER, help="read the expression from raw, or from X")
     add("--gene-symbols", help="the column of var with the names to show for genes")
+    add("--genes", nargs="+", metavar="GENE", help="the genes that gates may use, or 'surface'")
+
+
+def _add_gates(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    _add_gene_table_flags(add)
+    add("--groups", nargs="+", metavar="LABEL", help="the groups, of any level (all of the column)")
+    add("--max-genes", type=int, default=3, help="the most genes in a gate (3)")
 
 
 def _add_shortlist(command: argparse.ArgumentParser) -> None:

@@ -28,6 +28,11 @@ def print_shortlist(table: pd.DataFrame) -> None:
         name = "" if pd.isna(row.name) else f" ({row.name})"
         print(f"{row.Index}. {row.label}{name}, {row.size:,} cells")
         print(textwrap.fill(row.reason, LINE_LENGTH, initial_indent="   ", subsequent_indent="   "))
+        if pd.notna(row.gate):
+            print(
+                f"   Gate: {row.gate_genes}"
+                + ("" if pd.isna(row.purity) else f", {row.purity:.0%} pure")
+            )
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:

@@ -8,7 +8,6 @@ from crank._cli.arguments import check_store_paths, evidence_arguments, is_copy,
 
 #: A key that the store cannot already be using.
 KEY = " labels"
-GENE_TABLE_FLAGS = ("groupby", "batch_key", "layer", "use_raw", "gene_symbols")
 
 
 def report(args: Namespace) -> None:
@@ -74,12 +73,27 @@ def shortlist(args: Namespace) -> None:
     from crank._cli.on_disk import open_store
     from crank._cli.output import print_shortlist, write_csv
 
-    names = (*GENE_TABLE_FLAGS, "n", "markers", "condition_key", "reference")
+    arguments = _gene_table_arguments(args, "n", "markers", "condition_key", "reference")
     with open_store(args.input, stream=None) as adata:
-        crank.tl.shortlist(adata, key_added=KEY, **{name: getattr(args, name) for name in names})
+        crank.tl.shortlist(adata, key_added=KEY, **arguments)
         table = crank.get.shortlist(adata, KEY, all_groups=args.all_groups)
     if args.output is None:
         print_shortlist(table)
+    else:
+        write_csv(table, args.output)
+
+
+def gates(args: Namespace) -> None:
+    """Print or write the gates of a store's groups."""
+    check_store_paths(args)
+    warn_unless_csv(args.output)
+    from crank._cli.on_disk import open_store
+    from crank._cli.output import print_table, write_csv
+
+    with open_store(args.input, stream=None) as adata:
+        table = crank.get.gates(adata, **_gene_table_arguments(args, "groups", "max_genes"))
+    if args.output is None:
+        print_table(table.drop(columns=["gate", "lowest_purity"]))
     else:
         write_csv(table, args.output)
 
@@ -106,6 +120,12 @@ def annotate(args: Namespace) -> None:
         crank.tl.annotate(adata, decisions, args.groupby, key_added=key)
         headings = {own: own.replace(key, "cell_type") for own in owned_columns(adata, key)}
         _write_labels(adata, args, headings)
+
+
+def _gene_table_arguments(args: Namespace, *further: str) -> dict[str, Any]:
+    names = ("groupby", "batch_key", "layer", "use_raw", "gene_symbols", *further)
+    genes = "surface" if args.genes == ["surface"] else args.genes
+    return {name: getattr(args, name) for name in names} | {"genes": genes}
 
 
 def _write_labels(adata: Any, args: Namespace, headings: dict[str, str]) -> None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from crank._gates.choice import allowed_genes
 from crank._graph.communities import Communities
 from crank._messages import silenced
 from crank._names.annotation import dropped_cells
@@ -21,6 +22,7 @@ from crank._report.content import Record, without_nan
 from crank._report.outline import Outline, Row
 from crank._shortlist.candidates import cluster_candidates, tree_candidates
 from crank._shortlist.design import Design, read_design
+from crank._shortlist.gates import gating_of, with_gates
 from crank._shortlist.genes import SampledGenes
 from crank._shortlist.making import N_LISTED, Shortlist, make_shortlist
 from crank._shortlist.replication import describe_samples
@@ -72,13 +74,15 @@ def answer_question(
         candidates = cluster_candidates(adata, column, clusters, diagnosis)
     else:
         candidates = tree_candidates(adata, tree, diagnosis)
-    genes = None
+    genes = gating = None
     if dataset is not None and (expression := dataset.expression) is not None:
         subsample = expression.any_subsample(candidates.leaves.community, dataset.shuffled)
         genes = SampledGenes.of(expression, subsample, candidates.leaves, design)
+        is_allowed = allowed_genes(adata, expression, None, use_raw=dataset.params["use_raw"])
+        gating = gating_of(genes, candidates.leaves, dataset.shuffled, design, is_allowed)
     n = int(params["n"])
     found = make_shortlist(candidates, design, genes, None, dropped_cells(adata), n)
-    found = replace(found, table=with_names(adata, found.table))
+    found = with_gates(adata, replace(found, table=with_names(adata, found.table)), gating)
     return Question(
         found,
         design,

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from crank._gates.choice import allowed_genes
 from crank._input.options import Options, check_whole
-from crank._messages import argument, info, narrated, step
+from crank._messages import argument, info, narrated, step, warn_unused
 from crank._names.annotation import dropped_cells
 from crank._names.marker_lists import read_name_source
 from crank._read.cell_order import hash_names, shuffle_cells
@@ -17,6 +18,7 @@ from crank._read.reader import read_dataset
 from crank._read.settings import Settings
 from crank._shortlist.candidates import cluster_candidates, tree_candidates
 from crank._shortlist.design import read_design
+from crank._shortlist.gates import gating_of, with_gates
 from crank._shortlist.genes import SampledGenes
 from crank._shortlist.making import make_shortlist
 from crank._shortlist.stored import describe_question, shortlist_entry
@@ -40,6 +42,7 @@ def shortlist(
     reference: Any = None,
     batch_key: str | None = None,
     markers: Mapping[str, Iterable[str]] | pd.DataFrame | str | os.PathLike[str] | None = None,
+    genes: Iterable[str] | None = None,
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
@@ -73,6 +76,8 @@ def shortlist(
     markers
         Your marker lists or labels, as in :func:`crank.get.suggestions`. Without a condition, the
         groups that none of them explains come first.
+    genes
+        The genes that the listed groups' gates may use, as in :func:`crank.get.gates`.
     layer, use_raw, gene_symbols
         As in :func:`crank.tl.diagnose`. Without genes, only the shares are tested.
     key_added
@@ -127,17 +132,22 @@ def shortlist(
 
     # The genes, summed once by group and sample.
     step("reading the genes")
-    shuffled, genes = shuffle_cells(hash_names(adata)), None
+    shuffled, sums, gating = shuffle_cells(hash_names(adata)), None, None
     expression, params = (
         (None, {}) if settings.n_genes == 0 else read_expression(adata, shuffled, settings)
     )
     if expression is not None:
         subsample = expression.subsample(candidates.leaves.community, shuffled)
-        genes = SampledGenes.of(expression, subsample, candidates.leaves, design)
+        sums = SampledGenes.of(expression, subsample, candidates.leaves, design)
+        is_allowed = allowed_genes(adata, expression, genes, use_raw=params["use_raw"])
+        gating = gating_of(sums, candidates.leaves, shuffled, design, is_allowed)
+    else:
+        warn_unused("without expression", genes=genes is not None)
     source = None if markers is None else read_name_source(adata, markers, expression, params)
 
     step("comparing the samples")
-    found = make_shortlist(candidates, design, genes, source, dropped_cells(adata), int(n))
+    found = make_shortlist(candidates, design, sums, source, dropped_cells(adata), int(n))
+    found = with_gates(adata, found, gating)
     params |= describe_question(column, int(n), settings.batch_key, condition_key, design, source)
     result = save(
         adata, key_added, "shortlist", shortlist_entry(adata, found, params), {}, copy=copy

@@ -193,6 +193,41 @@ def samples():
     show_ratios(title, in_turns(calls, 3), "`sc.tl.leiden`")
 
 
+def followup():
+    """The shortlist and the gates, with `X` in memory, backed and lazy."""
+    adata = with_evidence(synthetic(200_000, 60), n_dimensions=50, n_batches=shrunk(100, 8))
+    adata = with_genes(adata, sparse.vstack(list(transcriptome(adata, 25_000, 1200))))
+    adata.obs["condition"] = pd.Categorical(adata.obs["batch"].cat.codes % 2)
+    crank.tl.refine(adata, batch_key="batch")
+    hundred = with_evidence(synthetic(200_000, 200), n_dimensions=2, n_batches=2)
+    hundred = with_genes(hundred, sparse.vstack(list(transcriptome(hundred, 25_000, 1200))))
+    hundred.obs["type"] = pd.Categorical(hundred.obs["leiden"].cat.codes // 2)
+    five, base = (
+        list(adata.obs["leiden_refined"].cat.categories[:5]),
+        seconds(partial(leiden, adata)),
+    )
+
+    def row(first, second):
+        calls = {
+            "`shortlist` of 100 samples, with its gates": partial(
+                crank.tl.shortlist, first, condition_key="condition"
+            ),
+            "five gates": partial(crank.get.gates, first, groups=five),
+            "100 gates": partial(crank.get.gates, second, "type"),
+        }
+        return (in_turns(calls, 1) / base).round(2)
+
+    rows = {"in memory": row(adata, hundred)}
+    with TemporaryDirectory() as folder:
+        paths = Path(folder) / "refined.h5ad", Path(folder) / "hundred.h5ad"
+        for own, path in zip((adata, hundred), paths, strict=True):
+            own.write_h5ad(path)
+        rows["backed"] = row(*(ad.read_h5ad(path, backed="r") for path in paths))
+        with h5py.File(paths[0]) as first, h5py.File(paths[1]) as second:
+            rows["lazy"] = row(*map(ad.experimental.read_lazy, (first, second)))
+    show(f"{adata.n_obs:,} cells: times over Leiden's {base:.1f} s", pd.DataFrame(rows))
+
+
 def backed():
     code = f"""
 import sys, time, anndata, crank, scanpy
@@ -408,6 +443,7 @@ PARTS = {
         startup,
         advice,
         samples,
+        followup,
         backed,
         clusters,
         growth,

@@ -1,8 +1,7 @@
-"""Find the populations that are stages of one continuum: they grade into each other, in a row."""
+"""Find the populations that are stages of one continuum: they grade into each other."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import shortest_path
+from scipy.sparse.csgraph import connected_components
 
 from crank._compute import Array, divide
 from crank._graph.communities import Communities
@@ -12,9 +11,11 @@ from crank._populations.tuning import are_linked
 
 #: Cells are counted this near to each centre and to the midpoint, as a share of the distance.
 REACH = 1 / 6
-#: Pairs of the least density between neighbours, and the least number of stages in a row. Real
-#: trajectories thin out between stages, as related types do. But few types stand four in a row.
-CONTINUA = ((0.75, 3), (0.3, 4))
+#: Pairs of the least density between neighbours, and the least number of stages. Real trajectories
+#: thin out between stages, as related types do. But few types are linked so in fours.
+CONTINUA = ((0.75, 3), (0.4, 4))
+#: A much smaller group may be doublets, or the fringe of the larger one, and is no bridge.
+MIN_SIZE_RATIO = 1 / 3
 
 
 def find_continua(groups: Groups, points: Array, labels: Array, weights: Array) -> Array:
@@ -22,17 +23,16 @@ def find_continua(groups: Groups, points: Array, labels: Array, weights: Array) 
     rows = Communities(len(labels), groups.count, labels).groups()
     volume, density = groups.volume, np.zeros(groups.flows.shape)
     is_linked = are_linked(groups.flows, volume[:, None], volume, groups.tuning.gap_share)
+    sizes = groups.sizes
+    is_linked &= np.minimum.outer(sizes, sizes) >= MIN_SIZE_RATIO * np.maximum.outer(sizes, sizes)
     for first, second in np.argwhere(np.triu(is_linked, k=1)):
         density[first, second] = _density_between(points, weights, rows[first], rows[second])
 
     continuum = np.full(groups.count, -1)
     for least_density, n_stages in CONTINUA:
-        n_steps = shortest_path(
-            sparse.csr_array(density > least_density), directed=False, unweighted=True
-        )
-        is_reached = np.isfinite(n_steps)
-        is_end = (is_reached & (n_steps >= n_stages - 1)).any(axis=1)
-        continuum = np.where(is_reached @ is_end, is_reached.argmax(axis=1), continuum)
+        linked = connected_components(density > least_density, directed=False)[1]
+        first_stage = np.unique(linked, return_index=True)[1][linked]
+        continuum = np.where(np.bincount(linked)[linked] >= n_stages, first_stage, continuum)
     return continuum
 
 
@@ -43,4 +43,4 @@ def _density_between(points: Array, weights: Array, first: Array, second: Array)
     start, end, both = points[first].mean(axis=0), points[second].mean(axis=0), np.r_[first, second]
     place = divide((points[both] - start) @ (end - start), (end - start) @ (end - start))
     at_start, between, at_end = (weights[both] @ (abs(place - at) < REACH) for at in (0, 0.5, 1))
-    return float(divide(between, np.sqrt(at_start * at_end)))
+    return float(divide(between, (at_start + at_end) / 2))

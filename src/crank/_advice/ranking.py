@@ -46,7 +46,8 @@ def informed_scores(
         voting = informed
     scores = score_communities(measured, options, voting, known_good, votes)
     of_graph = {name: scores.metrics[name] for name in options.metrics}
-    scores = scores._replace(metrics=of_graph | informed | supplied)
+    further = {name: own[measured.ranked] for name, own in (informed | supplied).items()}
+    scores = scores._replace(metrics=of_graph | further)
     if (mixing := informed.get("batch_mixing")) is None:
         return scores
 
@@ -55,7 +56,7 @@ def informed_scores(
         groups.coordinates is not None
     ):  # or else there is no looking for twins, and all are in doubt
         factor[find_twin_pairs(groups, population, near) < 0] = 1
-    return scores.scaled(factor, mixing)
+    return scores.scaled(factor[measured.ranked], mixing[measured.ranked])
 
 
 def with_artefacts_last(scores: Scores, is_artefact: Array, purity: Array) -> Scores:

@@ -177,6 +177,8 @@ def _add_rank(command: argparse.ArgumentParser) -> None:
     add("input", type=Path, help="an .h5ad file, a .zarr store, or an edge list")
     add("-o", "--output", type=Path, help="write CSV to this file, instead of printing a table")
     add("--metrics", nargs="+", metavar="NAME", help="what to rank by")
+    add("--min-size", type=int, help="leave out communities with fewer members")
+    add("--max-size", type=int, help="leave out communities with more members")
     add("--known-good", nargs="+", metavar="LABEL", help="clusters known to be real")
     add("--directed", action="store_true", help="use in- and out-degrees")
     add("--unweighted", action="store_true", help="give every edge weight 1")

@@ -38,6 +38,8 @@ def rank(args: Namespace) -> None:
         "alpha": args.alpha,
         "prior": args.prior,
         "n_jobs": args.n_jobs,
+        "min_size": args.min_size,
+        "max_size": args.max_size,
     }
     if "markers" in Options(**options).metrics:
         raise ValueError("The metric 'markers' needs expression. Use `crank.tl.prioritize`.")

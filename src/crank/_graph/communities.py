@@ -45,6 +45,13 @@ class Communities:
         return np.bincount(self.community + 1, minlength=self.count + 1)[1:]
 
     @property
+    def n_unlabelled(self) -> int:
+        """The number of nodes that are in no community."""
+        return self.n_nodes - (
+            int(self.sizes.sum()) if self.node is None else len(np.unique(self.node))
+        )
+
+    @property
     def nodes(self) -> Array:
         """The node of each member."""
         return np.arange(self.n_nodes) if self.node is None else self.node

@@ -10,7 +10,7 @@ from crank._messages import argument, listing, warn_unused
 
 DEFAULT_METRICS = ("likelihood", "density", "boundary", "allegiance", "retention", "cohesion")
 CLASSIC_METRICS = ("size", "conductance", "modularity", "cut_ratio", "flake_odf", "fomd", "tpr")
-ALL_METRICS = (*DEFAULT_METRICS, *CLASSIC_METRICS, "markers")
+ALL_METRICS = (*DEFAULT_METRICS, *CLASSIC_METRICS, "compactness", "markers")
 DEFAULT_EAGERNESS = 0.5
 
 
@@ -30,6 +30,8 @@ class Options:
     max_iter: int = 20
     random_state: int = 0
     n_jobs: int | None = None
+    min_size: int | None = None
+    max_size: int | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.alpha, Real) and 0 <= self.alpha <= 1):
@@ -44,6 +46,10 @@ class Options:
         check_whole("random_state", self.random_state, minimum=0)
         if self.n_bags is not None:
             check_whole("n_bags", self.n_bags, minimum=1)
+        if self.min_size is not None:
+            check_whole("min_size", self.min_size, minimum=1)
+        if self.max_size is not None:
+            check_whole("max_size", self.max_size, minimum=self.min_size or 1)
         if self.n_jobs not in (None, -1):
             check_whole("n_jobs", self.n_jobs, minimum=1)
         methods = ("membership", "edge_probability", "community_edge_probability")

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from crank._compute import Array
+from crank._compute import MOST, TIE, Array
 from crank._graph.blocks import MemoryGraph
 from crank._graph.communities import Communities
 from crank._graph.lazy import LazyGraph
@@ -23,6 +23,7 @@ from crank._rank.metrics.measure import Measurements, count_passes, measure
 
 SEPARATIONS = ("distinct", "borderline", "diffuse")
 LEAK_LIMITS = (0.05, 0.15)
+MAX_TINY_SIZE, N_BEST = 3, 5
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class MeasuredGraph:
     names: pd.Index
     network: Network
     measurements: Measurements
+    #: The numbers of the communities whose sizes let them be ranked.
+    ranked: Array
 
     def grade_columns(self) -> dict[str, object]:
         """Give the columns that put the measurements into words."""
@@ -65,6 +68,7 @@ def measuring(
 ) -> Iterator[MeasuredGraph]:
     """Do as `measure_graph`, and keep a lazy graph's scratch copy for further passes."""
     check_combination(graph, named.communities, options)
+    ranked = _within_sizes(named.communities.sizes, options)
     advance = step("measuring the graph", len(graph.nodes) * count_passes(options.metrics))
     with _with_scratch(graph.graph) as source:
         watched = replace(source, progress=advance)
@@ -78,7 +82,7 @@ def measuring(
             seed=options.random_state,
             n_jobs=options.n_threads,
         )
-        yield MeasuredGraph(named.names, network, measurements)
+        yield MeasuredGraph(named.names, network, measurements, ranked)
 
 
 def warn_about_graph(network: Network, *, named_distances: bool, unit: str) -> None:
@@ -108,6 +112,30 @@ def warn_about_ranking(measured: MeasuredGraph, *, has_embedding: bool = False) 
             "There are no edges between clusters. All are perfectly separated, so their order "
             "means little. Try a higher resolution, or more neighbours."
         )
+
+
+def warn_about_tiny_components(table: pd.DataFrame, options: Options) -> None:
+    """Warn if pairs and triangles that touch nothing else crowd the top of a ranking."""
+    is_tiny = (table["size"] <= MAX_TINY_SIZE) & (table["conductance"] < TIE)
+    n_best = max(N_BEST, int(options.prior * len(table)))
+    n_tiny = int(is_tiny.iloc[:n_best].sum())
+    if options.min_size is None and n_tiny > MOST * n_best and not is_tiny.all():
+        warn(
+            f"{n_tiny} of the best {n_best} communities are tiny components of their own, which no "
+            f"edge can leave. To leave them out, pass {argument('min_size')} {MAX_TINY_SIZE + 1}."
+        )
+
+
+def _within_sizes(sizes: Array, options: Options) -> Array:
+    ranked = np.flatnonzero(
+        (sizes >= (options.min_size or 0)) & (sizes <= (options.max_size or np.inf))
+    )
+    if len(ranked) == 0:
+        raise ValueError(
+            f"No community is within {argument('min_size')} and {argument('max_size')}. Their "
+            f"sizes run from {sizes.min():,} to {sizes.max():,}."
+        )
+    return ranked
 
 
 @contextmanager

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from crank._input.communities import is_matrix, read_communities
@@ -12,7 +13,12 @@ from crank._input.labels import check_unique
 from crank._input.options import Options, read_metrics
 from crank._messages import narrated, warn_unused
 from crank._rank.knowledge import align_model, read_extra_metrics, read_known_good
-from crank._rank.measurement import measure_graph, warn_about_graph, warn_about_ranking
+from crank._rank.measurement import (
+    measure_graph,
+    warn_about_graph,
+    warn_about_ranking,
+    warn_about_tiny_components,
+)
 from crank._rank.model.statistical import CommunityModel
 from crank._rank.ranking import check_metrics, rank_communities, score_communities
 
@@ -24,7 +30,8 @@ class Prioritization:
     Attributes
     ----------
     table
-        One row per community, best first, with the columns of :func:`crank.get.ranking`.
+        One row per community, best first, with the columns of :func:`crank.get.ranking`. The
+        grades of `separation` were set on cells, and call nearly all modules of proteins `diffuse`.
     nodes
         One row per node and community that it is in, indexed by node: `community`,
         `membership` (p_C(u)) and `likelihood`.
@@ -60,6 +67,8 @@ def prioritize(
     metrics: Iterable[str] | None = None,
     extra_metrics: Any = None,
     known_good: Iterable[Any] | None = None,
+    min_size: int | None = None,
+    max_size: int | None = None,
     model: CommunityModel | None = None,
     calibrate: bool = True,
     alpha: float = 0.15,
@@ -115,6 +124,8 @@ def prioritize(
         max_iter=max_iter,
         random_state=random_state,
         n_jobs=n_jobs,
+        min_size=min_size,
+        max_size=max_size,
     )
     source = read_graph(graph, options)
     check_unique(source.nodes.names, "nodes share a name")
@@ -131,6 +142,7 @@ def prioritize(
     warn_about_ranking(measured)
     scores = score_communities(measured, options, supplied, gold)
     ranking = rank_communities(measured, scores, options, gold)
+    warn_about_tiny_components(ranking.table, options)
 
     features, members = measured.measurements.features, named.communities
     per_member = {
@@ -141,7 +153,7 @@ def prioritize(
     index = source.nodes.names.to_flat_index()[members.nodes].rename("node")
     return Prioritization(
         table=ranking.table,
-        nodes=pd.DataFrame(per_member, index=index)[members.community >= 0],
+        nodes=pd.DataFrame(per_member, index=index)[np.isin(members.community, measured.ranked)],
         features=ranking.features,
         weights=ranking.weights,
         converged=ranking.converged,

@@ -9,6 +9,7 @@ import pandas as pd
 from crank._compute import Array
 from crank._graph.flows import nearest_communities
 from crank._input.options import Options
+from crank._messages import argument
 from crank._rank.aggregation.bayes import Bayes, aggregate_bayes, aggregate_fixed
 from crank._rank.aggregation.positions import DECIMALS, mean_position, positions, ranks_by
 from crank._rank.measurement import MeasuredGraph
@@ -35,7 +36,7 @@ class Scores(NamedTuple):
 
 @dataclass(frozen=True)
 class Ranking:
-    """The tables are best first; `rank` and `score` are in the communities' own order."""
+    """The tables are best first; `rank` and `score` are in the ranked communities' own order."""
 
     table: pd.DataFrame
     features: pd.DataFrame
@@ -67,7 +68,9 @@ def score_communities(
     The metrics' weights are learnt, as in the paper, unless they are given as `votes`.
     """
     available = measured.measurements.metrics | supplied
-    metrics = {name: available[name] for name in (*options.metrics, *supplied)}
+    metrics = {name: available[name][measured.ranked] for name in (*options.metrics, *supplied)}
+    if known_good is not None:
+        known_good = _among_ranked(measured, known_good)
     # Cohesion matters only where it is low. Above that, it mostly measures smallness.
     voters = [name for name in metrics if name != "cohesion"] or list(metrics)
     placed = positions(np.array([higher_is_better(name, metrics[name]) for name in voters]))
@@ -83,7 +86,7 @@ def score_communities(
             n_bags=options.n_bags,
             max_iter=options.max_iter,
         )
-    has_edges, by_name = measured.network.has_edges, placed[np.argsort(voters)]
+    has_edges, by_name = measured.network.has_edges[measured.ranked], placed[np.argsort(voters)]
     tie_breakers = [has_edges, mean_position(placed, weights) * has_edges, *by_name]
     scores = Scores(metrics, bayes.score * has_edges, tie_breakers, voters, bayes)
     if "cohesion" not in metrics:
@@ -97,15 +100,20 @@ def rank_communities(
     """Put the communities in the order of their scores, and make the tables."""
     metrics, score, tie_breakers, voters, bayes = scores
     rank = ranks_by(score, tie_breakers)
-    network, names, order = measured.network, measured.names, np.argsort(rank, kind="stable")
-    nearest = nearest_communities(network.flows, rank)
-    columns = {"rank": rank, "score": score, "size": network.communities.sizes} | metrics
-    columns |= {
+    network, names, ranked = measured.network, measured.names, measured.ranked
+    order, rank_of_all = np.argsort(rank, kind="stable"), np.full(len(names), len(names) + 1)
+    rank_of_all[ranked] = rank
+    nearest = nearest_communities(network.flows, rank_of_all)
+    scored = {"rank": rank, "score": score, "size": network.communities.sizes[ranked]} | metrics
+    columns = {
         "conductance": conductance(network),
         "modularity": modularity(network),
         "leak": measured.measurements.leak,
         "nearest": pd.Categorical.from_codes(nearest, names.to_flat_index()),
     }
+    of_all = pd.DataFrame(columns | measured.grade_columns()).iloc[ranked]
+    absolute = {name: own.array for name, own in of_all.items()}
+
     features = measured.measurements.features
     before_and_after = dict(zip(FEATURES, features.original, strict=True)) | {
         f"{name}_rewired": values for name, values in zip(FEATURES, features.rewired, strict=True)
@@ -121,13 +129,16 @@ def rank_communities(
         "symmetrized": network.symmetrized,
         "calibrate": bool(options.calibrate),
     }
+    params |= {
+        name: int(own) for name in ("min_size", "max_size") if (own := getattr(options, name))
+    }
     if options.model is not None:
         params |= {"model": type(options.model).__name__, "random_state": int(options.random_state)}
     if known_good is not None:
         params["known_good"] = list(names[known_good])
     return Ranking(
-        table=pd.DataFrame(columns | measured.grade_columns(), index=names).iloc[order],
-        features=pd.DataFrame(before_and_after, index=names).iloc[order],
+        table=pd.DataFrame(scored, index=names[ranked]).assign(**absolute).iloc[order],
+        features=pd.DataFrame(before_and_after, index=names).iloc[ranked[order]],
         weights=weights_frame(bayes, voters),
         converged=bool(bayes.converged),
         n_iter=bayes.n_iter,
@@ -135,6 +146,12 @@ def rank_communities(
         rank=rank,
         score=score,
     )
+
+
+def _among_ranked(measured: MeasuredGraph, is_good: Array) -> Array:
+    if is_good[measured.ranked].sum() < is_good.sum():
+        raise ValueError(f"{argument('known_good')} names communities that their size leaves out.")
+    return is_good[measured.ranked]
 
 
 def weights_frame(bayes: Bayes, metrics: Any) -> pd.DataFrame:

@@ -42,23 +42,27 @@ def per_cell_fields(
     """Give the fields for `obs`, and count the cells that they attribute to each cluster."""
     communities, features = measured.network.communities, measured.measurements.features
     labels, per_cell = communities.community, [features.membership, features.node_likelihood]
-    n_cells = communities.sizes
+    names, n_cells = measured.names[measured.ranked], communities.sizes[measured.ranked]
+    if len(names) < communities.count:
+        labels = pd.Index(measured.ranked).get_indexer(labels)
     if communities.node is not None:
         # A cell in several communities reports its strongest, and of those the best ranked.
-        order = np.lexsort((ranking.rank[labels], -features.membership, communities.node))
+        order = np.lexsort(
+            (ranking.rank[labels], -features.membership, labels < 0, communities.node)
+        )
         nodes, first = np.unique(communities.node[order], return_index=True)
         member = np.full(communities.n_nodes, -1)
         member[nodes] = order[first]
         labels = np.append(labels, -1)[member]
         per_cell = [np.append(values, np.nan)[member] for values in per_cell]
-        n_cells = np.bincount(labels + 1, minlength=communities.count + 1)[1:]
+        n_cells = np.bincount(labels + 1, minlength=len(names) + 1)[1:]
     # Ranks stay integers unless some are missing; scanpy cannot plot nullable integers.
     rank = ranking.rank if n_cells.sum() == len(labels) else np.append(ranking.rank, np.nan)
     values = [rank[labels], np.append(ranking.score, np.nan)[labels], *per_cell]
     fields: dict[str, Any] = dict(zip(RANKING_FIELDS, values, strict=True))
     if name_community:
-        fields[COMMUNITY_FIELD] = pd.Categorical.from_codes(labels, measured.names.rename(None))
-    return fields, pd.DataFrame({"n_cells": n_cells}, index=measured.names)[n_cells > 0]
+        fields[COMMUNITY_FIELD] = pd.Categorical.from_codes(labels, names.rename(None))
+    return fields, pd.DataFrame({"n_cells": n_cells}, index=names)[n_cells > 0]
 
 
 def open_ranking(adata: Any, key: str) -> StoredRanking:
@@ -99,6 +103,10 @@ def membership_fingerprints(named: NamedCommunities) -> pd.DataFrame:
     return fingerprints(hash_marks(marks.astype(np.float32)), named)
 
 
+def _has_sizes(params: dict[str, Any]) -> bool:
+    return "min_size" in params or "max_size" in params
+
+
 def _current_names(adata: Any, key: str, column: str, entry: dict[str, Any]) -> pd.Series | None:
     """Map stored names to current ones, or give None if that cannot be checked."""
     for needed in (column, f"{key}_rank"):
@@ -109,7 +117,11 @@ def _current_names(adata: Any, key: str, column: str, entry: dict[str, Any]) -> 
     then = entry["cells"].assign(fingerprint=hash_marks(ranks).astype(np.int64))
     marks = obs_column(adata, f"{key}_rank").to_numpy(dtype=float, na_value=np.nan)
     subset = adata.obs.shape[0] < entry["n_obs"]
-    names = follow(then, fingerprints(hash_marks(marks), read_column(adata, column)), subset=subset)
+    named = read_column(adata, column)
+    now = fingerprints(hash_marks(marks), named)
+    if _has_sizes(entry["params"]):  # the clusters that were left out have no ranks
+        now = now[named.communities.sum(~np.isnan(marks)) > 0]
+    names = follow(then, now, subset=subset)
     if names is None:
         raise ValueError(
             f"The clusters in `obs[{column!r}]` changed after they were ranked. {RERUN}"
@@ -135,14 +147,17 @@ def _check_obsm(adata: Any, key: str, entry: dict[str, Any], names: pd.Series) -
         named = read_obsm(adata, params["obsm"], params.get("threshold"))
     except ValueError as error:
         raise changed from error
-    if set(named.names) != set(then.index) or not _fits_the_cells(adata, key, entry, named, names):
+    left_out = named.names.difference(then.index if _has_sizes(params) else named.names)
+    if set(named.names.drop(left_out)) != set(then.index) or not _fits_the_cells(
+        adata, key, entry, named, names
+    ):
         raise changed
-    now, subset = membership_fingerprints(named), adata.obs.shape[0] < entry["n_obs"]
+    now, subset = membership_fingerprints(named).drop(left_out), adata.obs.shape[0] < entry["n_obs"]
     lost = then.loc[now.index].to_numpy() - now["n_cells"].to_numpy()
     stored = entry.get("memberships", now)["fingerprint"].loc[now.index]
     if (lost < 0).any() or (not subset and (lost.any() or (stored != now["fingerprint"]).any())):
         raise changed
-    return named.names[now["n_cells"] > 0] if subset else named.names
+    return now.index[now["n_cells"] > 0] if subset else now.index
 
 
 def _fits_the_cells(

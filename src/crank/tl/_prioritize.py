@@ -12,7 +12,7 @@ from crank._input.labels import warn_about_unlabelled
 from crank._input.options import Options, read_metrics
 from crank._messages import info, listing, narrated, warn_unused
 from crank._rank.knowledge import align_model, read_extra_metrics, read_known_good
-from crank._rank.measurement import measure_graph, warn_about_ranking
+from crank._rank.measurement import measure_graph, warn_about_ranking, warn_about_tiny_components
 from crank._rank.model.statistical import CommunityModel
 from crank._rank.ranking import check_metrics, rank_communities, score_communities
 from crank._read.clusters import cell_nodes, check_adata, read_obsm
@@ -47,6 +47,8 @@ def prioritize(
     known_good: Iterable[Any] | None = None,
     layer: str | None = None,
     use_raw: bool | None = None,
+    min_size: int | None = None,
+    max_size: int | None = None,
     model: CommunityModel | None = None,
     calibrate: bool = True,
     alpha: float = 0.15,
@@ -99,13 +101,17 @@ def prioritize(
         What to rank by. The default is `'likelihood'`, `'density'`, `'boundary'`,
         `'allegiance'`, `'retention'` and `'cohesion'`. There are also `'markers'`, which reads
         expression, and `'conductance'`, `'modularity'`, `'cut_ratio'`, `'flake_odf'`, `'tpr'`,
-        `'fomd'` and `'size'`.
+        `'fomd'` and `'size'`. `'compactness'` is for small modules of proteins or drugs, and is bad
+        on cells.
     extra_metrics
         Your own metrics, higher better: a DataFrame indexed by cluster, or a dict of name to
         values. Values are a Series or dict by cluster, which may leave some out, or a function
         that takes the positions of one cluster's cells and returns a number.
     known_good
         Labels of clusters known to be real. Metrics that favour them gain weight.
+    min_size, max_size
+        Rank only the clusters within these sizes. The others stay in the graph, and are left out
+        before the metrics are combined.
     layer, use_raw
         Where to read expression. For `'markers'` the default is `raw` if there is one, else `X`;
         with `use_rep` it is as in :func:`crank.tl.diagnose`.
@@ -179,6 +185,8 @@ def prioritize(
         max_iter=max_iter,
         random_state=random_state,
         n_jobs=n_jobs,
+        min_size=min_size,
+        max_size=max_size,
     )
     check_adata(adata)
     writes = ranking_columns(key_added, from_obsm=obsm is not None)
@@ -224,9 +232,10 @@ def prioritize(
     else:
         scores = score_communities(measured, options, supplied, gold)
     ranking = rank_communities(measured, scores, options, gold)
+    warn_about_tiny_components(ranking.table, options)
     fields, cells = per_cell_fields(measured, ranking, name_community=obsm is not None)
     del measured  # its per-cell vectors make room for those in `obs`
-    warn_about_unlabelled(adata.obs.shape[0] - cells["n_cells"].sum())
+    warn_about_unlabelled(named.communities.n_unlabelled)
 
     entry |= {
         "params": params | ranking.params,
@@ -241,7 +250,7 @@ def prioritize(
     columns = {f"{key_added}_{field}": values for field, values in fields.items()}
     result = save(adata, key_added, "prioritize", entry, columns, copy=copy)
     info(
-        f"ranked {len(named.names)} clusters; added {key_added!r} to `uns`, and "
+        f"ranked {len(ranking.table)} clusters; added {key_added!r} to `uns`, and "
         f"{listing(columns)} to `obs`"
     )
     return result

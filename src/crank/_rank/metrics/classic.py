@@ -1,4 +1,4 @@
-"""The established community scores of Supplementary Note 7.2."""
+"""The established community scores of Supplementary Note 7.2, and one for small modules."""
 
 from collections.abc import Callable
 
@@ -11,6 +11,8 @@ from crank._graph.network import Network
 from crank._rank.model.auxiliary import fit_auxiliary
 
 ROWS_AT_ONCE = 2**16
+#: Any pair or triangle is fully linked. Counting more members than there are marks those down.
+PRIOR_MEMBERS = 5
 
 
 def size(network: Network) -> Array:
@@ -63,9 +65,15 @@ def tpr(network: Network) -> Array:
     return _share(network, found)
 
 
+def compactness(network: Network) -> Array:
+    """Give the inside share of the weight, times the inside weight per pair of members."""
+    sizes, inside = network.communities.sizes, network.inside_weight
+    return divide(inside, network.volume) * divide(inside, sizes * (sizes + PRIOR_MEMBERS))
+
+
 CLASSIC: dict[str, Callable[[Network], Array]] = {
     metric.__name__: metric
-    for metric in (size, conductance, modularity, cut_ratio, flake_odf, fomd, tpr)
+    for metric in (size, conductance, modularity, cut_ratio, flake_odf, fomd, tpr, compactness)
 }
 #: These keep their usual definitions in the table, and are reversed for aggregation.
 LOWER_IS_BETTER = frozenset({"conductance", "cut_ratio", "flake_odf"})

@@ -176,6 +176,12 @@ def test_paths_and_flags_that_do_not_fit(run):
     assert "cannot be opened" in run(Path("broken.h5ad"))
 
 
+def test_streaming_works_where_distributed_was_not_imported_before(adata, tmp_path):
+    quietly(adata.write_h5ad, tmp_path / "data.h5ad")
+    command = [sys.executable, "-m", "crank", "rank", tmp_path / "data.h5ad", "--stream"]
+    assert "score" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
 @pytest.mark.parametrize("flags", [[], ["--stream"], ["--groupby", "leiden"]])
 @pytest.mark.parametrize("name", ["data.h5ad", "data.zarr"])
 def test_stores_are_ranked_without_reading_x(run, adata, name, flags):

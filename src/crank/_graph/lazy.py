@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -47,7 +48,9 @@ class LazyGraph:
         # As a node of the task graph, the shared vectors survive the loss of a worker.
         steps = dask.delayed(_Steps([*self.steps, (function, *shared)]), traverse=False)
         # The vectors have to travel, so dask's advice against large task graphs is no help.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+        # Before distributed is imported, undoing this setting would delete all its defaults.
+        quiet = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
+        with dask.config.set(quiet if "distributed" in sys.modules else {}):
             chunks = dask.compute(*self._tasks(steps), num_workers=self.n_jobs)
         self.progress(self.array.shape[0])
         return (result for results in chunks for result in results)

@@ -153,7 +153,7 @@ def test_an_empty_weight_is_reported(read, content):
         (lines((i, i + 1) for i in range(2000)) + "1 2 3 4 5\n", "line 2001: expected two"),
         (lines((i, i + 1, 1) for i in range(2000)) + "1 9 nan\n", "line 2001: the weight 'nan'"),
         (matrix_market(WEIGHTED).rsplit(b"\n", 3)[0], "Is the file whole"),
-        ("\n".join(nx.generate_graphml(RING)), "GraphML"),
+        ("\n".join(nx.generate_gexf(RING)), "GEXF"),
         (nx.to_pandas_adjacency(RING).to_csv(), "adjacency matrix"),
     ],
     ids=range(5),

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
-from crank._compute import Array, entry_rows, row_maxima
+from crank._compute import Array, entry_rows, q_values, row_maxima
 from crank._graph.communities import Communities
 
 #: Communities that share a hub all meet each other, so only so many pairs are held at a time.
@@ -33,3 +34,21 @@ def _best_match(
         shared.data = similarity(shared.data, *sizes)
         match[rows], best[rows] = np.ravel(shared.argmax(axis=1)), row_maxima(shared)
     return np.where(best > 0, match, -1), best
+
+
+def best_enrichment(found: Communities, known: Communities) -> tuple[Array, Array, Array]:
+    """Give each community's most enriched known one (-1 for none), their overlap, and its q-value.
+
+    The test is hypergeometric over all nodes, and the q-value is over all pairs.
+    """
+    from scipy.stats import hypergeom
+
+    shared = sparse.coo_array(found.membership().T @ known.membership())
+    overlap = shared.data.astype(int)
+    p = hypergeom.sf(overlap - 1, found.n_nodes, known.sizes[shared.col], found.sizes[shared.row])
+    q = q_values(p, n_tests=found.count * int(np.count_nonzero(known.sizes)))
+    best_first = np.argsort(p, kind="stable")
+    rows, first = np.unique(shared.row[best_first], return_index=True)
+    pair = np.full(found.count, -1)
+    pair[rows] = best_first[first]
+    return np.append(shared.col, -1)[pair], np.append(overlap, 0)[pair], np.append(q, 1)[pair]

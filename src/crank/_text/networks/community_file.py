@@ -2,7 +2,7 @@
 
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from scipy import sparse
 
 from crank._compute import Array
 from crank._messages import listing, notice, warn
+from crank._text.decoding import read_utf8
 from crank._text.fields import Text, read_text
 from crank._text.names import natural_order
 from crank._text.networks.bracketed import without_brackets
@@ -19,6 +20,8 @@ from crank._text.networks.community_layout import (
     split_members,
     start_with_names,
 )
+from crank._text.structured import read_gmt
+from crank._words import count
 
 
 class Mentions(NamedTuple):
@@ -39,17 +42,23 @@ def read_community_file(
     *,
     encoding: str | None,
     form: str | None,
-    keep_unknown: bool,
+    unknown_members: Literal["refuse", "keep", "drop"],
 ) -> tuple[pd.Categorical | dict[str, Array], pd.Index]:
     """Read communities over row numbers, and the nodes with any unknown ones added at the end."""
     text = read_text(path, encoding)
-    if (plain := without_brackets(text, nodes)) is not None:
+    if is_gmt := form is None and _is_gmt(text):
+        layout = CommunityLayout(text.head(), None, True)
+    elif (plain := without_brackets(text, nodes)) is not None:
         text = plain.text
         layout = CommunityLayout(text.head(), None, plain.is_named)
     else:
         layout = find_community_layout(text, nodes, form)
     is_table = layout.columns is not None
-    found = _from_table(text, layout) if is_table else _from_lists(text, layout, nodes, graph)
+    if is_gmt:
+        sets = read_gmt(read_utf8(path, encoding).decode(), path)
+        found = _mentions(sets, [row.line for row in text.rows()][: len(sets)])
+    else:
+        found = _from_table(text, layout) if is_table else _from_lists(text, layout, nodes, graph)
     if (found.community < 0).all():
         raise ValueError(
             f"{path} gives no community a member. Check that it has two columns or more."
@@ -57,18 +66,32 @@ def read_community_file(
 
     rows = nodes.get_indexer(found.members)
     if len(unknown := found.members[rows < 0]):
-        if not keep_unknown:
+        if unknown_members == "refuse" or (unknown_members == "drop" and (rows < 0).all()):
+            advice = f"The network's are called like {listing(nodes, 3)}. Correct them"
+            if (rows >= 0).any():
+                advice += (
+                    ", or pass --drop-unknown to leave them out, or --keep-unknown to count them "
+                    "as nodes without edges"
+                )
+            line = found.line[rows[found.member] < 0].min()
             raise text.error(
-                found.line[rows[found.member] < 0].min(),
-                f"nodes that are not in the edge list: {listing(unknown)}. Correct them, start a "
-                "header with #, or pass --keep-unknown to count them as nodes without edges.",
+                line, f"nodes that are not in the edge list: {listing(unknown)}. {advice}."
             )
-        warn(f"These nodes are not in the edge list: {listing(unknown)}.")
-        rows[rows < 0] = len(nodes) + np.arange(len(unknown))
-        nodes = nodes.append(unknown)
+        if unknown_members == "keep":
+            warn(f"These nodes are not in the edge list: {listing(unknown)}.")
+            rows[rows < 0] = len(nodes) + np.arange(len(unknown))
+            nodes = nodes.append(unknown)
+        else:
+            notice(
+                f"left out {count(len(unknown), 'member')} that the network lacks: "
+                f"{listing(unknown, 5)}"
+            )
 
-    has_label = found.community >= 0
+    has_label = (found.community >= 0) & (rows[found.member] >= 0)
     node, community = rows[found.member[has_label]], found.community[has_label]
+    if unknown_members == "drop":  # and so are the communities that this has emptied
+        kept, community = np.unique(community, return_inverse=True)
+        found = found._replace(names=found.names[kept])
     left_out = nodes[np.bincount(node, minlength=len(nodes)) == 0]
     if len(left_out):
         notice(
@@ -114,9 +137,22 @@ def _from_lists(
         if name in lists:
             raise text.error(line, f"a second community {name!r}. Rename one.")
         lists[name] = list(filter(None, fields[1:] if named else fields))
+    return _mentions(lists, [row.line for row in rows])
+
+
+def _is_gmt(text: Text) -> bool:
+    """Tell a GMT file by its name, or by the addresses that stand for its descriptions."""
+    has_address = [
+        len(fields) > 2 and [own.startswith("http") for own in fields[:3]] == [False, True, False]
+        for _, fields in text.head()
+    ]
+    return ".gmt" in text.path.name.lower() or all(has_address)
+
+
+def _mentions(lists: dict[str, list[str]], first_lines: list[int]) -> Mentions:
     names = pd.Index(lists, dtype=object)[natural_order(list(lists))]
     sizes = [len(members) for members in lists.values()]
     member, members = pd.factorize(np.array(list(chain(*lists.values())), dtype=object))
     community = np.repeat(names.get_indexer(list(lists)), sizes)
-    lines = np.repeat([row.line for row in rows], sizes)
+    lines = np.repeat(first_lines, sizes)
     return Mentions(lines, member, community, pd.Index(members, dtype=object), names)

@@ -26,7 +26,7 @@ INDEX = r"|index|unnamed: 0"
 OTHER_FORMAT = re.compile(r"<\?xml|<graphml|<gexf|graph \[|\*(vertices|network)\b", re.IGNORECASE)
 MATRIX_MARKET = re.compile(r"%+\s*matrixmarket\s+matrix\s+(\w+)\s+(\w+)\s+(\S+)", re.IGNORECASE)
 KONECT = re.compile(r"%\s*(sym|asym|bip)\s+(\w+)\s*", re.IGNORECASE)
-SETTLE = "Name the columns of source, target and any weight, as in --columns 1,2,3."
+SETTLE = "Name the columns of source and target, as in --columns 1,2, and then that of any weight."
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def find_edge_layout(text: Text, *, header: bool | None, columns: list[str] | No
     if OTHER_FORMAT.match(" ".join(rows[0].fields)):
         raise text.error(
             rows[0].line,
-            "this is GraphML, GEXF, GML or Pajek. Export an edge list, or read the file with "
+            "this is no edge list, but GEXF, Pajek or the like. Export GraphML, or read it with "
             "networkx and call `crank.prioritize`.",
         )
     if found := MATRIX_MARKET.match(banner):
@@ -64,6 +64,8 @@ def find_edge_layout(text: Text, *, header: bool | None, columns: list[str] | No
     names: list[str] = []
     if found := KONECT.fullmatch(banner):
         layout = _konect(rows, *map(str.lower, found.groups()))
+    elif header is not False and (names := _header_behind_a_hash(text, rows)):
+        layout = EdgeLayout(rows)
     else:
         names, rows = _split_header(text, rows, header, chosen=columns is not None)
         if not rows:
@@ -102,6 +104,17 @@ def _konect(rows: list[TextRow], form: str, weights: str) -> EdgeLayout:
         bipartite=form == "bip",
         repeats_add_up=weights == "positive" or weights.startswith("multi"),
     )
+
+
+def _header_behind_a_hash(text: Text, rows: list[TextRow]) -> list[str]:
+    """Find a header that is written as the last comment, as STRING's is."""
+    comment = "".join(text.preamble[-1:]).lstrip("# ")
+    names = comment.split(None if text.delimiter == " " else text.delimiter)
+    pairs = (FIRST_OF_PAIR, SECOND_OF_PAIR), (SOURCE, TARGET)
+    has_ends = any(
+        None not in (find_column(names, one), find_column(names, other)) for one, other in pairs
+    )
+    return names if has_ends and len(names) > 3 and len(names) >= len(rows[0].fields) else []
 
 
 def _split_header(
@@ -206,7 +219,12 @@ def _unnamed_weight(
         return likely[0]
     if len(possible) > 1:
         among = listing(names[c] for c in possible)
-        raise text.error(rows[0].line - 1, f"any of {among} could be the weight. {SETTLE}")
+        ends = [c for c in range(len(names)) if c not in others and names[c]][:2]
+        example = ",".join(str(c + 1) for c in [*ends, possible[-1]])
+        raise text.error(
+            rows[0].line - 1,
+            f"any of {among} could be the weight. Choose one, as in --columns {example}.",
+        )
     if possible:
         warn(
             f"{text.path}: {names[possible[0]]!r} is read as a weight, larger meaning closer. "

@@ -7,9 +7,10 @@ import pandas as pd
 from scipy import sparse
 
 from crank._compute import Array
-from crank._messages import warn
+from crank._messages import warn, warn_unused
 from crank._text.fields import Text, read_text
 from crank._text.networks.edge_layout import SETTLE, EdgeLayout, find_edge_layout
+from crank._text.networks.other_formats import find_format, read_other_format
 
 DECIMAL_COMMA = r"\d*,\d+(?:[eE][+-]?\d+)?"
 MAYBE_THOUSANDS = r"[1-9]\d{0,2},\d{3}"
@@ -27,10 +28,15 @@ def read_edge_list(
 ) -> tuple[sparse.csr_array, pd.Index]:
     """Read the adjacency matrix, with its nodes in natural order whatever that of the lines."""
     text = read_text(path, encoding)
+    if columns is None and (form := find_format(text)) is not None:
+        warn_unused(f"for {form}", header=header is not None)
+        return read_other_format(
+            text, form, directed=directed, weighted=weighted, encoding=encoding
+        )
     layout = find_edge_layout(text, header=header, columns=columns)
     table, (nodes,) = text.table(layout.rows, [layout.source, layout.target], weight=layout.weight)
     ends, nodes = _ends(text, layout, table, nodes)
-    weights = _weights(text, table.get(layout.weight), len(table), weighted=weighted)
+    weights = _weights(text, layout, table.get(layout.weight), len(table), weighted=weighted)
     lines, both_ways = table.index.to_numpy(), np.full(len(table), bool(layout.symmetric))
     if directed and layout.kind in table:
         both_ways = (table[layout.kind].str.strip().str.lower() == "undirected").to_numpy()
@@ -89,7 +95,9 @@ def _matrix_rows(
     return rows[ends] - 1, pd.Index(list(map(str, range(1, n_nodes + 1))), dtype=object)
 
 
-def _weights(text: Text, column: pd.Series | None, n_edges: int, *, weighted: bool) -> Array:
+def _weights(
+    text: Text, layout: EdgeLayout, column: pd.Series | None, n_edges: int, *, weighted: bool
+) -> Array:
     if column is None:
         return np.ones(n_edges)
     numbers = column
@@ -114,7 +122,8 @@ def _weights(text: Text, column: pd.Series | None, n_edges: int, *, weighted: bo
         raise text.error(
             column.index[bad.argmax()],
             f"the weight '{shown}' is not a finite "
-            f"number of at least 0. Correct it, or quote node names that hold spaces. {SETTLE}",
+            "number of at least 0. Correct it, or quote node names that hold spaces. To leave "
+            f"that column out, pass --columns {layout.source + 1},{layout.target + 1}.",
         )
     return weights
 

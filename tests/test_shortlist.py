@@ -11,8 +11,9 @@ from test_samples import pressed
 
 import crank
 from crank._cli import main
+from crank._compute import q_values
 from crank._shortlist.design import Comparison
-from crank._shortlist.regression import Arm, q_values, regress
+from crank._shortlist.regression import Arm, regress
 from crank._shortlist.shares import compare_shares
 
 RESPONSE = 2.0 * (np.arange(N_GENES) >= N_GENES - 5)

@@ -19,6 +19,8 @@ TIE = 1e-11
 TINY = 1e-12
 #: Any larger share is most.
 MOST = 0.5
+#: Nothing is claimed at a higher false discovery rate.
+MAX_Q = 0.05
 
 
 def thread_map(function: Callable[[T], R], items: Sequence[T], n_jobs: int) -> Iterator[R]:
@@ -58,3 +60,16 @@ def summed_copy(matrix: Any) -> sparse.csr_array:
     copy = sparse.csr_array(parts, shape=matrix.shape)
     copy.sum_duplicates()
     return copy
+
+
+def q_values(p: Array, n_tests: int | None = None) -> Array:
+    """Give the false discovery rates of Benjamini and Hochberg.
+
+    Missing p-values were not tried. Any of `n_tests` beyond those given had a p-value of 1.
+    """
+    tried = np.flatnonzero(~np.isnan(p))
+    order = tried[np.argsort(p[tried])]
+    adjusted = p[order] * (n_tests or len(order)) / np.arange(1, len(order) + 1)
+    q = np.full(len(p), np.nan)
+    q[order] = np.minimum(np.minimum.accumulate(adjusted[::-1])[::-1], 1)
+    return q

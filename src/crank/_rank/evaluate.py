@@ -1,16 +1,29 @@
 """Test a ranking against known communities."""
 
+import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from crank._graph.matching import best_jaccard
+from crank._compute import MAX_Q, Array
+from crank._graph.communities import Communities
+from crank._graph.matching import best_enrichment, best_jaccard
 from crank._input.communities import Written, is_matrix, read_communities
-from crank._input.labels import NamedCommunities, find_labels
+from crank._input.graphs import read_graph
+from crank._input.labels import NamedCommunities, find_labels, text_index
 from crank._input.nodes import Nodes, is_default, plain_index
-from crank._messages import listing, warn, warn_unused
+from crank._input.options import Options
+from crank._messages import info, listing, warn, warn_unused
+from crank._populations.cells import indicator
+from crank._text.spreadsheet import read_spreadsheet
+from crank._text.structured import read_gmt
+
+#: As in Supplementary Note 11.4.
+BEST_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,18 +34,28 @@ class Evaluation:
     ----------
     table
         In the ranking's order: `rank`, the best-matching known community as `match`,
-        and their `jaccard` index.
+        and their `jaccard` index; and the known community that it is most `enriched_in`, with their
+        `overlap` and its hypergeometric `q_value` over all pairs.
     spearman
         The rank correlation of the ranking with `jaccard`: 1 is perfect and 0 is chance.
         It is NaN if either is constant.
+    enriched_best, enriched_all
+        The share of the best 5%, and of all communities, that is enriched at a q-value of 0.05.
     """
 
     table: pd.DataFrame
     spearman: float
+    enriched_best: float = np.nan
+    enriched_all: float = np.nan
 
 
 def evaluate(
-    ranking: pd.DataFrame, communities: Any, truth: Any, *, threshold: float | None = None
+    ranking: pd.DataFrame,
+    communities: Any,
+    truth: Any,
+    *,
+    graph: Any = None,
+    threshold: float | None = None,
 ) -> Evaluation:
     """Measure how well a ranking puts first the communities that match known ones.
 
@@ -45,13 +68,17 @@ def evaluate(
     truth
         The known communities over the same nodes, in any of those forms. Nodes are matched
         as in :func:`crank.prioritize`; those of plain vectors and matrices are numbered from 0.
+        It may also be the path of a GMT file, whose members need not all be in the network.
+    graph
+        The network, whose nodes are the background of the enrichment. Known members that it lacks
+        are then left out. The default is the nodes that `communities` names.
     threshold
         For matrices of probabilities, as in :func:`crank.tl.prioritize`.
 
     Returns
     -------
     Evaluation
-        Each community's best match, and the Spearman correlation.
+        Each community's best match and enrichment, and how well the ranking follows them.
 
     Examples
     --------
@@ -68,10 +95,72 @@ def evaluate(
         )
     if not (is_matrix(communities) or is_matrix(truth)):
         warn_unused("without a matrix of memberships", threshold=threshold is not None)
-    found, known = (read_communities(source, None, threshold) for source in (communities, truth))
-    nodes = _shared_nodes(found, known)
-    table, spearman = agreement_table(ranking, found.on(nodes), known.on(nodes, "`truth`"))
-    return Evaluation(table=table, spearman=spearman)
+    nodes = None if graph is None else read_graph(graph, Options()).nodes
+    found = read_communities(communities, nodes, threshold)
+    network = found.nodes if nodes is None else nodes
+    if is_file := isinstance(truth, str | os.PathLike):
+        path = Path(truth).expanduser()
+        truth = read_gmt(read_spreadsheet(path), path)
+    known = read_communities(truth, None, threshold)
+    if nodes is None and not is_file:
+        nodes = _shared_nodes(found, known)
+        ranked, sets = found.on(nodes), known.on(nodes, "`truth`")
+        is_in_network = np.full(len(nodes), True)
+        if len(nodes) > len(network):
+            is_in_network = np.isin(
+                np.arange(len(nodes)), nodes.locate(network.names, "`communities`")
+            )
+    else:
+        ranked, sets = found.on(network), _within(known, network)
+        is_in_network = np.full(len(network), True)
+
+    table, spearman = agreement_table(ranking, ranked, sets)
+    table = table.assign(**_enrichment(table.index, ranked, sets, is_in_network))
+    is_enriched = table["q_value"] < MAX_Q
+    is_best = table["rank"].rank(method="min") <= np.ceil(BEST_SHARE * len(table))
+    return Evaluation(
+        table=table,
+        spearman=spearman,
+        enriched_best=float(is_enriched[is_best].mean()),
+        enriched_all=float(is_enriched.mean()),
+    )
+
+
+def _within(known: Written, network: Nodes) -> NamedCommunities:
+    """Give known communities over a network's nodes, without the members that it lacks."""
+    if known.nodes.nameless or network.find(known.nodes.names) is not None:
+        return known.on(network, "`truth`")
+    rows = text_index(network.names).get_indexer(text_index(known.nodes.names))
+    if (rows < 0).all():
+        raise ValueError(
+            f"The network has none of the known members, such as {listing(known.nodes.names, 3)}. "
+            f"Its nodes are called like {listing(network.names, 3)}. Give both the same kind of "
+            "name."
+        )
+    info(f"{(rows < 0).sum():,} of the {len(rows):,} known members are not in the network")
+    members = indicator(rows, len(network)) @ known.named.communities.membership()
+    return NamedCommunities(_as_communities(members), known.named.names)
+
+
+def _enrichment(
+    labels: pd.Index, found: NamedCommunities, known: NamedCommunities, is_in_network: Array
+) -> dict[str, Any]:
+    rows = find_labels(labels, found.names, "The ranking")
+    ranked = _as_communities(found.communities.membership()[is_in_network][:, rows])
+    best, overlap, q = best_enrichment(
+        ranked, _as_communities(known.communities.membership()[is_in_network])
+    )
+    return {
+        "enriched_in": pd.Categorical.from_codes(best, known.names.to_flat_index()),
+        "overlap": overlap,
+        "q_value": q,
+    }
+
+
+def _as_communities(members: Any) -> Communities:
+    members = sparse.csc_array(members > 0, dtype=float)
+    members.sort_indices()
+    return Communities.from_matrix(members)
 
 
 def _shared_nodes(*both: Written) -> Nodes:

@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._compute import MOST, Array, divide, thread_map
+from crank._compute import MAX_Q, MOST, Array, divide, q_values, thread_map
 from crank._input.options import Options
 from crank._names.naming import NO_NAME
 from crank._shortlist.candidates import Candidates
 from crank._shortlist.design import Comparison, Design
 from crank._shortlist.genes import SampledGenes
-from crank._shortlist.regression import q_values
-from crank._shortlist.responses import MAX_Q, N_RESPONDING_GENES, change_in, find_response
+from crank._shortlist.responses import N_RESPONDING_GENES, change_in, find_response
 from crank._shortlist.shares import SHARE_OF_CELLS, compare_shares
 
 #: Changes that are proven come first, then the losses that another group's gain has told already,

@@ -83,13 +83,3 @@ def _spread(arms: list[Arm], guess: float) -> Array:
         excess += squares.sum(axis=0) - (free * np.where(weights > 0, arm.noise, 0)).sum(axis=0)
         scale += free.sum(axis=0)
     return np.maximum(divide(excess, scale), 0)
-
-
-def q_values(p: Array) -> Array:
-    """Give the false discovery rates of Benjamini and Hochberg. Missing p-values were not tried."""
-    tried = np.flatnonzero(~np.isnan(p))
-    order = tried[np.argsort(p[tried])]
-    adjusted = p[order] * len(order) / np.arange(1, len(order) + 1)
-    q = np.full(len(p), np.nan)
-    q[order] = np.minimum(np.minimum.accumulate(adjusted[::-1])[::-1], 1)
-    return q

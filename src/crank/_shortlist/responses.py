@@ -4,19 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crank._compute import TINY, Array, divide
+from crank._compute import MAX_Q, TINY, Array, divide, q_values
 from crank._populations.cells import MIN_CELLS
 from crank._populations.groups import cell_shares
 from crank._populations.samples import MIN_SHARE_TO_SUM, SampleSums
 from crank._shortlist.design import Comparison
-from crank._shortlist.regression import Arm, Effects, q_values, regress
+from crank._shortlist.regression import Arm, Effects, regress
 
 #: Sex and genotype part any few donors by a gene or two. So a response needs this many.
 N_RESPONDING_GENES = 3
 N_GENES_SHOWN = 5
 #: A gene is tested if each side can expect it in this many cells.
 MIN_EXPECTED_CELLS = 5
-MAX_Q = 0.05
 
 
 class Response(NamedTuple):

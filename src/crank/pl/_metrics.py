@@ -8,9 +8,10 @@ from crank._advice.ranking import MIN_BATCH_MIXING
 from crank._rank.aggregation.positions import positions
 from crank._rank.metrics.classic import higher_is_better
 from crank._rank.metrics.cohesion import MERGER_BELOW
-from crank._store.diagnosis import open_any_ranking
+from crank._rank.prioritize import Prioritization
 from crank.pl import _canvas as canvas
-from crank.pl._colors import ALERT, cluster_colors
+from crank.pl._colors import ALERT
+from crank.pl._ranked import open_ranked
 
 #: The metrics that cast no vote lower the score below these values.
 LIMITS = {"cohesion": MERGER_BELOW, "batch_mixing": MIN_BATCH_MIXING}
@@ -19,7 +20,7 @@ PALE_BLUES = ListedColormap(colormaps["Blues"](np.linspace(0, 0.65, 128)))
 
 
 def metrics(
-    adata: AnnData,
+    adata: AnnData | Prioritization,
     *,
     key: str = "crank",
     n_clusters: int | None = None,
@@ -51,7 +52,7 @@ def metrics(
     >>> crank.tl.prioritize(adata, "louvain")
     >>> ax = crank.pl.metrics(adata, show=False)
     """
-    stored = open_any_ranking(adata, key)
+    stored, colors = open_ranked(adata, key)
     table, names = stored.table, list(map(str, stored.params["metrics"]))
     values = table[names].to_numpy(dtype=float)
     # Values that print alike are shaded alike.
@@ -74,8 +75,7 @@ def metrics(
         style: canvas.Style = {"color": ALERT, "weight": "bold"} if low else {"color": "black"}
         style |= {"ha": "center", "va": "center_baseline", "fontsize": size - 1}
         ax.text(column, row, canvas.short_number(value), **style)
-    colors = cluster_colors(adata, stored.column, stored.table.index)[labels].tolist()
-    ax.barh(range(len(table)), 0.25, left=-0.85, height=0.8, color=colors)
+    ax.barh(range(len(table)), 0.25, left=-0.85, height=0.8, color=list(colors[labels]))
     ax.set_xlim(-0.9, len(names) - 0.5)
     ax.xaxis.tick_top()
     slanted: canvas.Style = {"rotation": 35, "ha": "left", "rotation_mode": "anchor"}

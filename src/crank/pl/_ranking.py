@@ -3,13 +3,14 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
-from crank._store.diagnosis import open_any_ranking
+from crank._rank.prioritize import Prioritization
 from crank.pl import _canvas as canvas
-from crank.pl._colors import ALERT, GRADES, INK, cluster_colors
+from crank.pl._colors import ALERT, GRADES, INK
+from crank.pl._ranked import open_ranked
 
 
 def ranking(
-    adata: AnnData,
+    adata: AnnData | Prioritization,
     *,
     key: str = "crank",
     n_clusters: int | None = None,
@@ -23,7 +24,7 @@ def ranking(
     ----------
     adata
         An object that :func:`crank.tl.prioritize` has ranked, or else one that
-        :func:`crank.tl.diagnose` has.
+        :func:`crank.tl.diagnose` has. Or the result of :func:`crank.prioritize`.
     key
         The `key_added` of that call.
     n_clusters
@@ -48,19 +49,18 @@ def ranking(
     >>> crank.tl.prioritize(adata, "louvain")
     >>> ax = crank.pl.ranking(adata, show=False)
     """
-    stored = open_any_ranking(adata, key)
+    stored, colors = open_ranked(adata, key)
     table, n_above = canvas.ends(stored.table, n_clusters, n_worst)
     labels, rows = list(table.index), np.arange(len(table))
-    colors = cluster_colors(adata, stored.column, stored.table.index)[labels].tolist()
-    if set(colors) == {"grey"}:  # scanpy gives up on colours beyond about a hundred clusters
-        colors = [GRADES[grade][0] for grade in table["separation"]]
     nearest = table["nearest"].astype(object).fillna("").tolist()
     nearest_width = canvas.text_width([*nearest, "nearest"]) + 0.2
 
     width = 5.2 + canvas.text_width(labels) + nearest_width
     ax = canvas.axes(ax, width, max(canvas.rows_height(len(table)), 1.9))
     size = canvas.label_rows(ax, labels)
-    ax.barh(rows, table["score"], height=0.72, color=colors, edgecolor=INK, linewidth=0.3)
+    ax.barh(
+        rows, table["score"], height=0.72, color=list(colors[labels]), edgecolor=INK, linewidth=0.3
+    )
     ax.set_xlim(0, 1)
     ax.set_xlabel("score, relative to the other clusters", fontsize=canvas.FONT_SIZE)
     canvas.rows_label(ax, stored.column, len(table), len(stored.table))
@@ -68,7 +68,8 @@ def ranking(
 
     counts = [f"{n:,}" for n in table["size"]]
     offset = size * (1 + 0.65 * max(5, *map(len, counts)))
-    canvas.side_column(ax, "cells", counts, offset=offset, size=size, ha="right")
+    unit = "nodes" if isinstance(adata, Prioritization) else "cells"
+    canvas.side_column(ax, unit, counts, offset=offset, size=size, ha="right")
     shift = ScaledTranslation((offset + 1.6 * size) / 72, 0, ax.figure.dpi_scale_trans)
     for grade, (color, marker) in GRADES.items():
         graded = rows[table["separation"] == grade]

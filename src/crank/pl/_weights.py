@@ -2,14 +2,19 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._store.diagnosis import open_any_ranking
+from crank._rank.prioritize import Prioritization
 from crank.pl import _canvas as canvas
+from crank.pl._ranked import open_ranked
 
 SHADES = ("#0072B2", "#7FB8D8", "#CFE3EF")
 
 
 def weights(
-    adata: AnnData, *, key: str = "crank", ax: Axes | None = None, show: bool | None = None
+    adata: AnnData | Prioritization,
+    *,
+    key: str = "crank",
+    ax: Axes | None = None,
+    show: bool | None = None,
 ) -> Axes | None:
     """Plot how much say each metric has in the score.
 
@@ -35,7 +40,7 @@ def weights(
     >>> crank.tl.prioritize(adata, "louvain")
     >>> ax = crank.pl.weights(adata, show=False)
     """
-    stored = open_any_ranking(adata, key)
+    stored, _ = open_ranked(adata, key)
     say, names = np.log(stored.weights.to_numpy()), list(map(str, stored.weights.columns))
     # Where no metric stands out, the score is their plain mean.
     say = say / say[0].sum() if say[0].sum() > 1e-9 else np.full(say.shape, 1 / len(names))

@@ -174,9 +174,10 @@ def _add_annotate(command: argparse.ArgumentParser) -> None:
 
 def _add_rank(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("input", type=Path, help="an .h5ad file, a .zarr store, or an edge list")
+    add("input", type=Path, help="an .h5ad file, a .zarr store, an edge list, SIF, GraphML or GML")
     add("-o", "--output", type=Path, help="write CSV to this file, instead of printing a table")
     add("--metrics", nargs="+", metavar="NAME", help="what to rank by")
+    add("--plot", type=Path, metavar="IMAGE", help="also draw the best 30, as PNG, PDF or SVG")
     add("--min-size", type=int, help="leave out communities with fewer members")
     add("--max-size", type=int, help="leave out communities with more members")
     add("--known-good", nargs="+", metavar="LABEL", help="clusters known to be real")
@@ -189,11 +190,23 @@ def _add_rank(command: argparse.ArgumentParser) -> None:
     _add_store_flags(command.add_argument_group("for .h5ad and .zarr").add_argument)
 
     add = command.add_argument_group("for edge lists").add_argument
-    add("--communities", type=Path, help="a community a line, or a node,label table (run Leiden)")
+    add(
+        "--communities",
+        type=Path,
+        help="a community a line, GMT, or a node,label table (run Leiden)",
+    )
     forms = ["named", "unnamed", "node-label", "label-node"]
     add("--communities-format", choices=forms, help="the form of that file (detect)")
     add("--columns", metavar="A,B[,W]", help="the columns of source, target and weight (detect)")
     add("--resolution", type=float, help="Leiden's resolution (1)")
     add("--keep-unknown", action="store_true", default=None, help="allow members without edges")
+    add("--drop-unknown", action="store_true", default=None, help="leave out members without edges")
+    add(
+        "--known",
+        type=Path,
+        metavar="GMT",
+        help="known sets, to test each community for enrichment",
+    )
+    add("--nodes", type=Path, metavar="CSV", help="also write each node's community and rank")
     add("--encoding", help="the code page of files that are not Unicode, such as cp1252")
     add("--header", action=EITHER, help="whether the edge list has a header line (detect)")

@@ -1,6 +1,7 @@
 """Print a table, or write it as CSV."""
 
 import io
+import shutil
 import sys
 import textwrap
 from pathlib import Path
@@ -8,15 +9,36 @@ from pathlib import Path
 import pandas as pd
 
 from crank._files import for_spreadsheets, write_whole
+from crank._messages import notice
+from crank._words import count
 
-LINE_LENGTH = 100
+LINE_LENGTH, MAX_TEXT_LENGTH = 100, 32
+ALWAYS_PRINTED = ("rank", "score", "size", "enriched_in", "q_value", "members", "genes", "purity")
 
 
 def print_table(table: pd.DataFrame) -> None:
-    """Print every row and column."""
+    """Print every row. Long texts are cut, and a terminal gets only the columns that fit."""
     _allow_any_letter()
-    with pd.option_context("display.max_colwidth", None):
-        print(table.reset_index().to_string(index=False, float_format="%.3f", na_rep="-"))
+    table = table.reset_index()
+    for name in table.filter(["members", "match", "enriched_in"]):
+        table[name] = table[name].astype(object).map(_shortened, na_action="ignore")
+
+    def as_text(columns: list[str]) -> str:
+        style = {"q_value": "{:.1g}".format}
+        return table[columns].to_string(
+            index=False, float_format="%.3f", na_rep="-", formatters=style
+        )
+
+    columns, width = list(table.columns), shutil.get_terminal_size((sys.maxsize, 0)).columns
+    dispensable = [name for name in columns[1:] if name not in ALWAYS_PRINTED]
+    while dispensable and len(as_text(columns).partition("\n")[0]) > width:
+        columns.remove(dispensable.pop())
+    print(as_text(columns))
+    if len(columns) < table.shape[1]:
+        notice(
+            f"{count(table.shape[1] - len(columns), 'column')} did not fit. Pass -o to write them "
+            "all."
+        )
 
 
 def print_shortlist(table: pd.DataFrame) -> None:
@@ -40,6 +62,11 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     text = for_spreadsheets(table).to_csv(index=False, lineterminator="\n")
     # Excel needs a byte-order mark to read UTF-8.
     write_whole(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+
+def _shortened(text: object) -> str:
+    whole = str(text)
+    return whole if len(whole) <= MAX_TEXT_LENGTH else whole[: MAX_TEXT_LENGTH - 3] + "..."
 
 
 def _allow_any_letter() -> None:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import crank
 from crank._cli.arguments import check_paths, is_store, warn_unless_csv
 from crank._input.options import Options, read_metrics
-from crank._messages import argument, warn_unused
+from crank._messages import argument, notice, warn_unused
 
 if TYPE_CHECKING:
     import pandas as pd
 
+IMAGE_SUFFIXES, N_PLOTTED, MAX_NAME_LENGTH = (".png", ".pdf", ".svg"), 30, 40
 STORE_FLAGS = (
     "groupby",
     "use_rep",
@@ -24,7 +27,7 @@ STORE_FLAGS = (
     "stream",
 )
 EDGE_LIST_FLAGS = (
-    *("communities", "communities_format", "keep_unknown"),
+    *("communities", "communities_format", "keep_unknown", "drop_unknown", "known", "nodes"),
     *("resolution", "encoding", "header", "columns"),
 )
 
@@ -43,7 +46,16 @@ def rank(args: Namespace) -> None:
     }
     if "markers" in Options(**options).metrics:
         raise ValueError("The metric 'markers' needs expression. Use `crank.tl.prioritize`.")
-    check_paths([path for path in (args.input, args.communities) if path is not None], args.output)
+    inputs = [path for path in (args.input, args.communities, args.known) if path is not None]
+    outputs = [path for path in (args.output, args.nodes, args.plot) if path is not None]
+    for output in outputs or [None]:
+        check_paths(inputs, output)
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise ValueError("Two of the outputs have the same name. Give each its own.")
+    if args.plot is not None and args.plot.suffix.lower() not in IMAGE_SUFFIXES:
+        raise ValueError(f"{args.plot} has to end in .png, .pdf or .svg.")
+    if args.keep_unknown and args.drop_unknown:
+        raise ValueError("Pass either --keep-unknown or --drop-unknown, not both.")
     stored = is_store(args.input)
     for flag in EDGE_LIST_FLAGS if stored else STORE_FLAGS:
         if getattr(args, flag) is not None:
@@ -73,11 +85,13 @@ def _rank_store(args: Namespace, options: dict[str, Any]) -> pd.DataFrame:
     with open_store(args.input, stream=args.stream, columns=columns) as adata:
         # A key that the store cannot already be using.
         crank.tl.prioritize(adata, key_added=" ranking", **options)
+        _plot(adata, args.plot, key=" ranking")
         return crank.get.ranking(adata, " ranking")
 
 
 def _rank_edge_list(args: Namespace, options: dict[str, Any]) -> pd.DataFrame:
     from crank._cli.leiden import leiden
+    from crank._cli.output import write_csv
     from crank._text.networks.community_file import read_community_file
     from crank._text.networks.edge_list import read_edge_list
 
@@ -96,15 +110,70 @@ def _rank_edge_list(args: Namespace, options: dict[str, Any]) -> pd.DataFrame:
             matrix,
             encoding=args.encoding,
             form=args.communities_format,
-            keep_unknown=bool(args.keep_unknown),
+            unknown_members="keep"
+            if args.keep_unknown
+            else "drop"
+            if args.drop_unknown
+            else "refuse",
         )
         matrix.resize(len(nodes), len(nodes))
-        return crank.prioritize(matrix, communities, **options).table.rename_axis("community")
+    else:
+        flags = ("keep_unknown", "drop_unknown", "communities_format")
+        warn_unused("without --communities", **{flag: bool(getattr(args, flag)) for flag in flags})
+        resolution = 1.0 if args.resolution is None else args.resolution
+        communities = leiden(matrix.sign() if args.unweighted else matrix, resolution)
 
-    given = {flag: bool(getattr(args, flag)) for flag in ("keep_unknown", "communities_format")}
-    warn_unused("without --communities", **given)
-    resolution = 1.0 if args.resolution is None else args.resolution
-    labels = leiden(matrix.sign() if args.unweighted else matrix, resolution)
-    table = crank.prioritize(matrix, labels, **options).table.rename_axis("community")
-    separator = "; " if any(" " in node for node in nodes) else " "
-    return table.assign(members=nodes.to_series().groupby(labels).agg(separator.join))
+    result = crank.prioritize(matrix, communities, **options)
+    table = result.table.rename_axis("community")
+    members = result.nodes.set_axis(nodes[result.nodes.index].rename("node"))
+    if args.known is not None:
+        table = table.join(_enrichment(result, members, nodes, args.known))
+    if args.communities is None:
+        separator = "; " if any(" " in node for node in nodes) else " "
+        table["members"] = nodes.to_series().groupby(communities).agg(separator.join)
+    if args.nodes is not None:
+        of_community = table.filter(["rank", "score", "enriched_in", "q_value"])
+        write_csv(
+            members.astype({"community": object}).join(of_community, on="community"), args.nodes
+        )
+    _plot(replace(result, table=_named_after_sets(table)), args.plot)
+    return table
+
+
+def _enrichment(result: Any, members: pd.DataFrame, nodes: pd.Index, known: Path) -> pd.DataFrame:
+    """Give the columns of `crank.evaluate`, and say how many communities are enriched."""
+    import networkx as nx
+
+    lists = {label: list(own.index) for label, own in members.groupby("community", observed=True)}
+    ranked = result.table[result.table["size"] > 0]
+    found = crank.evaluate(ranked, lists, known, graph=nx.empty_graph(nodes))
+    notice(
+        f"{found.enriched_best:.0%} of the best 5% are enriched, and {found.enriched_all:.0%} of "
+        "all"
+    )
+    return found.table.drop(columns="rank")
+
+
+def _named_after_sets(table: pd.DataFrame) -> pd.DataFrame:
+    """Add to each label the known set that it is enriched in."""
+    from crank._compute import MAX_Q
+
+    if "enriched_in" not in table:
+        return table
+    named = zip(table.index, table["enriched_in"], table["q_value"] < MAX_Q, strict=True)
+    return table.set_axis(
+        [
+            f"{own}: {name[:MAX_NAME_LENGTH]}" if is_sure else str(own)
+            for own, name, is_sure in named
+        ]
+    )
+
+
+def _plot(ranked: Any, path: Path | None, **options: Any) -> None:
+    if path is None:
+        return
+    from crank._files import replacing
+
+    ax = crank.pl.ranking(ranked, n_clusters=N_PLOTTED, show=False, **options)
+    with replacing(path) as draft:
+        ax.figure.savefig(draft, format=path.suffix.lower()[1:], dpi=200)  # type: ignore[union-attr]

@@ -63,10 +63,25 @@ def write_cover(path):
     np.savez(path, n_nodes=len(labels), **in_network_0)
 
 
+def write_modules(path):
+    graph, labels = crank.datasets.planted(60, size=5, p_out=0.005)
+    edges, rng = np.transpose(sparse.triu(graph).nonzero()), np.random.default_rng(0)
+    drugs = {
+        "fingerprints": rng.integers(256, size=(len(labels), 8), dtype=np.uint8),
+        "ddi": edges[::2],
+    }
+    truth = np.c_[labels, np.arange(len(labels))][rng.random(len(labels)) < 0.8]
+    np.savez(
+        path, nodes=np.arange(len(labels)), edges=edges, truth=truth, labels_planted=labels, **drugs
+    )
+
+
 def main(folder):
     for seed, name in enumerate([*SETS, "networks/first2001"]):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         cells(seed).write_h5ad(folder / f"{name}.h5ad")
+    (folder / "modules").mkdir(exist_ok=True)
+    write_modules(folder / "modules" / "human_huri.npz")
     (folder / "overlapping").mkdir(exist_ok=True)
     for name in ("planted", "facebook"):
         write_cover(folder / "overlapping" / f"{name}.npz")

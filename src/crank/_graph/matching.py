@@ -45,7 +45,11 @@ def best_enrichment(found: Communities, known: Communities) -> tuple[Array, Arra
 
     shared = sparse.coo_array(found.membership().T @ known.membership())
     overlap = shared.data.astype(int)
-    p = hypergeom.sf(overlap - 1, found.n_nodes, known.sizes[shared.col], found.sizes[shared.row])
+    # The tail is slow to compute, and most pairs have the same three counts as some other.
+    counts = np.column_stack([overlap, known.sizes[shared.col], found.sizes[shared.row]])
+    distinct, of_pair = np.unique(counts, axis=0, return_inverse=True)
+    n_shared, n_known, n_found = distinct.T
+    p = hypergeom.sf(n_shared - 1, found.n_nodes, n_known, n_found)[of_pair.ravel()]
     q = q_values(p, n_tests=found.count * int(np.count_nonzero(known.sizes)))
     best_first = np.argsort(p, kind="stable")
     rows, first = np.unique(shared.row[best_first], return_index=True)

@@ -153,6 +153,17 @@ def test_a_subtype_that_changed_is_listed_rather_than_its_type():
     assert (adata.obs["leiden"][adata.obs[first["column"]] == first.name] == "T2").mean() > 0.9
 
 
+def test_a_group_is_not_named_after_its_largest_part():
+    adata = nested()
+    crank.tl.refine(adata)
+    fine = adata.obs["leiden_refined_fine"]
+    crank.tl.annotate(adata, {own: f"my {own}" for own in fine.unique()}, "leiden_refined_fine")
+    table = listed(adata, all_groups=True)
+    n_parts = [fine[adata.obs[row.column] == row.Index].nunique() for row in table.itertuples()]
+    assert max(n_parts) > 1
+    assert list(table["name"].notna()) == [n == 1 for n in n_parts]
+
+
 @pytest.mark.parametrize("name", ["cells.h5ad", "cells.zarr"])
 def test_it_is_stored_follows_names_and_the_command_agrees(tmp_path, name):
     adata = experiment({"B": (profile(1), 6)}, 3)

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
+from crank._graph.communities import Communities
 from crank._input.labels import as_objects, text_column
 from crank._messages import argument, info, notice, warn
 from crank._names.annotation import default_annotation
 from crank._names.group_names import name_groups
 from crank._names.marker_lists import NameSource
 from crank._names.naming import majorities
+from crank._populations.cells import cross_counts
 from crank._read.clusters import read_column, read_texts
 from crank._read.settings import given_only
 from crank._shortlist.design import Design
@@ -84,11 +85,14 @@ def with_names(adata: Any, table: pd.DataFrame) -> pd.DataFrame:
     if (annotation := default_annotation(adata)) is None:
         return table
     names, table = annotation.current(adata), table.astype({"name": object})
+    levels = {column: read_column(adata, column) for column in table["column"].unique()}
+    # A lineage has a name only if each of its types has it, so all levels are read together.
+    codes = np.column_stack([own.communities.community for own in levels.values()])
+    leaf = pd.DataFrame(codes).groupby(list(range(len(levels)))).ngroup().to_numpy()
+    leaves = Communities(len(leaf), leaf.max() + 1, leaf)
     for column, own in table.groupby("column"):
-        groups = read_column(adata, str(column))
-        found = name_groups(
-            names, groups.communities, sparse.eye_array(len(groups.names), format="csr")
-        )
+        groups = levels[column]
+        found = name_groups(names, leaves, cross_counts(groups.communities, leaves) > 0)
         given = own["label"].map(
             {label: some[0] for label, some in zip(groups.names, found, strict=True) if some}
         )

@@ -44,15 +44,16 @@ def evidence_on_drugs(data):
     """Give the Tanimoto similarity and the known interactions of every two drugs."""
     bits = np.unpackbits(data["fingerprints"], axis=1).astype(np.float32)
     shared, n_bits = bits @ bits.T, bits.sum(axis=1)
+    n_bits[n_bits == 0] = np.nan  # some drugs have no structure to compare
     return {
-        "chemical similarity": shared / np.maximum(n_bits[:, None] + n_bits - shared, 1),
+        "chemical similarity": shared / (n_bits[:, None] + n_bits - shared),
         "drug interactions": (symmetric(data["ddi"], len(bits)) > 0).toarray(),
     }
 
 
 def mean_over_pairs(matrix, members):
     block = matrix[np.ix_(members, members)]
-    return block[np.triu_indices(len(members), k=1)].mean()
+    return np.nanmean(block[np.triu_indices(len(members), k=1)])
 
 
 def score(path):
@@ -74,9 +75,9 @@ def score(path):
                     "GO: all enriched": found.enriched_all,
                 }
             for name, matrix in evidence.items():
-                row[name] = spearman(
-                    -ranking["rank"], [mean_over_pairs(matrix, lists[own]) for own in ranking.index]
-                )
+                means = np.array([mean_over_pairs(matrix, lists[own]) for own in ranking.index])
+                is_known = ~np.isnan(means)
+                row[name] = spearman(-ranking["rank"][is_known], means[is_known])
             yield {"network": path.stem, "order": order} | row
 
 

@@ -28,8 +28,27 @@ def prepared(adata):
     return adata
 
 
+@pytest.fixture
+def adata_for(adata):
+    """The shortlist and the gates need types with genes of their own."""
+
+    def choose(name, labels=None):
+        needs_types = name in ("shortlist", "gate")
+        cells = simulate([(str(i), profile(i), 40) for i in range(5)]) if needs_types else adata
+        if labels is not None:
+            cells.rename_categories("leiden", labels)
+        prepared(cells)
+        if needs_types:
+            quietly(crank.tl.shortlist, cells, "leiden")
+        return cells
+
+    return choose
+
+
 def draw(name, adata, **kwargs):
-    return getattr(crank.pl, name)(adata, *(["halves"] * (name == "agreement")), **kwargs)
+    last = adata.obs["leiden"].cat.categories[-1]
+    arguments = {"agreement": ["halves"], "gate": [last, "leiden"]}.get(name, [])
+    return getattr(crank.pl, name)(adata, *arguments, **kwargs)
 
 
 def texts(figure):
@@ -42,8 +61,9 @@ def row_labels(ax):
 
 
 @pytest.mark.parametrize("name", crank.pl.__all__)
-def test_ax_and_show(adata, name, monkeypatch, scanpy_settings):
-    before, shown = snapshot(prepared(adata)), []
+def test_ax_and_show(adata_for, name, monkeypatch, scanpy_settings):
+    adata = adata_for(name)
+    before, shown = snapshot(adata), []
     monkeypatch.setattr(plt, "show", lambda: shown.append(name))
     figure, ax = plt.subplots()
     drawn = draw(name, adata, ax=ax, show=False)
@@ -57,10 +77,9 @@ def test_ax_and_show(adata, name, monkeypatch, scanpy_settings):
 
 
 @pytest.mark.parametrize("name", sorted({*crank.pl.__all__} - {"weights", "splits"}))
-def test_labels_print_as_typed_and_uncut(adata, name):
-    adata.rename_categories("leiden", ODD)
-    figure = np.ravel(draw(name, prepared(adata), show=False))[0].figure
-    for label in ODD:
+def test_labels_print_as_typed_and_uncut(adata_for, name):
+    figure = np.ravel(draw(name, adata_for(name, ODD), show=False))[0].figure
+    for label in [LONG] if name == "gate" else ODD:
         found = [text for text in texts(figure) if label in text.get_text()]
         assert found
         for text in found:
@@ -282,10 +301,10 @@ def test_overlapping_communities(adata, name):
 
 
 @pytest.mark.parametrize("name", crank.pl.__all__)
-def test_no_other_file_figure_or_setting_is_touched(adata, name, tmp_path, scanpy_settings):
+def test_no_other_file_figure_or_setting_is_touched(adata_for, name, tmp_path, scanpy_settings):
     scanpy_settings.figdir, scanpy_settings.autosave = tmp_path, True
     own, style = plt.figure(), dict(plt.rcParams)
-    draw(name, prepared(adata), show=False)
+    draw(name, adata_for(name), show=False)
     assert list(tmp_path.iterdir()) == []
     assert plt.fignum_exists(own.number)
     assert not own.axes
@@ -296,8 +315,8 @@ def test_no_other_file_figure_or_setting_is_touched(adata, name, tmp_path, scanp
 @pytest.mark.filterwarnings("ignore:The set_bad function")
 def test_default_colours_for_any_number_of_clusters(n_clusters):
     adata = clustered(sizes=(4,) * n_clusters)
-    ours = cluster_colors(adata, "leiden", adata.obs["leiden"].cat.categories)
-    sc.pl.umap(adata, color="leiden", show=False)
+    ours = cluster_colors(adata_for, "leiden", adata.obs["leiden"].cat.categories)
+    sc.pl.umap(adata_for, color="leiden", show=False)
     assert list(map(to_hex, ours)) == list(map(to_hex, adata.uns["leiden_colors"]))
 
 

@@ -84,7 +84,7 @@ def gate(
 
     values = read_columns(gating.expression, [own.position for own in steps])
     symbols, is_own, is_left = gating.expression.symbols, target.is_own, gating.expression.has_genes
-    panels, rng = _panels(ax, math.ceil(len(steps) / 2)), np.random.default_rng(0)
+    panels, rng = _panels(ax, math.ceil(len(steps) / 2), target.label), np.random.default_rng(0)
     for number, panel in enumerate(panels):
         new = steps[2 * number : 2 * number + 2]
         shown = new if len(new) == 2 or number == 0 else [*new, steps[0]]
@@ -103,7 +103,8 @@ def gate(
         )
         _frame_gate(panel, shown)
 
-        lines = [f"{target.label} (blue) is {percent(is_own[is_left].mean())} of these cells"]
+        lines = [f"{target.label} (blue)"] if number == 0 else []
+        lines.append(f"It is {percent(is_own[is_left].mean())} of these cells")
         for own in new:
             is_left = is_left & own.holds(values(own.position))
             kept = percent(is_left[is_own].mean())
@@ -115,9 +116,10 @@ def gate(
     return canvas.finish(panels, show)
 
 
-def _panels(ax: Axes | None, n_panels: int) -> np.ndarray:
+def _panels(ax: Axes | None, n_panels: int, label: str) -> np.ndarray:
     if ax is None:
-        size = (PANEL_SIZE * n_panels, PANEL_SIZE + 0.4)
+        width = max(PANEL_SIZE * n_panels, canvas.text_width([label]) + 1.6)
+        size = (width, PANEL_SIZE + 0.5)
         panels = plt.subplots(1, n_panels, figsize=size, layout="constrained", squeeze=False)[1][0]
     else:
         ax.set_axis_off()

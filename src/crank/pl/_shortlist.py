@@ -16,7 +16,7 @@ from crank.pl._colors import FAINT, INK
 
 #: Inches for a group's row, and for the strip of dots.
 ROW_HEIGHT, STRIP_WIDTH = 0.78, 2.4
-LINE_LENGTH, MAX_LABEL_LENGTH = 64, 30
+LINE_LENGTH, MAX_LABEL_LENGTH, MAX_PARTS = 64, 30, 4
 
 
 def shortlist(
@@ -102,7 +102,8 @@ def shortlist(
 
 
 def _title(row: Any) -> str:
-    label = row.label if len(row.label) <= MAX_LABEL_LENGTH else f"{row.label[:MAX_LABEL_LENGTH]}…"
+    is_long_union = row.label.count("+") > MAX_PARTS and len(row.label) > MAX_LABEL_LENGTH
+    label = f"{row.label[:MAX_LABEL_LENGTH]}…" if is_long_union else row.label
     heading = label if pd.isna(row.name) else f"{row.name} ({label})"
     lines = [
         heading + ("" if pd.isna(row.change) else f": {row.change}"),

@@ -193,19 +193,24 @@ def _subject(
         dataset.expression.subsample(outline.leaf.community, dataset.shuffled)
     if diagnosis is None:
         assert dataset is not None
-        diagnosis = _current_diagnosis(adata, settings, dataset, key, stored)
+        diagnosis = _current_diagnosis(adata, settings, dataset, key, stored, tree)
     outline = outline or flat_outline(diagnosis.table, read_column(adata, asked.groupby))
     question = answer_question(adata, diagnosis, tree, dataset, condition_key, reference)
     return Subject(adata, diagnosis, dataset, outline, tree, markers, question)
 
 
 def _current_diagnosis(
-    adata: Any, settings: Settings, dataset: Dataset, key: str | None, stored: dict[str, Any] | None
+    adata: Any,
+    settings: Settings,
+    dataset: Dataset,
+    key: str | None,
+    stored: dict[str, Any] | None,
+    tree: StoredTree | None,
 ) -> StoredDiagnosis:
     names = None if stored is None else _same_clusters(adata, stored)
     if stored is not None and names is not None and is_unchanged(stored.get("digests"), dataset):
         return name_diagnosis(stored, names)
-    if key == settings.groupby:
+    if tree is not None and key == tree.key:
         notice(
             "the evidence or the settings have changed since `crank.tl.refine`. The verdicts are "
             "new, but the levels are as they were stored."

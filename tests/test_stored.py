@@ -109,6 +109,18 @@ def test_format_4_opens():
     assert nk_cells.drop_duplicates().to_numpy().tolist() == [["NK ä", "lymphoid"]]
 
 
+def test_format_5_opens():
+    """The file was written once by the release that introduced the format. Never rewrite it."""
+    adata = ad.read_h5ad(Path(__file__).parent / "data" / "format_5.h5ad")
+    first = crank.get.shortlist(adata).loc[1]
+    assert list(first[["name", "change", "gate"]]) == ["B cell ä", "fewer", "g67 > 0.9"]
+    assert crank.pl.shortlist(adata, show=False) is not None
+    with pytest.warns(UserWarning, match="keep the names that you wrote"):
+        crank.tl.annotate(adata, {"M": "monocyte"}, "leiden")
+    names = adata.obs.groupby("leiden", observed=True)["cell_type"].first().dropna()
+    assert names.to_dict() == {"B": "B cell ä", "M": "monocyte", "T": "T lymphocyte"}
+
+
 def test_nothing_stored_or_a_newer_format(adata):
     crank.tl.prioritize(adata, key_added="mine")
     with pytest.raises(KeyError, match=r"crank\.tl\.prioritize.*'mine'"):

@@ -235,7 +235,8 @@ def test_demo(tmp_path):
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    _, ranking, _, tree, page = (part.splitlines() for part in done.stdout.split("\n\n"))
+    _, ranking, _, tree, _, listed, page = map(str.splitlines, done.stdout.split("\n\n"))
+    assert sum("Gate: " in line for line in listed) == 5
     assert [line.split()[1] for line in ranking] == ["rank", "1", "2", "3", "4", "5"]
     assert sum(int(line.split()[1]) for line in tree[1:] if line[0] != " ") == 700
     assert [line.split()[2] for line in tree if "CD79A" in line and line[0] == " "] == [

@@ -1,4 +1,4 @@
-"""`crank demo`: from Leiden to a ranking, a tree and its page, on scanpy's own data."""
+"""`crank demo`: from Leiden to a ranking, a shortlist and the page, on scanpy's own data."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -8,6 +8,7 @@ import scanpy as sc
 
 import crank
 from crank._cli.arguments import check_paths
+from crank._cli.output import print_shortlist
 
 MARKERS = {
     "T cell": ["CD3D", "CD3E"],
@@ -24,7 +25,7 @@ N_RANKS_SHOWN, N_GENES_SHOWN = 5, 3
 
 
 def demo(args: Namespace) -> None:
-    """Cluster 700 blood cells, print their ranking and their tree, and write the page."""
+    """Cluster 700 blood cells, print their ranking, tree and shortlist, and write the page."""
     check_paths([], args.output)
     # The working folder is not the demo's to write to unasked.
     path = args.output or Path(mkdtemp(prefix="crank-")) / "demo.html"
@@ -46,6 +47,10 @@ def demo(args: Namespace) -> None:
         verdict = "" if row.level == "coarse" else row.verdict
         genes = ", ".join((row.genes or f"less {row.lacks}").split(", ")[:N_GENES_SHOWN])
         print(f"{INDENTS[row.level] + row.Index:<12}{row.size:>5}  {verdict:<12}{genes}")
+
+    crank.tl.shortlist(adata)
+    print("\ncrank.tl.shortlist: the groups to follow up, and the genes that pick them out\n")
+    print_shortlist(crank.get.shortlist(adata))
 
     crank.report(adata, path, markers=MARKERS)
     print(f"\ncrank.report: to see the evidence and name the groups, open\n{path}")

@@ -75,7 +75,7 @@ def test_twins_across_batches_and_types_that_one_batch_has():
     twins = {f"{t}{own}": f"{t}{other}" for t in range(3) for own, other in ("ab", "ba")}
     assert table["partner"].dropna().to_dict() == twins
     assert table.loc["0b", "reason"].startswith(
-        "All its 90 cells are from donor 2; cluster 0a is its twin"
+        "All its 90 cells are from donor 2. Cluster 0a looks like the same type"
     )
     assert table.loc["only a", "verdict"] == "population"
     assert "from donor 1, and it is seen in 1 of 2 samples" in table.loc["only a", "reason"]

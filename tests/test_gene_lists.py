@@ -82,7 +82,7 @@ def test_haemoglobin_on_another_type_is_contamination_but_red_cells_are_not():
     genes = ["HBB", "HBA1", "HBA2", "HBD"]
     row = diagnosed(with_genes(genes)).iloc[-1]
     assert (row.name, row["verdict"]) == ("marked", "low quality")
-    assert "contamination" in row["reason"]
+    assert "contaminated" in row["reason"]
     for red in (profile(3), np.where(profile(0) == 5, 0.1, profile(0))):
         assert diagnosed(with_genes(genes, marked=red)).loc["marked", "verdict"] == "population"
 

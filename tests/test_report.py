@@ -52,9 +52,10 @@ def test_the_first_screen_says_what_to_do(tmp_path):
     assert snapshot(adata) == before
     assert report.path.read_text(encoding="utf-8") == report.html
     page = Page(report)
-    follow, join = page.between("Follow up", "Join"), page.between("Join", "Distrust")
+    follow, join = page.between("The shortlist", "Join"), page.between("Join", "Distrust")
     assert {"whole", "rare", "platelets"} <= set(follow.split())
-    assert "left + right" in follow
+    assert not re.search(r"(damaged|doublets) \d+ cells", follow)
+    assert re.search(r"platelets \d+ cells", follow)
     assert re.search(r"\bS\d+", follow)
     assert re.search(r"left \+ right .* so split: two", join)
     assert "Damaged or contaminated: damaged Doublets: doublets" in page.between(
@@ -66,13 +67,13 @@ def test_only_twins_are_distrusted():
     page = Page(crank.report(two_donors(), batch_key="donor"))
     distrust = page.between("Distrust", "Not checked")
     assert set(re.findall(r"\d[ab]|only \w", distrust)) == {"0a", "0b", "1a", "1b", "2a", "2b"}
-    assert set(re.findall(r"only \w", page.between("Follow up", "Join"))) == {"only a", "only b"}
+    assert "only" not in page.between("The shortlist", "Join").split()  # each is of one donor
 
 
 @pytest.fixture
 def diagnoses(monkeypatch):
     """The parameters of each diagnosis that the report has had to make."""
-    module, calls = sys.modules["crank._report.report"], []
+    module, calls = sys.modules["crank._store.diagnosis"], []
     diagnose = module.diagnose_clusters
 
     def watched(dataset, *args):
@@ -91,7 +92,7 @@ def test_a_stored_diagnosis_is_used_only_if_it_fits(diagnoses):
     assert crank.report(adata, None, "mine", batch_key="donor").html == stored
     assert crank.report(adata[::-1].copy()).html == stored
     adata.rename_categories("mine", [f"type {name}" for name in adata.obs["mine"].cat.categories])
-    assert "cluster type 0b is its twin" in Page(crank.report(adata)).text
+    assert "Cluster type 0b looks like the same type" in Page(crank.report(adata)).text
     assert diagnoses == []
 
     crank.report(adata, use_rep="X_umap")
@@ -312,7 +313,7 @@ def test_the_page_says_what_python_warned_of(is_stored):
 
 
 def test_a_mistyped_basis_is_refused_before_any_work(monkeypatch):
-    monkeypatch.delattr(sys.modules["crank._report.report"], "analyse")
+    monkeypatch.delattr(sys.modules["crank._report.report"], "read_dataset")
     with pytest.raises(KeyError, match="no embedding 'umpa'"):
         crank.report(faulty(), basis="umpa")
 
@@ -356,8 +357,9 @@ def test_a_tree_that_no_longer_fits_gives_way_and_says_so(refined, change):
             del refined.obs["leiden_refined_fine"]
     report = quietly(crank.report, refined)
     assert data_of(report)["base"] == "cluster"
-    said = "no longer the default" if change == "clustered again" else "shown without its levels"
+    said = "no longer the default" if change == "clustered again" else "taken without its levels"
     assert said in Page(report).text
+    assert "levels are as they were stored" not in Page(report).text
 
 
 def test_a_tree_without_the_users_clusters_or_with_new_evidence_is_still_shown(refined):

@@ -21,22 +21,22 @@ class Verdict:
 
 VERDICTS = {
     "population": Verdict(
-        meaning="Genes or a sharp edge set it apart, and it is most of its kind.",
+        meaning="It stands apart by its genes or in the graph, and holds most cells of its type.",
         advice="Keep it as a type.",
         color="#009E73",
         is_artefact=False,
         causes=("apart",),
     ),
     "subtype": Verdict(
-        meaning="It belongs with its partner, but genes tell the two apart beyond noise.",
+        meaning="It is a close relative of another cluster, but their genes clearly differ.",
         advice="Join it for types, and keep it for subtypes.",
         color="#0072B2",
         is_artefact=False,
         causes=("differs from its kin",),
     ),
     "fragment": Verdict(
-        meaning="Nothing was shown to tell it from its partner.",
-        advice="Join it to its partner.",
+        meaning="No gene was found that separates it from another cluster.",
+        advice="Join the two.",
         color="#56B4E9",
         is_artefact=False,
         causes=("joined",),
@@ -49,15 +49,15 @@ VERDICTS = {
         causes=("has parts",),
     ),
     "batch": Verdict(
-        meaning="Its samples are what sets it apart from its twin.",
-        advice="Join it to its twin, or integrate the batches.",
+        meaning="Another cluster looks like the same type in other samples.",
+        advice="Join the two, or integrate the batches.",
         color="#E69F00",
         is_artefact=False,
         distrusted_as="Split by batch",
         causes=("has a twin",),
     ),
     "low quality": Verdict(
-        meaning="Extreme in a measure of quality, or contaminated, with no genes of its own.",
+        meaning="Its cells look damaged or contaminated, and it has no marker of its own.",
         advice="Check it, and drop it if you agree.",
         color="#D55E00",
         is_artefact=True,

@@ -124,31 +124,34 @@ class ReasonWriter:
     def _subtype(self, facts: Facts) -> str:
         difference = self._difference(facts.difference) or "differs a little in many genes"
         where = "" if facts.batches is None else ", within samples too"
-        return f"It belongs with cluster {{partner}}, but {difference}{where}."
+        return f"It is a close relative of cluster {{partner}}, but {difference}{where}."
 
     def _apart(self, facts: Facts) -> str:
         if facts.closest_is_kin:
-            return "It is most of its population, to which cluster {closest} belongs too."
+            return "It holds most cells of its type, and cluster {closest} is of that type too."
         if not facts.has_genes:
             return "Few of its cells have neighbours in other clusters; no genes were checked."
         difference = self._difference(facts.difference)
         if not difference:
             return "Few of its cells have neighbours in other clusters."
         if facts.row.gene_contrast < self.tuning.distinct_contrast:
-            return f"Its edge is sharp. Beside cluster {{closest}} it {difference}."
-        return f"Beside its closest, cluster {{closest}}, it {difference}."
+            return (
+                "Few of its cells have neighbours in other clusters. Compared with cluster "
+                f"{{closest}}, it {difference}."
+            )
+        return f"Compared with cluster {{closest}}, which is the most similar, it {difference}."
 
     def _blurry(self, facts: Facts) -> str:
         if facts.closest_is_kin:
-            return "It is most of a population with cluster {closest}, but blends into others."
+            return "It is of one type with cluster {closest}, and blends into other clusters."
         if pd.isna(facts.row.closest):
             return "Its cells are hardly linked to each other."
         blends = "Its cells blend into their neighbours"
         if not facts.has_genes:
             return f"{blends}; no genes were checked."
         if difference := self._difference(facts.difference):
-            return f"{blends}. Beside cluster {{closest}} it {difference}."
-        return f"{blends}, and no gene was shown to tell it from cluster {{closest}}."
+            return f"{blends}. Compared with cluster {{closest}}, it {difference}."
+        return f"{blends}, and no gene was found that separates it from cluster {{closest}}."
 
     def _difference(self, difference: Difference | None) -> str:
         if difference is None:
@@ -163,11 +166,13 @@ class ReasonWriter:
         parts = facts.parts
         if parts[0].difference is None:
             sizes = and_list(f"{part.size:,}" for part in parts[:MAX_PARTS_NAMED])
-            return f"A gap parts it into groups of {sizes} cells; no genes were checked."
+            return (
+                f"It falls into groups of {sizes} cells that hardly touch; no genes were checked."
+            )
         described = []
         for part in parts[:MAX_PARTS_NAMED]:
             assert part.difference is not None
-            genes = self._genes(part.difference.sure[0]) or "no gene of their own"
+            genes = self._genes(part.difference.sure[0]) or "no marker of their own"
             described.append(f"{part.size:,} cells with {genes}")
         if len(parts) > MAX_PARTS_NAMED:
             described.append(f"{len(parts) - MAX_PARTS_NAMED} more")
@@ -205,52 +210,52 @@ def _doublet_scores(facts: Facts) -> str:
 
 
 def _damaged(facts: Facts) -> str:
-    genes = "No gene is its own" if facts.has_genes else "There are no genes to check"
+    genes = "It has no marker of its own" if facts.has_genes else "There are no genes to check"
     return f"{genes}, and {_quality(facts.row)}."
 
 
 def _contaminated(_: Facts) -> str:
     return (
-        "It has haemoglobin on the genes of another type, and no other gene of its own: likely "
-        "contamination by red blood cells."
+        "It has the genes of another type together with haemoglobin, and no marker of its own. "
+        "It is probably contaminated by red blood cells."
     )
 
 
 def _suspect(facts: Facts) -> str:
-    return f"Only genes could tell damage from a real type: {_quality(facts.row)}."
+    return f"It may be damaged, since {_quality(facts.row)}. There are no genes to check that."
 
 
 def _between_two(facts: Facts) -> str:
     assert facts.depth is not None
     column, ratio = facts.depth
     return (
-        "Lies between clusters {first_parent} and {second_parent}, with "
-        f"{ratio:.1f} times their {_escaped(column)} and no gene of its own."
+        "It lies between clusters {first_parent} and {second_parent}, with "
+        f"{ratio:.1f} times their {_escaped(column)} and no marker of its own."
     )
 
 
 def _hybrid(_: Facts) -> str:
     return (
         "Most of its cells have genes of both cluster {first_parent} and cluster {second_parent}, "
-        "and no gene is its own. They may be doublets, or a stage between the two."
+        "and it has no marker of its own. They may be doublets, or a stage between the two."
     )
 
 
 def _fragment(facts: Facts) -> str:
     likelihood = _likelihood(facts.row)
     if not facts.has_genes:
-        return f"No gap parts it from cluster {{partner}}{likelihood}; no genes were checked."
-    return f"Nothing was shown to tell it from cluster {{partner}}{likelihood}."
+        return f"It runs into cluster {{partner}} without a gap{likelihood}; no genes were checked."
+    return f"No gene was found that separates it from cluster {{partner}}{likelihood}."
 
 
 def _twin(facts: Facts) -> str:
     assert facts.batches is not None
-    twin = f"cluster {{partner}} is its twin from elsewhere{_likelihood(facts.row)}"
-    return f"{_origin(facts.row, facts.batches)}; {twin}."
+    twin = f"Cluster {{partner}} looks like the same type in other samples{_likelihood(facts.row)}"
+    return f"{_origin(facts.row, facts.batches)}. {twin}."
 
 
 def _too_small(facts: Facts) -> str:
-    return f"Only {count(facts.row.size, 'cell')}, too few to judge."
+    return f"It has only {count(facts.row.size, 'cell')}, which is too few to judge."
 
 
 def _all_of_one(facts: Facts) -> str:
@@ -294,14 +299,14 @@ def log_evidence(dataset: Dataset, *, one_population: bool) -> None:
     """Say what was taken for what, and what the user must know before following the advice."""
     params = dataset.params
     if one_population:
-        notice(f"{ONE_POPULATION} No gene and no gap was shown to separate the clusters.")
+        notice(f"{ONE_POPULATION} Neither genes nor the graph separate the clusters.")
     if dataset.expression is None:
         say = notice if params["n_genes"] else info
         say("without genes, joins are more cautious, and only a gap can split a cluster")
     else:
         info(f"    expression: {Source.of(params)}, read as {params['expression']}")
     if dataset.expression is not None and dataset.expression.are_peaks:
-        notice("no single peak is ever on, so joins are as cautious as without genes")
+        notice("peaks are too sparse to mark a type, so joins are as cautious as without genes")
     if dataset.has_few_genes:
         notice(
             "the embedding was made from more genes than these few, which may lack the markers. "

@@ -20,7 +20,7 @@ def find_basis(adata: Any, basis: str | None) -> str | None:
         bare = name.lower().removeprefix("x_")
         keys = [key for key in adata.obsm if key.lower().removeprefix("x_") == bare]
         if len(keys) > 1:
-            warn(f"`obsm` has {listing(keys)}; drawing the first. Pass `basis` to choose.")
+            warn(f"`obsm` has {listing(keys)}, and the first is drawn. Pass `basis` to choose.")
         if keys:
             return keys[0]
     return None

@@ -111,7 +111,7 @@ def read_batches(adata: Any, key: str) -> NamedCommunities:
         raise ValueError(f"{missing} Give them one, or pass another column as {name}.")
     if n_batches == 1:
         raise ValueError(
-            f"`obs[{key!r}]` has only one batch, so nothing to compare. Leave out {name}."
+            f"`obs[{key!r}]` has only one batch, so there is nothing to compare. Leave out {name}."
         )
     if n_batches > n_cells / 2:
         raise ValueError(

@@ -20,9 +20,11 @@ def find_neighbors(adata: Any, options: Options, settings: Settings) -> Neighbor
         raise ValueError(f"Pass only one of {ways}.")
     if adjacency is None:
         key = obsp if obsp is not None else _connectivities_key(adata, neighbors_key)
+        if not adata.obsp:
+            raise KeyError("`obsp` has no neighbour graph. Run `sc.pp.neighbors` first.")
         if key not in adata.obsp:
             raise KeyError(
-                f"`obsp` has no graph {key!r}; its keys: {listing(adata.obsp)}. "
+                f"`obsp` has no graph {key!r}. It has {listing(adata.obsp)}. "
                 f"Pass one of them as {argument('obsp', python='obsp=')}, or run `sc.pp.neighbors`."
             )
         adjacency = adata.obsp[key]

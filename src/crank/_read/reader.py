@@ -110,6 +110,6 @@ def check_cluster_count(clusters: NamedCommunities) -> None:
     """Refuse, before any work, more clusters than can be compared in pairs."""
     if len(clusters.names) > MAX_CLUSTERS:
         raise ValueError(
-            f"There are {len(clusters.names):,} clusters, but at most {MAX_CLUSTERS:,} can be set "
-            "beside each other. Cluster at a lower resolution, or rank by the graph alone."
+            f"There are {len(clusters.names):,} clusters, but at most {MAX_CLUSTERS:,} can be "
+            "compared with each other. Cluster at a lower resolution, or rank by the graph alone."
         )

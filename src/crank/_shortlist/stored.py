@@ -123,7 +123,9 @@ def describe_question(
                 if design.has_batches
                 else f" Pass the column of samples as {argument('batch_key')}."
             )
-            notice(f"{sides} has no two samples on each side, so nothing is claimed.{advice}")
+            notice(
+                f"{sides} has fewer than two samples on one side, so nothing is claimed.{advice}"
+            )
         elif own.is_paired:
             info(f"{sides}: paired, in the {len(own.samples)} donors that have both")
         else:

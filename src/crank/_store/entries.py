@@ -29,10 +29,10 @@ FINGERPRINTS_OF = {"coarse": "coarse", "middle": "unions", "fine": "fine"}
 def read(adata: Any, key: str, tool: str) -> dict[str, Any]:
     """Open a stored result."""
     if tool_of(adata.uns.get(key)) != tool:
-        stored = listing(stored_keys(adata, tool))
+        stored = stored_keys(adata, tool)
+        others = f", or pass the `key` of a stored result: {listing(stored)}" if stored else ""
         raise KeyError(
-            f"`uns[{key!r}]` holds no result of `crank.tl.{tool}`. Run that first, or pass the "
-            f"`key` of a stored result: {stored}."
+            f"`uns[{key!r}]` holds no result of `crank.tl.{tool}`. Run that first{others}."
         )
     entry = load(adata.uns[key])
     if entry["format_version"] > FORMAT_VERSION:

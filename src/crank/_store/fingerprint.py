@@ -69,7 +69,7 @@ def follow_by_names(adata: Any, entry: dict[str, Any], tool: str) -> pd.Series:
     if adata.obs.shape[0] < entry["n_obs"]:
         warn(f"The object was subset since, and the result describes it as it was. {rerun}")
     elif (names != names.index).any():
-        warn(f"The clusters were renamed since; showing the new names. {rerun}")
+        warn(f"The clusters were renamed since, so the new names are shown. {rerun}")
     return names
 
 

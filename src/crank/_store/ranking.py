@@ -132,7 +132,9 @@ def _current_names(adata: Any, key: str, column: str, entry: dict[str, Any]) -> 
             f"numbers describe the clusters as they were. Recompute the neighbours. {RERUN}"
         )
     elif (names != names.index).any():
-        warn(f"The clusters were renamed after they were ranked; showing the new names. {RERUN}")
+        warn(
+            f"The clusters were renamed after they were ranked, so the new names are shown. {RERUN}"
+        )
     return names
 
 

@@ -63,7 +63,7 @@ def open_tree(adata: Any, key: str | None) -> StoredTree:
     entry = entries.read(adata, key, "refine")
     if "tree" not in entry:
         raise KeyError(
-            f"`uns[{key!r}]` is from a crank without levels. Run `crank.tl.refine` again."
+            f"`uns[{key!r}]` is from an earlier crank, without levels. Run `crank.tl.refine` again."
         )
     names = follow_by_names(adata, entry, "refine")
     clusters = with_dropped(names, text_index(entry["cells"].index))

@@ -52,7 +52,8 @@ def merge(
     adata, groupby
         As in :func:`crank.tl.prioritize`. The column is never changed.
     use_rep, batch_key, qc
-        As in :func:`crank.tl.diagnose`. With batches, twins across them are joined too.
+        As in :func:`crank.tl.diagnose`. With batches, one type's clusters from different
+        samples are joined too.
     eagerness
         From 0, which joins nothing, to 1; by default 0.5. A pair is joined if the probability
         that it is one population is above `1 - eagerness`. Without genes it has to be higher.

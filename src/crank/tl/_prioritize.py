@@ -89,8 +89,8 @@ def prioritize(
         object has genes, they are read too, and add `gene_isolation`.
     batch_key
         The column of `obs` with samples or donors. It adds `batch_mixing`, which lowers the
-        score of clusters that a batch sets apart, and
-        lets the embedding's metrics see twins across batches.
+        score of clusters that a batch sets apart. It also lets the embedding's metrics recognise
+        one type in different batches.
     obsm
         Instead of `groupby`, rank the columns of this matrix of membership probabilities,
         such as topics or fates. They may overlap.

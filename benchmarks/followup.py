@@ -1,8 +1,9 @@
 """Measure the shortlist, the gates and the suggested names on labelled data.
 
-Usage: python benchmarks/followup.py DATA [--write]
+Usage: python benchmarks/followup.py DATA [--only PART ...] [--write]
 
-With --write, it puts its tables into docs/accuracy.md. NS-Forest is measured if it is installed.
+With --write, it puts its tables into docs/accuracy.md. NS-Forest is measured if it is installed,
+which needs pandas 2.
 """
 
 import argparse
@@ -27,7 +28,8 @@ import crank
 
 MIN_SAMPLES, N_NULL_RUNS, N_PLANTED = 8, 20, 5
 MIN_TYPE_SIZE, MAX_PEER_CELLS = 60, 3000
-PEER_SETS = ("pbmc3k", "pbmc68k_reduced", "pancreas_segerstolpe2016", "pancreas_mouse_baron2016")
+#: NS-Forest takes minutes even on these.
+PEER_SETS = ("pbmc3k", "pbmc68k_reduced")
 
 
 def refined(adata):
@@ -168,7 +170,7 @@ def try_gates(path):
     methods = {"crank, all sets": crank_gates}
     if path.stem in PEER_SETS and adata.n_obs <= MAX_PEER_CELLS and find_spec("nsforest"):
         methods |= {
-            "crank, four small sets": crank_gates,
+            "crank, two sets of blood": crank_gates,
             "NS-Forest, the same sets": nsforest_gates,
         }
     known, tried, types, large = halves(adata)
@@ -210,40 +212,48 @@ def try_names(path):
     return [{"outcome": own} for own in outcome]
 
 
+def out_of(hits):
+    return f"{hits.astype(float).sum():.0f} of {hits.count()}" if hits.count() else ""
+
+
+def shortlist_table(rows):
+    return rows.groupby("change", sort=False).agg(out_of).rename_axis("planted change")
+
+
+def gates_table(rows):
+    by_method = rows.groupby("method", sort=False)
+    means = by_method.mean().map("{:.2f}".format).replace("nan", "")
+    return means.assign(types=by_method.size()).rename_axis("")
+
+
+def names_table(rows):
+    return rows["outcome"].value_counts().to_frame("clusters").T
+
+
+PARTS = {
+    "shortlist": (try_shortlist, shortlist_table),
+    "gates": (try_gates, gates_table),
+    "names": (try_names, names_table),
+}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--write", action="store_true")
     args = parser.parse_args()
     paths = sorted(args.data.glob("*cells/*.h5ad"))
-    with ProcessPoolExecutor(initializer=be_quiet) as pool:
-        planted, gates, names = (
-            pd.DataFrame([row for rows in pool.map(trial, paths) for row in rows])
-            for trial in (try_shortlist, try_gates, try_names)
-        )
-
-    def out_of(hits):
-        return f"{hits.dropna().sum():.0f} of {hits.count()}" if hits.count() else ""
-
-    tables = {}
-    if len(planted):
-        tables["shortlist"] = (
-            planted.groupby("change", sort=False).agg(out_of).rename_axis("planted change")
-        )
-    by_method = gates.groupby("method", sort=False)
-    tables["gates"] = (
-        by_method.mean()
-        .map("{:.2f}".format)
-        .replace("nan", "")
-        .assign(types=by_method.size())
-        .rename_axis("")
-    )
-    if len(names):
-        tables["names"] = names["outcome"].value_counts().to_frame("clusters").T
-    for name, table in tables.items():
+    for name in args.only:
+        trial, summarise = PARTS[name]
+        with ProcessPoolExecutor(initializer=be_quiet) as pool:
+            rows = pd.DataFrame([row for own in pool.map(trial, paths) for row in own])
+        if rows.empty:
+            continue
+        table = summarise(rows)
         show(name.capitalize(), table)
-    if args.write:
-        write_tables(tables)
+        if args.write:
+            write_tables({name: table})
 
 
 if __name__ == "__main__":

@@ -51,17 +51,30 @@ def test_docstring_examples_run(name):
     assert result.failed == 0
 
 
-@pytest.mark.filterwarnings("ignore:::(scanpy|anndata)", "ignore:FigureCanvasAgg")
-def test_the_readmes_examples_run_and_print_its_tables(tmp_path, monkeypatch, capsys):
-    text = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+@pytest.fixture
+def readme(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    return (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+
+
+def run_examples(text):
     exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+
+
+@pytest.mark.filterwarnings("ignore:::(scanpy|anndata)", "ignore:FigureCanvasAgg")
+def test_the_readmes_examples_run(readme, tmp_path):
+    run_examples(readme)
+    assert "The shortlist" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.filterwarnings("ignore:::(scanpy|anndata)", "ignore:FigureCanvasAgg")
+def test_the_readmes_tables_are_what_it_prints(readme, capsys):
+    run_examples(readme)
     printed = " ".join(capsys.readouterr().out.split())
-    tables = re.findall(r"```text\n(.*?)```", text, re.DOTALL)
+    tables = re.findall(r"```text\n(.*?)```", readme, re.DOTALL)
     assert tables
     for table in tables:
         assert " ".join(table.split()) in printed
-    assert "The shortlist" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_the_manual_lists_every_public_name():

@@ -31,8 +31,8 @@ def methods_paragraph(
     libraries = ", ".join(f"{name} {_version(name)}" for name in LIBRARIES)
     sentences = [
         f"A clustering of {count(n_cells, 'cell')} into {count(n_clusters, 'cluster')} ({column}) "
-        f"was assessed with crank {_version('scanpy-crank')} ({libraries}), using "
-        f"{_evidence(made_with)}.",
+        f"was assessed using {_evidence(made_with)}.",
+        f"The software was crank {_version('scanpy-crank')} ({libraries}).",
         _decisions(params) if tree is None else _levels(tree),
         f"Groups were ranked by the metrics of CRank ({CITATION}), together with crank's own.",
     ]
@@ -40,8 +40,8 @@ def methods_paragraph(
         afterwards = (
             f"Without changing these groups, their verdicts were given using {_evidence(params)}."
         )
-        sentences.insert(2, afterwards + _ignored(params))
-    sentences[1] += _ignored(made_with)
+        sentences.insert(3, afterwards + _ignored(params))
+    sentences[2] += _ignored(made_with)
     if names_from is not None:
         sentences.append(f"Names were suggested from {names_from}.")
     return " ".join(sentences)

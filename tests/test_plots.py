@@ -315,8 +315,8 @@ def test_no_other_file_figure_or_setting_is_touched(adata_for, name, tmp_path, s
 @pytest.mark.filterwarnings("ignore:The set_bad function")
 def test_default_colours_for_any_number_of_clusters(n_clusters):
     adata = clustered(sizes=(4,) * n_clusters)
-    ours = cluster_colors(adata_for, "leiden", adata.obs["leiden"].cat.categories)
-    sc.pl.umap(adata_for, color="leiden", show=False)
+    ours = cluster_colors(adata, "leiden", adata.obs["leiden"].cat.categories)
+    sc.pl.umap(adata, color="leiden", show=False)
     assert list(map(to_hex, ours)) == list(map(to_hex, adata.uns["leiden_colors"]))
 
 

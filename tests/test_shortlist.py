@@ -153,6 +153,40 @@ def test_a_subtype_that_changed_is_listed_rather_than_its_type():
     assert (adata.obs["leiden"][adata.obs[first["column"]] == first.name] == "T2").mean() > 0.9
 
 
+def test_a_type_stands_for_its_subtypes_where_all_change_alike():
+    naive, memory = profile(0), subtype(0, 8) + 0.7 * (subtype(0, 8) > profile(0))
+    usual = {"B": (profile(1), 400), "T": (naive, 60), "T2": (memory, 60)}
+    adata = experiment(usual | {"T": (naive, 20), "T2": (memory, 10)}, 6, usual)
+    crank.tl.refine(adata, batch_key="sample")
+    first = changes(adata).iloc[0]
+    cells = adata.obs["leiden"][adata.obs[first["column"]] == first.name]
+    assert (first["change"], set(cells)) == ("fewer", {"T", "T2"})
+
+
+def test_a_group_that_few_samples_have_comes_after_the_sound_ones():
+    usual = [(name, profile(at), 40, donor) for at, name in enumerate("TBM") for donor in "123456"]
+    adata = simulate([*usual, *(("R", profile(4) + 2 * RESPONSE, 200, donor) for donor in "12")])
+    assert listed(adata).index[-1] != "R"
+    assert listed(adata, batch_key="donor").index[-1] == "R"
+
+
+def test_a_dropped_group_is_left_out():
+    adata = experiment({})
+    crank.tl.annotate(adata, {"B": None})
+    table = listed(adata, "leiden", all_groups=True)
+    assert table.loc[~table["listed"], "reason"].to_dict() == {"B": "You dropped it."}
+
+
+def test_a_few_cells_in_a_second_sample_are_no_replication():
+    groups = [("T", profile(0), 100, donor) for donor in "1234"]
+    adata = simulate([*groups, ("B", profile(1), 900, "1"), ("B", profile(1), 9, "2")])
+    table = listed(adata, batch_key="donor", all_groups=True)
+    assert table.loc["B", ["samples", "reason"]].tolist() == [
+        "2 of 4 samples",
+        "It rests on one sample, 1.",
+    ]
+
+
 def test_a_group_is_not_named_after_its_largest_part():
     adata = nested()
     crank.tl.refine(adata)

@@ -12,9 +12,12 @@ import anndata as ad
 import h5py
 
 from crank._files import replacing
+from crank._read.lazy import AnnDataLike
 
 
-def write_copy(source: Path, target: Path, adata: Any, key: str, columns: list[str]) -> None:
+def write_copy(
+    source: Path, target: Path, adata: AnnDataLike, key: str, columns: list[str]
+) -> None:
     """Copy a store, and write some columns of `obs` and one entry of `uns` into the copy."""
 
     def write_result(root: Any) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import crank
 from crank._cli.arguments import check_store_paths, evidence_arguments, is_copy, warn_unless_csv
+from crank._read.lazy import AnnDataLike
 
 #: A key that the store cannot already be using.
 KEY = " labels"
@@ -128,7 +129,7 @@ def _gene_table_arguments(args: Namespace, *further: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names} | {"genes": genes}
 
 
-def _write_labels(adata: Any, args: Namespace, headings: dict[str, str]) -> None:
+def _write_labels(adata: AnnDataLike, args: Namespace, headings: dict[str, str]) -> None:
     from crank._cli.output import write_csv
 
     table = adata.obs[list(headings)].rename(columns=headings)

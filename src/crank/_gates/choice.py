@@ -16,6 +16,7 @@ from crank._populations.cells import MIN_CELLS
 from crank._populations.genes import Subsample, best_genes, decide, on_off_scores
 from crank._read.expression import Expression
 from crank._read.gene_names import match_genes, read_var
+from crank._read.lazy import AnnDataLike
 from crank._read.settings import read_gene_names
 
 #: Each group brings so many genes that it has more of, and so many more vary most between all
@@ -23,7 +24,9 @@ from crank._read.settings import read_gene_names
 N_OWN_GENES, N_VARYING_GENES = 40, 200
 
 
-def allowed_genes(adata: Any, expression: Expression, genes: Any, *, use_raw: bool) -> Array:
+def allowed_genes(
+    adata: AnnDataLike, expression: Expression, genes: Any, *, use_raw: bool
+) -> Array:
     """Mark the genes that were asked for, or else all that can tell types apart."""
     # A rule could not say which of two genes of one name it means.
     is_usable = expression.is_finite & ~expression.names.duplicated(keep=False)

@@ -15,13 +15,14 @@ from crank._messages import argument, step
 from crank._names.decided import level_of, levels_of
 from crank._populations.cells import cross_counts
 from crank._read.clusters import check_adata, read_batches
+from crank._read.lazy import AnnDataLike
 from crank._read.settings import GENE_SETTINGS, Settings
 from crank._store.continuation import keep_settings, read_kept_expression
 from crank._store.default_column import column_to_show
 
 
 def read_gating(
-    adata: Any, asked: Settings, groups: Any, genes: Any, max_genes: int
+    adata: AnnDataLike, asked: Settings, groups: Any, genes: Any, max_genes: int
 ) -> tuple[Gating, list[Target], dict[str, Any]]:
     """Find the groups at any level, and read the genes. Also give where those are from."""
     check_adata(adata)

@@ -16,6 +16,7 @@ from crank._names.rounds import Round, add_round, round_of_names, stamp
 from crank._names.upgrade import rounds_of_earlier_release
 from crank._read.cell_order import cell_ids
 from crank._read.clusters import read_texts
+from crank._read.lazy import AnnDataLike
 from crank._store import entries
 from crank._store.edits import record_labels
 from crank._store.ownership import coarse_column, owner_of
@@ -47,7 +48,7 @@ class Annotation:
         rounds, place = add_round(self.rounds, new, self.ids, call)
         return replace(self, rounds=rounds, calls=(*self.calls, call), latest=place)
 
-    def edits(self, adata: Any) -> tuple[HandEdits, HandEdits]:
+    def edits(self, adata: AnnDataLike) -> tuple[HandEdits, HandEdits]:
         """Find what was edited in the columns of the finest and of the broadest names."""
         tables = [own.table for own in self.rounds]
         names = {name for table in tables for name in (*table["name"], *table["broader_name"])}
@@ -69,12 +70,12 @@ class Annotation:
         names = continue_names(names, Names(typed, typed, finest.is_edited))
         return names._replace(broadest=broadest.over(names.broadest)), names.broadest
 
-    def current(self, adata: Any) -> Names:
+    def current(self, adata: AnnDataLike) -> Names:
         """Give the names that the cells have now."""
         return self.with_edits(*self.edits(adata))[0]
 
 
-def read_annotation(adata: Any, key: str) -> Annotation:
+def read_annotation(adata: AnnDataLike, key: str) -> Annotation:
     """Open the rounds under a key. Deleting their column is how users start afresh."""
     ids = cell_ids(adata)
     if key not in adata.obs.columns or key not in entries.stored_keys(adata, "annotate"):
@@ -93,14 +94,14 @@ def read_annotation(adata: Any, key: str) -> Annotation:
     return Annotation(key, ids, rounds, calls, dict(written.items()))
 
 
-def default_annotation(adata: Any) -> Annotation | None:
+def default_annotation(adata: AnnDataLike) -> Annotation | None:
     """Open the names that tables, plots and the page show: `cell_type`, or else the first."""
     keys = sorted(entries.stored_keys(adata, "annotate"), key=lambda key: (key != "cell_type", key))
     key = next((key for key in keys if key in adata.obs.columns), None)
     return None if key is None else read_annotation(adata, key)
 
 
-def dropped_cells(adata: Any) -> Array:
+def dropped_cells(adata: AnnDataLike) -> Array:
     """Mark the cells that the user has dropped."""
     if (annotation := default_annotation(adata)) is None:
         return np.full(adata.obs.shape[0], False)
@@ -108,7 +109,7 @@ def dropped_cells(adata: Any) -> Array:
 
 
 def annotation_entry(
-    adata: Any, before: Annotation, after: Annotation
+    adata: AnnDataLike, before: Annotation, after: Annotation
 ) -> tuple[dict[str, Any], dict[str, pd.Categorical]]:
     """Give the entry and the columns to store. Whatever was edited by hand stays."""
     key, edits = after.key, before.edits(adata)
@@ -144,7 +145,7 @@ def latest_table(annotation: Annotation, level: str | None) -> pd.DataFrame:
     return table[table["level"] == (level or "middle")].drop(columns="level")
 
 
-def remark_on_changes(adata: Any, before: Annotation, after: Annotation) -> None:
+def remark_on_changes(adata: AnnDataLike, before: Annotation, after: Annotation) -> None:
     """Say where the result is not simply what was asked for."""
     edits, asked = before.edits(adata), spread_round(after.rounds[after.latest], after.ids)
     old, new = (own.with_edits(*edits)[0] for own in (before, after))
@@ -177,7 +178,7 @@ def remark_on_changes(adata: Any, before: Annotation, after: Annotation) -> None
 
 
 def _names_of_unknown_cells(
-    adata: Any, key: str, rounds: list[Round], is_unknown: Array, call: int
+    adata: AnnDataLike, key: str, rounds: list[Round], is_unknown: Array, call: int
 ) -> list[Round]:
     """Keep the names of the cells that were added or renamed since the rounds."""
     finest = broadest = as_objects(read_texts(adata, key))

@@ -1,7 +1,6 @@
 """Find the clusters that some decisions are about, and make a round of them."""
 
 from contextlib import suppress
-from typing import Any
 
 from crank._input.labels import NamedCommunities, holds_single_values
 from crank._messages import argument
@@ -9,7 +8,7 @@ from crank._names.decisions import Decision, match_decisions
 from crank._names.rounds import BLANK, Round
 from crank._read.cell_order import cell_ids
 from crank._read.clusters import read_column
-from crank._read.lazy import obs_column
+from crank._read.lazy import AnnDataLike, obs_column
 from crank._store.default_column import column_to_show, maker_of, source_column, usual_columns
 from crank._store.entries import judged_column, latest_first
 from crank._store.ownership import level_columns
@@ -17,7 +16,7 @@ from crank._store.tree import read_levels
 
 
 def round_of_decisions(
-    adata: Any, decisions: list[Decision], groupby: str | None, earlier: list[Round]
+    adata: AnnDataLike, decisions: list[Decision], groupby: str | None, earlier: list[Round]
 ) -> tuple[Round, str]:
     """Match decisions to a column, by default the usual one that they fit. Also name it."""
     if any(decision.level for decision in decisions):
@@ -59,7 +58,7 @@ def round_of_decisions(
         raise ValueError(f"{error} {hint}") from None
 
 
-def levels_of(adata: Any, column: str) -> tuple[str, dict[str, NamedCommunities]]:
+def levels_of(adata: AnnDataLike, column: str) -> tuple[str, dict[str, NamedCommunities]]:
     """Give the key and the levels of the tree that a column is in; or else the column alone."""
     key = maker_of(adata, column)
     if key is not None and "tree" in adata.uns[key]:
@@ -73,12 +72,12 @@ def level_of(column: str, key: str) -> str:
     return next(level for level, own in level_columns(key).items() if own == column)
 
 
-def open_round(adata: Any, column: str) -> Round:
+def open_round(adata: AnnDataLike, column: str) -> Round:
     """Give a round on a column that decides nothing."""
     return _round(adata, *levels_of(adata, column), {})
 
 
-def _on_tree(adata: Any, decisions: list[Decision], groupby: str | None) -> Round:
+def _on_tree(adata: AnnDataLike, decisions: list[Decision], groupby: str | None) -> Round:
     """Match decisions on several levels to the latest tree that they fit."""
     keys = [key for key in latest_first(adata, "refine") if "tree" in adata.uns[key]]
     if groupby is not None:
@@ -106,7 +105,7 @@ def _on_tree(adata: Any, decisions: list[Decision], groupby: str | None) -> Roun
     )
 
 
-def _on_levels(adata: Any, decisions: list[Decision], key: str) -> Round:
+def _on_levels(adata: AnnDataLike, decisions: list[Decision], key: str) -> Round:
     levels = read_levels(adata, key)
     by_level: dict[str, list[Decision]] = {}
     for decision in decisions:
@@ -125,7 +124,10 @@ def _on_levels(adata: Any, decisions: list[Decision], key: str) -> Round:
 
 
 def _round(
-    adata: Any, key: str, levels: dict[str, NamedCommunities], decisions: dict[str, list[Decision]]
+    adata: AnnDataLike,
+    key: str,
+    levels: dict[str, NamedCommunities],
+    decisions: dict[str, list[Decision]],
 ) -> Round:
     tables = {}
     for level, groups in levels.items():

@@ -1,7 +1,6 @@
 """Say what groups are called, from the names that their cells have."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,12 +15,13 @@ from crank._names.naming import Names, renamed
 from crank._names.rounds import BLANK, NO_CALL, add_round
 from crank._populations.cells import MIN_CELLS, indicator
 from crank._read.clusters import read_texts
+from crank._read.lazy import AnnDataLike
 from crank._store.ownership import level_columns
 from crank._store.tree import StoredTree
 
 
 def decisions_on(
-    adata: Any, annotation: Annotation, column: str
+    adata: AnnDataLike, annotation: Annotation, column: str
 ) -> tuple[pd.DataFrame, Annotation]:
     """Give the decisions on a column or its tree, by level and label; and the other rounds."""
     rounds, place = add_round(annotation.rounds, open_round(adata, column), annotation.ids, NO_CALL)
@@ -60,7 +60,7 @@ def name_groups(names: Names, leaves: Communities, holds: sparse.csr_array) -> l
     return [list(found[finest_first][own]) for own in is_whole[:, finest_first]]
 
 
-def name_tree(adata: Any, tree: StoredTree) -> pd.DataFrame:
+def name_tree(adata: AnnDataLike, tree: StoredTree) -> pd.DataFrame:
     """Give each row of a tree its `name` and `note`, and tell whether it was `dropped`."""
     table, fine_column = tree.table, level_columns(tree.key)["fine"]
     named = pd.DataFrame({"name": None, "note": "", "dropped": False}, table.index)

@@ -1,6 +1,6 @@
 """Lay what users have typed into the columns of names over what the rounds give."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from crank._compute import Array
 from crank._input.labels import as_objects
 from crank._names.naming import majorities, renamed
 from crank._read.clusters import read_texts
+from crank._read.lazy import AnnDataLike
 from crank._store.edits import find_edits, recall
 
 
@@ -21,7 +22,9 @@ class HandEdits(NamedTuple):
     is_edited: Array
 
     @classmethod
-    def of(cls, adata: Any, column: str, written: pd.Series | None, names: set[str]) -> "HandEdits":
+    def of(
+        cls, adata: AnnDataLike, column: str, written: pd.Series | None, names: set[str]
+    ) -> "HandEdits":
         """Compare a column with its record. Only `names` can be renamed, and not mere labels."""
         if written is None or column not in adata.obs.columns:
             n_cells = adata.obs.shape[0]

@@ -16,6 +16,7 @@ from crank._read.clusters import read_column, read_texts
 from crank._read.expression import Expression
 from crank._read.gene_names import match_genes, read_var
 from crank._read.genes import require_expression
+from crank._read.lazy import AnnDataLike
 from crank._store.entries import stored_keys
 from crank._store.ownership import owner_of
 from crank._words import count
@@ -54,7 +55,7 @@ class NameSource(NamedTuple):
 
 
 def read_name_source(
-    adata: Any, markers: Any, expression: Expression | None, params: dict[str, Any]
+    adata: AnnDataLike, markers: Any, expression: Expression | None, params: dict[str, Any]
 ) -> NameSource:
     """Read labels, or else lists for the `expression` that was opened with these parameters."""
     if (labels := read_labels_as_markers(adata, markers)) is not None:
@@ -63,7 +64,7 @@ def read_name_source(
     return read_lists_as_markers(adata, markers, use_raw=params["use_raw"])
 
 
-def read_labels_as_markers(adata: Any, markers: Any) -> NameSource | None:
+def read_labels_as_markers(adata: AnnDataLike, markers: Any) -> NameSource | None:
     """Read the column of `obs` that `markers` names, if it names one."""
     if not isinstance(markers, str):
         return None
@@ -94,7 +95,7 @@ def read_labels_as_markers(adata: Any, markers: Any) -> NameSource | None:
     return NameSource({}, labels, f"the labels in {markers}", how)
 
 
-def read_lists_as_markers(adata: Any, markers: Any, *, use_raw: bool) -> NameSource:
+def read_lists_as_markers(adata: AnnDataLike, markers: Any, *, use_raw: bool) -> NameSource:
     """Read the lists, find their genes in the object, and say which it lacks."""
     var = read_var(adata, use_raw=use_raw)
 

@@ -12,9 +12,10 @@ from crank._names.annotation import Annotation, read_annotation
 from crank._names.naming import NO_NAME
 from crank._names.rounds import BLANK, NO_CALL, round_of_names
 from crank._read.clusters import read_texts
+from crank._read.lazy import AnnDataLike
 
 
-def bring_back(adata: Any, annotation: Annotation, subset: Any, column: str) -> Annotation:
+def bring_back(adata: AnnDataLike, annotation: Annotation, subset: Any, column: str) -> Annotation:
     """Add the decisions that were made on the subset, and none that it only inherited."""
     _check_subset(adata, subset, column)
     theirs = read_annotation(subset, column)
@@ -50,7 +51,7 @@ def bring_back(adata: Any, annotation: Annotation, subset: Any, column: str) -> 
     return replace(after, calls=tuple(dict.fromkeys([*after.calls, *theirs.calls])))
 
 
-def _check_subset(adata: Any, subset: Any, column: str) -> None:
+def _check_subset(adata: AnnDataLike, subset: Any, column: str) -> None:
     if column not in subset.obs.columns:
         raise KeyError(
             f"The subset has no `obs[{column!r}]`. Run `crank.tl.annotate` on it first, or "

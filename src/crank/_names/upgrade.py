@@ -13,6 +13,7 @@ from crank._names.naming import NO_NAME, derive_names
 from crank._names.rounds import BLANK, NO_CALL, Round, add_round, round_of_names, stamp
 from crank._read.cell_order import HASH_BITS, cell_ids, hash_marks, hash_names
 from crank._read.clusters import read_texts
+from crank._read.lazy import AnnDataLike
 from crank._store.ownership import coarse_column
 
 #: Those formats marked each cell by the hash of its own name, and then these bits for its type's.
@@ -20,7 +21,7 @@ NAME_BITS = 63 - HASH_BITS
 
 
 def rounds_of_earlier_release(
-    adata: Any, key: str, entry: dict[str, Any]
+    adata: AnnDataLike, key: str, entry: dict[str, Any]
 ) -> tuple[list[Round], int, dict[str, pd.Series]]:
     """Give the rounds, the stamp of their call, and a record by which edits stay known."""
     ids, table = cell_ids(adata), entry["table"]
@@ -51,7 +52,7 @@ def rounds_of_earlier_release(
     return rounds, call, {role: pd.Series(text_column(getattr(derived, role)), ids) for role in now}
 
 
-def _last_round(adata: Any, groupby: str, table: pd.DataFrame) -> Round:
+def _last_round(adata: AnnDataLike, groupby: str, table: pd.DataFrame) -> Round:
     """Find the cells of the stored decisions. If their clusters have changed, there are none."""
     ids = cell_ids(adata)
     with suppress(KeyError, ValueError):
@@ -73,7 +74,7 @@ def _last_round(adata: Any, groupby: str, table: pd.DataFrame) -> Round:
     return Round("", no_cells, table.assign(call=NO_CALL))
 
 
-def _find_edits(adata: Any, names: Array, marks: Array | None) -> Array:
+def _find_edits(adata: AnnDataLike, names: Array, marks: Array | None) -> Array:
     """Find the cells that have a mark, but not for the name that they have now."""
     if marks is None:
         return np.full(len(names), False)

@@ -1,17 +1,15 @@
 """Find two coordinates to draw the cells at."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from crank._messages import argument, listing, warn
-from crank._read.lazy import load
+from crank._read.lazy import AnnDataLike, load
 
 USUAL_BASES = ("umap", "tsne", "spatial", "pca")
 
 
-def find_basis(adata: Any, basis: str | None) -> str | None:
+def find_basis(adata: AnnDataLike, basis: str | None) -> str | None:
     """Find a key in `obsm`, with or without `X_`, and in any letter case."""
     for name in USUAL_BASES if basis is None else [basis]:
         for wanted in (name, f"X_{name}"):
@@ -26,7 +24,7 @@ def find_basis(adata: Any, basis: str | None) -> str | None:
     return None
 
 
-def read_basis(adata: Any, basis: str | None) -> tuple[str, np.ndarray]:
+def read_basis(adata: AnnDataLike, basis: str | None) -> tuple[str, np.ndarray]:
     """Give the key and the coordinates, which are NaN for cells that lack either of them."""
     if (key := find_basis(adata, basis)) is None:
         raise KeyError(

@@ -20,13 +20,13 @@ from crank._input.labels import (
 from crank._input.nodes import Nodes
 from crank._messages import argument, listing, warn
 from crank._read.dataset import ClusterColumn
-from crank._read.lazy import load, obs_column
+from crank._read.lazy import AnnDataLike, load, obs_column
 
 DEFAULT_COLUMNS = ("leiden", "louvain")
 MAX_SHARE_WITHOUT_BATCH = 0.25
 
 
-def check_adata(adata: Any) -> None:
+def check_adata(adata: AnnDataLike) -> None:
     """Accept whatever is built like an AnnData, such as a MuData, if it has cells."""
     if not all(hasattr(adata, part) for part in ("obs", "obsp", "uns")):
         raise TypeError(
@@ -37,14 +37,14 @@ def check_adata(adata: Any) -> None:
         raise ValueError("The object has no cells. Check the filter or subset that made it.")
 
 
-def cell_nodes(adata: Any) -> Nodes:
+def cell_nodes(adata: AnnDataLike) -> Nodes:
     """Give the cells as nodes. anndata names nameless cells by their row numbers, as text."""
     names = pd.Index(adata.obs_names)
     nameless = all(name == str(row) for row, name in enumerate(names))
     return Nodes(names, nameless=nameless, numbered=True)
 
 
-def find_column(adata: Any, groupby: str | None) -> str:
+def find_column(adata: AnnDataLike, groupby: str | None) -> str:
     """Name the column of cluster labels, or list the columns that could serve."""
     if groupby is not None and not isinstance(groupby, str):
         raise TypeError(f"Name one column of `obs`, rather than a {type(groupby).__name__}.")
@@ -60,12 +60,12 @@ def find_column(adata: Any, groupby: str | None) -> str:
     raise KeyError(f"`obs` has no column {groupby!r}. Columns that could serve: {usable}.")
 
 
-def read_column(adata: Any, name: str) -> NamedCommunities:
+def read_column(adata: AnnDataLike, name: str) -> NamedCommunities:
     """Read a column of labels, which are named by their text."""
     return _as_clusters(read_labels(obs_column(adata, name), f"`obs[{name!r}]`"))
 
 
-def read_texts(adata: Any, name: str) -> pd.Categorical:
+def read_texts(adata: AnnDataLike, name: str) -> pd.Categorical:
     """Read any column as text, even one that holds no clusters any more."""
     column = obs_column(adata, name)
     values = pd.Categorical(column if holds_single_values(column) else column.map(str))
@@ -73,7 +73,7 @@ def read_texts(adata: Any, name: str) -> pd.Categorical:
     return texts.take(values.codes, allow_fill=True)
 
 
-def read_obsm(adata: Any, key: str, threshold: float | None) -> NamedCommunities:
+def read_obsm(adata: AnnDataLike, key: str, threshold: float | None) -> NamedCommunities:
     """Read a cells by communities matrix of membership probabilities."""
     if key not in adata.obsm:
         raise KeyError(f"`obsm` has no {key!r}. Pass one of its keys: {listing(adata.obsm)}.")
@@ -83,7 +83,7 @@ def read_obsm(adata: Any, key: str, threshold: float | None) -> NamedCommunities
     return _as_clusters(read_memberships(matrix, threshold))
 
 
-def describe_column(adata: Any, name: str) -> ClusterColumn:
+def describe_column(adata: AnnDataLike, name: str) -> ClusterColumn:
     """Read what scanpy recorded when it made a column's clusters."""
     entry = adata.uns.get(name)
     if not isinstance(entry, Mapping) or "modularity" not in entry:
@@ -94,7 +94,7 @@ def describe_column(adata: Any, name: str) -> ClusterColumn:
     return ClusterColumn(name, modularity, 1.0 if resolution is None else resolution)
 
 
-def read_batches(adata: Any, key: str) -> NamedCommunities:
+def read_batches(adata: AnnDataLike, key: str) -> NamedCommunities:
     """Read the column of samples or donors."""
     name = argument("batch_key")
     if not isinstance(key, str):

@@ -12,6 +12,7 @@ from crank._graph.lazy import LazyGraph
 from crank._messages import argument, info, listing, notice, warn
 from crank._populations.cells import dense
 from crank._read.dataset import Neighbors
+from crank._read.lazy import AnnDataLike
 from crank._read.matrices import Matrix
 
 #: scanpy builds the graph on `X` itself up to this many genes.
@@ -32,7 +33,7 @@ MIN_FIT_OF_MAP_OR_GENES = 0.9
 PCA_KEY = re.compile(r"(X_)?pca", re.IGNORECASE)
 
 
-def read_embedding(adata: Any, neighbors: Neighbors, key: str, n_jobs: int) -> Matrix:
+def read_embedding(adata: AnnDataLike, neighbors: Neighbors, key: str, n_jobs: int) -> Matrix:
     """Open the embedding of this name, as far as scanpy used it for the graph."""
     advice = f"Pass another as {argument('use_rep')}, or leave out the cells that lack them."
     if not isinstance(key, str):
@@ -50,7 +51,7 @@ def read_embedding(adata: Any, neighbors: Neighbors, key: str, n_jobs: int) -> M
     return Matrix(adata.obsm[key], f"The embedding `obsm[{key!r}]`", advice, n_jobs, n_columns)
 
 
-def find_embedding(adata: Any, neighbors: Neighbors, shuffled: Array) -> str | None:
+def find_embedding(adata: AnnDataLike, neighbors: Neighbors, shuffled: Array) -> str | None:
     """Name the embedding that the graph was built from: as recorded, or else as tested."""
     recorded = _recorded(neighbors, "use_rep")
     if isinstance(recorded, str):
@@ -98,7 +99,7 @@ def graph_rows(neighbors: Neighbors, cells: Array) -> sparse.csr_array:
 
 
 def _test_candidates(
-    adata: Any, neighbors: Neighbors, keys: list[str], shuffled: Array
+    adata: AnnDataLike, neighbors: Neighbors, keys: list[str], shuffled: Array
 ) -> dict[str, float]:
     """Give the share of a few cells' nearest cells, in each candidate, that are their neighbours.
 
@@ -157,5 +158,5 @@ def _recorded(neighbors: Neighbors, name: str) -> Any:
     return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
 
 
-def _has_x(adata: Any) -> bool:
+def _has_x(adata: AnnDataLike) -> bool:
     return getattr(adata, "X", None) is not None and adata.X.shape[1] > 0

@@ -11,7 +11,7 @@ from crank._compute import MOST, Array
 from crank._gene_lists import GENE_LISTS, HIDDEN, LIST_NAMES, UNLISTED
 from crank._input.labels import holds_single_values, text_index
 from crank._messages import argument, listing, warn
-from crank._read.lazy import load
+from crank._read.lazy import AnnDataLike, load
 from crank._read.modality import gene_holder
 
 ENSEMBL_ID = r"ENS[A-Z]*G\d+(\.\d+)?"
@@ -23,7 +23,7 @@ MITOCHONDRIAL_FLAG = re.compile(r"(is_)?(mt|mito|mitochondrial)", re.IGNORECASE)
 CHROMOSOME_COLUMN = re.compile(r"chr|chrom|chromosome(_name)?|seqnames?", re.IGNORECASE)
 
 
-def read_var(adata: Any, *, use_raw: bool) -> pd.DataFrame:
+def read_var(adata: AnnDataLike, *, use_raw: bool) -> pd.DataFrame:
     """Give the table of genes. That of `raw` borrows the columns that were added to `var` since."""
     adata = gene_holder(adata)
     holder = adata.raw if use_raw else adata
@@ -128,7 +128,7 @@ def find_peaks(var: pd.DataFrame) -> Array:
 
 
 def with_symbols(
-    adata: Any, table: pd.DataFrame, params: dict[str, Any], gene_symbols: str | None
+    adata: AnnDataLike, table: pd.DataFrame, params: dict[str, Any], gene_symbols: str | None
 ) -> pd.DataFrame:
     """Show stored genes by their symbols: the given ones, or else those of the stored call."""
     names = table.get("symbol", table["gene"]).to_numpy(dtype=object)

@@ -22,6 +22,7 @@ from crank._read.gene_names import (
     read_symbols,
     read_var,
 )
+from crank._read.lazy import AnnDataLike
 from crank._read.matrices import Matrix
 from crank._read.modality import gene_holder, rows_in
 from crank._read.settings import Settings, given_only
@@ -35,7 +36,7 @@ MAX_MISNAMED_PEAKS = 0.02
 
 
 def read_expression(
-    adata: Any, shuffled: Array, settings: Settings, embedding: CellMatrix | None = None
+    adata: AnnDataLike, shuffled: Array, settings: Settings, embedding: CellMatrix | None = None
 ) -> tuple[Expression | None, dict[str, Any]]:
     """Open the best expression that the settings allow, and give the parameters to store."""
     rows = rows_in(gene_holder(adata), adata)
@@ -98,7 +99,7 @@ def require_expression(expression: Expression | None) -> Expression:
 
 
 def auroc_marker_table(
-    adata: Any, source: Source, named: NamedCommunities, n_jobs: int
+    adata: AnnDataLike, source: Source, named: NamedCommunities, n_jobs: int
 ) -> pd.DataFrame:
     """List each community's genes of highest AUROC, for the metric `markers`.
 

@@ -8,11 +8,11 @@ from crank._input.options import Options
 from crank._messages import argument, listing
 from crank._read.clusters import cell_nodes
 from crank._read.dataset import Neighbors
-from crank._read.lazy import load
+from crank._read.lazy import AnnDataLike, load
 from crank._read.settings import Settings
 
 
-def find_neighbors(adata: Any, options: Options, settings: Settings) -> Neighbors:
+def find_neighbors(adata: AnnDataLike, options: Options, settings: Settings) -> Neighbors:
     """Resolve the three ways to name a graph, as scanpy's own tools do."""
     neighbors_key, obsp, adjacency = settings.neighbors_key, settings.obsp, settings.adjacency
     if sum(choice is not None for choice in (neighbors_key, obsp, adjacency)) > 1:
@@ -41,7 +41,7 @@ def find_neighbors(adata: Any, options: Options, settings: Settings) -> Neighbor
     return Neighbors(graph, key, _recorded_params(adata.uns, key), adata.obsp)
 
 
-def check_modalities(adata: Any, adjacency: Any) -> None:
+def check_modalities(adata: AnnDataLike, adjacency: Any) -> None:
     """Refuse a MuData whose only graphs are those of its modalities."""
     inside = [name for name, modality in getattr(adata, "mod", {}).items() if len(modality.obsp)]
     if inside and adjacency is None and not len(adata.obsp):
@@ -51,7 +51,7 @@ def check_modalities(adata: Any, adjacency: Any) -> None:
         )
 
 
-def _connectivities_key(adata: Any, neighbors_key: str | None) -> str:
+def _connectivities_key(adata: AnnDataLike, neighbors_key: str | None) -> str:
     if neighbors_key is not None and neighbors_key not in adata.uns:
         raise KeyError(
             f"`uns` has no {neighbors_key!r}. Run `sc.pp.neighbors(key_added={neighbors_key!r})`, "

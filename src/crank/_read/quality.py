@@ -11,6 +11,7 @@ from crank._compute import Array
 from crank._input.labels import holds_single_values
 from crank._messages import argument, listing, warn
 from crank._populations.artefacts import QualityColumn, Role
+from crank._read.lazy import AnnDataLike
 from crank._read.modality import measure_column, measure_names
 
 #: The columns that the user named, each with its role if that was stated.
@@ -90,7 +91,7 @@ def read_request(qc: Iterable[str] | Mapping[str, str] | None) -> Requested | No
     return requested
 
 
-def read_quality(adata: Any, requested: Requested | None) -> dict[str, QualityColumn]:
+def read_quality(adata: AnnDataLike, requested: Requested | None) -> dict[str, QualityColumn]:
     """Read the requested columns, or else the usual ones."""
     available = measure_names(adata)
     names = list(requested or {})

@@ -1,7 +1,6 @@
 """Read an object once: its clusters, its graph, and whatever further evidence it has."""
 
 from dataclasses import replace
-from typing import Any
 
 from crank._input.graphs import check_combination
 from crank._input.labels import NamedCommunities
@@ -13,6 +12,7 @@ from crank._read.clusters import describe_column, find_column, read_batches, rea
 from crank._read.dataset import Dataset
 from crank._read.embedding import find_embedding, read_embedding
 from crank._read.genes import read_expression
+from crank._read.lazy import AnnDataLike
 from crank._read.neighbors import check_modalities, find_neighbors
 from crank._read.quality import read_quality
 from crank._read.settings import GENE_SETTINGS, Settings, given_only
@@ -24,7 +24,7 @@ N_GENES_A_SIDE = 3
 
 
 def read_dataset(
-    adata: Any,
+    adata: AnnDataLike,
     settings: Settings,
     options: Options,
     *,

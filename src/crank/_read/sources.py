@@ -14,6 +14,7 @@ from crank._populations.embedding import alignment
 from crank._populations.units import MAX_LOG_VALUE, MAX_PANEL_SIZE, Units, find_units
 from crank._read.expression import without_missing
 from crank._read.gene_names import read_var
+from crank._read.lazy import AnnDataLike
 from crank._read.matrices import Matrix
 from crank._read.modality import gene_holder, rows_in
 from crank._read.settings import Settings
@@ -51,7 +52,7 @@ class Source(NamedTuple):
         """The source as it is stored."""
         return {"use_raw": self.use_raw} | ({} if self.layer is None else {"layer": self.layer})
 
-    def matrix(self, adata: Any) -> Any:
+    def matrix(self, adata: AnnDataLike) -> Any:
         """Give the matrix, or None if it is not there or has no genes."""
         adata = gene_holder(adata)
         if self.layer is not None:
@@ -92,7 +93,7 @@ class Candidate(NamedTuple):
 
 
 def choose_source(
-    adata: Any, settings: Settings, reference_cells: Array, embedding: CellMatrix | None
+    adata: AnnDataLike, settings: Settings, reference_cells: Array, embedding: CellMatrix | None
 ) -> Candidate | None:
     """Take the best form. Where sources disagree, take the one that fits the embedding."""
     sources = _sources(adata, settings.layer, settings.use_raw)
@@ -109,7 +110,7 @@ def choose_source(
     return best
 
 
-def named_source(adata: Any, layer: str | None, use_raw: bool | None) -> Source:
+def named_source(adata: AnnDataLike, layer: str | None, use_raw: bool | None) -> Source:
     """Resolve `layer` and `use_raw` as `sc.tl.rank_genes_groups` does: `raw`, if there is one."""
     raw_argument = argument("use_raw", python="use_raw=True")
     if use_raw and layer is not None:
@@ -126,23 +127,23 @@ def named_source(adata: Any, layer: str | None, use_raw: bool | None) -> Source:
     return Source(layer, False)
 
 
-def has_genes(adata: Any) -> bool:
+def has_genes(adata: AnnDataLike) -> bool:
     """Tell whether there is any expression at all."""
     return bool(_sources(adata, None, None) or layer_names(adata))
 
 
-def has_raw(adata: Any) -> bool:
+def has_raw(adata: AnnDataLike) -> bool:
     """Tell whether the genes have a `raw`."""
     return getattr(gene_holder(adata), "raw", None) is not None
 
 
-def layer_names(adata: Any) -> list[str]:
+def layer_names(adata: AnnDataLike) -> list[str]:
     """List the layers of the genes."""
     # From anndata 0.13 on, `X` is the layer None.
     return [name for name in getattr(gene_holder(adata), "layers", None) or {} if name is not None]
 
 
-def _sources(adata: Any, layer: str | None, use_raw: bool | None) -> list[Source]:
+def _sources(adata: AnnDataLike, layer: str | None, use_raw: bool | None) -> list[Source]:
     """List the matrices that may be read, the usual choice first."""
     sources = [named_source(adata, layer, use_raw)]
     if layer is None and use_raw is None:
@@ -168,7 +169,7 @@ def _disagree(first: Candidate, second: Candidate) -> bool:
     return alignment(one, other) < MIN_AGREEMENT
 
 
-def _examine(adata: Any, source: Source, reference_cells: Array) -> Candidate:
+def _examine(adata: AnnDataLike, source: Source, reference_cells: Array) -> Candidate:
     rows = rows_in(gene_holder(adata), adata)
     advice = f"Choose another with {argument('layer')} or {argument('use_raw')}."
     matrix = Matrix(source.matrix(adata), f"The expression in {source}", advice, rows=rows)

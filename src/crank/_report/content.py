@@ -16,6 +16,7 @@ from crank._advice.splitting import name_parts, split_part_numbers
 from crank._messages import silenced
 from crank._read.expression import Expression
 from crank._read.gene_names import locate_genes, with_symbols
+from crank._read.lazy import AnnDataLike
 from crank._store import entries
 from crank._store.diagnosis import StoredDiagnosis
 from crank._store.merge import open_merge
@@ -27,7 +28,7 @@ Record: TypeAlias = dict[str, Any]
 class GeneIndex:
     """Numbers the genes that the page names, so that any of them can be chosen."""
 
-    adata: Any
+    adata: AnnDataLike
     expression: Expression | None
     gene_symbols: str | None
     #: Each gene's number, by its position in the expression matrix.
@@ -95,7 +96,7 @@ def describe_proposals(diagnosis: StoredDiagnosis, genes: GeneIndex) -> dict[str
 
 
 def describe_origins(
-    adata: Any, column: str, genes: GeneIndex
+    adata: AnnDataLike, column: str, genes: GeneIndex
 ) -> tuple[dict[str, list[Record]], dict[str, list[Record]]]:
     """For a column that `merge` or `refine` wrote, list each cluster's parts, and their joins."""
     origins: dict[str, list[Record]] = defaultdict(list)

@@ -14,7 +14,7 @@ from crank._populations.genes import Subsample
 from crank._read.clusters import read_column
 from crank._read.dataset import Dataset
 from crank._read.expression import N_SAMPLED_CELLS
-from crank._read.lazy import load, obs_column
+from crank._read.lazy import AnnDataLike, load, obs_column
 from crank._report import cell_map
 
 MAX_BINS, MIN_BINS = 2000, 600
@@ -74,7 +74,9 @@ def map_data(
     return data, np.concatenate(chosen)
 
 
-def row_colors(adata: Any, column: str | None, labels: list[str], first_turn: int) -> list[str]:
+def row_colors(
+    adata: AnnDataLike, column: str | None, labels: list[str], first_turn: int
+) -> list[str]:
     """Give scanpy's colours for a column if the object has them, and else some that differ."""
     stored = list(load(adata.uns.get(f"{column}_colors", [])))
     if len(set(stored)) > 1 and all(HEX_COLOR.fullmatch(str(color)) for color in stored):

@@ -1,7 +1,5 @@
 """Give the rows of the page the names that their cells already have."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -13,12 +11,13 @@ from crank._names.decided import level_of, levels_of
 from crank._names.group_names import decisions_on, name_groups
 from crank._names.naming import NO_NAME
 from crank._populations.cells import cross_counts
+from crank._read.lazy import AnnDataLike
 from crank._report.outline import Outline
 
 N_EARLIER_NAMES = 3
 
 
-def add_names(adata: Any, outline: Outline, column: str) -> None:
+def add_names(adata: AnnDataLike, outline: Outline, column: str) -> None:
     """Give each row the `decision` made on it, and the names from any other clusterings."""
     if (annotation := default_annotation(adata)) is None:
         return

@@ -23,6 +23,7 @@ from crank._read.cell_order import hash_names, shuffle_cells
 from crank._read.clusters import read_column
 from crank._read.dataset import Dataset
 from crank._read.gene_names import read_var, searchable_symbols
+from crank._read.lazy import AnnDataLike
 from crank._report import cell_map, graphics
 from crank._report.content import GeneIndex, Record
 from crank._report.gene_table import gene_table
@@ -49,7 +50,7 @@ N_DOT_PLOT_GENES = 3
 class Subject:
     """What a page is about. Without a `dataset`, it shows only what was stored."""
 
-    adata: Any
+    adata: AnnDataLike
     diagnosis: StoredDiagnosis
     dataset: Dataset | None
     outline: Outline

@@ -19,6 +19,7 @@ from crank._names.marker_lists import read_name_source
 from crank._read.basis import find_basis, read_basis
 from crank._read.clusters import check_adata, read_column
 from crank._read.dataset import Dataset
+from crank._read.lazy import AnnDataLike
 from crank._read.reader import read_dataset
 from crank._read.settings import Settings
 from crank._read.sources import has_genes
@@ -167,7 +168,7 @@ def _check_path(path: Path) -> Path:
 
 
 def _subject(
-    adata: Any,
+    adata: AnnDataLike,
     asked: Settings,
     tree: StoredTree | None,
     given_markers: Any,
@@ -200,7 +201,7 @@ def _subject(
 
 
 def _current_diagnosis(
-    adata: Any,
+    adata: AnnDataLike,
     settings: Settings,
     dataset: Dataset,
     key: str | None,
@@ -221,7 +222,7 @@ def _current_diagnosis(
 
 
 def _unverifiable_diagnosis(
-    adata: Any, stored: dict[str, Any] | None, asked: Settings
+    adata: AnnDataLike, stored: dict[str, Any] | None, asked: Settings
 ) -> StoredDiagnosis | None:
     """Give a stored diagnosis that can be neither checked nor made again, for want of evidence."""
     if stored is None:
@@ -244,6 +245,6 @@ def _unverifiable_diagnosis(
     return name_diagnosis(stored, names)
 
 
-def _same_clusters(adata: Any, stored: dict[str, Any]) -> pd.Series | None:
+def _same_clusters(adata: AnnDataLike, stored: dict[str, Any]) -> pd.Series | None:
     """Map a diagnosis's clusters to the current ones, if those are the very same cells."""
     return follow_column(adata, stored["params"]["groupby"], stored["cells"], n_obs=0)

@@ -1,7 +1,6 @@
 """Fill each row of the outline with what the page says of it."""
 
 from collections import Counter
-from typing import Any
 
 import pandas as pd
 
@@ -13,6 +12,7 @@ from crank._populations.differences import find_difference
 from crank._populations.genes import Subsample
 from crank._read.clusters import read_column
 from crank._read.dataset import Dataset
+from crank._read.lazy import AnnDataLike
 from crank._report.content import (
     GeneIndex,
     Record,
@@ -33,7 +33,9 @@ NOTHING: Record = {
 }
 
 
-def fill_rows(adata: Any, outline: Outline, diagnosis: StoredDiagnosis, genes: GeneIndex) -> None:
+def fill_rows(
+    adata: AnnDataLike, outline: Outline, diagnosis: StoredDiagnosis, genes: GeneIndex
+) -> None:
     """Give the diagnosed rows their verdicts and their history, and unions their joins."""
     clusters = describe_clusters(diagnosis, genes)
     origins, made_by = describe_origins(adata, diagnosis.params["groupby"], genes)
@@ -114,7 +116,7 @@ def compare_leaves(
         _set_siblings(row, records[row.id])
 
 
-def add_samples(adata: Any, outline: Outline, diagnosis: StoredDiagnosis) -> list[Record]:
+def add_samples(adata: AnnDataLike, outline: Outline, diagnosis: StoredDiagnosis) -> list[Record]:
     """Give each row its mix of batches. List the batches that have a colour of their own."""
     counts = _count_batches(adata, outline, diagnosis)
     if counts is None:
@@ -129,7 +131,9 @@ def add_samples(adata: Any, outline: Outline, diagnosis: StoredDiagnosis) -> lis
     return [{"name": name, "share": share, "color": color} for (name, share), color in colored]
 
 
-def _count_batches(adata: Any, outline: Outline, diagnosis: StoredDiagnosis) -> pd.DataFrame | None:
+def _count_batches(
+    adata: AnnDataLike, outline: Outline, diagnosis: StoredDiagnosis
+) -> pd.DataFrame | None:
     """Give the cells of each leaf in each batch."""
     key = diagnosis.params.get("batch_key")
     if outline.base == "cluster" and diagnosis.batches is not None:

@@ -16,7 +16,7 @@ from crank._palette import SAFE
 from crank._populations.cells import cross_counts
 from crank._read.clusters import read_column
 from crank._read.dataset import Dataset
-from crank._read.lazy import load
+from crank._read.lazy import AnnDataLike, load
 from crank._read.settings import given_only
 from crank._report.content import Record, without_nan
 from crank._report.outline import Outline, Row
@@ -42,7 +42,7 @@ class Question(NamedTuple):
 
 
 def answer_question(
-    adata: Any,
+    adata: AnnDataLike,
     diagnosis: StoredDiagnosis,
     tree: StoredTree | None,
     dataset: Dataset | None,
@@ -135,7 +135,7 @@ def _rows_of(table: pd.DataFrame, outline: Outline) -> list[Row]:
 
 
 def _stored_question(
-    adata: Any, column: str, condition_key: str | None, reference: Any
+    adata: AnnDataLike, column: str, condition_key: str | None, reference: Any
 ) -> dict[str, Any]:
     """Give the parameters of the stored shortlist, unless it is about something else."""
     if SHORTLIST_KEY not in stored_keys(adata, "shortlist"):

@@ -15,6 +15,7 @@ from crank._names.suggestions import MIN_CHILD_SHARE
 from crank._populations.cells import MIN_CELLS
 from crank._read.clusters import read_column
 from crank._read.gene_names import with_symbols
+from crank._read.lazy import AnnDataLike
 from crank._store.ownership import level_columns
 from crank._store.tree import StoredTree
 
@@ -50,7 +51,7 @@ class Candidates:
 
 
 def cluster_candidates(
-    adata: Any, column: str, clusters: NamedCommunities, diagnosis: Diagnosis | None
+    adata: AnnDataLike, column: str, clusters: NamedCommunities, diagnosis: Diagnosis | None
 ) -> Candidates:
     """Take the clusters of a column. Without a diagnosis, only their sizes are known."""
     names, sizes = clusters.names, clusters.communities.sizes
@@ -70,7 +71,7 @@ def cluster_candidates(
     return Candidates(table, np.eye(len(names), dtype=bool), clusters.communities, one_population)
 
 
-def tree_candidates(adata: Any, tree: StoredTree, diagnosis: Diagnosis) -> Candidates:
+def tree_candidates(adata: AnnDataLike, tree: StoredTree, diagnosis: Diagnosis) -> Candidates:
     """Take the lineages, types and subtypes. Cells that are all three stand once, as a type."""
     stored, columns = tree.table, level_columns(tree.key)
     level, parent = stored["level"].to_numpy(dtype=object), stored["parent"].to_numpy()
@@ -117,7 +118,7 @@ def _related(diagnosis: pd.DataFrame) -> pd.Series:
     return diagnosis["closest"].astype(object).mask(diagnosis["similarity"] < 0)
 
 
-def _from_diagnosis(adata: Any, diagnosis: Diagnosis, names: pd.Index) -> dict[str, Any]:
+def _from_diagnosis(adata: AnnDataLike, diagnosis: Diagnosis, names: pd.Index) -> dict[str, Any]:
     own = diagnosis.table.loc[names]
     flaw = own["verdict"].astype(object).map(FLAW_OF_VERDICT).fillna("")
     is_blend = (flaw == "") & own["first_parent"].notna()

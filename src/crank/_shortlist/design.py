@@ -19,7 +19,7 @@ from crank._input.labels import (
 from crank._messages import argument, listing, warn_unused
 from crank._populations.cells import MIN_CELLS
 from crank._read.clusters import read_batches, read_column
-from crank._read.lazy import obs_column
+from crank._read.lazy import AnnDataLike, obs_column
 
 #: A column of plain numbers with more values than this is a measurement, such as age.
 MAX_NUMERIC_CONDITIONS = 5
@@ -72,7 +72,11 @@ class Design:
 
 
 def read_design(
-    adata: Any, is_labelled: Array, batch_key: str | None, condition_key: str | None, reference: Any
+    adata: AnnDataLike,
+    is_labelled: Array,
+    batch_key: str | None,
+    condition_key: str | None,
+    reference: Any,
 ) -> Design:
     """Divide the labelled cells into samples."""
     nothing = as_clusters(
@@ -113,7 +117,7 @@ def read_design(
     )
 
 
-def _read_conditions(adata: Any, key: str) -> NamedCommunities:
+def _read_conditions(adata: AnnDataLike, key: str) -> NamedCommunities:
     name = argument("condition_key")
     if not isinstance(key, str):
         raise TypeError(f"{name} names one column of `obs`, and cannot be a {type(key).__name__}.")

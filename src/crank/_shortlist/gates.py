@@ -1,7 +1,6 @@
 """Give each listed group its gate."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +11,13 @@ from crank._gates.gate import Target
 from crank._gates.reading import with_one_label
 from crank._graph.communities import Communities
 from crank._read.clusters import read_column
+from crank._read.lazy import AnnDataLike
 from crank._shortlist.design import Design
 from crank._shortlist.genes import SampledGenes
 from crank._shortlist.making import Shortlist
 
 
-def with_gates(adata: Any, shortlist: Shortlist, gating: Gating | None) -> Shortlist:
+def with_gates(adata: AnnDataLike, shortlist: Shortlist, gating: Gating | None) -> Shortlist:
     """Add the columns of `get.gates`, which stay empty without genes and for unlisted groups."""
     table, gates = shortlist.table, pd.DataFrame(columns=GATE_COLUMNS, dtype=object)
     listed = table[table["listed"]]

@@ -15,6 +15,7 @@ from crank._names.marker_lists import NameSource
 from crank._names.naming import majorities
 from crank._populations.cells import cross_counts
 from crank._read.clusters import read_column, read_texts
+from crank._read.lazy import AnnDataLike
 from crank._read.settings import given_only
 from crank._shortlist.design import Design
 from crank._shortlist.making import Shortlist
@@ -31,7 +32,9 @@ class StoredShortlist(Shortlist):
     params: dict[str, Any]
 
 
-def shortlist_entry(adata: Any, shortlist: Shortlist, params: dict[str, Any]) -> dict[str, Any]:
+def shortlist_entry(
+    adata: AnnDataLike, shortlist: Shortlist, params: dict[str, Any]
+) -> dict[str, Any]:
     """Give a shortlist as it is stored, with a record of the columns that it was made from."""
     table = shortlist.table
     texts = {
@@ -49,7 +52,7 @@ def shortlist_entry(adata: Any, shortlist: Shortlist, params: dict[str, Any]) ->
     }
 
 
-def open_shortlist(adata: Any, key: str) -> StoredShortlist:
+def open_shortlist(adata: AnnDataLike, key: str) -> StoredShortlist:
     """Follow renamed groups; refuse a shortlist whose cells, groups or samples have changed."""
     entry = entries.read(adata, key, "shortlist")
     table, params, recorded = entry["table"], entry["params"], entry["cell_labels"]
@@ -80,7 +83,7 @@ def open_shortlist(adata: Any, key: str) -> StoredShortlist:
     return StoredShortlist(with_names(adata, table), entry["per_sample"], entry["samples"], params)
 
 
-def with_names(adata: Any, table: pd.DataFrame) -> pd.DataFrame:
+def with_names(adata: AnnDataLike, table: pd.DataFrame) -> pd.DataFrame:
     """Let the user's own names replace any suggested ones."""
     if (annotation := default_annotation(adata)) is None:
         return table

@@ -9,11 +9,12 @@ from crank._input.labels import NamedCommunities, text_index
 from crank._messages import warn
 from crank._read.cell_order import hash_names
 from crank._read.clusters import read_column
+from crank._read.lazy import AnnDataLike
 from crank._store import entries
 from crank._store.fingerprint import fingerprints, follow
 
 
-def open_comparison(adata: Any, key: str) -> dict[str, Any]:
+def open_comparison(adata: AnnDataLike, key: str) -> dict[str, Any]:
     """Refuse a comparison whose cells, clusters or labels have changed."""
     entry = entries.read(adata, key, "compare")
     hashes = hash_names(adata)
@@ -36,7 +37,7 @@ def open_comparison(adata: Any, key: str) -> dict[str, Any]:
     return entry
 
 
-def _format_1_fingerprint(adata: Any, named: NamedCommunities) -> str:
+def _format_1_fingerprint(adata: AnnDataLike, named: NamedCommunities) -> str:
     """Format 1 has one hash for a whole clustering, of which cell name has which label."""
     cells = pd.util.hash_array(text_index(adata.obs_names).to_numpy(), categorize=False)
     labels = np.append(pd.util.hash_array(named.names.to_numpy()), np.uint64(0))

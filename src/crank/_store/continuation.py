@@ -15,6 +15,7 @@ from crank._read.dataset import Dataset
 from crank._read.expression import Expression
 from crank._read.gene_names import read_var
 from crank._read.genes import read_expression, require_expression
+from crank._read.lazy import AnnDataLike
 from crank._read.modality import measure_names
 from crank._read.neighbors import check_modalities
 from crank._read.settings import GENE_SETTINGS, Settings
@@ -39,11 +40,11 @@ class Rule(NamedTuple):
     is_there: Callable[[Any, Any], bool] = lambda adata, value: True
 
 
-def _has_batches(adata: Any, column: str) -> bool:
+def _has_batches(adata: AnnDataLike, column: str) -> bool:
     return column in adata.obs.columns and len(read_column(adata, column).names) > 1
 
 
-def _has_gene_column(adata: Any, column: str) -> bool:
+def _has_gene_column(adata: AnnDataLike, column: str) -> bool:
     return column in read_var(adata, use_raw=has_raw(adata)).columns
 
 
@@ -81,7 +82,7 @@ class Provenance:
     digests: dict[str, str] | None = None
 
     @classmethod
-    def of(cls, adata: Any, settings: Settings, dataset: Dataset) -> Self:
+    def of(cls, adata: AnnDataLike, settings: Settings, dataset: Dataset) -> Self:
         """Describe the call that is running."""
         turns = [turn_of(adata.uns[key]) for key in latest_first(adata, *JUDGING_TOOLS)]
         return cls(
@@ -94,7 +95,7 @@ class Provenance:
         )
 
 
-def resolve_settings(adata: Any, asked: Settings, tool: str) -> Settings:
+def resolve_settings(adata: AnnDataLike, asked: Settings, tool: str) -> Settings:
     """Find the clusters, and keep the settings of the result that this call goes on from."""
     check_adata(adata)
     check_modalities(adata, asked.adjacency)
@@ -103,7 +104,10 @@ def resolve_settings(adata: Any, asked: Settings, tool: str) -> Settings:
 
 
 def keep_settings(
-    adata: Any, asked: Settings, tool: str | None = None, only: Collection[str] = RULES.keys()
+    adata: AnnDataLike,
+    asked: Settings,
+    tool: str | None = None,
+    only: Collection[str] = RULES.keys(),
 ) -> Settings:
     """Fill in what was not given from an earlier result. `asked.groupby` has to be resolved."""
     assert asked.groupby is not None
@@ -134,7 +138,9 @@ def keep_settings(
     return replace(asked, **kept)
 
 
-def read_kept_expression(adata: Any, asked: Settings) -> tuple[Expression, dict[str, Any], Array]:
+def read_kept_expression(
+    adata: AnnDataLike, asked: Settings
+) -> tuple[Expression, dict[str, Any], Array]:
     """Open the genes that some clusters were judged by. Also give the cells in shuffled order."""
     kept = keep_settings(adata, asked, only=GENE_SETTINGS)
     shuffled = shuffle_cells(hash_names(adata))
@@ -142,7 +148,7 @@ def read_kept_expression(adata: Any, asked: Settings) -> tuple[Expression, dict[
     return require_expression(expression), params, shuffled
 
 
-def _predecessor(adata: Any, column: str, tool: str | None) -> str | None:
+def _predecessor(adata: AnnDataLike, column: str, tool: str | None) -> str | None:
     """Find the last result that made or judged a column.
 
     Running a tool again is how users change their mind, so it never goes on from itself. Nor does
@@ -174,7 +180,7 @@ def _predecessor(adata: Any, column: str, tool: str | None) -> str | None:
     )
 
 
-def _void_settings(adata: Any, asked: Settings, earlier: Settings, entry: Any) -> set[str]:
+def _void_settings(adata: AnnDataLike, asked: Settings, earlier: Settings, entry: Any) -> set[str]:
     """Find the earlier settings that this call's arguments, or a new graph, have overtaken."""
     given = {name for name, value in vars(asked).items() if value is not None}
     void = {name for name, rule in RULES.items() if given & set(rule.void_with)}
@@ -189,7 +195,7 @@ def _void_settings(adata: Any, asked: Settings, earlier: Settings, entry: Any) -
     return void
 
 
-def _recorded_embedding(adata: Any, settings: Settings) -> str:
-    entry = adata.uns.get(settings.neighbors_key or "neighbors")
+def _recorded_embedding(adata: AnnDataLike, settings: Settings) -> str:
+    entry = adata.uns.get(settings.neighbors_key or "neighbors", {})
     recorded = entry.get("params", {}).get("use_rep", "") if hasattr(entry, "get") else ""
     return str(np.ravel(recorded)[0])

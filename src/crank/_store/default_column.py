@@ -8,7 +8,7 @@ import pandas as pd
 from crank._input.labels import text_index
 from crank._messages import argument, notice, warn
 from crank._read.clusters import DEFAULT_COLUMNS, find_column, read_texts
-from crank._read.lazy import load
+from crank._read.lazy import AnnDataLike, load
 from crank._store import entries
 from crank._store.edits import has_same_groups
 from crank._store.entries import judged_column, latest_first
@@ -16,7 +16,7 @@ from crank._store.fingerprint import follow_column
 from crank._store.ownership import owned_columns, owner_of
 
 
-def usual_columns(adata: Any) -> list[str]:
+def usual_columns(adata: AnnDataLike) -> list[str]:
     """List the columns that the user may mean, the likeliest first.
 
     That is the refined one, unless the user has since clustered again or diagnosed other clusters.
@@ -42,7 +42,10 @@ def usual_columns(adata: Any) -> list[str]:
 
 
 def column_to_show(
-    adata: Any, groupby: str | None, labels: Iterable[Any] = (), decided: Collection[str] = ()
+    adata: AnnDataLike,
+    groupby: str | None,
+    labels: Iterable[Any] = (),
+    decided: Collection[str] = (),
 ) -> str:
     """Name the clusters to look at or to name: the likeliest that have all these `labels`."""
     if groupby is not None or not (usual := usual_columns(adata)):
@@ -66,7 +69,7 @@ def column_to_show(
     return column
 
 
-def column_to_judge(adata: Any, groupby: str | None, tool: str) -> str:
+def column_to_judge(adata: AnnDataLike, groupby: str | None, tool: str) -> str:
     """Name the clusters that a tool works on: scanpy's, or else those that were diagnosed."""
     diagnosed = _diagnosed_columns(adata)
     if groupby is not None or not diagnosed:
@@ -80,26 +83,26 @@ def column_to_judge(adata: Any, groupby: str | None, tool: str) -> str:
     return column
 
 
-def maker_of(adata: Any, column: str) -> str | None:
+def maker_of(adata: AnnDataLike, column: str) -> str | None:
     """Give the key of the result that made a column's groups, if crank made them."""
     owner = owner_of(adata, column)
     return owner if owner in entries.stored_keys(adata, "merge", "refine", "annotate") else None
 
 
-def source_column(adata: Any, column: str) -> str | None:
+def source_column(adata: AnnDataLike, column: str) -> str | None:
     """Name the column that crank made this one from."""
     maker = maker_of(adata, column)
     return None if maker is None else judged_column(adata, maker)
 
 
-def _diagnosed_columns(adata: Any) -> list[str]:
+def _diagnosed_columns(adata: AnnDataLike) -> list[str]:
     """List the columns with a diagnosis: that of the usual key, and then the latest first."""
     keys = sorted(latest_first(adata, "diagnose"), key=lambda key: key != entries.DIAGNOSIS_KEY)
     columns = [judged_column(adata, key) for key in keys]
     return [column for column in columns if column in adata.obs.columns]
 
 
-def _still_refines(adata: Any, key: str) -> bool:
+def _still_refines(adata: AnnDataLike, key: str) -> bool:
     """Tell whether a refined column is of the clusters that its source has now, and say if not."""
     entry, source = adata.uns[key], judged_column(adata, key)
     if source not in adata.obs.columns:

@@ -14,6 +14,7 @@ from crank._input.labels import text_index
 from crank._messages import warn
 from crank._read.clusters import read_column
 from crank._read.dataset import Dataset
+from crank._read.lazy import AnnDataLike
 from crank._read.settings import Settings
 from crank._store import entries
 from crank._store.continuation import Provenance
@@ -43,7 +44,7 @@ class StoredDiagnosis(Diagnosis):
 
 
 def diagnosis_entry(
-    adata: Any, settings: Settings, dataset: Dataset, diagnosis: Diagnosis
+    adata: AnnDataLike, settings: Settings, dataset: Dataset, diagnosis: Diagnosis
 ) -> dict[str, Any]:
     """Give a diagnosis as it is stored."""
     joins, splits = diagnosis.joins, diagnosis.splits
@@ -56,27 +57,27 @@ def diagnosis_entry(
     }
 
 
-def default_diagnosis(adata: Any) -> str | None:
+def default_diagnosis(adata: AnnDataLike) -> str | None:
     """Give the usual key if it has a diagnosis, or else that of the latest result of `refine`."""
     if entries.DIAGNOSIS_KEY in entries.stored_keys(adata, "diagnose"):
         return entries.DIAGNOSIS_KEY
     return next((key for key in latest_first(adata, "refine") if has_diagnosis(adata, key)), None)
 
 
-def has_diagnosis(adata: Any, key: str) -> bool:
+def has_diagnosis(adata: AnnDataLike, key: str) -> bool:
     """Tell whether a key holds a diagnosis, which may be that of the middle level of `refine`."""
     tool = entries.tool_of(adata.uns.get(key))
     return tool == "diagnose" or (tool == "refine" and "diagnosis" in adata.uns[key])
 
 
-def read_diagnosis(adata: Any, key: str) -> dict[str, Any]:
+def read_diagnosis(adata: AnnDataLike, key: str) -> dict[str, Any]:
     """Read either kind of diagnosis."""
     if has_diagnosis(adata, key) and key in entries.stored_keys(adata, "refine"):
         return entries.read(adata, key, "refine")["diagnosis"]
     return entries.read(adata, key, "diagnose")
 
 
-def open_diagnosis(adata: Any, key: str) -> StoredDiagnosis:
+def open_diagnosis(adata: AnnDataLike, key: str) -> StoredDiagnosis:
     """Follow renamed and dropped clusters with a warning; refuse clusters that have changed."""
     if key == entries.DIAGNOSIS_KEY:
         key = default_diagnosis(adata) or key
@@ -86,7 +87,7 @@ def open_diagnosis(adata: Any, key: str) -> StoredDiagnosis:
     return name_diagnosis(entry, names)
 
 
-def diagnosis_of(adata: Any, column: str) -> tuple[str | None, dict[str, Any] | None]:
+def diagnosis_of(adata: AnnDataLike, column: str) -> tuple[str | None, dict[str, Any] | None]:
     """Find the latest diagnosis of a column, which may be the one that `refine` made."""
     for key in latest_first(adata, "diagnose", "refine"):
         diagnosed = key if adata.uns[key]["tool"] == "refine" else judged_column(adata, key)
@@ -95,7 +96,7 @@ def diagnosis_of(adata: Any, column: str) -> tuple[str | None, dict[str, Any] | 
     return None, None
 
 
-def fitting_diagnosis(adata: Any, column: str) -> StoredDiagnosis | None:
+def fitting_diagnosis(adata: AnnDataLike, column: str) -> StoredDiagnosis | None:
     """Open that diagnosis, if the clusters that are left are the very same cells."""
     _, entry = diagnosis_of(adata, column)
     if entry is None:
@@ -104,7 +105,7 @@ def fitting_diagnosis(adata: Any, column: str) -> StoredDiagnosis | None:
     return None if names is None else name_diagnosis(entry, names)
 
 
-def diagnose_afresh(adata: Any, settings: Settings, dataset: Dataset) -> StoredDiagnosis:
+def diagnose_afresh(adata: AnnDataLike, settings: Settings, dataset: Dataset) -> StoredDiagnosis:
     """Diagnose some clusters for a call that will not store the result."""
     diagnosis = diagnose_clusters(dataset, analyse(dataset))
     log_evidence(dataset, one_population=diagnosis.one_population)
@@ -161,7 +162,7 @@ def batch_shares(table: pd.DataFrame, max_batches: int) -> tuple[pd.DataFrame, p
     return table.div(table.sum(axis=1), axis=0), table.sum() / table.sum().sum()
 
 
-def open_any_ranking(adata: Any, key: str) -> StoredRanking:
+def open_any_ranking(adata: AnnDataLike, key: str) -> StoredRanking:
     """Open a ranking, or else the informed one of a diagnosis."""
     if key == "crank" and key not in adata.uns:
         key = default_diagnosis(adata) or key
@@ -170,7 +171,7 @@ def open_any_ranking(adata: Any, key: str) -> StoredRanking:
     return open_ranking(adata, key)
 
 
-def _warn_about_renamed_batches(adata: Any, entry: dict[str, Any]) -> None:
+def _warn_about_renamed_batches(adata: AnnDataLike, entry: dict[str, Any]) -> None:
     key = entry["params"].get("batch_key")
     if key not in adata.obs.columns or "batches" not in entry:
         return

@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import Any, TypeVar
 
 from crank._messages import listing
-from crank._read.lazy import load
+from crank._read.lazy import AnnDataLike, load
 from crank._store.upgrade import upgraded
 
 T = TypeVar("T")
@@ -26,7 +26,7 @@ DIAGNOSIS_KEY = "crank_diagnosis"
 FINGERPRINTS_OF = {"coarse": "coarse", "middle": "unions", "fine": "fine"}
 
 
-def read(adata: Any, key: str, tool: str) -> dict[str, Any]:
+def read(adata: AnnDataLike, key: str, tool: str) -> dict[str, Any]:
     """Open a stored result."""
     if tool_of(adata.uns.get(key)) != tool:
         stored = stored_keys(adata, tool)
@@ -56,7 +56,7 @@ def unpack(kind: type[T], entry: Mapping[str, Any]) -> T:
     return kind(**{name: entry[name] for name in names if name in entry})
 
 
-def stored_keys(adata: Any, *tools: str) -> list[str]:
+def stored_keys(adata: AnnDataLike, *tools: str) -> list[str]:
     """List the keys in `uns` that hold the results of these tools."""
     return [name for name, entry in adata.uns.items() if tool_of(entry) in tools]
 
@@ -66,7 +66,7 @@ def tool_of(entry: object) -> str | None:
     return entry.get("tool") if isinstance(entry, Mapping) and "format_version" in entry else None
 
 
-def latest_first(adata: Any, *tools: str) -> list[str]:
+def latest_first(adata: AnnDataLike, *tools: str) -> list[str]:
     """List the keys of these tools' results. Of those without a turn, the usual diagnosis leads."""
     keys = stored_keys(adata, *tools)
     return sorted(keys, key=lambda key: (-turn_of(adata.uns[key]), key != DIAGNOSIS_KEY))
@@ -77,6 +77,6 @@ def turn_of(entry: Any) -> int:
     return int(load(entry.get("turn", 0)))
 
 
-def judged_column(adata: Any, key: str) -> str:
+def judged_column(adata: AnnDataLike, key: str) -> str:
     """Name the clusters that a stored result was made from."""
     return str(adata.uns[key]["params"]["groupby"])

@@ -15,6 +15,7 @@ from crank._input.labels import NamedCommunities, text_index
 from crank._messages import warn
 from crank._read.cell_order import hash_names
 from crank._read.clusters import read_column
+from crank._read.lazy import AnnDataLike
 
 
 def fingerprints(hashes: Array, named: NamedCommunities) -> pd.DataFrame:
@@ -49,13 +50,15 @@ def follow(then: pd.DataFrame, now: pd.DataFrame, *, subset: bool) -> pd.Series 
     return pd.Series(now.index, index=stored[origin], dtype=object)
 
 
-def follow_column(adata: Any, column: str, then: pd.DataFrame, n_obs: int) -> pd.Series | None:
+def follow_column(
+    adata: AnnDataLike, column: str, then: pd.DataFrame, n_obs: int
+) -> pd.Series | None:
     """Do as `follow`, for a column that had these fingerprints when there were `n_obs` cells."""
     now = fingerprints(hash_names(adata), read_column(adata, column))
     return follow(then, now, subset=adata.obs.shape[0] < n_obs)
 
 
-def follow_by_names(adata: Any, entry: dict[str, Any], tool: str) -> pd.Series:
+def follow_by_names(adata: AnnDataLike, entry: dict[str, Any], tool: str) -> pd.Series:
     """Map a stored result's clusters to the current ones, with a warning if any are different."""
     column, stored = entry["params"]["groupby"], text_index(entry["cells"].index)
     rerun = f"Run `crank.tl.{tool}` again."

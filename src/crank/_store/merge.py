@@ -15,6 +15,7 @@ from crank._messages import listing, warn
 from crank._read.clusters import read_column
 from crank._read.dataset import Dataset
 from crank._read.gene_names import with_symbols
+from crank._read.lazy import AnnDataLike
 from crank._store import entries
 from crank._store.continuation import Provenance
 from crank._store.fingerprint import fingerprints, follow_by_names, follow_column, with_dropped
@@ -39,7 +40,7 @@ class StoredMerge:
 
 
 def open_merge(
-    adata: Any, key: str | None, tools: tuple[str, ...] = ("merge", "refine")
+    adata: AnnDataLike, key: str | None, tools: tuple[str, ...] = ("merge", "refine")
 ) -> StoredMerge:
     """Follow renamed clusters with a warning; refuse clusters that have changed."""
     key = only_key(adata, tools) if key is None else key
@@ -92,7 +93,7 @@ def open_merge(
     )
 
 
-def split_table(adata: Any, stored: StoredMerge, gene_symbols: str | None) -> pd.DataFrame:
+def split_table(adata: AnnDataLike, stored: StoredMerge, gene_symbols: str | None) -> pd.DataFrame:
     """Give the splits of a result of `refine`, each part with its genes."""
     assert stored.splits is not None
     assert stored.split_genes is not None
@@ -101,7 +102,7 @@ def split_table(adata: Any, stored: StoredMerge, gene_symbols: str | None) -> pd
     return stored.splits.assign(genes=listed["first_genes"])
 
 
-def only_key(adata: Any, tools: tuple[str, ...]) -> str:
+def only_key(adata: AnnDataLike, tools: tuple[str, ...]) -> str:
     """Find the one result of the first of these tools that has any."""
     for tool in tools:
         keys = entries.stored_keys(adata, tool)
@@ -115,7 +116,7 @@ def only_key(adata: Any, tools: tuple[str, ...]) -> str:
 
 
 def current_labels(
-    adata: Any, column: str, then: pd.DataFrame | None, n_obs: int, stored: Array
+    adata: AnnDataLike, column: str, then: pd.DataFrame | None, n_obs: int, stored: Array
 ) -> Array:
     """Give some labels of a column that crank wrote, even if they were renamed since.
 

@@ -9,7 +9,7 @@ from crank._compute import Array
 from crank._input.labels import as_objects, holds_single_values
 from crank._messages import ON_COMMAND_LINE, warn
 from crank._read.clusters import read_texts
-from crank._read.lazy import load, obs_column
+from crank._read.lazy import AnnDataLike, load, obs_column
 from crank._store import entries
 from crank._store.edits import find_edits, record_labels
 from crank._store.fingerprint import follow_column
@@ -50,9 +50,9 @@ def label_columns(tool: str, key: str) -> dict[str, str]:
     return {"middle": key} if tool == "merge" else {}
 
 
-def owned_columns(adata: Any, key: str) -> list[str]:
+def owned_columns(adata: AnnDataLike, key: str) -> list[str]:
     """List the columns that the result under a key wrote."""
-    entry = adata.uns.get(key)
+    entry = adata.uns.get(key, {})
     tool = entries.tool_of(entry)
     if tool == "prioritize":
         return ranking_columns(key, from_obsm="obsm" in entry["params"])
@@ -65,13 +65,19 @@ def owned_columns(adata: Any, key: str) -> list[str]:
     return [] if tool is None else list(label_columns(tool, key).values())
 
 
-def owner_of(adata: Any, column: str) -> str | None:
+def owner_of(adata: AnnDataLike, column: str) -> str | None:
     """Give the key of the result that wrote a column, or None if the column is the user's."""
     return next((key for key in adata.uns if column in owned_columns(adata, key)), None)
 
 
 def claim(
-    adata: Any, key: str, tool: str, columns: Collection[str], *, reads: Collection[Any], copy: bool
+    adata: AnnDataLike,
+    key: str,
+    tool: str,
+    columns: Collection[str],
+    *,
+    reads: Collection[Any],
+    copy: bool,
 ) -> None:
     """Refuse a key, or columns of `obs`, that belong to the user or to another result."""
     check_storable(key, "`key_added`")
@@ -101,7 +107,13 @@ def claim(
 
 
 def save(
-    adata: Any, key: str, tool: str, entry: dict[str, Any], columns: dict[str, Any], *, copy: bool
+    adata: AnnDataLike,
+    key: str,
+    tool: str,
+    entry: dict[str, Any],
+    columns: dict[str, Any],
+    *,
+    copy: bool,
 ) -> Any:
     """Replace all that an earlier run stored under the key, or else change nothing.
 
@@ -150,7 +162,7 @@ def check_storable(name: object, what: str) -> None:
 
 
 def _rescue_edits(
-    adata: Any, key: str, roles: dict[str, str], columns: dict[str, Any]
+    adata: AnnDataLike, key: str, roles: dict[str, str], columns: dict[str, Any]
 ) -> dict[str, Any]:
     """Give new names to the columns whose edits are about to be overwritten."""
     rescued = {}
@@ -169,7 +181,7 @@ def _rescue_edits(
     return rescued
 
 
-def _may_be_edited(adata: Any, entry: Any, role: str, column: str) -> Array | bool:
+def _may_be_edited(adata: AnnDataLike, entry: Any, role: str, column: str) -> Array | bool:
     """Find the edited cells. Without a record of each cell, only whole groups can be checked."""
     if "cell_labels" in entry:
         return find_edits(adata, read_texts(adata, column), load(entry["cell_labels"])[role])
@@ -180,7 +192,7 @@ def _may_be_edited(adata: Any, entry: Any, role: str, column: str) -> Array | bo
     return names is None or bool((names != names.index).any())
 
 
-def _is_recognised(adata: Any, column: str, key: str, tool: str) -> bool:
+def _is_recognised(adata: AnnDataLike, column: str, key: str, tool: str) -> bool:
     """Recognise a column of a ranking or a diagnosis, even if `uns` was lost, as by `concat`."""
     if column not in adata.obs.columns:
         return False
@@ -192,7 +204,7 @@ def _is_recognised(adata: Any, column: str, key: str, tool: str) -> bool:
     )
 
 
-def _check_object(adata: Any, *, copy: bool) -> None:
+def _check_object(adata: AnnDataLike, *, copy: bool) -> None:
     if (copy or adata.is_view) and not isinstance(adata.obs, pd.DataFrame):
         raise NotImplementedError(
             "Copies and views cannot take a result out of core. Use the whole lazy object with "

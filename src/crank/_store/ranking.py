@@ -12,7 +12,7 @@ from crank._rank.measurement import MeasuredGraph
 from crank._rank.ranking import Ranking
 from crank._read.cell_order import hash_marks
 from crank._read.clusters import find_column, read_column, read_obsm
-from crank._read.lazy import obs_column
+from crank._read.lazy import AnnDataLike, obs_column
 from crank._store import entries
 from crank._store.fingerprint import fingerprints, follow, renamed
 from crank._store.ownership import COMMUNITY_FIELD, RANKING_FIELDS
@@ -65,7 +65,7 @@ def per_cell_fields(
     return fields, pd.DataFrame({"n_cells": n_cells}, index=names)[n_cells > 0]
 
 
-def open_ranking(adata: Any, key: str) -> StoredRanking:
+def open_ranking(adata: AnnDataLike, key: str) -> StoredRanking:
     """Follow renaming and subsetting with a warning; refuse clusters that have changed."""
     entry = entries.read(adata, key, "prioritize")
     params, table, markers = entry["params"], entry["table"], entry.get("markers")
@@ -86,7 +86,7 @@ def open_ranking(adata: Any, key: str) -> StoredRanking:
     return StoredRanking(table, entry["weights"], markers, params, column, len(everyone), names)
 
 
-def read_members(adata: Any, stored: StoredRanking) -> NamedCommunities:
+def read_members(adata: AnnDataLike, stored: StoredRanking) -> NamedCommunities:
     """Read which cells the ranked communities hold, from where they were first read."""
     if "obsm" not in stored.params:
         return read_column(adata, find_column(adata, stored.column))
@@ -107,7 +107,9 @@ def _has_sizes(params: dict[str, Any]) -> bool:
     return "min_size" in params or "max_size" in params
 
 
-def _current_names(adata: Any, key: str, column: str, entry: dict[str, Any]) -> pd.Series | None:
+def _current_names(
+    adata: AnnDataLike, key: str, column: str, entry: dict[str, Any]
+) -> pd.Series | None:
     """Map stored names to current ones, or give None if that cannot be checked."""
     for needed in (column, f"{key}_rank"):
         if needed not in adata.obs.columns:
@@ -138,7 +140,7 @@ def _current_names(adata: Any, key: str, column: str, entry: dict[str, Any]) -> 
     return names
 
 
-def _check_obsm(adata: Any, key: str, entry: dict[str, Any], names: pd.Series) -> pd.Index:
+def _check_obsm(adata: AnnDataLike, key: str, entry: dict[str, Any], names: pd.Series) -> pd.Index:
     """Refuse memberships that have changed, and name the communities that subsetting has left."""
     params, then = entry["params"], entry["table"]["size"]
     if params["obsm"] not in adata.obsm:
@@ -163,7 +165,7 @@ def _check_obsm(adata: Any, key: str, entry: dict[str, Any], names: pd.Series) -
 
 
 def _fits_the_cells(
-    adata: Any, key: str, entry: dict[str, Any], named: NamedCommunities, names: pd.Series
+    adata: AnnDataLike, key: str, entry: dict[str, Any], named: NamedCommunities, names: pd.Series
 ) -> bool:
     """Check that each cell is still in its stored community, with its stored probability."""
     first, current = read_column(adata, f"{key}_{COMMUNITY_FIELD}")

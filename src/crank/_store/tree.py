@@ -19,6 +19,7 @@ from crank._populations.pieces import Pieces
 from crank._read.clusters import read_column
 from crank._read.dataset import Dataset
 from crank._read.gene_names import with_symbols
+from crank._read.lazy import AnnDataLike
 from crank._store import entries
 from crank._store.default_column import maker_of
 from crank._store.entries import judged_column
@@ -57,7 +58,7 @@ def tree_entry(
     return entry
 
 
-def open_tree(adata: Any, key: str | None) -> StoredTree:
+def open_tree(adata: AnnDataLike, key: str | None) -> StoredTree:
     """Follow renamed groups; refuse a tree whose clusters have changed."""
     key = only_key(adata, ("refine",)) if key is None else key
     entry = entries.read(adata, key, "refine")
@@ -83,7 +84,7 @@ def open_tree(adata: Any, key: str | None) -> StoredTree:
     )
 
 
-def tree_table(adata: Any, stored: StoredTree, gene_symbols: str | None) -> pd.DataFrame:
+def tree_table(adata: AnnDataLike, stored: StoredTree, gene_symbols: str | None) -> pd.DataFrame:
     """Give the tree as users see it."""
     table, labels = stored.table, np.array([*stored.table["label"], None], dtype=object)
     genes = list_genes(with_symbols(adata, stored.genes, stored.params, gene_symbols), table.index)
@@ -106,7 +107,7 @@ def tree_table(adata: Any, stored: StoredTree, gene_symbols: str | None) -> pd.D
     return shown[first + further].set_axis(text_index(table["label"]).rename("group"))
 
 
-def read_levels(adata: Any, key: str) -> dict[str, NamedCommunities]:
+def read_levels(adata: AnnDataLike, key: str) -> dict[str, NamedCommunities]:
     """Read the three columns as they are now, and below them any of the user's clusters."""
     columns = level_columns(key)
     if gone := [column for column in columns.values() if column not in adata.obs.columns]:
@@ -127,7 +128,7 @@ def read_levels(adata: Any, key: str) -> dict[str, NamedCommunities]:
     }
 
 
-def fitting_tree(adata: Any, column: str) -> StoredTree | None:
+def fitting_tree(adata: AnnDataLike, column: str) -> StoredTree | None:
     """Open the tree that a column is a level of, if it still describes these cells."""
     key = maker_of(adata, column)
     if key is None or "tree" not in adata.uns[key]:

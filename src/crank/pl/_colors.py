@@ -10,7 +10,7 @@ from matplotlib.colors import is_color_like, to_hex, to_rgb
 
 from crank._input.labels import text_index
 from crank._read.clusters import read_column
-from crank._read.lazy import load, obs_column
+from crank._read.lazy import AnnDataLike, load, obs_column
 
 INK, FAINT, ALERT = "#333333", "#DDDDDD", "#D55E00"
 #: A colour and a shape for each grade, so that neither has to be seen alone.
@@ -38,7 +38,7 @@ R_BRIGHT = {
 }
 
 
-def cluster_colors(adata: Any, column: str, clusters: pd.Index) -> pd.Series:
+def cluster_colors(adata: AnnDataLike, column: str, clusters: pd.Index) -> pd.Series:
     """Give each cluster the colour that scanpy would draw it in."""
     colors = pd.Series("grey", index=clusters, dtype=object)
     if column in adata.obs.columns:

@@ -11,6 +11,7 @@ from matplotlib.collections import PathCollection
 
 from crank._palette import SAFE
 from crank._read.basis import read_basis
+from crank._read.lazy import AnnDataLike
 from crank._store.ranking import StoredRanking, read_members
 from crank.pl._canvas import check_count
 from crank.pl._colors import FAINT, cluster_colors
@@ -25,7 +26,7 @@ class Map:
     area: float
 
     @classmethod
-    def read(cls, adata: Any, basis: str | None) -> Self:
+    def read(cls, adata: AnnDataLike, basis: str | None) -> Self:
         """Find the coordinates in `obsm`."""
         key, xy = read_basis(adata, basis)
         return cls(re.sub("(?i)^x_", "", key), xy, float(np.clip(30_000 / len(xy), 0.3, 14)))
@@ -63,7 +64,7 @@ class Pick(NamedTuple):
         return f"{'cluster ' * self.label.isdigit()}{self.label} (rank {self.rank})"
 
 
-def pick_extremes(adata: Any, stored: StoredRanking, n_clusters: int) -> list[Pick]:
+def pick_extremes(adata: AnnDataLike, stored: StoredRanking, n_clusters: int) -> list[Pick]:
     """Take the best and the worst clusters, and none of them twice."""
     communities, names = read_members(adata, stored)
     sizes = dict(zip(names, communities.sizes, strict=True))

@@ -32,6 +32,7 @@ LAYERS = [
     ["_advice"],
     ["_store"],
     ["_names"],
+    ["_view"],
     ["_gates"],
     ["_shortlist"],
     ["tl", "get", "datasets"],

@@ -313,7 +313,7 @@ def test_the_page_says_what_python_warned_of(is_stored):
 
 
 def test_a_mistyped_basis_is_refused_before_any_work(monkeypatch):
-    monkeypatch.delattr(sys.modules["crank._report.report"], "read_dataset")
+    monkeypatch.delattr(sys.modules["crank._view"], "read_dataset")
     with pytest.raises(KeyError, match="no embedding 'umpa'"):
         crank.report(faulty(), basis="umpa")
 

@@ -213,7 +213,7 @@ def test_it_is_stored_follows_names_and_the_command_agrees(tmp_path, name):
     crank.tl.annotate(again, {"B": "B cell"})
     assert crank.get.shortlist(again).loc[1, "name"] == "B cell"
     again.obs["condition"] = again.obs["condition"].to_numpy()[::-1].copy()
-    with pytest.raises(ValueError, match="changed after the shortlist"):
+    with pytest.raises(ValueError, match="changed after"):
         crank.get.shortlist(again)
 
 

@@ -10,31 +10,23 @@ import numpy as np
 import pandas as pd
 
 from crank._advice.gene_tables import compare_sides, list_genes
-from crank._gates.finding import find_gates
-from crank._gates.reading import read_gating
+from crank._gates.reading import gates_of
 from crank._input.labels import find_labels, text_index
 from crank._input.options import check_whole
 from crank._messages import narrated
-from crank._names.decided import level_of, levels_of
 from crank._names.group_names import name_tree
-from crank._names.marker_lists import read_labels_as_markers, read_lists_as_markers
-from crank._names.suggestions import artefact_cells, find_vanished, suggest_names
-from crank._read.clusters import check_adata, read_column
+from crank._names.suggestions import find_vanished
+from crank._read.clusters import read_column
 from crank._read.gene_names import with_symbols
+from crank._read.genes import require_expression
 from crank._read.settings import Settings
 from crank._read.sources import Source
 from crank._shortlist.stored import open_shortlist
 from crank._store.comparison import open_comparison
-from crank._store.continuation import read_kept_expression
-from crank._store.default_column import column_to_show
-from crank._store.diagnosis import (
-    default_diagnosis,
-    fitting_diagnosis,
-    open_any_ranking,
-    open_diagnosis,
-)
+from crank._store.diagnosis import default_diagnosis, open_any_ranking, open_diagnosis
 from crank._store.merge import open_merge, split_table
-from crank._store.tree import open_tree, tree_table
+from crank._store.tree import level_of, open_tree, tree_table
+from crank._view import open_view
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -238,6 +230,7 @@ def gates(
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
+    n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Find a few genes that pick out each group's cells, and say how purely. Nothing is stored.
 
@@ -257,7 +250,7 @@ def gates(
         The genes to choose from, or `'surface'` for the surface proteins of human and mouse.
     max_genes
         The most genes in a gate.
-    batch_key, layer, use_raw, gene_symbols
+    batch_key, layer, use_raw, gene_symbols, n_jobs
         As in :func:`crank.tl.diagnose`. The defaults are those of the call that made or judged the
         column.
 
@@ -293,11 +286,11 @@ def gates(
         use_raw=use_raw,
         gene_symbols=gene_symbols,
     )
-    gating, targets, params = read_gating(adata, asked, groups, genes, max_genes)
-    table = find_gates(gating, targets)[0].set_axis(
-        text_index([own.label for own in targets]).rename("group")
-    )
-    table.attrs["source"] = str(Source.of(params)).replace("`", "")
+    wanted = None if groups is None else _as_list(groups)
+    view = open_view(adata, asked, labels=wanted or (), n_jobs=n_jobs)
+    targets, table, _ = gates_of(view, wanted, genes, max_genes)
+    table.index = text_index([target.label for target in targets]).rename("group")
+    table.attrs["source"] = Source.of(require_expression(view.expression).params).plain
     return table
 
 
@@ -463,13 +456,11 @@ def differences(
     >>> genes.set_index("gene").loc["NKG7", "higher_in"]
     'second'
     """
-    check_adata(adata)
     check_whole("n_genes", n_genes, minimum=1)
-    first, second = (
-        list(own) if pd.api.types.is_list_like(own) else [own] for own in (first, second)
-    )
-    column = column_to_show(adata, groupby, first + second)
-    clusters, names = read_column(adata, column)
+    first, second = _as_list(first), _as_list(second)
+    asked = Settings(groupby=groupby, layer=layer, use_raw=use_raw, gene_symbols=gene_symbols)
+    view = open_view(adata, asked, labels=first + second)
+    clusters, names = read_column(adata, view.column)
     first, second = find_labels(first, names, "`first`"), find_labels(second, names, "`second`")
     if len(first) == 0 or len(second) == 0 or set(first) & set(second):
         raise ValueError(
@@ -477,10 +468,9 @@ def differences(
         )
     side = np.select([np.isin(clusters.community, own) for own in (first, second)], [0, 1], -1)
 
-    asked = Settings(groupby=column, layer=layer, use_raw=use_raw, gene_symbols=gene_symbols)
-    expression, params, shuffled = read_kept_expression(adata, asked)
-    table = compare_sides(expression, side, shuffled, n_genes)
-    return with_symbols(adata, table, params, None)
+    expression = require_expression(view.expression)
+    table = compare_sides(expression, side, view.shuffled, n_genes)
+    return with_symbols(adata, table, expression.params, None)
 
 
 @narrated
@@ -495,7 +485,7 @@ def suggestions(
     """Suggest a name for each cluster. It needs no earlier call, and stores nothing.
 
     A wrong name is worse than none. So a cluster gets none where no list fits, or two fit alike,
-    or where a stored diagnosis takes it for an artefact.
+    or where its diagnosis takes it for an artefact.
 
     Parameters
     ----------
@@ -534,31 +524,21 @@ def suggestions(
     >>> crank.get.suggestions(adata, markers, "bulk_labels").loc["CD19+ B", "name"]
     'B cell'
     """
-    check_adata(adata)
-    column = column_to_show(adata, groupby)
-    key, levels = levels_of(adata, column)
-    cuts, level = list(levels.values()), level_of(column, key)
+    asked = Settings(groupby=groupby, layer=layer, use_raw=use_raw)
+    view = open_view(adata, asked).quietly_judged()
+    given, tree = view.read_markers(markers), view.tree
+    of_all_levels, level = view.suggest(given), level_of(view.column, tree.key)
 
-    given, subsample = read_labels_as_markers(adata, markers), None
-    if given is None:
-        asked = Settings(groupby=column, layer=layer, use_raw=use_raw)
-        expression, params, shuffled = read_kept_expression(adata, asked)
-        given = read_lists_as_markers(adata, markers, use_raw=params["use_raw"])
-        subsample = expression.subsample(cuts[-1].communities.community, shuffled)
-    is_artefact = np.full(adata.obs.shape[0], False)
-    if (stored := fitting_diagnosis(adata, key)) is not None:
-        is_artefact = artefact_cells(stored.table, levels["middle"])
-    tables = suggest_names(given, cuts, subsample, is_artefact)
-
-    table, clusters = tables[list(levels).index(level)], levels[level]
+    table, clusters = of_all_levels.set_axis(tree.table["label"]), tree.levels[level]
+    table = table[tree.table["level"].to_numpy() == level].reindex(clusters.names)
     if given.labels is None:
         missing = (gene for own in given.lists.values() for gene in own.missing)
         table.attrs["missing"] = list(dict.fromkeys(missing))
     else:
-        table.attrs["vanished"] = find_vanished(pd.concat(tables), given.labels)
+        table.attrs["vanished"] = find_vanished(of_all_levels, given.labels)
     # By these, `annotate` finds the clusters again, and notices if they have changed.
     sizes = dict(zip(clusters.names, clusters.communities.sizes.tolist(), strict=True))
-    table.attrs |= {"groupby": column, "cells": sizes}
+    table.attrs |= {"groupby": view.column, "cells": sizes}
     return table
 
 
@@ -595,3 +575,7 @@ def comparison(
     21
     """
     return open_comparison(adata, key)["summary" if summary else "table"].copy()
+
+
+def _as_list(labels: Any) -> list[Any]:
+    return list(labels) if pd.api.types.is_list_like(labels) else [labels]

@@ -1,14 +1,10 @@
 """The tree of lineages, types and subtypes: its order, its labels, and what sets each apart."""
 
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import count, product
 from string import ascii_uppercase
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from crank._advice.gene_tables import difference_table, drivers
 from crank._advice.levels import LEVELS, Levels
@@ -18,8 +14,9 @@ from crank._compute import Array, thread_map
 from crank._graph.communities import Communities
 from crank._graph.network import Network
 from crank._input.labels import text_column
+from crank._input.tree import depth_first, take_rows
 from crank._messages import step
-from crank._populations.cells import cross_counts, indicator
+from crank._populations.cells import cross_counts
 from crank._populations.differences import NO_DIFFERENCE, Difference
 from crank._populations.genes import GeneSums
 from crank._populations.siblings import Beside, compare_siblings
@@ -30,32 +27,10 @@ from crank._read.dataset import Dataset
 from crank._verdicts import ARTEFACTS
 
 
-@dataclass(frozen=True)
-class Tree:
-    """The groups of all levels, each below its parent. Groups are referred to by their rows."""
-
-    #: Each group's `label`, `level`, `parent` (or -1) and evidence.
-    table: pd.DataFrame
-    #: The genes of each row, as the first side, against its siblings.
-    genes: pd.DataFrame
-    #: The `n_cells` that the fine group in a `row` has of a `source` among the user's clusters.
-    members: pd.DataFrame
-
-    @property
-    def holds(self) -> sparse.csr_array:
-        """The (n_rows, n_fine) matrix that is 1 where a row has the cells of a fine group."""
-        parent, fine = (
-            self.table["parent"].to_numpy(),
-            np.flatnonzero(self.table["level"] == "fine"),
-        )
-        lines = fine, parent[fine], parent[parent[fine]]
-        return sum(indicator(rows, len(parent)) for rows in lines)
-
-
 def build_tree(
     dataset: Dataset, refinement: Refinement, levels: Levels, diagnosis: pd.DataFrame
-) -> tuple[Tree, dict[str, pd.Categorical]]:
-    """Give the tree from the `diagnosis` of its middle level, and the cells' labels by level."""
+) -> tuple[dict[str, pd.DataFrame], dict[str, pd.Categorical]]:
+    """Give the tables to store, from the `diagnosis` of the middle level; and the cells' labels."""
     step("comparing siblings")
     groups = _nest(levels, diagnosis.loc[refinement.middle.clusters.names])
     analysis, subsample = refinement.middle_analysis, refinement.first.subsample
@@ -91,7 +66,11 @@ def build_tree(
     place, source = np.nonzero(counts)
     members = {"row": fine_rows[place], "source": source, "n_cells": counts[place, source]}
     genes = difference_table(dataset.expression, sure, table.index)
-    tree = Tree(table, genes, pd.DataFrame(members, np.arange(len(place))))
+    tree = {
+        "tree": table,
+        "tree_genes": genes,
+        "members": pd.DataFrame(members, np.arange(len(place))),
+    }
     if dataset.batches is not None:
         table["n_samples"] = count_seen(dataset, levels.fine, list(groups["fine"]), subsample, sums)
 
@@ -194,19 +173,8 @@ def _in_order(groups: pd.DataFrame) -> pd.DataFrame:
     """
     is_driven = np.array([own.is_driven_on_first_side for own in groups["difference"]])
     is_doubtful = groups["verdict"].isin(ARTEFACTS) | is_driven
-    children = defaultdict(list)
-    for row in np.lexsort((-groups["size"], groups["rank"], is_doubtful)):
-        children[groups["parent"].iloc[row]].append(row)
-
-    def below(parent: int) -> Iterator[int]:
-        for row in children[parent]:
-            yield row
-            yield from below(row)
-
-    order = list(below(-1))
-    new_row = np.append(np.argsort(order), -1)
-    groups = groups.iloc[order].set_axis(np.arange(len(order)))
-    return groups.assign(**{own: new_row[groups[own]] for own in ("parent", "closest", "carries")})
+    order = np.lexsort((-groups["size"], groups["rank"], is_doubtful))
+    return take_rows(groups, depth_first(groups["parent"], order), "closest", "carries")
 
 
 def _labels(groups: pd.DataFrame, taken: set[str]) -> Array:

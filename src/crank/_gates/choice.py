@@ -10,7 +10,6 @@ import numpy as np
 from crank._compute import Array
 from crank._gates.gate import Target
 from crank._graph.communities import Communities
-from crank._input.options import Options
 from crank._messages import argument, listing, warn
 from crank._populations.cells import MIN_CELLS
 from crank._populations.genes import Subsample, best_genes, decide, on_off_scores
@@ -24,9 +23,7 @@ from crank._read.settings import read_gene_names
 N_OWN_GENES, N_VARYING_GENES = 40, 200
 
 
-def allowed_genes(
-    adata: AnnDataLike, expression: Expression, genes: Any, *, use_raw: bool
-) -> Array:
+def allowed_genes(adata: AnnDataLike, expression: Expression, genes: Any) -> Array:
     """Mark the genes that were asked for, or else all that can tell types apart."""
     # A rule could not say which of two genes of one name it means.
     is_usable = expression.is_finite & ~expression.names.duplicated(keep=False)
@@ -34,7 +31,7 @@ def allowed_genes(
         return is_usable & expression.is_eligible & decide(expression.gene_lists)
     is_surface = isinstance(genes, str) and genes == "surface"
     wanted = surface_genes() if is_surface else read_gene_names(genes, "genes")
-    found = match_genes(read_var(adata, use_raw=use_raw), wanted)
+    found = match_genes(read_var(adata, use_raw=expression.params["use_raw"]), wanted)
     is_usable &= np.isin(np.arange(len(is_usable)), list(itertools.chain(*found.values())))
     if not is_usable.any():
         raise ValueError(
@@ -53,7 +50,7 @@ def surface_genes() -> tuple[str, ...]:
 
 
 def genes_to_try(
-    cells: Subsample, is_allowed: Array, targets: list[Target], leaves: Communities
+    cells: Subsample, is_allowed: Array, targets: list[Target], leaves: Communities, n_jobs: int
 ) -> Array:
     """Give the positions of the groups' own genes, and of those that may exclude other groups."""
     if is_allowed.sum() <= N_OWN_GENES + N_VARYING_GENES:
@@ -61,7 +58,7 @@ def genes_to_try(
     leaf = leaves.community[cells.cells]
     leaf = np.where(leaf < 0, leaves.count, leaf)
     sums = replace(cells, eligible=is_allowed, lists=None).sum_by(
-        leaf, leaves.count + 1, n_jobs=Options().n_threads
+        leaf, leaves.count + 1, n_jobs=n_jobs
     )
     chosen = [sums.most_varying(N_VARYING_GENES).positions]
     mean, everyone = sums.each().mean, np.arange(leaves.count + 1)

@@ -8,47 +8,44 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import Array, thread_map
-from crank._gates.choice import genes_to_try
+from crank._gates.choice import allowed_genes, genes_to_try
 from crank._gates.gate import Step, Target, is_worth_giving, measure_gate, write_genes, write_rule
 from crank._gates.holdout import choose_way, set_aside
 from crank._gates.search import Binned, find_rule
 from crank._gates.thresholds import bin_values, choose_thresholds
-from crank._graph.communities import Communities
-from crank._input.options import Options
 from crank._messages import step
 from crank._populations.cells import MIN_CELLS
-from crank._populations.genes import Subsample
 from crank._read.expression import Expression
+from crank._read.genes import require_expression
+from crank._view import View
 
 GATE_COLUMNS = ["gate", "genes", "purity", "yield", "contaminant", "lowest_purity", "remark"]
-MAX_GENES_IN_GATE = 3
 
 
-class Gating(NamedTuple):
-    """What gates are found from."""
+class Trial(NamedTuple):
+    """The cells that a gate is tried on, and how many rules had a chance to fit those."""
 
-    expression: Expression
-    subsample: Subsample
-    #: The finest groups, of which every target is a union.
-    leaves: Communities
-    shuffled: Array
+    way: str
+    is_tried: Array
     batch: Array | None
-    is_allowed: Array
-    max_genes: int = MAX_GENES_IN_GATE
+    n_rules: float
 
 
-def find_gates(gating: Gating, targets: list[Target]) -> tuple[pd.DataFrame, list[list[Step]]]:
+def find_gates(
+    view: View, targets: list[Target], genes: Any, batch: Array | None, max_genes: int = 3
+) -> tuple[pd.DataFrame, list[list[Step]]]:
     """Give a row for each target, and the steps of its gate if it has one."""
-    step("searching for gates")
-    expression, has_genes = gating.expression, gating.expression.has_genes
-    ways = set_aside(gating.leaves.community, gating.shuffled, gating.batch)
+    expression = require_expression(view.expression)
+    is_allowed, has_genes = allowed_genes(view.adata, expression, genes), expression.has_genes
+    ways = set_aside(view.tree.leaves.community, view.shuffled, batch)
     way_of = [choose_way(target.is_own & has_genes, ways) for target in targets]
     gates: list[list[Step]] = [[] for _ in targets]
     for way in set(way_of):
         places = [
             p for p, own in enumerate(way_of) if own == way and targets[p].is_own.sum() >= MIN_CELLS
         ]
-        found = _search(gating, [targets[place] for place in places], ways[way]) if places else []
+        wanted = [targets[place] for place in places]
+        found = _search(view, wanted, ways[way], is_allowed, max_genes) if places else []
         for place, steps in zip(places, found, strict=True):
             gates[place] = steps
 
@@ -56,7 +53,11 @@ def find_gates(gating: Gating, targets: list[Target]) -> tuple[pd.DataFrame, lis
     values, rows = read_columns(expression, [own.position for steps in gates for own in steps]), []
     for target, steps, way in zip(targets, gates, way_of, strict=True):
         is_picked = has_genes & np.all([own.holds(values(own.position)) for own in steps], axis=0)
-        rows.append(_judge(gating, target, steps, is_picked, ways[way] & has_genes, way))
+        n_rules = 1 if way else float(is_allowed.sum()) ** len(steps)
+        tried = Trial(
+            way, ways[way] & has_genes, batch if way == "other samples" else None, n_rules
+        )
+        rows.append(_judge(expression, target, steps, is_picked, tried))
     table = pd.DataFrame(rows, columns=GATE_COLUMNS, dtype=object)
     table = table.astype(dict.fromkeys(["purity", "yield", "lowest_purity"], float))
     return table, [
@@ -75,12 +76,19 @@ def read_columns(expression: Expression, positions: list[int]) -> Callable[[int]
     return values
 
 
-def _search(gating: Gating, targets: list[Target], is_aside: Array) -> list[list[Step]]:
+def _search(
+    view: View, targets: list[Target], is_aside: Array, is_allowed: Array, max_genes: int
+) -> list[list[Step]]:
     """Find gates on the sampled cells that are not set aside."""
-    expression, sampled = gating.expression, gating.subsample
+    expression, sampled = view.expression, view.subsample
+    assert expression is not None
+    assert sampled is not None
+    step("searching for gates")
     is_choosing = ~is_aside[sampled.cells]
     choosing = replace(sampled, weights=sampled.weights * is_choosing)
-    positions = genes_to_try(choosing, gating.is_allowed, targets, gating.leaves)
+    positions = genes_to_try(
+        choosing, is_allowed, targets, view.tree.leaves, view.options.n_threads
+    )
     if len(positions) == 0:
         return [[] for _ in targets]
     values = expression.values_as_given(sampled, positions)[is_choosing].T.toarray(order="C")
@@ -90,29 +98,24 @@ def _search(gating: Gating, targets: list[Target], is_aside: Array) -> list[list
 
     def steps_of(target: Target) -> list[Step]:
         is_own = target.is_own[sampled.cells[is_choosing]]
-        rule = find_rule(cells, is_own, gating.max_genes) if is_own.any() else None
+        rule = find_rule(cells, is_own, max_genes) if is_own.any() else None
         clauses = sorted(() if rule is None else rule.clauses, key=lambda own: not own.is_present)
         return [
             Step(int(positions[gene]), float(thresholds[gene, at]), is_present)
             for gene, at, is_present in clauses
         ]
 
-    return list(thread_map(steps_of, targets, Options().n_threads))
+    return list(thread_map(steps_of, targets, view.options.n_threads))
 
 
 def _judge(
-    gating: Gating, target: Target, steps: list[Step], is_picked: Array, is_tried: Array, way: str
+    expression: Expression, target: Target, steps: list[Step], is_picked: Array, tried: Trial
 ) -> dict[str, Any]:
-    is_own, expression = target.is_own, gating.expression
+    is_own, (way, is_tried, batch, n_rules) = target.is_own, tried
     if is_own.sum() < MIN_CELLS:
         return {"remark": "It has too few cells for a gate."}
-    if way:
-        is_worth = is_worth_giving(is_own[is_tried], is_picked[is_tried], n_rules=1)
-    else:
-        is_worth = is_worth_giving(
-            is_own, is_picked, n_rules=float(gating.is_allowed.sum()) ** len(steps)
-        )
-    if not steps or not is_worth:
+    judged = is_tried if way else slice(None)
+    if not steps or not is_worth_giving(is_own[judged], is_picked[judged], n_rules):
         return {"remark": "No gate picks it out."}
 
     row = {
@@ -121,5 +124,4 @@ def _judge(
     }
     if not way:
         return row | {"remark": "It has too few cells to try the gate on others."}
-    batch = gating.batch if way == "other samples" else None
     return row | measure_gate(target, is_picked, is_tried, batch) | {"remark": f"Tried on {way}."}

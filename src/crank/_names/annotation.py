@@ -101,13 +101,6 @@ def default_annotation(adata: AnnDataLike) -> Annotation | None:
     return None if key is None else read_annotation(adata, key)
 
 
-def dropped_cells(adata: AnnDataLike) -> Array:
-    """Mark the cells that the user has dropped."""
-    if (annotation := default_annotation(adata)) is None:
-        return np.full(adata.obs.shape[0], False)
-    return annotation.current(adata).is_dropped
-
-
 def annotation_entry(
     adata: AnnDataLike, before: Annotation, after: Annotation
 ) -> tuple[dict[str, Any], dict[str, pd.Categorical]]:

@@ -7,12 +7,11 @@ from crank._messages import argument
 from crank._names.decisions import Decision, match_decisions
 from crank._names.rounds import BLANK, Round
 from crank._read.cell_order import cell_ids
-from crank._read.clusters import read_column
 from crank._read.lazy import AnnDataLike, obs_column
-from crank._store.default_column import column_to_show, maker_of, source_column, usual_columns
+from crank._store.default_column import column_to_show, source_column, usual_columns
 from crank._store.entries import judged_column, latest_first
 from crank._store.ownership import level_columns
-from crank._store.tree import read_levels
+from crank._store.tree import level_of, read_levels, read_tree
 
 
 def round_of_decisions(
@@ -24,8 +23,8 @@ def round_of_decisions(
         return on_tree, on_tree.groupby
 
     def match(column: str) -> tuple[Round, str]:
-        key, levels = levels_of(adata, column)
-        return _round(adata, key, levels, {level_of(column, key): decisions}), column
+        tree = read_tree(adata, column)
+        return _round(adata, tree.key, tree.levels, {level_of(column, tree.key): decisions}), column
 
     def fits_whole(column: str) -> bool:
         # Counting first spares sorting a column of barcodes.
@@ -58,23 +57,10 @@ def round_of_decisions(
         raise ValueError(f"{error} {hint}") from None
 
 
-def levels_of(adata: AnnDataLike, column: str) -> tuple[str, dict[str, NamedCommunities]]:
-    """Give the key and the levels of the tree that a column is in; or else the column alone."""
-    key = maker_of(adata, column)
-    if key is not None and "tree" in adata.uns[key]:
-        with suppress(ValueError):
-            return key, read_levels(adata, key)
-    return column, {"middle": read_column(adata, column)}
-
-
-def level_of(column: str, key: str) -> str:
-    """Name the level that a column is, under the key that `levels_of` gave."""
-    return next(level for level, own in level_columns(key).items() if own == column)
-
-
 def open_round(adata: AnnDataLike, column: str) -> Round:
     """Give a round on a column that decides nothing."""
-    return _round(adata, *levels_of(adata, column), {})
+    tree = read_tree(adata, column)
+    return _round(adata, tree.key, tree.levels, {})
 
 
 def _on_tree(adata: AnnDataLike, decisions: list[Decision], groupby: str | None) -> Round:

@@ -7,38 +7,41 @@ import pandas as pd
 from scipy import sparse
 
 from crank._compute import MOST
-from crank._graph.communities import Communities
-from crank._input.labels import as_objects, text_index
+from crank._input.tree import Tree
 from crank._names.annotation import Annotation, default_annotation
 from crank._names.decided import open_round
 from crank._names.naming import Names, renamed
 from crank._names.rounds import BLANK, NO_CALL, add_round
 from crank._populations.cells import MIN_CELLS, indicator
-from crank._read.clusters import read_texts
 from crank._read.lazy import AnnDataLike
-from crank._store.ownership import level_columns
-from crank._store.tree import StoredTree
+from crank._store.tree import level_of
 
 
 def decisions_on(
-    adata: AnnDataLike, annotation: Annotation, column: str
+    adata: AnnDataLike, annotation: Annotation, tree: Tree
 ) -> tuple[pd.DataFrame, Annotation]:
-    """Give the decisions on a column or its tree, by level and label; and the other rounds."""
-    rounds, place = add_round(annotation.rounds, open_round(adata, column), annotation.ids, NO_CALL)
+    """Give the decision on each row of a tree, and the rounds on other clusterings."""
+    undecided = open_round(adata, tree.key)
+    rounds, place = add_round(annotation.rounds, undecided, annotation.ids, NO_CALL)
     finest, broadest = annotation.edits(adata)
     table = rounds[place].table
     for field in ("name", "broader_name"):
         table[field] = renamed(table[field].to_numpy(), broadest.new_names | finest.new_names)
     table = table.set_index(["level", table.index])[list(BLANK)]
     others = replace(annotation, rounds=[*rounds[:place], *rounds[place + 1 :]])
-    return table[~table.index.duplicated()], others
+    # A column that is taken without its levels may still have been named as one of them.
+    base = "cluster" if "union" in tree.levels else "middle"
+    level = tree.table["level"].astype(object).replace(base, level_of(tree.key, undecided.groupby))
+    rows = pd.MultiIndex.from_arrays([level, tree.table["label"]])
+    return table[~table.index.duplicated()].reindex(rows), others
 
 
-def name_groups(names: Names, leaves: Communities, holds: sparse.csr_array) -> list[list[str]]:
+def name_groups(names: Names, tree: Tree) -> list[list[str]]:
     """List the names that each group has as a whole, from the finest.
 
-    `holds` says which `leaves` each group is made of. It has a name if most cells of each leaf do.
+    A group has a name if most cells of each of its leaves do.
     """
+    leaves, holds = tree.leaves, tree.holds
     layers = [
         np.where(names.is_named, own, "")
         for own in (names.finest, *names.layers[::-1], names.broadest)
@@ -60,29 +63,17 @@ def name_groups(names: Names, leaves: Communities, holds: sparse.csr_array) -> l
     return [list(found[finest_first][own]) for own in is_whole[:, finest_first]]
 
 
-def name_tree(adata: AnnDataLike, tree: StoredTree) -> pd.DataFrame:
+def name_tree(adata: AnnDataLike, tree: Tree) -> pd.DataFrame:
     """Give each row of a tree its `name` and `note`, and tell whether it was `dropped`."""
-    table, fine_column = tree.table, level_columns(tree.key)["fine"]
-    named = pd.DataFrame({"name": None, "note": "", "dropped": False}, table.index)
+    named = pd.DataFrame({"name": None, "note": "", "dropped": False}, tree.table.index)
     annotation = default_annotation(adata)
-    if annotation is None or not {tree.key, fine_column} <= set(adata.obs.columns):
+    if annotation is None or tree.key not in adata.obs.columns:
         return named
-
-    labels = text_index(table["label"][table["level"] == "fine"])
-    leaf = labels.get_indexer(pd.Index(as_objects(read_texts(adata, fine_column)), dtype=object))
-    leaves, names = Communities(len(leaf), len(labels), leaf), annotation.current(adata)
-    keys = pd.MultiIndex.from_frame(table[["level", "label"]].astype(object))
-    decided = decisions_on(adata, annotation, tree.key)[0][["name", "note"]].reindex(
-        keys, fill_value=""
-    )
-    candidates = zip(
-        name_groups(names, leaves, tree.holds), decided["name"], table["level"], strict=True
-    )
-    named["name"] = np.array([_choose(*own) for own in candidates], dtype=object)
-    named["note"] = decided["note"].to_numpy()
-    named["dropped"] = tree.holds @ leaves.sum(names.is_dropped) > MOST * (
-        tree.holds @ leaves.sizes
-    )
+    names, decided = annotation.current(adata), decisions_on(adata, annotation, tree)[0]
+    candidates = zip(name_groups(names, tree), decided["name"], tree.table["level"], strict=True)
+    named["name"] = np.array([_choose(*group) for group in candidates], dtype=object)
+    named["note"] = decided["note"].fillna("").to_numpy()
+    named["dropped"] = tree.share_of(names.is_dropped) > MOST
     return named
 
 

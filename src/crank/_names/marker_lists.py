@@ -13,9 +13,7 @@ from crank._messages import argument, info, listing, warn
 from crank._names.annotation import read_annotation
 from crank._names.marker_sources import read_marker_lists
 from crank._read.clusters import read_column, read_texts
-from crank._read.expression import Expression
 from crank._read.gene_names import match_genes, read_var
-from crank._read.genes import require_expression
 from crank._read.lazy import AnnDataLike
 from crank._store.entries import stored_keys
 from crank._store.ownership import owner_of
@@ -52,16 +50,6 @@ class NameSource(NamedTuple):
     #: What they are, and how they were read.
     source: str
     how: str
-
-
-def read_name_source(
-    adata: AnnDataLike, markers: Any, expression: Expression | None, params: dict[str, Any]
-) -> NameSource:
-    """Read labels, or else lists for the `expression` that was opened with these parameters."""
-    if (labels := read_labels_as_markers(adata, markers)) is not None:
-        return labels
-    require_expression(expression)
-    return read_lists_as_markers(adata, markers, use_raw=params["use_raw"])
 
 
 def read_labels_as_markers(adata: AnnDataLike, markers: Any) -> NameSource | None:

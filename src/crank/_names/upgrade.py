@@ -8,13 +8,13 @@ import pandas as pd
 
 from crank._compute import Array
 from crank._input.labels import as_objects, text_column, text_index
-from crank._names.decided import level_of, levels_of
 from crank._names.naming import NO_NAME, derive_names
 from crank._names.rounds import BLANK, NO_CALL, Round, add_round, round_of_names, stamp
 from crank._read.cell_order import HASH_BITS, cell_ids, hash_marks, hash_names
 from crank._read.clusters import read_texts
 from crank._read.lazy import AnnDataLike
 from crank._store.ownership import coarse_column
+from crank._store.tree import level_of, read_tree
 
 #: Those formats marked each cell by the hash of its own name, and then these bits for its type's.
 NAME_BITS = 63 - HASH_BITS
@@ -56,7 +56,8 @@ def _last_round(adata: AnnDataLike, groupby: str, table: pd.DataFrame) -> Round:
     """Find the cells of the stored decisions. If their clusters have changed, there are none."""
     ids = cell_ids(adata)
     with suppress(KeyError, ValueError):
-        key, levels = levels_of(adata, groupby)
+        tree = read_tree(adata, groupby)
+        key, levels = tree.key, tree.levels
         if (table["level"] == "middle").all():
             table = table.assign(level=level_of(groupby, key))
         sizes = {

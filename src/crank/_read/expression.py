@@ -44,6 +44,8 @@ class Expression:
     #: The cells that the units were learnt from, and their rows as the user has them.
     reference_cells: Array
     reference: sparse.csr_array
+    #: Where it is from and how it was read, as that is stored.
+    params: dict[str, Any]
     #: The subsample that was read last.
     latest: Subsample | None = field(default=None, repr=False)
 

@@ -1,7 +1,5 @@
 """Find the expression in `X`, a layer or `raw`, and learn what was done to it."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -37,14 +35,14 @@ MAX_MISNAMED_PEAKS = 0.02
 
 def read_expression(
     adata: AnnDataLike, shuffled: Array, settings: Settings, embedding: CellMatrix | None = None
-) -> tuple[Expression | None, dict[str, Any]]:
-    """Open the best expression that the settings allow, and give the parameters to store."""
+) -> Expression | None:
+    """Open the best expression that the settings allow."""
     rows = rows_in(gene_holder(adata), adata)
     has_genes = np.full(len(shuffled), True) if rows is None else rows >= 0
     reference_cells = shuffled[has_genes[shuffled]][:N_REFERENCE_CELLS]
     best = choose_source(adata, settings, reference_cells, embedding)
     if best is None:
-        return None, {}
+        return None
     source, matrix, var, reference, is_finite, units = best
 
     if not is_finite.all():
@@ -54,7 +52,7 @@ def read_expression(
             f"{listing(var.index[~is_finite])}."
         )
     if not is_finite.any():
-        return None, {}
+        return None
     if units.form in ("scaled", "intensities") and units.log_base is None and not best.is_panel:
         notice(
             f"{source} holds scaled or corrected values, which show less well whether a gene is "
@@ -71,8 +69,10 @@ def read_expression(
     converted = units.convert(reference.copy())[:, deciding]
     if converted.count_nonzero() == 0:  # or no gene would seem to tell anything apart
         warn(f"No gene that could mark a cell type is expressed in {source}, so it is not used.")
-        return None, {}
-    expression = Expression(
+        return None
+    ignored = list(settings.ignore_genes or ()) or None
+    read_with = given_only(expression=units.form, gene_symbols=gene_symbols, ignore_genes=ignored)
+    return Expression(
         matrix=matrix,
         names=var.index,
         symbols=read_symbols(var, gene_symbols),
@@ -85,10 +85,8 @@ def read_expression(
         has_genes=has_genes,
         reference_cells=reference_cells,
         reference=reference,
+        params=source.params | read_with,
     )
-    params = source.params | {"expression": units.form}
-    ignored = list(settings.ignore_genes or ()) or None
-    return expression, params | given_only(gene_symbols=gene_symbols, ignore_genes=ignored)
 
 
 def require_expression(expression: Expression | None) -> Expression:

@@ -79,8 +79,8 @@ def read_dataset(
     is_informed = use_rep is not None and clusters.communities.node is None
     expression = None
     if is_informed if only_as_asked else n_genes > 0:
-        expression, gene_params = read_expression(adata, shuffled, settings, embedding)
-        params |= gene_params
+        expression = read_expression(adata, shuffled, settings, embedding)
+        params |= {} if expression is None else expression.params
     if not only_as_asked:
         if expression is None:
             given = {name: getattr(settings, name) is not None for name in GENE_SETTINGS}

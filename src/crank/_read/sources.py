@@ -48,6 +48,11 @@ class Source(NamedTuple):
         return "`raw`" if self.use_raw else "`X`"
 
     @property
+    def plain(self) -> str:
+        """Its name outside of a message."""
+        return str(self).replace("`", "")
+
+    @property
     def params(self) -> dict[str, Any]:
         """The source as it is stored."""
         return {"use_raw": self.use_raw} | ({} if self.layer is None else {"layer": self.layer})

@@ -57,7 +57,7 @@ def _summarise(
     outline: Outline, rows: list[Row], subsample: Subsample, as_given: Subsample
 ) -> tuple[list[Row], Array, Array]:
     """Give the rows that have enough sampled cells, with the means and shares of all genes."""
-    labels = outline.groups(rows).communities.community[subsample.cells]
+    labels = outline.tree.groups([row.id for row in rows]).communities.community[subsample.cells]
 
     def sum_of(summed: tuple[Subsample, Term]) -> Array:
         cells, term = summed

@@ -4,9 +4,9 @@ from collections import Counter
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
+from crank._input.tree import Tree
 from crank._read.sources import Source
 from crank._shortlist.design import Design
-from crank._store.tree import StoredTree
 from crank._words import and_list, count
 
 LIBRARIES = ("scanpy", "anndata", "numpy", "scipy", "pandas", "igraph")
@@ -20,13 +20,13 @@ def methods_paragraph(
     params: dict[str, Any],
     n_cells: int,
     n_clusters: int,
-    tree: StoredTree | None,
+    tree: Tree | None,
     names_from: str | None,
 ) -> str:
     """Describe a diagnosis with these parameters, and any tree that it is the middle level of."""
     made_with = params if tree is None else tree.params
     column = made_with["groupby"]
-    if tree is not None:
+    if tree is not None and tree.members is not None:
         n_clusters = tree.members["source"].nunique()
     libraries = ", ".join(f"{name} {_version(name)}" for name in LIBRARIES)
     sentences = [
@@ -53,7 +53,7 @@ def _evidence(params: dict[str, Any]) -> str:
     if "use_rep" in params:
         evidence.append(f"the embedding {params['use_rep']}")
     if "expression" in params:
-        source = str(Source.of(params)).replace("`", "")
+        source = Source.of(params).plain
         evidence.append(f"the expression in {source} ({params['expression']})")
     if "batch_key" in params:
         evidence.append(f"the batches in {params['batch_key']}")
@@ -74,7 +74,7 @@ def _decisions(params: dict[str, Any]) -> str:
     )
 
 
-def _levels(tree: StoredTree) -> str:
+def _levels(tree: Tree) -> str:
     beyond = "depth and batches" if "batch_key" in tree.params else "depth"
     n_groups = Counter(tree.table["level"])
     return (

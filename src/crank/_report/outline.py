@@ -1,18 +1,13 @@
 """The rows of the page's table: a tree's levels, or one clustering under its proposed unions."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from crank._advice.tree import Tree
-from crank._compute import Array
-from crank._graph.communities import Communities
-from crank._input.labels import NamedCommunities
-from crank._populations.cells import cross_counts
+from crank._input.labels import as_clusters, text_column
+from crank._input.tree import Tree, depth_first, take_rows
+from crank._report.content import Record
 from crank._verdicts import ARTEFACTS
 
 NOUNS = {"coarse": "lineage", "fine": "subtype", "union": "union"}
@@ -20,33 +15,53 @@ NOUNS = {"coarse": "lineage", "fine": "subtype", "union": "union"}
 
 @dataclass(eq=False)
 class Row:
-    """One group of cells. The rows without children are the *leaves*, which share no cell."""
+    """One row of a tree, with all that the page says of it."""
 
+    id: int
     #: One of the levels of a tree, or "union" or "cluster".
     level: str
-    #: As it stands in a file of decisions, and as it is shown.
+    #: As it stands in a file of decisions.
     label: str
-    shown: str
-    parent: "Row | None" = None
+    size: int
+    leaves: range
+    parent: "Row | None"
     children: list["Row"] = field(default_factory=list)
-    id: int = 0
-    size: int = 0
-    leaves: range = range(0)
-    #: Its row of the stored tree, if it has one.
-    stored: int | None = None
-    #: What the template shows of it.
-    content: dict[str, Any] = field(default_factory=dict)
 
-    def add(self, level: str, label: str, shown: str | None = None) -> "Row":
-        """Give it one more child."""
-        self.children.append(Row(level, label, label if shown is None else shown, self))
-        return self.children[-1]
+    rank: int | None = None
+    verdict: str | None = None
+    remark: str | None = None
+    #: Its rows of the diagnosis and of the stored tree, if it has them.
+    diagnosis: Record | None = None
+    tree: Record | None = None
+    #: Its markers, and the genes of both sides against its siblings.
+    genes: list[Record] = field(default_factory=list)
+    siblings: list[Record] = field(default_factory=list)
+    #: The parts that it was made from, and their joins.
+    origins: list[Record] = field(default_factory=list)
+    joins: list[Record] = field(default_factory=list)
+    #: For a piece of one of the user's clusters, the size of that cluster.
+    of_cluster: int | None = None
+    #: The samples that it is seen in, and its share from each batch.
+    samples: str | None = None
+    mix: list[float] = field(default_factory=list)
+    suggestion: Record | None = None
+    offers: list[str] = field(default_factory=list)
+    #: What was decided on it, and what its cells are called from other clusterings.
+    decision: Record | None = None
+    earlier: Record | None = None
+    called_before: dict[str, float] = field(default_factory=dict)
 
-    def walk(self) -> Iterator["Row"]:
-        """Yield the row, and then all below it."""
-        yield self
-        for child in self.children:
-            yield from child.walk()
+    @property
+    def shown(self) -> str:
+        """Its label below its parent."""
+        is_piece = (
+            self.level == "cluster" and self.parent is not None and self.parent.level == "fine"
+        )
+        return (
+            self.label.removesuffix(f" in {self.parent.label}")
+            if self.parent and is_piece
+            else self.label
+        )
 
     @property
     def noun(self) -> str:
@@ -81,76 +96,61 @@ class Row:
 
 @dataclass(frozen=True)
 class Outline:
-    """All rows, each after its parent, so that the leaves of any row follow each other."""
+    """A tree as the page lays it out."""
 
-    rows: list[Row]
-    leaf: Communities
-    #: Lists of rows that each hold all the cells, from the broadest to the leaves.
-    cuts: list[list[Row]]
-    #: The level that was diagnosed.
-    base: str
+    tree: Tree
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        """All rows, each after its parent, so that the leaves of any row follow each other."""
+        rows: list[Row] = []
+        for number, group in enumerate(self.tree.table.itertuples()):
+            leaves = self.tree.leaves_of(number)
+            parent = rows[group.parent] if group.parent >= 0 else None
+            span = range(leaves.min(), leaves.max() + 1)
+            rows.append(Row(number, group.level, group.label, int(group.size), span, parent))
+            if parent is not None:
+                parent.children.append(rows[-1])
+        return rows
+
+    @property
+    def base(self) -> str:
+        """The level that was diagnosed."""
+        return "middle" if "middle" in self.tree.levels else "cluster"
+
+    @cached_property
+    def cuts(self) -> list[list[Row]]:
+        """Lists of rows that each hold all the cells, from the broadest to the leaves."""
+        return [[self.rows[row] for row in cut] for cut in self.tree.cuts]
 
     @cached_property
     def diagnosed(self) -> dict[str, Row]:
         """The rows of that level, by their labels."""
         return {row.label: row for row in self.rows if row.level == self.base}
 
-    def groups(self, rows: list[Row]) -> NamedCommunities:
-        """Give each cell its place among some rows that share no cell."""
-        of_leaf = np.full(self.leaf.count + 1, -1, dtype=np.int32)  # the last is for no leaf
-        for place, row in enumerate(rows):
-            of_leaf[row.leaves] = place
-        groups = Communities(self.leaf.n_nodes, len(rows), of_leaf[self.leaf.community])
-        return NamedCommunities(groups, pd.RangeIndex(len(rows)))
 
-
-def flat_outline(diagnosis: pd.DataFrame, clusters: NamedCommunities) -> Outline:
+def under_unions(flat: Tree, diagnosis: pd.DataFrame) -> Tree:
     """Put the clusters that `merge` would join under their union, where the best of them stands."""
-    top: dict[tuple[str, bool], Row] = {}
+    clusters = flat.levels["middle"]
     # An artefact stands alone, whatever was stored.
-    unions = diagnosis["merged"].astype(object).mask(diagnosis["verdict"].isin(ARTEFACTS))
-    is_joined = unions.duplicated(keep=False) & unions.notna()
-    for label, union in unions.items():
-        if is_joined[label]:
-            top.setdefault((union, True), Row("union", union, union)).add("cluster", label)
-        else:
-            top[label, False] = Row("cluster", label, label)
-    rows, leaf = _number(list(top.values()), clusters)
-    return Outline(
-        rows, leaf, [list(top.values()), [row for row in rows if not row.children]], "cluster"
+    union = diagnosis["merged"].astype(object).mask(diagnosis["verdict"].isin(ARTEFACTS))
+    union = union.where(union.duplicated(keep=False))
+    unions = as_clusters(
+        text_column(union[clusters.names]).take(clusters.communities.community, allow_fill=True)
     )
-
-
-def tree_outline(tree: Tree, levels: dict[str, NamedCommunities]) -> Outline:
-    """Nest the three levels as they were stored, with the user's clusters below."""
-    of_stored: list[Row] = []
-    for number, group in enumerate(tree.table.itertuples()):
-        if group.parent < 0:
-            of_stored.append(Row(group.level, group.label, group.label))
-        else:
-            of_stored.append(of_stored[group.parent].add(group.level, group.label))
-        of_stored[-1].stored = number
-
-    fine, leaves = levels["fine"], levels.get("cluster", levels["fine"])
-    if leaves is not fine:
-        row_of = {row.label: row for row in of_stored if row.level == "fine"}
-        above = fine.names[cross_counts(leaves.communities, fine.communities).argmax(axis=1)]
-        for label, group in zip(leaves.names, above, strict=True):
-            row_of[group].add("cluster", label, label.removesuffix(f" in {group}"))
-    rows, leaf = _number([row for row in of_stored if row.parent is None], leaves)
-    cuts = [[row for row in rows if row.level == level] for level in levels]
-    return Outline(rows, leaf, cuts, "middle")
-
-
-def _number(top: list[Row], leaves: NamedCommunities) -> tuple[list[Row], Communities]:
-    """Give the rows their numbers, leaves and sizes, and each cell its leaf."""
-    rows = [row for own in top for row in own.walk()]
-    in_order = pd.Index([row.label for row in rows if not row.children], dtype=object)
-    of_cell: Array = np.append(in_order.get_indexer(leaves.names), -1)[leaves.communities.community]
-    leaf, n_before = Communities(len(of_cell), len(in_order), of_cell), 0
-    for number, row in enumerate(rows):
-        n_leaves = sum(not own.children for own in row.walk())
-        row.id, row.leaves = number, range(n_before, n_before + n_leaves)
-        row.size = int(leaf.sizes[row.leaves].sum())
-        n_before += not row.children
-    return rows, leaf
+    rank = pd.Series(range(len(union)), union.index)
+    of_unions = {
+        "level": "union",
+        "label": unions.names,
+        "size": unions.communities.sizes,
+        "parent": -1,
+    }
+    of_clusters = flat.table.assign(
+        level="cluster", parent=unions.names.get_indexer(union[clusters.names])
+    )
+    table = pd.concat([pd.DataFrame(of_unions), of_clusters], ignore_index=True)
+    ranks = [*rank.groupby(union).min()[unions.names], *rank[clusters.names]]
+    table = take_rows(
+        table, depth_first(table["parent"], pd.Series(ranks).sort_values(kind="stable").index)
+    )
+    return Tree.of(flat.key, {"union": unions, "cluster": clusters}, table)

@@ -3,7 +3,6 @@
 import hashlib
 import json
 from collections import defaultdict
-from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -19,24 +18,20 @@ from crank._files import for_spreadsheets
 from crank._messages import said_so_far
 from crank._names.marker_lists import NameSource
 from crank._populations.genes import Subsample
-from crank._read.cell_order import hash_names, shuffle_cells
-from crank._read.clusters import read_column
-from crank._read.dataset import Dataset
 from crank._read.gene_names import read_var, searchable_symbols
 from crank._read.lazy import AnnDataLike
 from crank._report import cell_map, graphics
 from crank._report.content import GeneIndex, Record
 from crank._report.gene_table import gene_table
 from crank._report.methods import methods_paragraph, shortlist_methods
-from crank._report.names import add_names
-from crank._report.outline import Outline, Row
+from crank._report.names import add_names, add_suggestions
+from crank._report.outline import Outline, Row, under_unions
 from crank._report.rows import add_samples, add_tree, compare_leaves, fill_rows
-from crank._report.shortlist import Question, add_seen_in, describe_shortlist
-from crank._report.suggestions import add_suggestions
+from crank._report.shortlist import Answer, add_seen_in, describe_shortlist
 from crank._store.diagnosis import StoredDiagnosis
 from crank._store.ownership import level_columns
-from crank._store.tree import StoredTree
 from crank._verdicts import VERDICT_COLORS, VERDICTS
+from crank._view import View
 from crank._words import count, number, percent
 
 CSV_COLUMNS = [
@@ -46,60 +41,45 @@ CSV_COLUMNS = [
 N_DOT_PLOT_GENES = 3
 
 
-@dataclass(frozen=True)
-class Subject:
-    """What a page is about. Without a `dataset`, it shows only what was stored."""
-
-    adata: AnnDataLike
-    diagnosis: StoredDiagnosis
-    dataset: Dataset | None
-    outline: Outline
-    tree: StoredTree | None
-    markers: NameSource | None
-    question: Question
-
-
 def render(
-    subject: Subject,
+    view: View,
+    answer: Answer,
+    markers: NameSource | None,
     *,
-    gene_symbols: str | None,
     layout: tuple[str, Array] | None,
     title: str | None,
 ) -> str:
-    """Give the whole page."""
-    adata, diagnosis, outline, tree = (
-        subject.adata,
-        subject.diagnosis,
-        subject.outline,
-        subject.tree,
+    """Give the whole page. Without the evidence of its diagnosis, it shows only what was stored."""
+    adata, diagnosis, dataset, subsample = view.adata, view.diagnosis, view.dataset, view.subsample
+    assert diagnosis is not None
+    params, expression, tree = (
+        diagnosis.params,
+        view.expression,
+        view.tree if view.tree.params else None,
     )
-    params, dataset = diagnosis.params, subject.dataset
+    outline = Outline(tree or under_unions(view.tree, diagnosis.table))
     title = title or f"What the clusters in “{(tree or diagnosis).params['groupby']}” are"
-    expression = None if dataset is None else dataset.expression
-    subsample = as_given = None
-    if dataset is not None and expression is not None:
-        subsample = expression.any_subsample(outline.leaf.community, dataset.shuffled)
-        as_given = expression.as_given(subsample)
+    as_given = expression.as_given(subsample) if expression and subsample else None
 
-    genes = GeneIndex(adata, expression, gene_symbols)
-    lists = _number_lists(subject.markers, genes)
+    genes = GeneIndex(adata, expression, view.asked.gene_symbols)
+    lists = _number_lists(markers, genes)
     fill_rows(adata, outline, diagnosis, genes)
     if tree is not None:
-        add_tree(outline, tree, genes)
+        add_tree(outline, genes)
         if dataset is not None and subsample is not None:
             compare_leaves(outline, dataset, subsample, genes)
-    markers, vanished = subject.markers, []
-    if markers is not None:
-        vanished = add_suggestions(outline, markers, subsample, diagnosis.table)
-    add_names(adata, outline, params["groupby"])
+    vanished = [] if markers is None else add_suggestions(view, outline, markers)
+    add_names(adata, outline)
     batches = add_samples(adata, outline, diagnosis)
-    add_seen_in(outline, subject.question)
+    add_seen_in(outline, answer)
 
     data = {
         "key": _storage_key(diagnosis, outline, title),
         "base": outline.base,
-        "rows": _rows_for_script(subject),
-        "points": None if layout is None else _points(subject, as_given, genes, batches, *layout),
+        "rows": _rows_for_script(adata, outline),
+        "points": None
+        if layout is None
+        else _points(view, outline, as_given, genes, batches, *layout),
         "genes": None,
         "lists": lists,
         "batches": batches,
@@ -107,8 +87,8 @@ def render(
         "csv": _csv_lines(diagnosis.table, outline),
     }
     if expression is not None and subsample is not None and as_given is not None:
-        var = read_var(adata, use_raw=params["use_raw"])
-        symbols = searchable_symbols(var, gene_symbols or params.get("gene_symbols"))
+        var = read_var(adata, use_raw=expression.params["use_raw"])
+        symbols = searchable_symbols(var, expression.params.get("gene_symbols"))
         data["genes"] = gene_table(outline, expression, subsample, as_given, genes, symbols)
 
     n_cells, said = adata.obs.shape[0], diagnosis.provenance.warnings
@@ -118,9 +98,10 @@ def render(
         outline=outline,
         is_tree=tree is not None,
         splits=_splits(outline),
-        shortlist=describe_shortlist(subject.question, outline),
+        shortlist=describe_shortlist(answer.shortlist, outline),
         batches=batches,
-        one_population=diagnosis.one_population and (tree is None or len(tree.table) == 3),
+        one_population=diagnosis.one_population
+        and (tree is None or len(tree.levels["fine"].names) == 1),
         warnings=_as_sentences([*([] if said is None else said), *said_so_far()]),
         unchecked=diagnosis.unchecked,
         batch_key=params.get("batch_key"),
@@ -130,7 +111,7 @@ def render(
         methods=methods_paragraph(
             params, n_cells, len(diagnosis.table), tree, None if markers is None else markers.source
         )
-        + shortlist_methods(subject.question.params, subject.question.design),
+        + shortlist_methods(answer.shortlist.params, answer.design),
         data=data,
         colors=VERDICT_COLORS,
         verdicts=VERDICTS,
@@ -157,7 +138,7 @@ def _splits(outline: Outline) -> dict[str, list[Row]]:
     """List the rows that each of the user's clusters was split into."""
     splits = defaultdict(list)
     for row in outline.diagnosed.values():
-        for part in row.content["origins"]:
+        for part in row.origins:
             if part["was_split"]:
                 splits[part["source"]].append(row)
     return {source: splits[source] for source in natsorted(splits)}
@@ -174,35 +155,35 @@ def _number_lists(markers: NameSource | None, genes: GeneIndex) -> list[Record]:
     ]
 
 
-def _rows_for_script(subject: Subject) -> list[Record]:
-    adata, outline, column = subject.adata, subject.outline, subject.diagnosis.params["groupby"]
-    columns = {"cluster": column} if subject.tree is None else level_columns(column)
+def _rows_for_script(adata: AnnDataLike, outline: Outline) -> list[Record]:
+    key = outline.tree.key
+    columns = {"cluster": key} if outline.base == "cluster" else level_columns(key)
     colors: dict[Row, str] = {}
     for level in dict.fromkeys([outline.base, *(row.level for row in outline.rows)]):
-        own = [row for row in outline.rows if row.level == level]
+        rows = [row for row in outline.rows if row.level == level]
         found = graphics.row_colors(
-            adata, columns.get(level), [row.label for row in own], len(colors)
+            adata, columns.get(level), [row.label for row in rows], len(colors)
         )
-        colors |= dict(zip(own, found, strict=True))
-    place = {label: place for place, label in enumerate(read_column(adata, column).names)}
+        colors |= dict(zip(rows, found, strict=True))
+    place = {label: place for place, label in enumerate(outline.tree.levels[outline.base].names)}
 
     def for_script(row: Row) -> Record:
-        diagnosis, suggestion = row.content["diagnosis"] or {}, row.content["suggestion"] or {}
+        diagnosis, suggestion = row.diagnosis or {}, row.suggestion or {}
         partner = outline.diagnosed.get(diagnosis["partner"]) if diagnosis else None
-        best = diagnosis.get("markers") or row.content["genes"]
+        best = diagnosis.get("markers") or row.genes
         return {
             "label": row.label,
             "shown": row.title if row.is_redundant and row.level == "fine" else row.shown,
             "title": row.title,
-            "decision": row.content["decision"],
-            "earlier": row.content["earlier"],
+            "decision": row.decision,
+            "earlier": row.earlier,
             "noun": row.noun,
             "level": row.level,
             "parent": None if row.parent is None else row.parent.id,
             "leaves": [row.leaves.start, row.leaves.stop],
             "isRedundant": row.is_redundant,
             "cells": row.size,
-            "verdict": row.content["verdict"],
+            "verdict": row.verdict,
             "color": colors[row],
             "partner": None if partner is None else partner.id,
             "genes": [gene["id"] for gene in best[:N_DOT_PLOT_GENES] if gene["id"] is not None],
@@ -214,7 +195,8 @@ def _rows_for_script(subject: Subject) -> list[Record]:
 
 
 def _points(
-    subject: Subject,
+    view: View,
+    outline: Outline,
     subsample: Subsample | None,
     genes: GeneIndex,
     batches: list[Record],
@@ -224,10 +206,11 @@ def _points(
     """Give the map, whose groups are the leaves."""
     if np.isnan(xy).all():
         return None
-    dataset, positions = subject.dataset, np.array(list(genes.numbers), dtype=int)
-    shuffled = shuffle_cells(hash_names(subject.adata)) if dataset is None else dataset.shuffled
-    leaf, flip = subject.outline.leaf.community, "spatial" in basis.lower()
-    points, cells = graphics.map_data(xy, leaf, shuffled, dataset, subsample, positions, flip=flip)
+    dataset, positions = view.dataset, np.array(list(genes.numbers), dtype=int)
+    leaf, flip = outline.tree.leaves.community, "spatial" in basis.lower()
+    points, cells = graphics.map_data(
+        xy, leaf, view.shuffled, dataset, subsample, positions, flip=flip
+    )
     if dataset is not None and dataset.batches is not None:
         # Batches that have no colour of their own share the last one.
         colored = pd.Index([batch["name"] for batch in batches], dtype=object)
@@ -252,9 +235,7 @@ def _storage_key(diagnosis: StoredDiagnosis, outline: Outline, title: str) -> st
 def _csv_lines(table: pd.DataFrame, outline: Outline) -> Record:
     """Give the header, and each diagnosed row's record, to which the page adds the names."""
     rows = [outline.diagnosed[label] for label in table.index]
-    genes = [
-        ", ".join(gene["gene"] for gene in row.content["diagnosis"]["markers"]) for row in rows
-    ]
+    genes = [", ".join(gene["gene"] for gene in (row.diagnosis or {})["markers"]) for row in rows]
     safe = for_spreadsheets(table.assign(markers=genes)[CSV_COLUMNS].round(3))
     style: dict[str, Any] = {"index": False, "lineterminator": "\n"}
     records = {

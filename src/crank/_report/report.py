@@ -5,33 +5,19 @@ from __future__ import annotations
 import html
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from crank._files import write_whole
-from crank._input.options import Options
-from crank._messages import info, narrated, notice, step
-from crank._names.marker_lists import read_name_source
+from crank._messages import info, narrated, step
 from crank._read.basis import find_basis, read_basis
-from crank._read.clusters import check_adata, read_column
-from crank._read.dataset import Dataset
-from crank._read.lazy import AnnDataLike
-from crank._read.reader import read_dataset
-from crank._read.settings import Settings
-from crank._read.sources import has_genes
-from crank._report.outline import flat_outline, tree_outline
-from crank._report.page import Subject, render
-from crank._report.shortlist import answer_question
-from crank._store.continuation import keep_settings
-from crank._store.default_column import column_to_show
-from crank._store.diagnosis import StoredDiagnosis, diagnose_afresh, diagnosis_of, name_diagnosis
-from crank._store.digests import is_unchanged
-from crank._store.fingerprint import follow_column
-from crank._store.tree import StoredTree, fitting_tree, read_levels
+from crank._read.settings import Settings, given_only
+from crank._report.page import render
+from crank._report.shortlist import answer_for_page
+from crank._view import open_view
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -106,8 +92,8 @@ def report(
         Your marker lists, or a column of labels, as in :func:`crank.get.suggestions`. The page
         suggests names from them, and applies none unasked.
     condition_key, reference
-        The question of the shortlist at the top, as in :func:`crank.tl.shortlist`. The default is
-        the stored shortlist, or else no question.
+        The question of the shortlist at the top, as in :func:`crank.tl.shortlist`. What you do not
+        give is taken from the stored shortlist, which is made again if the object has changed.
     use_rep, batch_key, qc, eagerness, layer, use_raw, gene_symbols, ignore_genes
         As in :func:`crank.tl.diagnose`.
     neighbors_key, obsp
@@ -131,6 +117,7 @@ def report(
     True
     """
     asked = Settings(
+        groupby=groupby,
         use_rep=use_rep,
         batch_key=batch_key,
         qc=qc,
@@ -142,17 +129,16 @@ def report(
         neighbors_key=neighbors_key,
         obsp=obsp,
     )
-    check_adata(adata)
     path = None if path is None else _check_path(Path(path).expanduser())
-    column = column_to_show(adata, groupby)
-    tree = fitting_tree(adata, column)
-    asked = replace(asked, groupby=column if tree is None else tree.key)
+    view = open_view(adata, asked, "always")
     basis = find_basis(adata, None) if basis is None else basis
     layout = None if basis is None else read_basis(adata, basis)
-    subject = _subject(adata, asked, tree, markers, condition_key, reference)
+    lists = None if markers is None else view.read_markers(markers)
+    given = given_only(condition_key=condition_key, reference=reference, markers=markers)
+    answer = answer_for_page(view, given, lists)
 
     step("writing the page")
-    page = render(subject, gene_symbols=gene_symbols, layout=layout, title=title)
+    page = render(view, answer, lists, layout=layout, title=title)
     if path is not None:
         write_whole(path, page.encode(errors="replace"))
         info(f"wrote the report to {path}")
@@ -165,86 +151,3 @@ def _check_path(path: Path) -> Path:
     if path.suffix.lower() not in (".html", ".htm") and (path.is_file() or not path.exists()):
         raise ValueError(f"The report is a web page, so {path} has to end in .html.")
     return path
-
-
-def _subject(
-    adata: AnnDataLike,
-    asked: Settings,
-    tree: StoredTree | None,
-    given_markers: Any,
-    condition_key: str | None,
-    reference: Any,
-) -> Subject:
-    """Read the evidence as it is now, and diagnose it unless a stored diagnosis has done so."""
-    assert asked.groupby is not None
-    key, stored = diagnosis_of(adata, asked.groupby)
-    diagnosis, dataset = _unverifiable_diagnosis(adata, stored, asked), None
-    if diagnosis is None:
-        settings = keep_settings(adata, asked)
-        dataset = read_dataset(adata, settings, Options())
-    markers = None
-    if given_markers is not None:
-        expression, params = (None, {}) if dataset is None else (dataset.expression, dataset.params)
-        markers = read_name_source(adata, given_markers, expression, params)
-
-    outline = None if tree is None else tree_outline(tree, read_levels(adata, tree.key))
-    if outline is not None and dataset is not None and dataset.expression is not None:
-        # One subsample then serves the check of the stored diagnosis, and the smallest rows.
-        step("reading the genes")
-        dataset.expression.subsample(outline.leaf.community, dataset.shuffled)
-    if diagnosis is None:
-        assert dataset is not None
-        diagnosis = _current_diagnosis(adata, settings, dataset, key, stored, tree)
-    outline = outline or flat_outline(diagnosis.table, read_column(adata, asked.groupby))
-    question = answer_question(adata, diagnosis, tree, dataset, condition_key, reference)
-    return Subject(adata, diagnosis, dataset, outline, tree, markers, question)
-
-
-def _current_diagnosis(
-    adata: AnnDataLike,
-    settings: Settings,
-    dataset: Dataset,
-    key: str | None,
-    stored: dict[str, Any] | None,
-    tree: StoredTree | None,
-) -> StoredDiagnosis:
-    names = None if stored is None else _same_clusters(adata, stored)
-    if stored is not None and names is not None and is_unchanged(stored.get("digests"), dataset):
-        return name_diagnosis(stored, names)
-    if tree is not None and key == tree.key:
-        notice(
-            "the evidence or the settings have changed since `crank.tl.refine`. The verdicts are "
-            "new, but the levels are as they were stored."
-        )
-    elif key is not None:
-        info(f"`uns[{key!r}]` was made from other evidence, so the clusters are diagnosed afresh")
-    return diagnose_afresh(adata, settings, dataset)
-
-
-def _unverifiable_diagnosis(
-    adata: AnnDataLike, stored: dict[str, Any] | None, asked: Settings
-) -> StoredDiagnosis | None:
-    """Give a stored diagnosis that can be neither checked nor made again, for want of evidence."""
-    if stored is None:
-        return None
-    lacks_graph = "obsp" not in stored["params"] or len(adata.obsp) == 0
-    lacks_genes = "digests" not in stored and "markers" in stored and not has_genes(adata)
-    if not (lacks_graph or lacks_genes):
-        return None
-    given = asked.as_stored()
-    given.pop("gene_symbols", None)
-    given.pop("qc_roles", None)
-    if any(not np.array_equal(stored["params"].get(name), own) for name, own in given.items()):
-        return None
-    if (names := _same_clusters(adata, stored)) is None:
-        return None
-    notice(
-        "the object lacks evidence that its diagnosis was made from, so that is shown as it was "
-        "stored. If anything has changed since, run `crank.tl.diagnose` again."
-    )
-    return name_diagnosis(stored, names)
-
-
-def _same_clusters(adata: AnnDataLike, stored: dict[str, Any]) -> pd.Series | None:
-    """Map a diagnosis's clusters to the current ones, if those are the very same cells."""
-    return follow_column(adata, stored["params"]["groupby"], stored["cells"], n_obs=0)

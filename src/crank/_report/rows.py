@@ -1,7 +1,5 @@
 """Fill each row of the outline with what the page says of it."""
 
-from collections import Counter
-
 import pandas as pd
 
 from crank._advice.gene_tables import difference_table
@@ -23,14 +21,6 @@ from crank._report.content import (
 )
 from crank._report.outline import Outline, Row
 from crank._store.diagnosis import StoredDiagnosis, batch_counts, batch_shares
-from crank._store.tree import StoredTree
-
-#: What a row may have. The template tests for each.
-NOTHING: Record = {
-    **dict.fromkeys(["rank", "verdict", "diagnosis", "tree", "remark", "samples", "suggestion"]),
-    **dict.fromkeys(["genes", "siblings", "joins", "origins", "mix", "offers"], ()),
-    **dict.fromkeys(["of_cluster", "decision", "earlier", "called_before"]),
-}
 
 
 def fill_rows(
@@ -41,64 +31,56 @@ def fill_rows(
     origins, made_by = describe_origins(adata, diagnosis.params["groupby"], genes)
     proposals = describe_proposals(diagnosis, genes) if outline.base == "cluster" else {}
     for row in outline.rows:
-        row.content = dict(NOTHING)
         if row.level == outline.base:
-            own = clusters[row.label]
-            row.content |= {"diagnosis": own, "rank": own["rank"], "verdict": own["verdict"]}
-            row.content |= {"genes": own["markers"], "origins": origins[row.label]}
-            row.content["joins"] = made_by[row.label]
+            row.diagnosis = cluster = clusters[row.label]
+            row.rank, row.verdict, row.genes = (
+                cluster["rank"],
+                cluster["verdict"],
+                cluster["markers"],
+            )
+            row.origins, row.joins = origins[row.label], made_by[row.label]
         elif row.level == "union":
             # The largest cluster's markers are chosen against other populations, so they will do.
             largest = max(row.children, key=lambda child: child.size)
-            row.content |= {
-                "joins": proposals[row.label],
-                "genes": clusters[largest.label]["markers"],
-            }
-            row.content["rank"] = clusters[row.children[0].label]["rank"]
+            row.joins, row.genes = proposals[row.label], clusters[largest.label]["markers"]
+            row.rank = clusters[row.children[0].label]["rank"]
 
 
-def add_tree(outline: Outline, tree: StoredTree, genes: GeneIndex) -> None:
+def add_tree(outline: Outline, genes: GeneIndex) -> None:
     """Give the rows of the three levels their evidence against their siblings."""
-    stored, differences = (
-        without_nan(tree.table).to_dict("records"),
-        genes.records(tree.genes, tree.params),
-    )
-    meanings = {own.title: own.meaning for own in GENE_LISTS.values()}
-    of_cluster: Counter[str] = Counter()
-    for row in outline.rows:
-        if row.stored is None:
-            of_cluster[row.shown] += row.size
+    tree, meanings = outline.tree, {kind.title: kind.meaning for kind in GENE_LISTS.values()}
+    differences = genes.records(tree.genes, tree.params)
+    for row, stored in zip(outline.rows, without_nan(tree.table).to_dict("records"), strict=True):
+        if row.level == "cluster":
+            row.of_cluster = sum(
+                piece.size for piece in outline.cuts[-1] if piece.shown == row.shown
+            )
             continue
-        own = stored[row.stored]
-        closest = stored[own["closest"]]["label"] if own["closest"] >= 0 else None
-        row.content["tree"] = own | {"closest": closest}
-        _set_siblings(row, differences[row.stored])
-        if driver := own["driven_by"]:
-            row.content["remark"] = (
-                f"The difference lies mostly in {driver}: {meanings.get(driver)}."
-            )
+        row.tree = stored
+        _set_siblings(row, differences[stored["stored"]])
+        if driver := stored["driven_by"]:
+            row.remark = f"The difference lies mostly in {driver}: {meanings.get(driver)}."
         if row.level == "coarse":
-            row.content["rank"] = min(child.content["rank"] for child in row.children)
+            row.rank = min(child.rank or 0 for child in row.children)
         elif row.level == "fine" and not row.is_redundant:
-            row.content["verdict"] = own["verdict"]
-        if own["carries"] >= 0:
-            row.content["remark"] = (
-                f"It also has the genes of cluster {stored[own['carries']]['label']}, which is of "
-                "another lineage, so its cells may be doublets."
+            row.verdict = stored["verdict"]
+        if stored["carries"] is not None:
+            row.remark = (
+                f"It also has the genes of cluster {stored['carries']}, which is of another "
+                "lineage, so its cells may be doublets."
             )
-    for row in outline.rows:
-        if row.stored is None:
-            row.content["of_cluster"] = of_cluster[row.shown]
 
 
 def compare_leaves(
     outline: Outline, dataset: Dataset, subsample: Subsample, genes: GeneIndex
 ) -> None:
     """Find the genes between the user's clusters that one fine group holds."""
-    compared = [row for row in outline.cuts[-1] if row.stored is None and not row.is_redundant]
+    compared = [row for row in outline.cuts[-1] if row.level == "cluster" and not row.is_redundant]
     if not compared:
         return
-    labels = outline.groups(compared).communities.community[subsample.cells]
+    labels = outline.tree.groups([row.id for row in compared]).communities.community[
+        subsample.cells
+    ]
     sums = subsample.sum_by(labels, len(compared), n_jobs=dataset.options.n_threads)
     place_of = {row: place for place, row in enumerate(compared)}
     differences = {}
@@ -126,7 +108,7 @@ def add_samples(adata: AnnDataLike, outline: Outline, diagnosis: StoredDiagnosis
     pooled = shares.fillna(0).to_numpy() * of_leaves.sum(axis=1, keepdims=True)
     for row in outline.rows:
         mix = pooled[row.leaves].sum(axis=0)
-        row.content["mix"] = (mix / max(mix.sum(), 1)).round(6).tolist()
+        row.mix = (mix / max(mix.sum(), 1)).round(6).tolist()
     colored = zip(overall.items(), BATCH_COLORS, strict=False)
     return [{"name": name, "share": share, "color": color} for (name, share), color in colored]
 
@@ -143,10 +125,10 @@ def _count_batches(
         return None
     batches = read_column(adata, key)
     return pd.DataFrame(
-        cross_counts(outline.leaf, batches.communities).toarray(), columns=batches.names
+        cross_counts(outline.tree.leaves, batches.communities).toarray(), columns=batches.names
     )
 
 
 def _set_siblings(row: Row, differences: list[Record]) -> None:
-    row.content["siblings"] = differences
-    row.content["genes"] = [gene for gene in differences if gene["higher_in"] == "first"]
+    row.siblings = differences
+    row.genes = [gene for gene in differences if gene["higher_in"] == "first"]

@@ -6,13 +6,15 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import MAX_Q, MOST, Array, divide, q_values, thread_map
-from crank._input.options import Options
+from crank._input.tree import Tree
 from crank._names.naming import NO_NAME
-from crank._shortlist.candidates import Candidates
+from crank._populations.samples import SampleSums
+from crank._read.genes import require_expression
+from crank._shortlist.candidates import main_parts
 from crank._shortlist.design import Comparison, Design
-from crank._shortlist.genes import SampledGenes
-from crank._shortlist.responses import N_RESPONDING_GENES, change_in, find_response
+from crank._shortlist.responses import change_in, find_response
 from crank._shortlist.shares import SHARE_OF_CELLS, compare_shares
+from crank._view import View
 
 #: Changes that are proven come first, then the losses that another group's gain has told already,
 #: then lineages and types of which only a part has changed, and last what is not proven.
@@ -20,18 +22,19 @@ PROVEN, OTHER_HALF, ONLY_A_PART, UNPROVEN, UNPROVEN_PART = range(5)
 
 
 def find_changes(
-    candidates: Candidates,
+    view: View,
+    candidates: Tree,
     counts: Array,
     design: Design,
-    genes: SampledGenes | None,
+    sums: SampleSums | None,
     is_sound: Array,
 ) -> pd.DataFrame:
     """Give each group its best finding, with the `tier` and the `strength` that order it."""
     tests = []
     for comparison in design.comparisons:
         tests.append(_share_tests(candidates, counts, design, comparison))
-        if genes is not None and comparison.can_be_tested:
-            tests.append(_gene_tests(candidates, genes, comparison, is_sound))
+        if sums is not None and comparison.can_be_tested:
+            tests.append(_gene_tests(view, candidates, sums, comparison, is_sound))
     table = pd.concat([own for own in tests if len(own)], ignore_index=True)
     table["q_value"] = q_values(table["p"].where(is_sound[table["row"]]).to_numpy())
 
@@ -50,7 +53,6 @@ def find_changes(
             table,
             shares.set_index("row", drop=False).assign(place=shares.index.to_numpy()),
             candidates,
-            genes,
         )
     _prefer_whole_parents(table, candidates)
 
@@ -59,13 +61,14 @@ def find_changes(
 
 
 def _share_tests(
-    candidates: Candidates, counts: Array, design: Design, comparison: Comparison
+    candidates: Tree, counts: Array, design: Design, comparison: Comparison
 ) -> pd.DataFrame:
     totals = design.samples["n_cells"].to_numpy()
-    is_type = (candidates.table["level"] == "middle").to_numpy()
+    level = candidates.table["level"]
+    is_type = ((level == "middle") | (level.nunique() == 1)).to_numpy()
     table = compare_shares(counts, totals, is_type, comparison)
     effect, rows = table["effect"].to_numpy(), range(len(table))
-    is_whole = [_is_shared(effect[row], effect[candidates.children(row)]) for row in rows]
+    is_whole = [_is_shared(effect[row], effect[main_parts(candidates, row)]) for row in rows]
     return table.assign(
         row=rows,
         condition=comparison.condition,
@@ -79,32 +82,33 @@ def _share_tests(
 
 
 def _gene_tests(
-    candidates: Candidates, genes: SampledGenes, comparison: Comparison, is_sound: Array
+    view: View, candidates: Tree, sums: SampleSums, comparison: Comparison, is_sound: Array
 ) -> pd.DataFrame:
+    expression = require_expression(view.expression)
+    symbols, in_log2 = expression.symbols[sums.genes.positions], expression.high_level / np.log(2)
+
     def test(row: int) -> dict[str, Any] | None:
         leaves = candidates.leaves_of(row)
-        if (found := find_response(genes.sums, leaves, comparison)) is None:
+        if (found := find_response(sums, leaves, comparison)) is None:
             return None
-        parts = [candidates.leaves_of(child) for child in candidates.children(row)]
-        in_parts = [
-            change_in(genes.sums, own, comparison, found.genes) @ found.changes for own in parts
-        ]
-        weights = genes.sums.weights[leaves].sum(axis=0)
-        level = divide(genes.sums.values[leaves, :, found.genes[0]].sum(axis=0), weights, np.nan)
+        parts = [candidates.leaves_of(child) for child in main_parts(candidates, row)]
+        in_parts = [change_in(sums, own, comparison, found.genes) @ found.changes for own in parts]
+        weights = sums.weights[leaves].sum(axis=0)
+        level = divide(sums.values[leaves, :, found.genes[0]].sum(axis=0), weights, np.nan)
         return {
             "row": row,
             "p": found.p,
             "surprise": found.surprise,
-            "effect": genes.in_log2(found.effect),
-            "margin": genes.in_log2(found.margin),
+            "effect": found.effect * in_log2,
+            "margin": found.margin * in_log2,
             "is_whole": _is_shared(float(found.changes @ found.changes), np.array(in_parts)),
-            "genes_up": ", ".join(genes.symbols(found.genes[found.changes > 0])),
-            "genes_down": ", ".join(genes.symbols(found.genes[found.changes < 0])),
-            "shown": genes.symbols(found.genes)[0],
-            "per_sample": level * genes.expression.high_level,
+            "genes_up": ", ".join(symbols[found.genes[found.changes > 0]]),
+            "genes_down": ", ".join(symbols[found.genes[found.changes < 0]]),
+            "shown": symbols[found.genes[0]],
+            "per_sample": level * expression.high_level,
         }
 
-    found = thread_map(test, np.flatnonzero(is_sound).tolist(), Options().n_threads)
+    found = thread_map(test, np.flatnonzero(is_sound).tolist(), view.options.n_threads)
     return pd.DataFrame(list(filter(None, found))).assign(
         condition=comparison.condition, measure="genes"
     )
@@ -115,11 +119,12 @@ def _is_shared(effect: float, of_parts: Array) -> bool:
     return not (of_parts * np.sign(effect) < MOST * abs(effect)).any()
 
 
-def _mark_two_states(
-    table: pd.DataFrame, shares: pd.DataFrame, candidates: Candidates, genes: SampledGenes | None
-) -> None:
+def _mark_two_states(table: pd.DataFrame, shares: pd.DataFrame, candidates: Tree) -> None:
     """Find the groups that gain about what their closest loses. Such a pair is one finding."""
-    gain, closest = shares["share"] - shares["reference_share"], candidates.table["closest"]
+    gain, groups = shares["share"] - shares["reference_share"], candidates.table
+    rows = pd.MultiIndex.from_frame(groups[["level", "label"]])
+    closest = pd.Series(rows.get_indexer(pd.MultiIndex.from_frame(groups[["level", "closest"]])))
+    closest[groups["level"] == "coarse"] = -1
     for row, other in closest[closest >= 0].items():
         gainer, loser = (row, other) if gain[row] > 0 else (other, row)
         if not MOST * gain[gainer] < -gain[loser] < gain[gainer] / MOST:
@@ -130,19 +135,9 @@ def _mark_two_states(
         table.loc[both["place"], "other_state"] = [loser, gainer]
         if (both["tier"] == PROVEN).all():
             table.loc[both.loc[loser, "place"], "tier"] = OTHER_HALF
-            if (
-                genes is not None
-            ):  # the shares of such a pair say nothing of how much it has changed
-                one, two = (
-                    genes.sums.genes.union(candidates.leaves_of(own)) for own in (gainer, loser)
-                )
-                largest = np.sort(abs(one.mean - two.mean) * genes.sums.genes.decides)[
-                    -N_RESPONDING_GENES:
-                ]
-                table.loc[both["place"], "strength"] = genes.in_log2(largest.mean())
 
 
-def _prefer_whole_parents(table: pd.DataFrame, candidates: Candidates) -> None:
+def _prefer_whole_parents(table: pd.DataFrame, candidates: Tree) -> None:
     """Let a group stand for its parts where they all change with it, and none clearly more."""
     for _, own in table.groupby(["condition", "measure"]):
         own = own.reset_index(names="place").set_index("row")

@@ -1,36 +1,46 @@
 """Make the shortlist: keep what is real, let the question order it, and take the first few."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from crank._advice.reasons import ONE_POPULATION
-from crank._compute import MOST, Array
+from crank._compute import Array
+from crank._gates.finding import GATE_COLUMNS, find_gates
+from crank._gates.reading import targets_of
 from crank._graph.communities import Communities
+from crank._input.labels import as_objects
+from crank._input.tree import Tree
+from crank._messages import argument, info, notice, step, warn_unused
+from crank._names.group_names import name_tree
 from crank._names.marker_lists import NameSource
+from crank._names.signatures import MIN_FIT
 from crank._populations.cells import cross_counts
-from crank._shortlist.candidates import Candidates
+from crank._read.lazy import AnnDataLike
+from crank._read.settings import given_only
+from crank._shortlist.candidates import find_candidates, main_parts
 from crank._shortlist.changes import find_changes
-from crank._shortlist.design import Design
-from crank._shortlist.explaining import explain_groups
-from crank._shortlist.genes import SampledGenes
+from crank._shortlist.design import Design, read_design
+from crank._shortlist.genes import sum_by_sample
+from crank._shortlist.question import Question
 from crank._shortlist.reasons import what_changed, what_it_is
 from crank._shortlist.replication import check_samples
 from crank._shortlist.shares import SHARE_OF_CELLS
+from crank._store.diagnosis import diagnosis_of
+from crank._store.tree import tree_key
+from crank._view import View, open_view
 from crank._words import and_list
 
-N_LISTED = 5
+DROPPED = "You dropped it."
 CHANGE_COLUMNS = [
-    "change",
-    "condition",
-    "measure",
-    "effect",
-    "effect_low",
-    "effect_high",
-    "q_value",
-    "genes_up",
-    "genes_down",
+    *("change", "condition", "measure", "effect", "effect_low", "effect_high", "q_value"),
+    *("genes_up", "genes_down"),
+]
+COLUMNS = [
+    *("column", "label", "level", "name", "size", "genes", "samples"),
+    *(*CHANGE_COLUMNS, "reason", "listed", "shown"),
 ]
 
 
@@ -43,59 +53,134 @@ class Shortlist:
     #: (n_groups, n_samples), and a row for each of those samples.
     per_sample: Array
     samples: pd.DataFrame
+    #: What the question came to, with all defaults filled in.
+    params: dict[str, Any]
 
 
-def make_shortlist(
-    candidates: Candidates,
-    design: Design,
-    genes: SampledGenes | None,
-    markers: NameSource | None,
-    is_dropped: Array,
-    n: int,
-) -> Shortlist:
-    """List `n` groups that share no cells. `is_dropped` marks the cells that the user dropped."""
-    leaves, groups = candidates.leaves, candidates.table.copy()
+def open_question(adata: AnnDataLike, question: Question, n_jobs: int | None = None) -> View:
+    """Open the groups. A question can be asked of mere labels, but only a graph can rank them."""
+    is_asked = question.condition_key is not None or question.markers is not None
+    view = open_view(adata, question.settings, "if possible", n_jobs=n_jobs)
+    is_diagnosed = diagnosis_of(adata, tree_key(adata, view.column) or view.column)[0] is not None
+    # Other samples than those of a stored diagnosis are for the comparison, and do not outdate it.
+    asked = replace(view.asked, batch_key=None) if is_diagnosed else view.asked
+    return replace(
+        view, asked=asked, judging="if possible" if is_asked or is_diagnosed else "always"
+    )
+
+
+def read_samples(view: View, question: Question) -> Design:
+    """Divide the cells into samples: those that were asked for, or else those of the diagnosis."""
+    for name in ("condition_key", "batch_key"):
+        if getattr(question, name) in (view.column, view.tree.key):
+            raise ValueError(
+                f"{argument(name)} names the clusters themselves. Pass another column."
+            )
+    batch_key = view.settings.batch_key if question.batch_key is None else question.batch_key
+    is_labelled = view.tree.leaves.community >= 0
+    return read_design(
+        view.adata, is_labelled, batch_key, question.condition_key, question.reference
+    )
+
+
+def make_shortlist(view: View, question: Question, markers: NameSource | None) -> Shortlist:
+    """List some groups that share no cells. The `markers` are the question's, once read."""
+    design, candidates = read_samples(view, question), find_candidates(view)
+    sums, leaves = sum_by_sample(view, design), candidates.leaves
     samples = Communities(leaves.n_nodes, len(design.samples), design.of_cell)
-    counts = candidates.holds @ cross_counts(leaves, samples).toarray()
+    counts = (candidates.holds @ cross_counts(leaves, samples)).toarray().astype(int)
 
     # Only what is real can be listed.
-    checked = check_samples(candidates, counts, design, genes)
-    groups[["samples", "in_few"]] = checked[["samples", "in_few"]]
+    step("comparing the samples")
+    checked = check_samples(view, candidates, counts, design, sums)
+    groups = candidates.table.assign(samples=checked["samples"], in_few=checked["in_few"])
     groups["flaw"] = groups["flaw"].where(groups["flaw"] != "", checked["flaw"])
-    groups.loc[candidates.holds @ leaves.sum(is_dropped) > MOST * groups["size"], "flaw"] = (
-        "You dropped it."
-    )
-    groups["name"], is_explained = explain_groups(candidates, markers, genes)
+    groups.loc[name_tree(view.adata, candidates)["dropped"], "flaw"] = DROPPED
+    groups["name"], is_explained = _explain(view, candidates, markers)
 
     # Then the question decides the order.
     if design.has_conditions:
-        changes = find_changes(candidates, counts, design, genes, (groups["flaw"] == "").to_numpy())
+        is_sound = (groups["flaw"] == "").to_numpy()
+        changes = find_changes(view, candidates, counts, design, sums, is_sound)
         groups = _by_change(groups, changes, design)
         per_sample = np.array(changes["per_sample"].tolist())
     else:
         groups = _by_merit(groups, is_explained)
         per_sample = counts / design.samples["n_cells"].to_numpy()
-    if candidates.one_population:
+    has_subtypes = len(view.tree.levels.get("fine", view.tree.levels["middle"]).names) > len(
+        view.tree.levels["middle"].names
+    )
+    if view.diagnosis is not None and view.diagnosis.one_population and not has_subtypes:
         groups.loc[groups["change"].isna() & (groups["flaw"] == ""), "flaw"] = ONE_POPULATION
 
     order = groups.sort_values(["tier", "strength"], ascending=[True, False], kind="stable").index
-    groups["listed"], groups["reason"] = _take_first(groups, order, candidates.holds, n)
+    groups["listed"], groups["reason"] = _take_first(groups, order, candidates, question.n)
     order = order[np.lexsort((groups["flaw"][order] != "", ~groups["listed"][order]))]
-    shown = [
-        "column",
-        "label",
-        "level",
-        "name",
-        "size",
-        "genes",
-        "samples",
-        *CHANGE_COLUMNS,
-        "reason",
-        "listed",
-        "shown",
-    ]
+    table = groups.loc[order, COLUMNS].reset_index(drop=True)
+    table = table.join(_gates(view, table[table["listed"]], question.genes, design))
     return Shortlist(
-        groups.loc[order, shown].reset_index(drop=True), per_sample[order], design.samples
+        table, per_sample[order], design.samples, _params(view, question, design, markers)
+    )
+
+
+def _explain(view: View, candidates: Tree, markers: NameSource | None) -> tuple[Any, Array | None]:
+    """Give each group its suggested name, and tell whether any list or label accounts for it."""
+    if markers is None:
+        return None, None
+    found = view.suggest(markers).iloc[candidates.table["tree_row"]]
+    fits = found["fit"] >= MIN_FIT if markers.labels is None else found["relation"] != "new"
+    is_explained = fits.to_numpy(copy=True)
+    for row in np.flatnonzero(candidates.table["level"] == "middle").tolist():
+        parts = main_parts(candidates, row)
+        is_explained[row] |= len(parts) > 0 and is_explained[parts].all()
+    return as_objects(found["name"].array), is_explained
+
+
+def _gates(view: View, listed: pd.DataFrame, genes: Any, design: Design) -> pd.DataFrame:
+    """Give the columns of `get.gates`. A donor is set aside with all its conditions."""
+    gates = pd.DataFrame(columns=GATE_COLUMNS, dtype=object)
+    if view.expression is None:
+        warn_unused("without expression", genes=genes is not None)
+    else:
+        known = {
+            (level, target.label): target
+            for level in listed["level"].unique()
+            for target in targets_of(view.tree, level)
+        }
+        targets = [known[group.level, group.label] for group in listed.itertuples()]
+        batch = np.append(design.samples["batch"].cat.codes, -1)[design.of_cell]
+        gates = find_gates(view, targets, genes, batch)[0].set_axis(listed.index)
+    gates = gates.astype(dict.fromkeys(["purity", "yield", "lowest_purity"], float))
+    return gates.rename(columns={"genes": "gate_genes", "remark": "gate_remark"})
+
+
+def _params(
+    view: View, question: Question, design: Design, markers: NameSource | None
+) -> dict[str, Any]:
+    """Give the parameters to store, and say how the samples were compared."""
+    reference = next(iter(design.conditions))
+    for comparison in design.comparisons:
+        sides = f"{comparison.condition} against {reference}"
+        if not comparison.can_be_tested:
+            advice = f" Pass the column of samples as {argument('batch_key')}."
+            notice(
+                f"{sides} has fewer than two samples on one side, so nothing is claimed."
+                + advice * (not design.has_batches)
+            )
+        elif comparison.is_paired:
+            info(f"{sides}: paired, in the {len(comparison.samples)} donors that have both")
+        else:
+            info(
+                f"{sides}: {len(comparison.samples)} samples against "
+                f"{len(comparison.reference_samples)}"
+            )
+    return ({} if view.expression is None else view.expression.params) | given_only(
+        groupby=view.column,
+        n=int(question.n),
+        batch_key=question.batch_key or view.settings.batch_key,
+        condition_key=question.condition_key,
+        reference=reference if design.has_conditions else None,
+        markers=None if markers is None else markers.source,
     )
 
 
@@ -114,13 +199,13 @@ def _by_merit(groups: pd.DataFrame, is_explained: Array | None) -> pd.DataFrame:
             is_explained, ", which your markers explain.", ", and none of your markers explains it."
         ).tolist()
     flaw = groups["flaw"].copy()
-    flaw[(flaw == "") & (groups["level"] == "coarse")] = (
+    flaw[(flaw == "") & (groups["level"] == "coarse") & (groups["level"].nunique() > 1)] = (
         "It is a lineage, so its types compete instead."
     )
     is_part = (flaw == "") & (groups["part_of"] != "")
     flaw[is_part] = [
-        f"Nothing but chance or its samples tells it from cluster {own}."
-        for own in groups["part_of"][is_part]
+        f"Nothing but chance or its samples tells it from cluster {label}."
+        for label in groups["part_of"][is_part]
     ]
     nothing = dict.fromkeys(CHANGE_COLUMNS) | dict.fromkeys(
         ["effect", "effect_low", "effect_high", "q_value"], np.nan
@@ -147,12 +232,14 @@ def _by_change(groups: pd.DataFrame, changes: pd.DataFrame, design: Design) -> p
     return groups.join(changes[[*CHANGE_COLUMNS, "reason", "shown", "tier", "strength"]])
 
 
-def _take_first(groups: pd.DataFrame, order: pd.Index, holds: Array, n: int) -> tuple[Array, Array]:
+def _take_first(
+    groups: pd.DataFrame, order: pd.Index, candidates: Tree, n: int
+) -> tuple[Array, Array]:
     """Go down the order, and pass over any group that has cells of a listed one. Say why."""
     reasons = groups["reason"].to_numpy(dtype=object, copy=True)
     listed: list[int] = []
     for row in order:
-        overlapping = [groups["label"][own] for own in listed if holds[own] @ holds[row]]
+        overlapping = groups["label"][listed][candidates.overlaps([row])[listed]].tolist()
         if flaw := groups["flaw"][row]:
             reasons[row] = flaw
         elif overlapping:

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import MOST, Array
+from crank._input.tree import Tree
 from crank._populations.batches import seen_in_samples
-from crank._populations.samples import find_strangers, is_pressed
+from crank._populations.samples import SampleSums, find_strangers, is_pressed
 from crank._populations.tuning import TUNING
-from crank._shortlist.candidates import Candidates
+from crank._read.genes import require_expression
+from crank._shortlist.candidates import main_parts
 from crank._shortlist.design import Design
-from crank._shortlist.genes import SampledGenes
+from crank._view import View
 from crank._words import and_list
 
 #: A group rests on one sample if that has this share of it, had all samples as many cells.
@@ -23,15 +25,15 @@ def describe_samples(counts: Array, design: Design) -> list[str]:
     is_seen = seen_in_samples(counts, design.samples["n_cells"].to_numpy())
     return [
         ", ".join(
-            f"{own[samples].sum()} of {len(samples)} {name or 'samples'}"
+            f"{in_sample[samples].sum()} of {len(samples)} {name or 'samples'}"
             for name, samples in design.conditions.items()
         )
-        for own in is_seen
+        for in_sample in is_seen
     ]
 
 
 def check_samples(
-    candidates: Candidates, counts: Array, design: Design, genes: SampledGenes | None
+    view: View, candidates: Tree, counts: Array, design: Design, sums: SampleSums | None
 ) -> pd.DataFrame:
     """Give each group's `samples` in words, whether it is `in_few` of them, and any `flaw`.
 
@@ -43,16 +45,17 @@ def check_samples(
     for row, samples in itertools.product(range(len(counts)), design.conditions.values()):
         is_compared = np.isin(np.arange(counts.shape[1]), samples)
         # The parts of a group may well be from different samples, so it is they that are checked.
-        if genes is None or len(samples) == 1 or len(candidates.children(row)) > 1:
+        if sums is None or len(samples) == 1 or len(main_parts(candidates, row)) > 1:
             continue
         found = find_strangers(
-            genes.sums, candidates.leaves_of(row), TUNING.max_join_contrast, is_compared
+            sums, candidates.leaves_of(row), TUNING.max_join_contrast, is_compared
         )
         if found is None:
             continue
         agreeing[row, found.is_stranger] = 0
         if is_pressed(counts[row], found.is_stranger):
-            usual, theirs = (and_list(genes.expression.symbols[own]) for own in found[1:])
+            symbols = require_expression(view.expression).symbols
+            usual, theirs = (and_list(symbols[positions]) for positions in found[1:])
             flaws[row] = (
                 f"Its cells have {usual} in some samples and {theirs} in others, so integration "
                 "may have pressed two types together."

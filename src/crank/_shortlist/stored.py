@@ -1,143 +1,152 @@
-"""Store a shortlist, and open it under the labels and names that its groups have now."""
+"""Store a shortlist with its question, and open it under the labels and names of today."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from crank._graph.communities import Communities
-from crank._input.labels import as_objects, text_column
-from crank._messages import argument, info, notice, warn
-from crank._names.annotation import default_annotation
-from crank._names.group_names import name_groups
+from crank._input.labels import text_column, text_index
+from crank._messages import silenced
+from crank._names.group_names import name_tree
 from crank._names.marker_lists import NameSource
-from crank._names.naming import majorities
 from crank._populations.cells import cross_counts
+from crank._read.cell_order import cell_ids
 from crank._read.clusters import read_column, read_texts
+from crank._read.expression import without_missing
 from crank._read.lazy import AnnDataLike
-from crank._read.settings import given_only
-from crank._shortlist.design import Design
-from crank._shortlist.making import Shortlist
+from crank._read.matrices import Matrix
+from crank._read.modality import gene_holder, rows_in
+from crank._read.quality import read_quality
+from crank._read.sources import Source, has_raw, layer_names
+from crank._shortlist.making import DROPPED, Shortlist
+from crank._shortlist.question import Question
 from crank._store import entries
-from crank._store.edits import has_same_groups, recall, record_labels
+from crank._store.diagnosis import StoredDiagnosis, diagnosis_of, name_diagnosis
+from crank._store.digests import digest, stored_values
+from crank._store.edits import record_labels
+from crank._store.fingerprint import with_dropped
+from crank._store.staleness import Fit, check_fit
+from crank._store.tree import read_tree
+from crank._view import View
 
 SHORTLIST_KEY = "crank_shortlist"
+#: Scaling or normalising the genes again shows in any few cells. The first are quickest to read.
+N_DIGESTED_CELLS = 50
 
 
 @dataclass(frozen=True)
-class StoredShortlist(Shortlist):
-    """A shortlist, and what was asked."""
+class StoredShortlist:
+    """A shortlist, what was asked, and what has changed since."""
 
-    params: dict[str, Any]
+    shortlist: Shortlist
+    question: Question
+    fit: Fit
 
 
 def shortlist_entry(
-    adata: AnnDataLike, shortlist: Shortlist, params: dict[str, Any]
+    view: View, question: Question, markers: NameSource | None, shortlist: Shortlist
 ) -> dict[str, Any]:
-    """Give a shortlist as it is stored, with a record of the columns that it was made from."""
-    table = shortlist.table
-    texts = {
-        name: text_column(table[name]) for name in table.select_dtypes(exclude=["number", "bool"])
-    }
-    columns = _columns(table, params)
-    return {
-        "params": params,
-        "table": table.assign(**texts).set_axis(np.arange(len(table))),
-        "per_sample": shortlist.per_sample,
-        "samples": shortlist.samples,
-        "cell_labels": record_labels(
-            adata, {str(place): read_texts(adata, own) for place, own in enumerate(columns)}
+    """Give a shortlist as it is stored, with a record of all that it was made from."""
+    adata, table, params = view.adata, shortlist.table, shortlist.params
+    texts = table.select_dtypes(exclude=["number", "bool"])
+    asked = replace(question, groupby=view.column).as_stored(markers)
+    columns = enumerate(_columns(table, params, asked))
+    return entries.pack(shortlist) | {
+        "table": table.assign(**{name: text_column(table[name]) for name in texts}).set_axis(
+            np.arange(len(table))
         ),
+        "question": asked,
+        "cell_labels": record_labels(
+            adata, {str(at): read_texts(adata, name) for at, name in columns}
+        ),
+        "digests": _digests(adata, np.arange(adata.obs.shape[0]), params, view.diagnosis),
+        "diagnosed_at": _latest_diagnosis(adata, view.tree.key)[0],
     }
 
 
-def open_shortlist(adata: AnnDataLike, key: str) -> StoredShortlist:
-    """Follow renamed groups; refuse a shortlist whose cells, groups or samples have changed."""
+def read_shortlist(
+    adata: AnnDataLike, key: str, diagnosis: StoredDiagnosis | None = None
+) -> StoredShortlist:
+    """Follow renamed groups, and find what else has changed, as by any `diagnosis` of today."""
     entry = entries.read(adata, key, "shortlist")
     table, params, recorded = entry["table"], entry["params"], entry["cell_labels"]
     table = table.astype(dict.fromkeys(table.select_dtypes("category"), object))
-    rerun = "Run `crank.tl.shortlist` again."
-    for place, column in enumerate(_columns(table, params)):
-        if column not in adata.obs.columns:
-            raise ValueError(
-                f"`obs[{column!r}]` is gone, which the shortlist was made from. {rerun}"
-            )
-        now, then = read_texts(adata, column), recorded[str(place)]
-        if not has_same_groups(adata, now, then):
-            raise ValueError(
-                f"The cells or their `obs[{column!r}]` changed after the shortlist was made. "
-                f"{rerun}"
-            )
-        new_labels = majorities(as_objects(recall(adata, then)[0]), as_objects(now))
-        if any(old != new for old, new in new_labels.items()):
-            warn(
-                f"`obs[{column!r}]` was renamed since, and the reasons use the old labels. {rerun}"
-            )
-        is_own = table["column"] == column
-        table.loc[is_own, "label"] = [
-            new_labels.get(own, f"“{own}” (since dropped)") for own in table["label"][is_own]
-        ]
-    if len(recorded) > adata.obs.shape[0]:
-        warn(f"The object was subset since, and the shortlist describes it as it was. {rerun}")
-    return StoredShortlist(with_names(adata, table), entry["per_sample"], entry["samples"], params)
+    columns = _columns(table, params, entry["question"])
+    rows, digests = cell_ids(adata).get_indexer(recorded.index), {}
+    if (rows >= 0).all():
+        turn, later = _latest_diagnosis(adata, params["groupby"])
+        diagnosis = diagnosis or (later if turn > entry["diagnosed_at"] else None)
+        digests = _digests(adata, rows, params, diagnosis)
+    records = {column: recorded[str(place)] for place, column in enumerate(columns)}
+    fit = check_fit(adata, records, len(recorded), entry["digests"], digests)
 
-
-def with_names(adata: AnnDataLike, table: pd.DataFrame) -> pd.DataFrame:
-    """Let the user's own names replace any suggested ones."""
-    if (annotation := default_annotation(adata)) is None:
-        return table
-    names, table = annotation.current(adata), table.astype({"name": object})
-    levels = {column: read_column(adata, column) for column in table["column"].unique()}
-    # A lineage has a name only if each of its types has it, so all levels are read together.
-    codes = np.column_stack([own.communities.community for own in levels.values()])
-    leaf = pd.DataFrame(codes).groupby(list(range(len(levels)))).ngroup().to_numpy()
-    leaves = Communities(len(leaf), leaf.max() + 1, leaf)
-    for column, own in table.groupby("column"):
-        groups = levels[column]
-        found = name_groups(names, leaves, cross_counts(groups.communities, leaves) > 0)
-        given = own["label"].map(
-            {label: some[0] for label, some in zip(groups.names, found, strict=True) if some}
+    for column, labels in fit.labels.items():
+        is_of_column = table["column"] == column
+        stored = text_index(table["label"][is_of_column])
+        table.loc[is_of_column, "label"] = with_dropped(labels, stored).to_numpy()
+    if {params["groupby"], *table["column"]} <= fit.labels.keys():
+        table, is_dropped = with_names(adata, table, params["groupby"])
+        if not fit.is_subset and (is_dropped != (table["reason"] == DROPPED)).any():
+            fit = replace(fit, changed=[*fit.changed, "the groups that you dropped"])
+    question = Question.from_stored(entry["question"])
+    conditions = fit.labels.get(str(question.condition_key), pd.Series())
+    if question.reference not in conditions.to_numpy():  # swapped labels keep their meaning
+        question = replace(
+            question, reference=conditions.get(question.reference, question.reference)
         )
-        table.loc[given.dropna().index, "name"] = given.dropna()
-    return table
+    return StoredShortlist(entries.unpack(Shortlist, entry | {"table": table}), question, fit)
 
 
-def _columns(table: pd.DataFrame, params: dict[str, Any]) -> list[str]:
+def open_shortlist(adata: AnnDataLike, key: str) -> Shortlist:
+    """Refuse a shortlist whose groups or samples have changed, and warn of any other change."""
+    stored = read_shortlist(adata, key)
+    stored.fit.tell("shortlist")
+    return stored.shortlist
+
+
+def with_names(adata: AnnDataLike, table: pd.DataFrame, key: str) -> tuple[pd.DataFrame, pd.Series]:
+    """Let the user's own names replace any suggested ones. Also mark the groups they dropped."""
+    tree = read_tree(adata, key)
+    holds = np.zeros((len(table), tree.leaves.count))
+    for column, rows in table.groupby("column").indices.items():
+        groups, labels = read_column(adata, column)
+        has_leaf = np.pad(cross_counts(groups, tree.leaves).toarray() > 0, ((0, 1), (0, 0)))
+        holds[rows] = has_leaf[labels.get_indexer(table["label"].iloc[rows])]
+    named = name_tree(adata, replace(tree, table=table, holds=sparse.csr_array(holds)))
+    name = named["name"].astype(object).where(named["name"].notna(), table["name"])
+    return table.assign(name=name), named["dropped"]
+
+
+def _columns(table: pd.DataFrame, params: dict[str, Any], question: dict[str, Any]) -> list[str]:
     keys = [params[name] for name in ("batch_key", "condition_key") if name in params]
-    return [*sorted(set(table["column"])), *keys]
+    labels = [question["markers"]] if isinstance(question.get("markers"), str) else []
+    return [*sorted(set(table["column"])), *keys, *labels]
 
 
-def describe_question(
-    column: str,
-    n: int,
-    batch_key: str | None,
-    condition_key: str | None,
-    design: Design,
-    markers: NameSource | None,
-) -> dict[str, Any]:
-    """Give the parameters to store, and say how the samples were compared."""
-    reference = next(iter(design.conditions))
-    for own in design.comparisons:
-        sides = f"{own.condition} against {reference}"
-        if not own.can_be_tested:
-            advice = (
-                ""
-                if design.has_batches
-                else f" Pass the column of samples as {argument('batch_key')}."
-            )
-            notice(
-                f"{sides} has fewer than two samples on one side, so nothing is claimed.{advice}"
-            )
-        elif own.is_paired:
-            info(f"{sides}: paired, in the {len(own.samples)} donors that have both")
-        else:
-            info(f"{sides}: {len(own.samples)} samples against {len(own.reference_samples)}")
-    return given_only(
-        groupby=column,
-        n=n,
-        batch_key=batch_key,
-        condition_key=condition_key,
-        reference=reference if design.has_conditions else None,
-        markers=None if markers is None else markers.source,
-    )
+def _latest_diagnosis(adata: AnnDataLike, column: str) -> tuple[int, StoredDiagnosis | None]:
+    """Give the turn of a column's latest stored diagnosis, and that diagnosis."""
+    entry = diagnosis_of(adata, column)[1]
+    if entry is None:
+        return 0, None
+    labels = text_index(entry["cells"].index)
+    return entries.turn_of(entry), name_diagnosis(entry, labels.to_series())
+
+
+def _digests(
+    adata: AnnDataLike, rows: Any, params: dict[str, Any], diagnosis: StoredDiagnosis | None
+) -> dict[str, str]:
+    """Hash the evidence of the cells in these `rows`, under the names that a warning gives it."""
+    with silenced():
+        quality = read_quality(adata, None)
+    parts = {"the measures of quality": [column.values[rows] for column in quality.values()]}
+    if diagnosis is not None:
+        parts["the diagnosis"] = [diagnosis.table[["size", "verdict"]].to_numpy().tolist()]
+    source = Source.of(params)
+    is_there = has_raw(adata) if source.use_raw else source.layer in (None, *layer_names(adata))
+    if "expression" in params and is_there and source.matrix(adata) is not None:
+        matrix = Matrix(source.matrix(adata), rows=rows_in(gene_holder(adata), adata))
+        values = without_missing(matrix.take_sparse(rows[:N_DIGESTED_CELLS]))
+        parts["the expression"] = stored_values(values)
+    return {kind: digest(part) for kind, part in parts.items()}

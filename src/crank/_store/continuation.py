@@ -9,12 +9,9 @@ import pandas as pd
 
 from crank._compute import Array
 from crank._messages import argument, info, said_so_far, warn
-from crank._read.cell_order import hash_names, shuffle_cells
 from crank._read.clusters import check_adata, read_column
 from crank._read.dataset import Dataset
-from crank._read.expression import Expression
 from crank._read.gene_names import read_var
-from crank._read.genes import read_expression, require_expression
 from crank._read.lazy import AnnDataLike
 from crank._read.modality import measure_names
 from crank._read.neighbors import check_modalities
@@ -136,16 +133,6 @@ def keep_settings(
         told = ", ".join(f"{argument(name)} {value!r}" for name, value in kept.items())
         info(f"keeping from `uns[{key!r}]`: {told}")
     return replace(asked, **kept)
-
-
-def read_kept_expression(
-    adata: AnnDataLike, asked: Settings
-) -> tuple[Expression, dict[str, Any], Array]:
-    """Open the genes that some clusters were judged by. Also give the cells in shuffled order."""
-    kept = keep_settings(adata, asked, only=GENE_SETTINGS)
-    shuffled = shuffle_cells(hash_names(adata))
-    expression, params = read_expression(adata, shuffled, kept)
-    return require_expression(expression), params, shuffled
 
 
 def _predecessor(adata: AnnDataLike, column: str, tool: str | None) -> str | None:

@@ -10,10 +10,9 @@ from crank._messages import argument, notice, warn
 from crank._read.clusters import DEFAULT_COLUMNS, find_column, read_texts
 from crank._read.lazy import AnnDataLike, load
 from crank._store import entries
-from crank._store.edits import has_same_groups
 from crank._store.entries import judged_column, latest_first
-from crank._store.fingerprint import follow_column
 from crank._store.ownership import owned_columns, owner_of
+from crank._store.staleness import check_fit
 
 
 def usual_columns(adata: AnnDataLike) -> list[str]:
@@ -105,13 +104,8 @@ def _diagnosed_columns(adata: AnnDataLike) -> list[str]:
 def _still_refines(adata: AnnDataLike, key: str) -> bool:
     """Tell whether a refined column is of the clusters that its source has now, and say if not."""
     entry, source = adata.uns[key], judged_column(adata, key)
-    if source not in adata.obs.columns:
-        return True
-    if "cell_labels" in entry:
-        recorded = load(entry["cell_labels"])["source"]
-        is_current = has_same_groups(adata, read_texts(adata, source), recorded)
-    else:
-        is_current = follow_column(adata, source, load(entry["cells"]), entry["n_obs"]) is not None
+    record = load(entry["cell_labels"])["source"] if "cell_labels" in entry else entry["cells"]
+    is_current = not check_fit(adata, {source: load(record)}, entry["n_obs"]).regrouped
     if not is_current:
         notice(
             f"`obs[{source!r}]` has changed since `crank.tl.refine`, so `obs[{key!r}]` is no "

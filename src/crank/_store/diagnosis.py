@@ -20,8 +20,9 @@ from crank._store import entries
 from crank._store.continuation import Provenance
 from crank._store.digests import digest_evidence
 from crank._store.entries import judged_column, latest_first
-from crank._store.fingerprint import follow_by_names, follow_column, renamed, with_dropped
+from crank._store.fingerprint import renamed, with_dropped
 from crank._store.ranking import StoredRanking, open_ranking
+from crank._store.staleness import follow_clusters
 
 BY_CLUSTER = ("markers", "differences", "batches", "quality")
 
@@ -82,7 +83,7 @@ def open_diagnosis(adata: AnnDataLike, key: str) -> StoredDiagnosis:
     if key == entries.DIAGNOSIS_KEY:
         key = default_diagnosis(adata) or key
     entry = read_diagnosis(adata, key)
-    names = follow_by_names(adata, entry, str(entries.tool_of(adata.uns[key])))
+    names = follow_clusters(adata, entry, str(entries.tool_of(adata.uns[key])))
     _warn_about_renamed_batches(adata, entry)
     return name_diagnosis(entry, names)
 
@@ -94,15 +95,6 @@ def diagnosis_of(adata: AnnDataLike, column: str) -> tuple[str | None, dict[str,
         if diagnosed == column and has_diagnosis(adata, key):
             return key, read_diagnosis(adata, key)
     return None, None
-
-
-def fitting_diagnosis(adata: AnnDataLike, column: str) -> StoredDiagnosis | None:
-    """Open that diagnosis, if the clusters that are left are the very same cells."""
-    _, entry = diagnosis_of(adata, column)
-    if entry is None:
-        return None
-    names = follow_column(adata, column, entry["cells"], entry["n_obs"])
-    return None if names is None else name_diagnosis(entry, names)
 
 
 def diagnose_afresh(adata: AnnDataLike, settings: Settings, dataset: Dataset) -> StoredDiagnosis:

@@ -1,4 +1,4 @@
-"""Digests of the evidence behind a diagnosis, by which the report knows whether it still holds.
+"""Digests of the evidence behind a diagnosis, by which later calls know whether it still holds.
 
 Columns are hashed whole. Matrices are hashed on the reference cells, and on some cells of every
 cluster, however rare. No digest depends on the order of the cells, or on whether a matrix is dense.
@@ -17,16 +17,6 @@ from crank._read.embedding import graph_rows
 from crank._read.expression import N_REFERENCE_CELLS
 
 
-def is_unchanged(stored: dict[str, str] | None, dataset: Dataset) -> bool:
-    """Tell whether a result was made from this evidence. Older ones have fewer digests."""
-    if stored is None:
-        return False
-    now = digest_evidence(dataset)
-    if "clusters" not in stored:
-        del now["clusters"]
-    return stored == now
-
-
 def digest_evidence(dataset: Dataset) -> dict[str, str]:
     """Give one short text for each kind of evidence, and one for the settings."""
     shuffled, params = dataset.shuffled, dataset.params
@@ -34,9 +24,9 @@ def digest_evidence(dataset: Dataset) -> dict[str, str]:
 
     # A neighbour is known by its place in the shuffled order, not by its row.
     edges = graph_rows(dataset.neighbors, reference)[:, shuffled]
-    parts: dict[str, list[Any]] = {"graph": _entries(edges)}
+    parts: dict[str, list[Any]] = {"graph": stored_values(edges)}
     if dataset.embedding is not None:
-        parts["embedding"] = _entries(dataset.embedding.take(reference))
+        parts["embedding"] = stored_values(dataset.embedding.take(reference))
     if dataset.batches is not None and dataset.batch is not None:
         parts["batches"] = [list(dataset.batches.names), dataset.batch[shuffled].astype(np.int64)]
     parts["quality"] = []
@@ -44,41 +34,43 @@ def digest_evidence(dataset: Dataset) -> dict[str, str]:
         parts["quality"] += [name, column.role, column.values[shuffled]]
     if (expression := dataset.expression) is not None:
         parts["genes"] = [
-            *_entries(expression.reference.copy()),
+            *stored_values(expression.reference.copy()),
             list(expression.names),
             list(expression.symbols),
             expression.is_eligible,
         ]
     parts["clusters"] = _rows_of_each_cluster(dataset)
     parts["settings"] = [sorted((name, str(value)) for name, value in params.items())]
-    return {kind: _digest(own) for kind, own in parts.items()}
+    return {kind: digest(part) for kind, part in parts.items()}
 
 
 def _rows_of_each_cluster(dataset: Dataset) -> list[Any]:
     labels, shuffled = dataset.clusters.communities.community, dataset.shuffled
     cells = subsample_cells(labels, shuffled, 0)[0]
-    parts = _entries(graph_rows(dataset.neighbors, cells)[:, shuffled])
+    parts = stored_values(graph_rows(dataset.neighbors, cells)[:, shuffled])
     if dataset.embedding is not None:
-        parts += _entries(dataset.embedding.take(cells))
+        parts += stored_values(dataset.embedding.take(cells))
     if dataset.expression is not None:
         # Any subsample has each cluster's first cells, and in a small object it has them all.
         subsample = dataset.expression.any_subsample(labels, shuffled)
         values = subsample.values
         if len(shuffled) > dataset.expression.n_sampled:
             values = values[np.flatnonzero(np.isin(subsample.cells, cells))]
-        parts += _entries(values.copy())
+        parts += stored_values(values.copy())
     return parts
 
 
-def _entries(matrix: Any) -> list[Array]:
+def stored_values(matrix: Any) -> list[Array]:
+    """Give the arrays that identify a matrix, whether it is dense or not."""
     matrix = sparse.csr_array(matrix)
     matrix.eliminate_zeros()
     matrix.sort_indices()
     return [matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data]
 
 
-def _digest(parts: list[Any]) -> str:
-    digest = hashlib.blake2b(digest_size=12)
+def digest(parts: list[Any]) -> str:
+    """Hash some arrays and plain values."""
+    hashed = hashlib.blake2b(digest_size=12)
     for part in parts:
-        digest.update(part.tobytes() if isinstance(part, np.ndarray) else ascii(part).encode())
-    return digest.hexdigest()
+        hashed.update(part.tobytes() if isinstance(part, np.ndarray) else ascii(part).encode())
+    return hashed.hexdigest()

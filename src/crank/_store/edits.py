@@ -28,10 +28,3 @@ def find_edits(adata: AnnDataLike, now: pd.Categorical, recorded: pd.Series) -> 
     # Cells that were renamed or added since can only be judged by the labels that were in use.
     is_foreign = ~now.isin(then.categories) & ~pd.isna(now)
     return np.where(has_record, as_objects(now) != as_objects(then), is_foreign)
-
-
-def has_same_groups(adata: AnnDataLike, now: pd.Categorical, recorded: pd.Series) -> bool:
-    """Tell whether the cells are grouped as recorded, whatever the groups are called."""
-    then, has_record = recall(adata, recorded)
-    pairs = pd.DataFrame({"then": then.codes, "now": now.codes}).drop_duplicates()
-    return bool(has_record.all() and pairs["then"].is_unique and pairs["now"].is_unique)

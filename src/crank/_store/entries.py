@@ -10,10 +10,10 @@ from crank._store.upgrade import upgraded
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 #: An entry carries the oldest format that describes it, so that older releases can open it.
 FORMAT_OF = {
-    "shortlist": 5,
+    "shortlist": 6,
     "prioritize": 1,
     "compare": 2,
     "diagnose": 4,

@@ -5,17 +5,11 @@ A cluster's fingerprint is the mean hash of its cells' marks. So it ignores orde
 and where all the cells share one mark, it ignores subsetting too.
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from crank._compute import Array
 from crank._input.labels import NamedCommunities, text_index
-from crank._messages import warn
-from crank._read.cell_order import hash_names
-from crank._read.clusters import read_column
-from crank._read.lazy import AnnDataLike
 
 
 def fingerprints(hashes: Array, named: NamedCommunities) -> pd.DataFrame:
@@ -48,32 +42,6 @@ def follow(then: pd.DataFrame, now: pd.DataFrame, *, subset: bool) -> pd.Series 
     if not same or (lost < 0).any() or (lost.any() and not subset):
         return None
     return pd.Series(now.index, index=stored[origin], dtype=object)
-
-
-def follow_column(
-    adata: AnnDataLike, column: str, then: pd.DataFrame, n_obs: int
-) -> pd.Series | None:
-    """Do as `follow`, for a column that had these fingerprints when there were `n_obs` cells."""
-    now = fingerprints(hash_names(adata), read_column(adata, column))
-    return follow(then, now, subset=adata.obs.shape[0] < n_obs)
-
-
-def follow_by_names(adata: AnnDataLike, entry: dict[str, Any], tool: str) -> pd.Series:
-    """Map a stored result's clusters to the current ones, with a warning if any are different."""
-    column, stored = entry["params"]["groupby"], text_index(entry["cells"].index)
-    rerun = f"Run `crank.tl.{tool}` again."
-    if column not in adata.obs.columns:
-        warn(f"`obs[{column!r}]` is gone, so the stored result cannot be checked. {rerun}")
-        return pd.Series(stored, index=stored, dtype=object)
-    if (names := follow_column(adata, column, entry["cells"], entry["n_obs"])) is None:
-        raise ValueError(
-            f"The cells or clusters in `obs[{column!r}]` changed after `crank.tl.{tool}`. {rerun}"
-        )
-    if adata.obs.shape[0] < entry["n_obs"]:
-        warn(f"The object was subset since, and the result describes it as it was. {rerun}")
-    elif (names != names.index).any():
-        warn(f"The clusters were renamed since, so the new names are shown. {rerun}")
-    return names
 
 
 def with_dropped(names: pd.Series, stored: pd.Index) -> pd.Index:

@@ -18,7 +18,8 @@ from crank._read.gene_names import with_symbols
 from crank._read.lazy import AnnDataLike
 from crank._store import entries
 from crank._store.continuation import Provenance
-from crank._store.fingerprint import fingerprints, follow_by_names, follow_column, with_dropped
+from crank._store.fingerprint import fingerprints, with_dropped
+from crank._store.staleness import check_fit, follow_clusters
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def open_merge(
     key = only_key(adata, tools) if key is None else key
     tool = next((tool for tool in tools if key in entries.stored_keys(adata, tool)), tools[0])
     entry = entries.read(adata, key, tool)
-    clusters = with_dropped(follow_by_names(adata, entry, tool), text_index(entry["cells"].index))
+    clusters = with_dropped(follow_clusters(adata, entry, tool), text_index(entry["cells"].index))
 
     stored_parts, splits = entry["parts"], entry.get("splits")
     names, source = clusters, np.arange(len(clusters))
@@ -124,8 +125,8 @@ def current_labels(
     """
     if column not in adata.obs.columns:
         return stored
-    if then is not None and (names := follow_column(adata, column, then, n_obs)) is not None:
-        return with_dropped(names, text_index(stored)).to_numpy()
+    if then is not None and (followed := check_fit(adata, {column: then}, n_obs).labels):
+        return with_dropped(followed[column], text_index(stored)).to_numpy()
     if then is not None or not read_column(adata, column).names.isin(stored).all():
         warn(f"`obs[{column!r}]` was edited since, so its groups are shown as crank made them.")
     return stored

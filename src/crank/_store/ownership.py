@@ -12,7 +12,7 @@ from crank._read.clusters import read_texts
 from crank._read.lazy import AnnDataLike, load, obs_column
 from crank._store import entries
 from crank._store.edits import find_edits, record_labels
-from crank._store.fingerprint import follow_column
+from crank._store.staleness import check_fit
 from crank._verdicts import VERDICTS
 
 RANKING_FIELDS = ("rank", "score", "membership", "likelihood")
@@ -188,8 +188,8 @@ def _may_be_edited(adata: AnnDataLike, entry: Any, role: str, column: str) -> Ar
     if role == "verdict":
         return ~read_texts(adata, column).isin(list(VERDICTS))
     then = entry.get(entries.FINGERPRINTS_OF[role])
-    names = None if then is None else follow_column(adata, column, load(then), entry["n_obs"])
-    return names is None or bool((names != names.index).any())
+    fit = None if then is None else check_fit(adata, {column: load(then)}, entry["n_obs"])
+    return fit is None or bool(fit.regrouped or fit.renamed)
 
 
 def _is_recognised(adata: AnnDataLike, column: str, key: str, tool: str) -> bool:

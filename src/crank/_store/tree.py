@@ -1,7 +1,8 @@
 """Store the three levels of `refine`, and open them under the names that they have now."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,54 +12,44 @@ from crank._advice.gene_tables import list_genes
 from crank._advice.levels import LEVELS
 from crank._advice.refining import Refinement
 from crank._advice.splitting import Splits
-from crank._advice.tree import Tree
 from crank._graph.communities import Communities
 from crank._input.labels import NamedCommunities, as_clusters, text_column, text_index
-from crank._messages import notice, silenced
+from crank._input.tree import Tree
+from crank._messages import notice
 from crank._populations.pieces import Pieces
-from crank._read.clusters import read_column
+from crank._read.clusters import read_column, read_texts
 from crank._read.dataset import Dataset
 from crank._read.gene_names import with_symbols
 from crank._read.lazy import AnnDataLike
 from crank._store import entries
 from crank._store.default_column import maker_of
 from crank._store.entries import judged_column
-from crank._store.fingerprint import fingerprints, follow_by_names, with_dropped
+from crank._store.fingerprint import fingerprints, with_dropped
 from crank._store.merge import current_labels, only_key
 from crank._store.ownership import level_columns
-
-
-@dataclass(frozen=True)
-class StoredTree(Tree):
-    """A tree with its groups' current labels, and the current `cluster` of each of its members."""
-
-    key: str
-    params: dict[str, Any]
+from crank._store.staleness import check_fit, follow_clusters
 
 
 def tree_entry(
     dataset: Dataset,
     refinement: Refinement,
     splits: Splits,
-    tree: Tree,
+    tree: dict[str, pd.DataFrame],
     labels: dict[str, pd.Categorical],
 ) -> dict[str, Any]:
     """Give the parts of a result of `refine` that are about its splits and its levels."""
     parts = {"n_cells": refinement.partition.parts.sizes, "merged": refinement.merged}
-    entry = {
+    entry = tree | {
         "parts": pd.DataFrame(parts, np.arange(len(refinement.merged))),
         "splits": splits.table,
         "split_genes": splits.genes,
-        "tree": tree.table,
-        "tree_genes": tree.genes,
-        "members": tree.members,
     }
     for level, part in entries.FINGERPRINTS_OF.items():
         entry[part] = fingerprints(dataset.cell_hashes, as_clusters(labels[level]))
     return entry
 
 
-def open_tree(adata: AnnDataLike, key: str | None) -> StoredTree:
+def open_tree(adata: AnnDataLike, key: str | None) -> Tree:
     """Follow renamed groups; refuse a tree whose clusters have changed."""
     key = only_key(adata, ("refine",)) if key is None else key
     entry = entries.read(adata, key, "refine")
@@ -66,26 +57,70 @@ def open_tree(adata: AnnDataLike, key: str | None) -> StoredTree:
         raise KeyError(
             f"`uns[{key!r}]` is from an earlier crank, without levels. Run `crank.tl.refine` again."
         )
-    names = follow_by_names(adata, entry, "refine")
+    names = follow_clusters(adata, entry, "refine")
     clusters = with_dropped(names, text_index(entry["cells"].index))
 
-    table, members = entry["tree"], entry["members"]
-    labels = table["label"].to_numpy(dtype=object, copy=True)
-    for level, column in level_columns(key).items():
-        is_own = (table["level"] == level).to_numpy()
-        then = entry[entries.FINGERPRINTS_OF[level]]
-        labels[is_own] = current_labels(adata, column, then, entry["n_obs"], labels[is_own])
-    return StoredTree(
-        key=key,
-        params=entry["params"],
-        table=table.assign(label=pd.Series(labels, table.index, dtype=object)),
-        genes=entry["tree_genes"],
-        members=members.assign(cluster=clusters[members["source"]].to_numpy()),
+    def relabel(level: str, labels: pd.Index) -> Any:
+        column, record = level_columns(key)[level], entry[entries.FINGERPRINTS_OF[level]]
+        return current_labels(adata, column, record, entry["n_obs"], labels.to_numpy())
+
+    column = level_columns(key)["fine"]
+    fine = text_column([None] * adata.obs.shape[0])
+    if column in adata.obs.columns:
+        fine = read_texts(adata, column)
+    tree = Tree.of(key, {"fine": as_clusters(fine)}, _relabelled(entry["tree"], relabel))
+    return _with_stored(tree, entry, clusters)
+
+
+def tree_key(adata: AnnDataLike, column: str) -> str | None:
+    """Give the key of the tree that a column is a level of."""
+    key = maker_of(adata, column)
+    return key if key is not None and "tree" in adata.uns[key] else None
+
+
+def level_of(column: str, key: str) -> str:
+    """Name the level that a column is in the tree of this key."""
+    return next(level for level, name in level_columns(key).items() if name == column)
+
+
+def read_tree(adata: AnnDataLike, column: str) -> Tree:
+    """Nest the levels that a column is one of, as they are now; or else take it alone."""
+    if (key := tree_key(adata, column)) is not None:
+        with suppress(ValueError):
+            return Tree.nest(key, read_levels(adata, key))
+    return Tree.nest(column, {"middle": read_column(adata, column)})
+
+
+def read_checked_tree(adata: AnnDataLike, column: str) -> Tree:
+    """Do as `read_tree`, with the stored evidence. Levels that were regrouped since are no tree."""
+    if (key := tree_key(adata, column)) is None:
+        return read_tree(adata, column)
+    entry, columns = entries.read(adata, key, "refine"), level_columns(key)
+    source = entry["params"]["groupby"]
+    records = {columns[level]: entry[part] for level, part in entries.FINGERPRINTS_OF.items()}
+    records[source] = entry["cells"]
+    if "cell_labels" in entry:
+        roles = columns | {"source": source}
+        records = {name: entry["cell_labels"][role] for role, name in roles.items()}
+    fit = check_fit(adata, records, entry["n_obs"])
+    if fit.regrouped or set(fit.gone) - {source}:
+        notice(
+            f"the cells or clusters have changed since `crank.tl.refine`, so `obs[{column!r}]` is "
+            "taken without its levels. Refine again for those."
+        )
+        return Tree.nest(column, {"middle": read_column(adata, column)})
+
+    evidence = _relabelled(
+        entry["tree"], lambda level, labels: with_dropped(fit.labels[columns[level]], labels)
     )
+    tree = Tree.nest(key, read_levels(adata, key), evidence)
+    return _with_stored(tree, entry, text_index(entry["cells"].index))
 
 
-def tree_table(adata: AnnDataLike, stored: StoredTree, gene_symbols: str | None) -> pd.DataFrame:
+def tree_table(adata: AnnDataLike, stored: Tree, gene_symbols: str | None) -> pd.DataFrame:
     """Give the tree as users see it."""
+    assert stored.genes is not None
+    assert stored.members is not None
     table, labels = stored.table, np.array([*stored.table["label"], None], dtype=object)
     genes = list_genes(with_symbols(adata, stored.genes, stored.params, gene_symbols), table.index)
 
@@ -97,7 +132,7 @@ def tree_table(adata: AnnDataLike, stored: StoredTree, gene_symbols: str | None)
 
     shown = table.assign(
         parent=text_column(labels[table["parent"]]),
-        closest=text_column(labels[table["closest"]]),
+        closest=text_column(table["closest"]),
         clusters=[", ".join(own) for own in clusters],
         genes=genes["first_genes"],
         lacks=genes["second_genes"],
@@ -128,25 +163,16 @@ def read_levels(adata: AnnDataLike, key: str) -> dict[str, NamedCommunities]:
     }
 
 
-def fitting_tree(adata: AnnDataLike, column: str) -> StoredTree | None:
-    """Open the tree that a column is a level of, if it still describes these cells."""
-    key = maker_of(adata, column)
-    if key is None or "tree" not in adata.uns[key]:
-        return None
-    with suppress(ValueError), silenced():
-        tree, groups = open_tree(adata, key), read_levels(adata, key)
-        stored = {(row.level, row.label): row.size for row in tree.table.itertuples()}
-        now = {
-            (level, label): size
-            for level in LEVELS
-            for label, size in zip(
-                groups[level].names, groups[level].communities.sizes, strict=True
-            )
-        }
-        if stored == now:
-            return tree
-    notice(
-        f"the cells or clusters have changed since `crank.tl.refine`, so `obs[{column!r}]` is "
-        "taken without its levels. Refine again for those."
-    )
-    return None
+def _relabelled(table: pd.DataFrame, relabel: Callable[[str, pd.Index], Any]) -> pd.DataFrame:
+    """Give the stored rows their current labels, also where they refer to each other."""
+    labels = np.array([*table["label"], None], dtype=object)
+    for level in LEVELS:
+        rows = np.flatnonzero(table["level"] == level)
+        labels[rows] = relabel(level, text_index(labels[rows]))
+    texts = {"label": labels[:-1], **{name: labels[table[name]] for name in ("closest", "carries")}}
+    return table.assign(**pd.DataFrame(texts, table.index, dtype=object), stored=table.index)
+
+
+def _with_stored(tree: Tree, entry: dict[str, Any], clusters: pd.Index) -> Tree:
+    members = entry["members"].assign(cluster=clusters[entry["members"]["source"]].to_numpy())
+    return replace(tree, params=entry["params"], genes=entry["tree_genes"], members=members)

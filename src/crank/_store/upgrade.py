@@ -34,6 +34,10 @@ def upgraded(entry: dict[str, Any]) -> dict[str, Any]:
             )
             score = (~is_subtype + 1 / entry["tree"]["rank"]) / 2
             return entry | {"tree": entry["tree"].assign(score=score, carries=-1)}
+    if entry["tool"] == "shortlist" and entry["format_version"] < 6:
+        # It kept neither the markers nor the genes that its gates could use.
+        question = {name: value for name, value in entry["params"].items() if name != "markers"}
+        return entry | {"question": question, "digests": {}, "diagnosed_at": 0}
     if entry["tool"] == "merge":
         return {"parts": entry["cells"]} | entry
     return entry

@@ -10,12 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from crank._gates.finding import find_gates, read_columns
+from crank._gates.finding import read_columns
 from crank._gates.gate import Step, write_genes
-from crank._gates.reading import read_gating
+from crank._gates.reading import gates_of
 from crank._palette import SAFE
 from crank._populations.units import MIN_ZERO_SHARE
+from crank._read.genes import require_expression
 from crank._read.settings import Settings
+from crank._view import open_view
 from crank._words import percent
 from crank.pl import _canvas as canvas
 from crank.pl._colors import ALERT, INK
@@ -74,21 +76,22 @@ def gate(
         use_raw=use_raw,
         gene_symbols=gene_symbols,
     )
-    gating, (target,), _ = read_gating(adata, asked, [group], genes, max_genes)
-    table, (steps,) = find_gates(gating, [target])
+    view = open_view(adata, asked, labels=[group])
+    (target,), table, (steps,) = gates_of(view, [group], genes, max_genes)
     if not steps:
         raise ValueError(
             f"Group {target.label!r}: {table['remark'].iloc[0]} Try other `genes`, or a broader "
             "group."
         )
 
-    values = read_columns(gating.expression, [own.position for own in steps])
-    symbols, is_own, is_left = gating.expression.symbols, target.is_own, gating.expression.has_genes
+    expression = require_expression(view.expression)
+    values = read_columns(expression, [own.position for own in steps])
+    symbols, is_own, is_left = expression.symbols, target.is_own, expression.has_genes
     panels, rng = _panels(ax, math.ceil(len(steps) / 2), target.label), np.random.default_rng(0)
     for number, panel in enumerate(panels):
         new = steps[2 * number : 2 * number + 2]
         shown = new if len(new) == 2 or number == 0 else [*new, steps[0]]
-        cells = gating.shuffled[is_left[gating.shuffled]][:MAX_POINTS]
+        cells = view.shuffled[is_left[view.shuffled]][:MAX_POINTS]
         cells = cells[np.argsort(is_own[cells], kind="stable")]
         places = [
             _draw_axis(panel, side, own, values(own.position)[cells], symbols, rng)

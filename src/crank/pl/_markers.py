@@ -8,12 +8,12 @@ from crank._advice.gene_tables import marker_table
 from crank._input.options import Options
 from crank._rank.auroc import N_MARKERS
 from crank._read.expression import Expression
-from crank._read.genes import auroc_marker_table
+from crank._read.genes import auroc_marker_table, require_expression
 from crank._read.settings import Settings
 from crank._read.sources import Source
-from crank._store.continuation import read_kept_expression
 from crank._store.diagnosis import open_any_ranking
 from crank._store.ranking import StoredRanking, read_members
+from crank._view import View
 from crank._words import count
 from crank.pl import _canvas as canvas
 from crank.pl._map import Map, pick_extremes
@@ -78,13 +78,14 @@ def markers(
     if layer is None and use_raw is None:
         layer, use_raw = stored.params.get("layer"), stored.params.get("use_raw")
     gene_symbols = gene_symbols or stored.params.get("gene_symbols")
-    asked = Settings(groupby=stored.column, layer=layer, use_raw=use_raw, gene_symbols=gene_symbols)
-    expression, params, shuffled = read_kept_expression(adata, asked)
+    asked = Settings(layer=layer, use_raw=use_raw, gene_symbols=gene_symbols)
+    view = View(adata, stored.column, asked)
+    expression = require_expression(view.expression)
 
-    source, found = Source.of(params), stored.markers
+    source, found = Source.of(expression.params), stored.markers
     is_stored = found is not None and source == Source.of(stored.params)
     if found is None or not is_stored or not _still_in_place(found, expression.names):
-        found = _find_markers(adata, stored, source, expression, shuffled)
+        found = _find_markers(adata, stored, source, expression, view.shuffled)
     found = found[found["auroc"].round(2) > 0.5].groupby(level=0, sort=False).head(n_genes)
 
     found = found[found.index.isin([pick.label for pick in picks])]

@@ -6,10 +6,11 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from crank._gene_lists import GENE_LISTS
+from crank._input.tree import Tree
 from crank._names.group_names import name_tree
 from crank._read.gene_names import with_symbols
 from crank._store.ownership import level_columns
-from crank._store.tree import StoredTree, open_tree
+from crank._store.tree import open_tree
 from crank._verdicts import ARTEFACTS
 from crank.pl import _canvas as canvas
 from crank.pl._colors import FAINT, INK, cluster_colors
@@ -71,6 +72,7 @@ def tree(
     canvas.check_count("n_genes", n_genes)
     stored = open_tree(adata, key)
     table, span = stored.table, _spans(stored.table)
+    assert stored.members is not None
     clusters = tuple(stored.members["cluster"].unique())
     table = table.assign(
         text=_group_texts(table, name_tree(adata, stored), clusters),
@@ -134,8 +136,9 @@ def _group_texts(table: pd.DataFrame, named: pd.DataFrame, clusters: tuple[str, 
     return texts
 
 
-def _gene_texts(adata: AnnData, stored: StoredTree, symbols: str | None, n_genes: int) -> list[str]:
+def _gene_texts(adata: AnnData, stored: Tree, symbols: str | None, n_genes: int) -> list[str]:
     """Write each group's genes and remark. Those of an only child stand with its parent."""
+    assert stored.genes is not None
     genes, table = with_symbols(adata, stored.genes, stored.params, symbols), stored.table
     is_only_child = (table["parent"] >= 0) & ~table["parent"].duplicated(keep=False)
     list_of_title = {own.title: name for name, own in GENE_LISTS.items()}
@@ -149,7 +152,7 @@ def _gene_texts(adata: AnnData, stored: StoredTree, symbols: str | None, n_genes
     return texts
 
 
-def _lineage_colors(adata: AnnData, stored: StoredTree) -> pd.Series:
+def _lineage_colors(adata: AnnData, stored: Tree) -> pd.Series:
     table, column = stored.table, level_columns(stored.key)["coarse"]
     lineage = table["label"].where(table["level"] == "coarse").ffill()
     return lineage.map(cluster_colors(adata, column, pd.Index(lineage.unique(), dtype=object)))

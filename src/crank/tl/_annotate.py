@@ -13,12 +13,13 @@ from crank._names.annotation import (
     read_annotation,
     remark_on_changes,
 )
-from crank._names.decided import level_of, round_of_decisions
+from crank._names.decided import round_of_decisions
 from crank._names.decisions import read_decisions
 from crank._names.subsets import bring_back
 from crank._read.clusters import check_adata
 from crank._store.entries import judged_column
 from crank._store.ownership import check_storable, claim, save
+from crank._store.tree import level_of
 from crank._words import count
 
 if TYPE_CHECKING:

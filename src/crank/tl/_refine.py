@@ -146,7 +146,7 @@ def refine(
     columns = {column: labels[level] for level, column in level_columns(key).items()}
     result = save(adata, key, "refine", entry, columns, copy=copy)
 
-    n_groups = tree.table["level"].value_counts()
+    n_groups = tree["tree"]["level"].value_counts()
     info(
         f"split {splits.table['source'].nunique()} of {len(dataset.clusters.names)} clusters and "
         f"made {len(joins.table)} joins, which leaves {n_groups['coarse']} coarse, "

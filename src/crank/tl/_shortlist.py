@@ -6,27 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crank._gates.choice import allowed_genes
-from crank._input.options import Options, check_whole
-from crank._messages import argument, info, narrated, step, warn_unused
-from crank._names.annotation import dropped_cells
-from crank._names.marker_lists import read_name_source
-from crank._read.cell_order import hash_names, shuffle_cells
-from crank._read.clusters import check_adata, read_column
-from crank._read.genes import read_expression
-from crank._read.reader import read_dataset
-from crank._read.settings import Settings
-from crank._shortlist.candidates import cluster_candidates, tree_candidates
-from crank._shortlist.design import read_design
-from crank._shortlist.gates import gating_of, with_gates
-from crank._shortlist.genes import SampledGenes
-from crank._shortlist.making import make_shortlist
-from crank._shortlist.stored import describe_question, shortlist_entry
-from crank._store.continuation import keep_settings
-from crank._store.default_column import column_to_show
-from crank._store.diagnosis import diagnose_afresh, fitting_diagnosis
+from crank._messages import info, narrated
+from crank._read.clusters import check_adata
+from crank._shortlist.making import make_shortlist, open_question
+from crank._shortlist.question import Question
+from crank._shortlist.stored import shortlist_entry
 from crank._store.ownership import claim, save
-from crank._store.tree import fitting_tree
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -47,6 +32,7 @@ def shortlist(
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
     key_added: str = "crank_shortlist",
+    n_jobs: int | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Name the few groups that are real and that answer your question.
@@ -62,7 +48,8 @@ def shortlist(
         An object with clusters, which may be backed or lazy.
     groupby
         The column of `obs`. The default is the refined one, in which lineages, types and subtypes
-        all compete. Any other column will do too, such as `'cell_type'`.
+        all compete. Its `_coarse` or `_fine` column lists that level alone, and any other column
+        will do too, such as `'cell_type'`.
     n
         How many groups to list. No two of them share cells.
     condition_key
@@ -82,6 +69,8 @@ def shortlist(
         As in :func:`crank.tl.diagnose`. Without genes, only the shares are tested.
     key_added
         The key in `uns`.
+    n_jobs
+        The number of threads; by default all cores.
     copy
         Write to a copy and return it.
 
@@ -101,57 +90,24 @@ def shortlist(
     3
     """
     check_adata(adata)
-    check_whole("n", n, minimum=1)
+    question = Question(
+        groupby=groupby,
+        n=n,
+        condition_key=condition_key,
+        reference=reference,
+        batch_key=batch_key,
+        markers=markers,
+        genes=genes,
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+    )
     claim(adata, key_added, "shortlist", [], reads=[], copy=copy)
-    column = column_to_show(adata, groupby)
-    tree = fitting_tree(adata, column)
-    column = column if tree is None else tree.key
-    for name, key in {"condition_key": condition_key, "batch_key": batch_key}.items():
-        if key == column:
-            raise ValueError(
-                f"{argument(name)} names the clusters themselves. Pass another column."
-            )
-    asked = Settings(
-        groupby=column, batch_key=batch_key, layer=layer, use_raw=use_raw, gene_symbols=gene_symbols
-    )
-    settings = keep_settings(adata, asked)
-
-    # The samples, and the groups that compete.
-    clusters = read_column(adata, column)
-    design = read_design(
-        adata, clusters.communities.community >= 0, settings.batch_key, condition_key, reference
-    )
-    diagnosis = fitting_diagnosis(adata, column)
-    # A question can be asked of mere labels, but only a graph can rank them.
-    if diagnosis is None and (len(adata.obsp) or (condition_key is None and markers is None)):
-        diagnosis = diagnose_afresh(adata, settings, read_dataset(adata, settings, Options()))
-    if tree is None or diagnosis is None:
-        candidates = cluster_candidates(adata, column, clusters, diagnosis)
-    else:
-        candidates = tree_candidates(adata, tree, diagnosis)
-
-    # The genes, summed once by group and sample.
-    step("reading the genes")
-    shuffled, sums, gating = shuffle_cells(hash_names(adata)), None, None
-    expression, params = (
-        (None, {}) if settings.n_genes == 0 else read_expression(adata, shuffled, settings)
-    )
-    if expression is not None:
-        subsample = expression.subsample(candidates.leaves.community, shuffled)
-        sums = SampledGenes.of(expression, subsample, candidates.leaves, design)
-        is_allowed = allowed_genes(adata, expression, genes, use_raw=params["use_raw"])
-        gating = gating_of(sums, candidates.leaves, shuffled, design, is_allowed)
-    else:
-        warn_unused("without expression", genes=genes is not None)
-    source = None if markers is None else read_name_source(adata, markers, expression, params)
-
-    step("comparing the samples")
-    found = make_shortlist(candidates, design, sums, source, dropped_cells(adata), int(n))
-    found = with_gates(adata, found, gating)
-    params |= describe_question(column, int(n), settings.batch_key, condition_key, design, source)
-    result = save(
-        adata, key_added, "shortlist", shortlist_entry(adata, found, params), {}, copy=copy
-    )
+    view = open_question(adata, question, n_jobs)
+    lists = None if markers is None else view.read_markers(markers)
+    found = make_shortlist(view, question, lists)
+    entry = shortlist_entry(view, question, lists, found)
+    result = save(adata, key_added, "shortlist", entry, {}, copy=copy)
     info(
         f"listed {found.table['listed'].sum()} of {len(found.table)} groups; added {key_added!r} "
         "to `uns`"

@@ -181,16 +181,19 @@ def samples():
     values = sparse.vstack(list(transcriptome(adata, 25_000, 1200, fractional=True)))
     adata = with_genes(adata, values)
 
-    def refine_and_report():
-        crank.tl.refine(adata, batch_key="batch")
-        crank.report(adata)
-
+    adata.obs["condition"] = pd.Categorical(adata.obs["batch"].cat.codes % 2)
     calls = {
         "`sc.tl.leiden`": partial(leiden, adata),
-        "`refine`, and then its `report`": refine_and_report,
+        "`refine`": partial(crank.tl.refine, adata, batch_key="batch"),
+        "`shortlist` with a condition": partial(
+            crank.tl.shortlist, adata, condition_key="condition"
+        ),
+        "`report`": partial(crank.report, adata),
     }
+    times = in_turns(calls, 3)
+    times["the three together"] = times.iloc[1:].sum()
     title = f"{adata.n_obs:,} cells in 20 samples, with logarithms of fractional counts"
-    show_ratios(title, in_turns(calls, 3), "`sc.tl.leiden`")
+    show_ratios(title, times, "`sc.tl.leiden`")
 
 
 def followup():

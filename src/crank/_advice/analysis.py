@@ -107,18 +107,21 @@ class Analysis:
         return clusters.sum(is_in_largest) / clusters.sizes
 
     @cached_property
-    def strangers(self) -> dict[int, Strangers]:
-        """The clusters that are another kind of cell in some samples."""
+    def by_sample(self) -> SampleSums | None:
+        """The genes of each cluster in each batch."""
         genes, batch = self.advised.groups.genes, self.dataset.batch
         if self.subsample is None or genes is None or batch is None:
+            return None
+        return SampleSums.of(self.subsample, genes, self.dataset.clusters.communities, batch)
+
+    @cached_property
+    def strangers(self) -> dict[int, Strangers]:
+        """The clusters that are another kind of cell in some samples."""
+        if (sums := self.by_sample) is None:
             return {}
-        cells, distinct = self.subsample.cells, self.dataset.tuning.max_join_contrast
-        labels = self.dataset.clusters.communities.community[cells]
-        sums = SampleSums.of(self.subsample, genes, labels, batch[cells], batch.max() + 1)
-        found = (
-            find_strangers(sums, np.array([own]), distinct) for own in range(len(genes.weights))
-        )
-        return {cluster: own for cluster, own in enumerate(found) if own is not None}
+        distinct, clusters = self.dataset.tuning.max_join_contrast, range(len(sums.weights))
+        found = {c: find_strangers(sums, np.array([c]), distinct) for c in clusters}
+        return {cluster: strangers for cluster, strangers in found.items() if strangers}
 
     @property
     def pressed_together(self) -> list[int]:

@@ -73,23 +73,16 @@ def find_doublet_subtypes(
 
 
 def count_seen(
-    dataset: Dataset,
-    fine: Communities,
-    parts: list[Part],
-    subsample: Subsample | None,
-    genes: GeneSums | None,
+    dataset: Dataset, fine: Communities, parts: list[Part], sums: SampleSums | None
 ) -> Array:
     """Count the samples in which each of some unions of fine groups is seen as the same kind."""
     assert dataset.batches is not None
     batches = dataset.batches.communities
     by_fine = cross_counts(fine, batches).toarray()
     counts = {part: by_fine[list(part)].sum(axis=0) for part in parts}
-    if subsample is not None and genes is not None:
-        cells = subsample.cells
-        sums = SampleSums.of(
-            subsample, genes, fine.community[cells], batches.community[cells], batches.count
-        )
-        for part, own in counts.items():
-            if found := find_strangers(sums, np.array(part), dataset.tuning.max_join_contrast):
-                own[found.is_stranger] = 0
+    for part, by_batch in counts.items():
+        if sums and (
+            found := find_strangers(sums, np.array(part), dataset.tuning.max_join_contrast)
+        ):
+            by_batch[found.is_stranger] = 0
     return count_samples(np.array([counts[part] for part in parts]), by_fine.sum(axis=0))

@@ -19,6 +19,7 @@ from crank._messages import step
 from crank._populations.cells import cross_counts
 from crank._populations.differences import NO_DIFFERENCE, Difference
 from crank._populations.genes import GeneSums
+from crank._populations.samples import SampleSums
 from crank._populations.siblings import Beside, compare_siblings
 from crank._populations.strata import Part
 from crank._populations.subtypes import Comparer
@@ -72,7 +73,12 @@ def build_tree(
         "members": pd.DataFrame(members, np.arange(len(place))),
     }
     if dataset.batches is not None:
-        table["n_samples"] = count_seen(dataset, levels.fine, list(groups["fine"]), subsample, sums)
+        by_sample = analysis.by_sample
+        if subsample is not None and sums is not None and sums is not analysis.advised.groups.genes:
+            by_sample = SampleSums.of(
+                subsample, sums, levels.fine, dataset.batches.communities.community
+            )
+        table["n_samples"] = count_seen(dataset, levels.fine, list(groups["fine"]), by_sample)
 
     rows, columns = fine_rows[np.argsort(in_order)], {}
     for level in reversed(LEVELS):

@@ -1,6 +1,7 @@
 """Matrices with a row per cell, and subsamples that do not depend on the cells' order."""
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise, starmap
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -21,6 +22,7 @@ MIN_CELLS_PER_MEAN = 5
 MIN_SHARED_CELLS = MIN_CELLS / 2
 #: However many groups share a subsample, each may have this many cells in it.
 MIN_SAMPLED_PER_GROUP = 15
+BLOCK_ENTRIES = 2**21
 
 
 class Chunk(NamedTuple):
@@ -78,24 +80,35 @@ def sum_terms(
     n_groups: int,
     weights: Array,
     n_jobs: int = 1,
-) -> list[Array]:
+) -> Array:
     """Give `indicator(labels, n_groups, weights) @ term(values)` for each term, as dense arrays.
 
     Each group gets columns of its own, which makes this a product with a vector. That is over
     three times as fast as the product of two sparse matrices.
     """
-    n_cells, n_columns = values.shape
+    n_columns, indptr = values.shape[1], values.indptr
     first_column = (np.maximum(labels, 0) * n_columns).astype(values.indices.dtype)
-    columns = np.repeat(first_column, np.diff(values.indptr))
-    columns += values.indices
     weights = (weights * (labels >= 0)).astype(np.float32)
 
-    def sum_of(term: Term) -> Array:
-        parts = term(values.data).astype(np.float32, copy=False), columns, values.indptr
-        sums = sparse.csc_array(parts, (n_groups * n_columns, n_cells)) @ weights
-        return sums.reshape(n_groups, n_columns)
+    def sum_block(rows: slice) -> list[Array]:
+        starts = indptr[rows.start : rows.stop + 1]
+        entries, shape = slice(starts[0], starts[-1]), (n_groups * n_columns, len(starts) - 1)
+        columns = np.repeat(first_column[rows], np.diff(starts))
+        columns += values.indices[entries]
+        found = (term(values.data[entries]).astype(np.float32, copy=False) for term in terms)
+        return [
+            sparse.csc_array((data, columns, starts - starts[0]), shape) @ weights[rows]
+            for data in found
+        ]
 
-    return list(thread_map(sum_of, terms, n_jobs))
+    # Blocks reuse their memory, which saves half of the time.
+    n_blocks = 1 + values.nnz // max(BLOCK_ENTRIES, n_groups * n_columns)
+    cuts = np.linspace(0, len(labels), n_blocks + 1).astype(int)
+    sums = np.zeros((len(terms), n_groups * n_columns), np.float32)
+    for found in thread_map(sum_block, list(starmap(slice, pairwise(cuts))), n_jobs):
+        for total, part in zip(sums, found, strict=True):
+            total += part
+    return sums.reshape(len(terms), n_groups, n_columns)
 
 
 def subsample_cells(labels: Array, shuffled: Array, n_cells: int) -> tuple[Array, Array]:

@@ -25,8 +25,8 @@ def find_unmeasured(subsample: Subsample, cluster: Array, batch: Array) -> Array
     `cluster` and `batch` are those of each sampled cell, or -1.
     """
     by_batch = indicator(batch, batch.max() + 1).astype(np.float32)
-    detected = subsample.detected()
-    (n_detected,) = sum_terms(detected, [np.asarray], batch, batch.max() + 1, np.ones(len(batch)))
+    values, ones = subsample.values, np.ones(len(batch))
+    (n_detected,) = sum_terms(values, [subsample.is_detected], batch, batch.max() + 1, ones)
     n_cells = by_batch.sum(axis=1)[:, None]
     is_absent = (n_detected == 0) & (n_cells * MIN_DETECTED >= MIN_EVIDENCE)
     highest = divide(n_detected, n_cells * (n_cells >= MIN_CELLS)).max(axis=0)
@@ -39,7 +39,7 @@ def find_unmeasured(subsample: Subsample, cluster: Array, batch: Array) -> Array
     # A gene is common if every cluster has it, in the batches that do.
     by_cluster = indicator(cluster, cluster.max() + 1).astype(np.float32)
     n_could_have = (by_cluster @ by_batch.T) @ ~is_lacking[:, genes]
-    share = divide((by_cluster @ detected[:, genes]).toarray(), n_could_have)
+    share = divide((by_cluster @ subsample.detected()[:, genes]).toarray(), n_could_have)
     is_judged = n_could_have >= MIN_CELLS
     is_common = ((share >= MIN_DETECTED) | ~is_judged).all(axis=0) & (is_judged.sum(axis=0) > 1)
     is_widespread = is_common & (is_judged.mean(axis=0) >= WIDESPREAD)

@@ -172,10 +172,14 @@ class Subsample:
         """Which genes can tell two groups apart."""
         return self.eligible if self.lists is None else self.eligible & decide(self.lists)
 
+    def is_detected(self, values: Array) -> Array:
+        """Mark the values with which a cell has a gene."""
+        return values > self.detection_limit
+
     def detected(self) -> sparse.csr_array:
         """Give a matrix like `values` that is 1 where a cell has a gene."""
         values = self.values
-        has_gene = (values.data > self.detection_limit).astype(np.float32)
+        has_gene = self.is_detected(values.data).astype(np.float32)
         return sparse.csr_array((has_gene, values.indices, values.indptr), values.shape)
 
     def rows(self, rows: Array) -> Self:
@@ -201,10 +205,7 @@ class Subsample:
         # Taking columns copies the subsample, which pays only for a few of them.
         values = self.values if positions is None else self.values[:, positions]
 
-        def is_detected(data: Array) -> Array:
-            return data > self.detection_limit
-
-        terms: list[Term] = [np.asarray, np.square, is_detected]
+        terms: list[Term] = [np.asarray, np.square, self.is_detected]
         sums, squares, detected = sum_terms(values, terms, labels, n_groups, self.weights, n_jobs)
         columns: Array | slice = slice(None)
         if positions is None:

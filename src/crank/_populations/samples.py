@@ -12,6 +12,7 @@ import numpy as np
 
 from crank._compute import MOST, Array, divide
 from crank._gene_lists import UNLISTED
+from crank._graph.communities import Communities
 from crank._populations.batches import MIN_CELLS_TO_BE_SEEN
 from crank._populations.cells import MIN_CELLS, MIN_CELLS_PER_MEAN, sum_terms
 from crank._populations.genes import (
@@ -45,10 +46,10 @@ class SampleSums:
     squared_weights: Array
 
     @classmethod
-    def of(
-        cls, subsample: Subsample, genes: GeneSums, group: Array, sample: Array, n_samples: int
-    ) -> Self:
-        """Take the `genes` that were summed by the `group` of each sampled cell."""
+    def of(cls, subsample: Subsample, genes: GeneSums, groups: Communities, sample: Array) -> Self:
+        """Take the `genes` that were summed by `groups`. Each cell has its `sample`, or -1."""
+        n_samples = sample.max() + 1
+        group, sample = groups.community[subsample.cells], sample[subsample.cells]
         shape = len(genes.weights), n_samples
         commonness = genes.each().detected.max(axis=0)
         commonness *= (commonness >= MIN_SHARE_TO_SUM) & ~genes.unmeasured.any(axis=0)

@@ -65,7 +65,7 @@ def _summarise(
 
     summed: list[tuple[Subsample, Term]] = [
         (as_given, np.asarray),
-        (subsample, lambda own: own > subsample.detection_limit),
+        (subsample, subsample.is_detected),
     ]
     sums, detected = thread_map(sum_of, summed, len(summed))
     n_sampled, weights = (

@@ -332,7 +332,8 @@ def test_after_refine_the_page_is_the_tree_and_reuses_what_was_stored(refined, d
     assert list(rows.query("level != 'cluster'")["label"]) == list(tree.index)
     leaves = rows.query("level == 'cluster'").groupby("shown")["cells"].sum()
     assert leaves.to_dict() == refined.obs["leiden"].value_counts().to_dict()
-    assert crank.report(refined, groupby="leiden_refined_fine").html == report.html
+    of_a_level = crank.report(refined, groupby="leiden_refined_fine")
+    assert data_of(of_a_level)["rows"] == data_of(report)["rows"]
     assert (diagnoses, snapshot(refined)) == ([], before)
 
 
@@ -344,11 +345,9 @@ def test_the_default_follows_what_the_user_did_last(refined):
     assert data_of(crank.report(refined))["base"] == "cluster"
 
 
-@pytest.mark.parametrize("change", ["subset", "edited", "clustered again", "a level deleted"])
+@pytest.mark.parametrize("change", ["edited", "clustered again", "a level deleted"])
 def test_a_tree_that_no_longer_fits_gives_way_and_says_so(refined, change):
     match change:
-        case "subset":
-            refined = refined[refined.obs["leiden"] != "NK"].copy()
         case "edited":
             refined.obs.loc[refined.obs_names[:5], "leiden_refined"] = "B"
         case "clustered again":
@@ -360,6 +359,14 @@ def test_a_tree_that_no_longer_fits_gives_way_and_says_so(refined, change):
     said = "no longer the default" if change == "clustered again" else "taken without its levels"
     assert said in Page(report).text
     assert "levels are as they were stored" not in Page(report).text
+
+
+def test_a_subset_keeps_the_levels_of_its_cells(refined):
+    subset = refined[refined.obs["leiden"] != "NK"][::2].copy()
+    report = quietly(crank.report, subset)
+    fine = pd.DataFrame(data_of(report)["rows"]).query("level == 'fine'").set_index("label")
+    assert fine["cells"].to_dict() == subset.obs["leiden_refined_fine"].value_counts().to_dict()
+    assert "levels are as they were stored" in Page(report).text
 
 
 def test_a_tree_without_the_users_clusters_or_with_new_evidence_is_still_shown(refined):

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from functools import wraps
 from pathlib import Path
 from threading import Event, RLock, Thread
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -50,6 +50,8 @@ class Call:
     done: int = 0
     total: int = 0
     said: list[str] = field(default_factory=list)
+    #: What is slow to work out, and cannot change during the call.
+    known: dict[object, Any] = field(default_factory=dict)
     is_over: Event = field(default_factory=Event)
 
     def __str__(self) -> str:

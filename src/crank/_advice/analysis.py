@@ -112,7 +112,8 @@ class Analysis:
         genes, batch = self.advised.groups.genes, self.dataset.batch
         if self.subsample is None or genes is None or batch is None:
             return None
-        return SampleSums.of(self.subsample, genes, self.dataset.clusters.communities, batch)
+        clusters, n_jobs = self.dataset.clusters.communities, self.dataset.options.n_threads
+        return SampleSums.of(self.subsample, genes, clusters, batch, n_jobs)
 
     @cached_property
     def strangers(self) -> dict[int, Strangers]:
@@ -266,14 +267,20 @@ def sum_clusters(
 
     if subsample is not None:
         labels = clusters.community[subsample.cells]
-        genes = subsample.sum_by(labels, clusters.count, n_jobs=dataset.options.n_threads)
+        n_jobs = dataset.options.n_threads
+        genes = subsample.sum_by(labels, clusters.count, n_jobs=n_jobs)
         excused = find_excused(genes, dataset.tuning.distinct_contrast)
         groups = replace(groups, genes=genes, excused=excused)
         if n_batches:
             sampled_batch = np.where(labels >= 0, batch[subsample.cells], -1)
             weighted = indicator(sampled_batch, n_batches + 1, subsample.weights).astype(np.float32)
             (sums,) = sum_terms(
-                subsample.values, [np.asarray], sampled_batch, n_batches + 1, subsample.weights
+                subsample.values,
+                [np.asarray],
+                sampled_batch,
+                n_batches + 1,
+                subsample.weights,
+                n_jobs,
             )
             by_batch = by_batch._replace(
                 genes=sums[:, genes.positions],

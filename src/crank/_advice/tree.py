@@ -72,11 +72,11 @@ def build_tree(
         "tree_genes": genes,
         "members": pd.DataFrame(members, np.arange(len(place))),
     }
-    if dataset.batches is not None:
+    if dataset.batch is not None:
         by_sample = analysis.by_sample
         if subsample is not None and sums is not None and sums is not analysis.advised.groups.genes:
             by_sample = SampleSums.of(
-                subsample, sums, levels.fine, dataset.batches.communities.community
+                subsample, sums, levels.fine, dataset.batch, dataset.options.n_threads
             )
         table["n_samples"] = count_seen(dataset, levels.fine, list(groups["fine"]), by_sample)
 

@@ -73,6 +73,14 @@ def cross_counts(first: Communities, second: Communities) -> sparse.csr_array:
     return sparse.csr_array(counts, dtype=int)
 
 
+def row_range(values: sparse.csr_array, rows: slice) -> sparse.csr_array:
+    """Give some consecutive rows, many times faster than a slice does."""
+    starts = values.indptr[rows.start : rows.stop + 1]
+    entries = slice(starts[0], starts[-1])
+    parts = values.data[entries], values.indices[entries], starts - starts[0]
+    return sparse.csr_array(parts, (len(starts) - 1, values.shape[1]))
+
+
 def sum_terms(
     values: sparse.csr_array,
     terms: list[Term],
@@ -80,29 +88,32 @@ def sum_terms(
     n_groups: int,
     weights: Array,
     n_jobs: int = 1,
+    positions: Array | None = None,
 ) -> Array:
     """Give `indicator(labels, n_groups, weights) @ term(values)` for each term, as dense arrays.
 
     Each group gets columns of its own, which makes this a product with a vector. That is over
-    three times as fast as the product of two sparse matrices.
+    three times as fast as the product of two sparse matrices. With `positions`, only those columns
+    are summed.
     """
-    n_columns, indptr = values.shape[1], values.indptr
+    n_columns = values.shape[1] if positions is None else len(positions)
     first_column = (np.maximum(labels, 0) * n_columns).astype(values.indices.dtype)
     weights = (weights * (labels >= 0)).astype(np.float32)
 
     def sum_block(rows: slice) -> list[Array]:
-        starts = indptr[rows.start : rows.stop + 1]
-        entries, shape = slice(starts[0], starts[-1]), (n_groups * n_columns, len(starts) - 1)
-        columns = np.repeat(first_column[rows], np.diff(starts))
-        columns += values.indices[entries]
-        found = (term(values.data[entries]).astype(np.float32, copy=False) for term in terms)
+        block = (
+            row_range(values, rows) if positions is None else row_range(values, rows)[:, positions]
+        )
+        columns = np.repeat(first_column[rows], np.diff(block.indptr))
+        columns += block.indices
+        found = (term(block.data).astype(np.float32, copy=False) for term in terms)
+        shape = n_groups * n_columns, block.shape[0]
         return [
-            sparse.csc_array((data, columns, starts - starts[0]), shape) @ weights[rows]
-            for data in found
+            sparse.csc_array((data, columns, block.indptr), shape) @ weights[rows] for data in found
         ]
 
     # Blocks reuse their memory, which saves half of the time.
-    n_blocks = 1 + values.nnz // max(BLOCK_ENTRIES, n_groups * n_columns)
+    n_blocks = 1 + values.nnz // max(BLOCK_ENTRIES, n_groups * n_columns // 2)
     cuts = np.linspace(0, len(labels), n_blocks + 1).astype(int)
     sums = np.zeros((len(terms), n_groups * n_columns), np.float32)
     for found in thread_map(sum_block, list(starmap(slice, pairwise(cuts))), n_jobs):

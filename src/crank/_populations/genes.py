@@ -202,11 +202,10 @@ class Subsample:
         weights, n_genes = by_label.sum(axis=1), self.values.shape[1]
         if positions is None and n_groups * n_genes > MAX_UNSELECTED_SUMS:
             positions = _genes_that_matter(self.means_by(labels, n_groups), self.eligible)
-        # Taking columns copies the subsample, which pays only for a few of them.
-        values = self.values if positions is None else self.values[:, positions]
-
         terms: list[Term] = [np.asarray, np.square, self.is_detected]
-        sums, squares, detected = sum_terms(values, terms, labels, n_groups, self.weights, n_jobs)
+        sums, squares, detected = sum_terms(
+            self.values, terms, labels, n_groups, self.weights, n_jobs, positions
+        )
         columns: Array | slice = slice(None)
         if positions is None:
             columns = positions = _genes_that_matter(divide(sums, weights[:, None]), self.eligible)

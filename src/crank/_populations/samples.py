@@ -46,7 +46,9 @@ class SampleSums:
     squared_weights: Array
 
     @classmethod
-    def of(cls, subsample: Subsample, genes: GeneSums, groups: Communities, sample: Array) -> Self:
+    def of(
+        cls, subsample: Subsample, genes: GeneSums, groups: Communities, sample: Array, n_jobs: int
+    ) -> Self:
         """Take the `genes` that were summed by `groups`. Each cell has its `sample`, or -1."""
         n_samples = sample.max() + 1
         group, sample = groups.community[subsample.cells], sample[subsample.cells]
@@ -56,8 +58,15 @@ class SampleSums:
         genes = genes.only(np.sort(best_genes(commonness, MAX_SUMS_BY_SAMPLE // math.prod(shape))))
 
         both = np.where((group >= 0) & (sample >= 0), group * n_samples + sample, -1)
-        values = subsample.values[:, genes.positions]
-        (sums,) = sum_terms(values, [np.asarray], both, math.prod(shape), subsample.weights)
+        (sums,) = sum_terms(
+            subsample.values,
+            [np.asarray],
+            both,
+            math.prod(shape),
+            subsample.weights,
+            n_jobs,
+            genes.positions,
+        )
         weights, squared_weights = (
             np.bincount(both + 1, subsample.weights**power, math.prod(shape) + 1)[1:].reshape(shape)
             for power in (1, 2)

@@ -5,6 +5,7 @@ import pandas as pd
 
 from crank._compute import Array
 from crank._input.labels import text_index
+from crank._messages import CALL, Call
 from crank._read.lazy import AnnDataLike
 
 #: The hashes of 268 million cells can then be summed exactly.
@@ -18,7 +19,7 @@ def hash_marks(marks: Array) -> Array:
 
 def hash_names(adata: AnnDataLike) -> Array:
     """Give the hash of each cell's name."""
-    return hash_marks(text_index(adata.obs_names).to_numpy())
+    return _hashed_names(adata) >> np.uint64(64 - HASH_BITS)
 
 
 def shuffle_cells(hashes: Array) -> Array:
@@ -28,6 +29,13 @@ def shuffle_cells(hashes: Array) -> Array:
 
 def cell_ids(adata: AnnDataLike) -> pd.Index:
     """Give each cell a number that follows its name. Cells that share a name count up from it."""
-    hashes = pd.util.hash_array(text_index(adata.obs_names).to_numpy(), categorize=False)
-    ids = pd.Series(hashes.view(np.int64))
+    ids = pd.Series(_hashed_names(adata).view(np.int64))
     return pd.Index(ids if ids.is_unique else ids + ids.groupby(ids).cumcount(), name="cell")
+
+
+def _hashed_names(adata: AnnDataLike) -> Array:
+    known = (CALL.get() or Call()).known
+    if id(adata) not in known:
+        names = text_index(adata.obs_names).to_numpy()
+        known[id(adata)] = adata, pd.util.hash_array(names, categorize=False)
+    return known[id(adata)][1]

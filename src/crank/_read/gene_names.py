@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -167,9 +168,13 @@ def _simplified(name: str) -> str:
 
 
 def _is_named(names: Any, pattern: str) -> Array:
+    texts = list(map(str, np.asarray(names, dtype=object).tolist()))
+    return pd.Index(texts, dtype=object).isin(_matching_lines("\n".join(texts), pattern))
+
+
+@lru_cache(maxsize=64)
+def _matching_lines(names: str, pattern: str) -> list[str]:
+    """Search all the names at once, which is several times quicker than one by one."""
     # `var_names_make_unique` and CELLxGENE tell repeated symbols apart by a suffix.
     whole = re.compile(rf"(?im)^{GENOME_PREFIX}(?:{pattern})(?:_{ENSEMBL_ID})?$")
-    texts = list(map(str, np.asarray(names, dtype=object).tolist()))
-    # One search through all the names is several times quicker than one for each.
-    found = [match[0] for match in whole.finditer("\n".join(texts))]
-    return pd.Index(texts, dtype=object).isin(found)
+    return [match[0] for match in whole.finditer(names)]

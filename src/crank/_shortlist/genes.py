@@ -20,4 +20,4 @@ def sum_by_sample(view: View, design: Design) -> SampleSums | None:
     )
     if is_lacking is not None:
         genes = genes.only(np.flatnonzero(~is_lacking.any(axis=0)[genes.positions]))
-    return SampleSums.of(subsample, genes, leaves, design.of_cell)
+    return SampleSums.of(subsample, genes, leaves, design.of_cell, view.options.n_threads)

@@ -25,7 +25,7 @@ from crank._read.lazy import AnnDataLike
 from crank._read.matrices import Matrix
 from crank._read.reader import read_dataset
 from crank._read.settings import GENE_SETTINGS, Settings
-from crank._read.sources import has_genes
+from crank._read.sources import OnOpen, has_genes
 from crank._store.continuation import RULES, keep_settings
 from crank._store.default_column import column_to_show
 from crank._store.diagnosis import StoredDiagnosis, diagnose_afresh, diagnosis_of, name_diagnosis
@@ -46,6 +46,7 @@ class View:
     asked: Settings
     judging: Judging = "never"
     options: Options = Options()  # noqa: RUF009
+    on_open: OnOpen | None = None
 
     @cached_property
     def settings(self) -> Settings:
@@ -72,7 +73,7 @@ class View:
         if self.judging == "if possible" and len(self.adata.obsp) == 0:
             return None
         settings = replace(self.settings, groupby=self.tree.key)
-        return read_dataset(self.adata, settings, self.options)
+        return read_dataset(self.adata, settings, self.options, on_open=self.on_open)
 
     @cached_property
     def expression(self) -> Expression | None:
@@ -83,7 +84,7 @@ class View:
         stored = diagnosis_of(self.adata, str(self.settings.groupby))[1]
         key = None if stored is None else stored["params"].get("use_rep")
         embedding = Matrix(self.adata.obsm[key]) if key and key in self.adata.obsm else None
-        return read_expression(self.adata, self.shuffled, self.settings, embedding)
+        return read_expression(self.adata, self.shuffled, self.settings, embedding, self.on_open)
 
     @cached_property
     def subsample(self) -> Subsample | None:

@@ -117,6 +117,8 @@ def _add_question_flags(add: Callable[..., Any]) -> None:
     add("--markers", metavar="FILE", help="a file of marker lists, or a column of obs with labels")
     add("--condition-key", help="the column of obs with the conditions to compare")
     add("--reference", help="the condition that the others are set against (the first)")
+    add("--sample-key", help="the column of obs with the independent units (the batches)")
+    add("--covariates", nargs="+", metavar="COLUMN", help="columns of obs to adjust for")
 
 
 def _add_gene_table_flags(add: Callable[..., Any]) -> None:
@@ -143,6 +145,8 @@ def _add_shortlist(command: argparse.ArgumentParser) -> None:
     _add_question_flags(add)
     add("-n", type=int, default=5, help="how many groups to list (5)")
     add("--all-groups", action="store_true", help="also give the others, each with the reason")
+    add("--changes", type=Path, metavar="CSV", help="also write every finding of every group")
+    add("--responses", type=Path, metavar="CSV", help="also write every gene of every group")
 
 
 def _add_report(command: argparse.ArgumentParser) -> None:

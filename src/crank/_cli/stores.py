@@ -1,11 +1,21 @@
 """The commands that take only a store."""
 
+from __future__ import annotations
+
 from argparse import Namespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import crank
-from crank._cli.arguments import check_store_paths, evidence_arguments, is_copy, warn_unless_csv
-from crank._read.lazy import AnnDataLike
+from crank._cli.arguments import (
+    check_paths,
+    check_store_paths,
+    evidence_arguments,
+    is_copy,
+    warn_unless_csv,
+)
+
+if TYPE_CHECKING:
+    from crank._read.lazy import AnnDataLike
 
 #: A key that the store cannot already be using.
 KEY = " labels"
@@ -25,6 +35,8 @@ def report(args: Namespace) -> None:
             markers=args.markers,
             condition_key=args.condition_key,
             reference=args.reference,
+            sample_key=args.sample_key,
+            covariates=args.covariates,
             basis=args.basis,
             title=args.title,
             **arguments,
@@ -70,14 +82,28 @@ def refine(args: Namespace) -> None:
 def shortlist(args: Namespace) -> None:
     """Print or write the shortlist of a store's groups."""
     check_store_paths(args)
-    warn_unless_csv(args.output)
+    further = [path for path in (args.changes, args.responses) if path is not None]
+    for path in further:
+        check_paths([args.input], path)
+    outputs = [path.resolve() for path in (args.output, *further) if path is not None]
+    if len(set(outputs)) < len(outputs):
+        raise ValueError("-o, --changes and --responses each need a file of their own.")
+    if further and args.condition_key is None:
+        raise ValueError("--changes and --responses compare conditions. Add --condition-key.")
+    for path in outputs:
+        warn_unless_csv(path)
     from crank._cli.on_disk import open_store
     from crank._cli.output import print_shortlist, write_csv
 
-    arguments = _gene_table_arguments(args, "n", "markers", "condition_key", "reference")
+    question = ("n", "markers", "condition_key", "reference", "sample_key", "covariates")
+    arguments = _gene_table_arguments(args, *question)
     with open_store(args.input, stream=None) as adata:
         crank.tl.shortlist(adata, key_added=KEY, **arguments)
         table = crank.get.shortlist(adata, KEY, all_groups=args.all_groups)
+        if args.responses is not None:
+            write_csv(_all_responses(adata), args.responses)
+        if args.changes is not None:
+            write_csv(crank.get.changes(adata, KEY), args.changes)
     if args.output is None:
         print_shortlist(table)
     else:
@@ -121,6 +147,23 @@ def annotate(args: Namespace) -> None:
         crank.tl.annotate(adata, decisions, args.groupby, key_added=key)
         headings = {own: own.replace(key, "cell_type") for own in owned_columns(adata, key)}
         _write_labels(adata, args, headings)
+
+
+def _all_responses(adata: AnnDataLike) -> Any:
+    import pandas as pd
+
+    from crank._shortlist.stored import open_shortlist
+    from crank._shortlist.tables import response_table
+
+    stored = open_shortlist(adata, KEY)
+    if stored.findings is None or "genes" not in stored.findings:
+        raise ValueError("No group's genes could be compared. Leave out --responses.")
+    rows = (
+        stored.findings["table"].query("measure == 'genes'")["row"].drop_duplicates().sort_values()
+    )
+    tables = [response_table(stored.table, stored.findings, row) for row in rows]
+    groups = pd.MultiIndex.from_frame(stored.table.loc[rows, ["column", "label"]])
+    return pd.concat(tables, keys=groups).reset_index(level=groups.names)
 
 
 def _gene_table_arguments(args: Namespace, *further: str) -> dict[str, Any]:

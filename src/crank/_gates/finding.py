@@ -1,6 +1,5 @@
 """Find each group's gate on some of the cells, and try it on all the others."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from crank._gates.holdout import choose_way, set_aside
 from crank._gates.search import Binned, find_rule
 from crank._gates.thresholds import bin_values, choose_thresholds
 from crank._messages import step
-from crank._populations.cells import MIN_CELLS
+from crank._populations.cells import MIN_CELLS, indicator
 from crank._read.expression import Expression
 from crank._read.genes import require_expression
 from crank._view import View
@@ -50,14 +49,17 @@ def find_gates(
             gates[place] = steps
 
     step("trying the gates")
-    values, rows = read_columns(expression, [own.position for steps in gates for own in steps]), []
+    weights, values = read_columns(view, [clause.position for steps in gates for clause in steps])
+    rows = []
     for target, steps, way in zip(targets, gates, way_of, strict=True):
-        is_picked = has_genes & np.all([own.holds(values(own.position)) for own in steps], axis=0)
+        picked = weights * np.all(
+            [clause.holds(values[clause.position]) for clause in steps], axis=0
+        )
         n_rules = 1 if way else float(is_allowed.sum()) ** len(steps)
         tried = Trial(
             way, ways[way] & has_genes, batch if way == "other samples" else None, n_rules
         )
-        rows.append(_judge(expression, target, steps, is_picked, tried))
+        rows.append(_judge(expression, target, steps, picked, tried))
     table = pd.DataFrame(rows, columns=GATE_COLUMNS, dtype=object)
     table = table.astype(dict.fromkeys(["purity", "yield", "lowest_purity"], float))
     return table, [
@@ -65,15 +67,23 @@ def find_gates(
     ]
 
 
-def read_columns(expression: Expression, positions: list[int]) -> Callable[[int], Array]:
-    """Read some genes of all cells in one pass. Give a function from a position to its values."""
-    wanted = np.unique(positions).astype(int)
-    columns = expression.matrix.take_sparse_columns(wanted)
+def read_columns(view: View, positions: list[int]) -> tuple[Array, dict[int, Array]]:
+    """Give how many cells each cell stands for, and some genes of all cells by their positions.
 
-    def values(position: int) -> Array:
-        return np.nan_to_num(columns[:, [np.searchsorted(wanted, position)]].toarray().ravel())
-
-    return values
+    A matrix on disk that this call has been through already is not read again. The sampled cells
+    then stand for the others.
+    """
+    expression, wanted = require_expression(view.expression), np.unique(positions).astype(int)
+    weights = expression.has_genes.astype(float)
+    if expression.matrix.held is None or view.subsample is None:
+        columns = expression.matrix.take_sparse_columns(wanted)
+    else:
+        cells = view.subsample.cells
+        weights = np.bincount(cells, view.subsample.weights, len(weights))
+        columns = indicator(cells, len(weights)) @ expression.values_as_given(
+            view.subsample, wanted
+        )
+    return weights, dict(zip(wanted.tolist(), np.nan_to_num(columns.T.toarray()), strict=True))
 
 
 def _search(

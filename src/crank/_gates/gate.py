@@ -63,8 +63,8 @@ def measure_gate(
 ) -> dict[str, Any]:
     """Give the figures on the cells that it is tried on, and any lowest purity in a sample."""
     is_own, labels = target.is_own, target.groups.communities.community
-    n_picked, n_hits = (is_picked & is_tried).sum(), (is_picked & is_tried & is_own).sum()
-    others = np.bincount(labels[is_picked & is_tried & ~is_own] + 1, minlength=1)
+    n_picked, n_hits = is_picked[is_tried].sum(), is_picked[is_tried & is_own].sum()
+    others = np.bincount(labels + 1, is_picked * (is_tried & ~is_own))
     contaminant = None
     if others.any():
         label = ["unlabelled cells", *target.groups.names][others.argmax()]
@@ -72,11 +72,11 @@ def measure_gate(
 
     lowest = np.nan
     if batch is not None:
-        picked, hits = (np.bincount(batch + 1, own)[1:] for own in (is_picked, is_picked & is_own))
+        picked, hits = (np.bincount(batch + 1, own)[1:] for own in (is_picked, is_picked * is_own))
         lowest = pd.Series(divide(hits, picked))[picked >= MIN_CELLS].min()
     return {
         "purity": float(divide(n_hits, n_picked)),
-        "yield": n_hits / (is_own & is_tried).sum(),
+        "yield": min(n_hits / (is_own & is_tried).sum(), 1.0),
         "contaminant": contaminant,
         "lowest_purity": lowest,
     }
@@ -84,7 +84,7 @@ def measure_gate(
 
 def is_worth_giving(is_own: Array, is_picked: Array, n_rules: float) -> bool:
     """Tell whether a gate purifies a group more than the best of so many rules would by chance."""
-    n_hits, n_picked, share = (is_own & is_picked).sum(), is_picked.sum(), is_own.mean()
+    n_hits, n_picked, share = round(is_picked[is_own].sum()), round(is_picked.sum()), is_own.mean()
     if n_hits < max(MIN_YIELD * is_own.sum(), 1):
         return False
     is_pure = n_hits / n_picked - share >= MIN_PURITY_GAINED * (1 - share)

@@ -5,7 +5,7 @@ the user kept counts, which total or logarithm they chose, or whether they scale
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -79,6 +79,46 @@ class Units:
         values.data += 1
         np.log(values.data, out=values.data)
         return values
+
+
+class Counting(NamedTuple):
+    """How to work values back to the counts that they were made from."""
+
+    #: Undo a logarithm whose base has this natural logarithm.
+    log_base: float | None
+    #: Whether each cell's smallest value is then one count. All are multiplied by the scale.
+    is_by_cell: bool
+    scale: float
+
+    @classmethod
+    def of(cls, units: Units, values: sparse.csr_array) -> "Counting | None":
+        """Learn it from some cells. Scaled values and intensities give None."""
+        if units.zero is not None or (units.total is None and units.one_count is None):
+            return None
+        values = values.copy()
+        cls(units.log_base, is_by_cell=False, scale=1).undo(values)
+        if units.total is not None and np.allclose(values.data, values.data.round(), rtol=ROUNDING):
+            return cls(units.log_base, is_by_cell=False, scale=1)
+        if _are_one_and_two_counts(*_two_smallest(values)):
+            return cls(units.log_base, is_by_cell=True, scale=1)
+        totals = values.sum(axis=1)
+        one_count = units.one_count or np.median(totals[totals > 0]) / units.total
+        return cls(units.log_base, is_by_cell=False, scale=1 / float(one_count))
+
+    def undo(self, values: sparse.csr_array) -> Array:
+        """Undo any logarithm in place. Give the factor that each cell needs beside the scale."""
+        if not values.data.all():
+            values.eliminate_zeros()
+        if self.log_base is not None:
+            if self.log_base != 1:
+                values.data *= np.float32(self.log_base)
+            np.exp(values.data, out=values.data)
+            values.data -= 1
+        factors, has_values = np.ones(values.shape[0]), np.diff(values.indptr) > 0
+        if self.is_by_cell and has_values.any():
+            smallest = np.minimum.reduceat(values.data, values.indptr[:-1][has_values])
+            factors[has_values] = divide(1, smallest)
+        return factors
 
 
 def find_units(values: Any, scaling: tuple[Array, Array] | None = None) -> Units:

@@ -94,16 +94,21 @@ def describe_column(adata: AnnDataLike, name: str) -> ClusterColumn:
     return ClusterColumn(name, modularity, 1.0 if resolution is None else resolution)
 
 
-def read_batches(adata: AnnDataLike, key: str) -> NamedCommunities:
-    """Read the column of samples or donors."""
-    name = argument("batch_key")
+def check_column(adata: AnnDataLike, key: Any, given_as: str) -> None:
+    """Refuse an argument that names no column of `obs`."""
+    name = argument(given_as)
     if not isinstance(key, str):
         raise TypeError(f"{name} names one column of `obs`, and cannot be a {type(key).__name__}.")
     if key not in adata.obs.columns:
         raise KeyError(
             f"`obs` has no column {key!r} for {name}. It has {listing(adata.obs.columns)}."
         )
-    batches = read_column(adata, key)
+
+
+def read_batches(adata: AnnDataLike, key: str, given_as: str = "batch_key") -> NamedCommunities:
+    """Read the column of samples or donors."""
+    check_column(adata, key, given_as)
+    name, batches = argument(given_as), read_column(adata, key)
     n_batches, n_cells = batches.communities.count, batches.communities.n_nodes
     n_missing = n_cells - batches.communities.sizes.sum()
     missing = f"{n_missing:,} of the cells have no batch in `obs[{key!r}]`."

@@ -8,9 +8,10 @@ import pandas as pd
 from scipy import sparse
 
 from crank._compute import Array
-from crank._populations.cells import CellMatrix, subsample_cells
+from crank._populations.cells import subsample_cells
 from crank._populations.genes import Subsample
 from crank._populations.units import Units
+from crank._read.matrices import Matrix
 
 #: A mean needs only so many cells. Beyond this number, each cluster is represented by a subsample.
 N_SAMPLED_CELLS = 25_000
@@ -26,7 +27,7 @@ INTENSITY_DETECTION_LIMIT = 0.25
 class Expression:
     """A matrix of cells by genes, and how to read it."""
 
-    matrix: CellMatrix
+    matrix: Matrix
     #: The genes' own names, and the names to show.
     names: pd.Index
     symbols: pd.Index
@@ -52,9 +53,7 @@ class Expression:
     @property
     def n_sampled(self) -> int:
         """About how many cells a subsample has at most."""
-        if self.units.zero is None:
-            return N_SAMPLED_CELLS
-        return min(N_SAMPLED_CELLS, MAX_DENSE_VALUES // len(self.names))
+        return subsample_size(self.units, len(self.names))
 
     def subsample(self, labels: Array, shuffled: Array) -> Subsample:
         """Read a subsample of the cells in `shuffled`, with enough of each label."""
@@ -110,6 +109,13 @@ class Expression:
         converted = self.units.convert(without_missing(values))
         converted.data /= np.float32(self.high_level)
         return converted
+
+
+def subsample_size(units: Units, n_genes: int) -> int:
+    """Give about how many cells a subsample of such values has at most."""
+    return min(
+        N_SAMPLED_CELLS, N_SAMPLED_CELLS if units.zero is None else MAX_DENSE_VALUES // n_genes
+    )
 
 
 def without_missing(values: Any) -> Any:

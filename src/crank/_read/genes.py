@@ -24,7 +24,7 @@ from crank._read.lazy import AnnDataLike
 from crank._read.matrices import Matrix
 from crank._read.modality import gene_holder, rows_in
 from crank._read.settings import Settings, given_only
-from crank._read.sources import Source, choose_source
+from crank._read.sources import OnOpen, Source, choose_source
 from crank._words import count
 
 #: More columns than any genome has genes are peaks, whatever they are called.
@@ -34,13 +34,17 @@ MAX_MISNAMED_PEAKS = 0.02
 
 
 def read_expression(
-    adata: AnnDataLike, shuffled: Array, settings: Settings, embedding: CellMatrix | None = None
+    adata: AnnDataLike,
+    shuffled: Array,
+    settings: Settings,
+    embedding: CellMatrix | None = None,
+    on_open: OnOpen | None = None,
 ) -> Expression | None:
     """Open the best expression that the settings allow."""
     rows = rows_in(gene_holder(adata), adata)
     has_genes = np.full(len(shuffled), True) if rows is None else rows >= 0
     reference_cells = shuffled[has_genes[shuffled]][:N_REFERENCE_CELLS]
-    best = choose_source(adata, settings, reference_cells, embedding)
+    best = choose_source(adata, settings, reference_cells, embedding, on_open)
     if best is None:
         return None
     source, matrix, var, reference, is_finite, units = best

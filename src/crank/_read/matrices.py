@@ -37,6 +37,8 @@ class Matrix:
     n_columns: int | None = None
     #: Each cell's row in the source, if they differ. A cell with -1 has none, and reads as zeros.
     rows: Array | None = None
+    #: Some rows of a source on disk that were read already, in ascending order, and their values.
+    held: tuple[Array, sparse.csr_array] | None = None
 
     def __post_init__(self) -> None:
         if hasattr(self.source, "columns"):
@@ -64,7 +66,7 @@ class Matrix:
             return function(Chunk(*bounds, values))
 
         # dask has threads of its own, and files are read by one thread at a time.
-        return thread_map(run, self._chunk_bounds(), self.n_jobs if self._in_memory else 1)
+        return thread_map(run, self._chunk_bounds(), self.n_jobs if self.in_memory else 1)
 
     def take(self, cells: Array) -> Any:
         """Copy the rows of some cells, in the order given and in single precision."""
@@ -78,6 +80,8 @@ class Matrix:
         rows = cells if self.rows is None else self.rows[cells]
         if sparse.issparse(self.source) and (rows >= 0).all():
             return convert(self._single(_plain(self.source)[rows]))
+        if self.held is not None and np.isin(rows, self.held[0]).all():
+            return convert(self.held[1][np.searchsorted(self.held[0], rows)])
         ascending, place = np.unique(rows, return_inverse=True)
         blocks = [sparse.csr_array((int((ascending < 0).sum()), self.shape[1]), dtype=np.float32)]
         blocks += [convert(self._single(own)) for own in self._blocks(ascending[ascending >= 0])]
@@ -92,7 +96,7 @@ class Matrix:
         if self.rows is not None:
             whole = replace(self, rows=None).take_sparse_columns(columns)
             return sparse.csc_array(indicator(self.rows, whole.shape[0]).T @ whole)
-        if self._in_memory:
+        if self.in_memory:
             return sparse.csc_array(_plain(self.source)[:, columns])
         blocks = []
         for rows, within in self._chunk_bounds():
@@ -101,24 +105,34 @@ class Matrix:
                 blocks.append(sparse.csr_array(self._read(rows, within)[:, wanted - within.start]))
         return (sparse.hstack if self._is_stored_by_column else sparse.vstack)(blocks, format="csc")
 
+    def read_runs(self, n_values: int) -> Iterator[tuple[slice, Any]]:
+        """Yield whole rows, about so many stored values at a time if the storage allows it."""
+        n_rows, n_columns = self.source.shape
+        size = max(1, int(n_values / n_columns / (USUAL_DENSITY if self._is_sparse else 1)))
+        for start in range(0, n_rows, size := n_rows if self._is_stored_by_column else size):
+            rows = slice(start, min(start + size, n_rows))
+            yield rows, self._read(rows, slice(0, n_columns))
+
     @property
-    def _in_memory(self) -> bool:
+    def in_memory(self) -> bool:
+        """Whether it is a NumPy or SciPy array."""
         return isinstance(self.source, np.ndarray) or sparse.issparse(self.source)
 
     @property
-    def _is_lazy(self) -> bool:
+    def is_lazy(self) -> bool:
+        """Whether it is a dask array."""
         return is_a(self.source, "dask.array", "Array")
 
     @property
     def _is_stored_by_column(self) -> bool:
-        if self._is_lazy:
+        if self.is_lazy:
             n_row_chunks, n_column_chunks = self.source.numblocks
             return n_row_chunks == 1 and n_column_chunks > 1
         return getattr(self.source, "format", None) == "csc"
 
     @property
     def _is_sparse(self) -> bool:
-        if self._is_lazy:
+        if self.is_lazy:
             return sparse.issparse(self.source[:0, :0].compute())
         return hasattr(self.source, "format")
 
@@ -143,8 +157,8 @@ class Matrix:
             wanted = ascending[slice(*np.searchsorted(ascending, [rows.start, rows.stop]))]
             if len(wanted) == 0:
                 continue
-            is_sparing = are_few and len(wanted) < rows.stop - rows.start and not self._is_lazy
-            if self._in_memory:
+            is_sparing = are_few and len(wanted) < rows.stop - rows.start and not self.is_lazy
+            if self.in_memory:
                 yield _plain(self.source)[wanted]
             elif is_sparing:
                 yield _plain(self.source[wanted])
@@ -157,7 +171,7 @@ class Matrix:
         length, breadth = self.shape[axis], self.shape[1 - axis]
         density = USUAL_DENSITY if hasattr(self.source, "format") else 1
         starts = np.arange(0, length, max(1, int(CHUNK_VALUES / (breadth * density))))
-        if self._is_lazy:
+        if self.is_lazy:
             dask_starts = np.cumsum([0, *self.source.chunks[axis]])
             starts = np.unique(dask_starts[np.searchsorted(dask_starts, starts, side="right") - 1])
         cuts = [slice(start, stop) for start, stop in pairwise([*starts.tolist(), length])]

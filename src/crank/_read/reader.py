@@ -16,6 +16,7 @@ from crank._read.lazy import AnnDataLike
 from crank._read.neighbors import check_modalities, find_neighbors
 from crank._read.quality import read_quality
 from crank._read.settings import GENE_SETTINGS, Settings, given_only
+from crank._read.sources import OnOpen
 
 #: Every cluster is set beside every other.
 MAX_CLUSTERS = 3000
@@ -31,6 +32,7 @@ def read_dataset(
     usual_n_genes: int = N_MARKERS,
     only_as_asked: bool = False,
     communities: NamedCommunities | None = None,
+    on_open: OnOpen | None = None,
 ) -> Dataset:
     """Find and check everything, without working through any of it.
 
@@ -79,7 +81,7 @@ def read_dataset(
     is_informed = use_rep is not None and clusters.communities.node is None
     expression = None
     if is_informed if only_as_asked else n_genes > 0:
-        expression = read_expression(adata, shuffled, settings, embedding)
+        expression = read_expression(adata, shuffled, settings, embedding, on_open)
         params |= {} if expression is None else expression.params
     if not only_as_asked:
         if expression is None:

@@ -1,7 +1,8 @@
 """Choose among the places where an object keeps expression: `raw`, `X` and the usual layers."""
 
 import re
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -67,6 +68,10 @@ class Source(NamedTuple):
         return None if matrix is None or matrix.shape[1] == 0 else matrix
 
 
+#: Lets a caller that needs all cells read them in the same pass as the reference cells.
+OnOpen: TypeAlias = Callable[[Source, Matrix], Matrix]
+
+
 class Candidate(NamedTuple):
     """A source, and what its reference cells show of it."""
 
@@ -98,11 +103,15 @@ class Candidate(NamedTuple):
 
 
 def choose_source(
-    adata: AnnDataLike, settings: Settings, reference_cells: Array, embedding: CellMatrix | None
+    adata: AnnDataLike,
+    settings: Settings,
+    reference_cells: Array,
+    embedding: CellMatrix | None,
+    on_open: OnOpen | None,
 ) -> Candidate | None:
     """Take the best form. Where sources disagree, take the one that fits the embedding."""
     sources = _sources(adata, settings.layer, settings.use_raw)
-    candidates = [_examine(adata, source, reference_cells) for source in sources]
+    candidates = [_examine(adata, source, reference_cells, on_open) for source in sources]
     if not candidates:
         return None
     best, *others = sorted(candidates, key=lambda candidate: candidate.preference)
@@ -174,10 +183,13 @@ def _disagree(first: Candidate, second: Candidate) -> bool:
     return alignment(one, other) < MIN_AGREEMENT
 
 
-def _examine(adata: AnnDataLike, source: Source, reference_cells: Array) -> Candidate:
+def _examine(
+    adata: AnnDataLike, source: Source, reference_cells: Array, on_open: OnOpen | None
+) -> Candidate:
     rows = rows_in(gene_holder(adata), adata)
     advice = f"Choose another with {argument('layer')} or {argument('use_raw')}."
     matrix = Matrix(source.matrix(adata), f"The expression in {source}", advice, rows=rows)
+    matrix = matrix if on_open is None else on_open(source, matrix)
     var = read_var(adata, use_raw=source.use_raw)
     reference = matrix.take_sparse(reference_cells)
     is_finite = _finite_genes(reference)

@@ -102,13 +102,10 @@ def _version(library: str) -> str:
 
 def shortlist_methods(params: dict[str, Any], design: Design) -> str:
     """Describe the tests between conditions, if any could be made."""
-    tested = [own for own in design.comparisons if own.can_be_tested]
-    if not tested:
+    if not any(map(design.can_prove, design.comparisons)):
         return ""
-    paired = ", paired where they occur in both" if any(own.is_paired for own in tested) else ""
     return (
-        f" Each condition in {params['condition_key']} was compared with {params['reference']}, "
-        f"with the samples in {params['batch_key']} as the units{paired}, by weighted regression "
-        "of each group's log-odds share and of any genes' mean expression. False discovery rates "
-        "were controlled over all groups by the method of Benjamini and Hochberg."
+        f" {params['design']} Shares were tested by weighted regression of their log odds, and "
+        "any counts by a quasi-likelihood test. False discovery rates were controlled over all "
+        "groups by the method of Benjamini and Hochberg."
     )

@@ -56,6 +56,8 @@ def report(
     markers: Mapping[str, Iterable[str]] | pd.DataFrame | str | os.PathLike[str] | None = None,
     condition_key: str | None = None,
     reference: Any = None,
+    sample_key: str | None = None,
+    covariates: Iterable[str] | None = None,
     use_rep: str | None = None,
     batch_key: str | None = None,
     qc: Iterable[str] | Mapping[str, str] | None = None,
@@ -91,7 +93,7 @@ def report(
     markers
         Your marker lists, or a column of labels, as in :func:`crank.get.suggestions`. The page
         suggests names from them, and applies none unasked.
-    condition_key, reference
+    condition_key, reference, sample_key, covariates
         The question of the shortlist at the top, as in :func:`crank.tl.shortlist`. What you do not
         give is taken from the stored shortlist, which is made again if the object has changed.
     use_rep, batch_key, qc, eagerness, layer, use_raw, gene_symbols, ignore_genes
@@ -134,8 +136,14 @@ def report(
     basis = find_basis(adata, None) if basis is None else basis
     layout = None if basis is None else read_basis(adata, basis)
     lists = None if markers is None else view.read_markers(markers)
-    given = given_only(condition_key=condition_key, reference=reference, markers=markers)
-    answer = answer_for_page(view, given, lists)
+    given = given_only(
+        condition_key=condition_key,
+        reference=reference,
+        sample_key=sample_key,
+        covariates=covariates,
+        markers=markers,
+    )
+    answer = answer_for_page(view, given)
 
     step("writing the page")
     page = render(view, answer, lists, layout=layout, title=title)

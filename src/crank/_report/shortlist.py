@@ -9,16 +9,16 @@ import pandas as pd
 
 from crank._graph.communities import Communities
 from crank._messages import info, notice
-from crank._names.marker_lists import NameSource
 from crank._palette import SAFE
 from crank._populations.cells import cross_counts
 from crank._read.settings import given_only
 from crank._report.content import Record, without_nan
 from crank._report.outline import Outline, Row
 from crank._shortlist.design import Design
-from crank._shortlist.making import Shortlist, make_shortlist, open_question, read_samples
+from crank._shortlist.making import Shortlist, make_shortlist, open_question
 from crank._shortlist.question import Question
 from crank._shortlist.replication import describe_samples
+from crank._shortlist.samples import read_design
 from crank._shortlist.stored import SHORTLIST_KEY, StoredShortlist, read_shortlist, with_names
 from crank._shortlist.strips import strips
 from crank._store import entries
@@ -35,7 +35,7 @@ class Answer(NamedTuple):
     design: Design
 
 
-def answer_for_page(view: View, given: dict[str, Any], markers: NameSource | None) -> Answer:
+def answer_for_page(view: View, given: dict[str, Any]) -> Answer:
     """Show the stored shortlist if it still holds and nothing else is asked. Or else ask again."""
     given |= given_only(
         **{name: getattr(view.asked, name) for name in (*GENE_SOURCES, "batch_key")}
@@ -43,25 +43,23 @@ def answer_for_page(view: View, given: dict[str, Any], markers: NameSource | Non
     stored = _stored_shortlist(view)
     question = (Question() if stored is None else stored.question).updated(given)
     if stored is not None:
-        is_same = markers is None and question == stored.question
+        is_same = "markers" not in given and question == stored.question
         if is_same and stored.fit.holds and not stored.fit.renamed:
-            return Answer(stored.shortlist, read_samples(view, question))
+            return Answer(stored.shortlist, read_design(view, question))
         info("the object or the question has changed, so the page has a shortlist of its own")
         sources = {name: getattr(question, name) for name in GENE_SOURCES}
         if question.groupby != view.column or not given_only(**sources).items() <= _read_with(view):
             view = open_question(view.adata, question)
 
-    if markers is None and question.markers is not None:
-        markers = view.read_markers(question.markers)
-    found = make_shortlist(view, question, markers)
+    found = make_shortlist(view, question)[0]
     table = with_names(view.adata, found.table, view.column)[0]
-    return Answer(replace(found, table=table), read_samples(view, question))
+    return Answer(replace(found, table=table), read_design(view, question))
 
 
 def add_seen_in(outline: Outline, answer: Answer) -> None:
     """Say on each row in how many samples of each condition it is seen."""
     design, table = answer.design, answer.shortlist.table
-    if not design.has_batches:
+    if design.unit_key is None:
         return
     samples = Communities(len(design.of_cell), len(design.samples), design.of_cell)
     counts = (outline.tree.holds @ cross_counts(outline.tree.leaves, samples)).toarray()
@@ -107,6 +105,7 @@ def _stored_shortlist(view: View) -> StoredShortlist | None:
         return None
     stored = read_shortlist(view.adata, SHORTLIST_KEY, view.diagnosis)
     asked = {value for value in vars(stored.question).values() if isinstance(value, str)}
+    asked.update(stored.question.covariates or ())
     for gone in asked.intersection(stored.fit.gone):
         notice(f"`obs[{gone!r}]` is gone, so the stored shortlist is not shown.")
         return None

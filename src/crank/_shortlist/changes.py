@@ -1,156 +1,149 @@
-"""Find what a condition has done to each group, and how early that should be listed."""
+"""Find what each condition has done to each group's share and to its genes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from crank._compute import MAX_Q, MOST, Array, divide, q_values, thread_map
+from crank._compute import MAX_Q, MOST, TINY, Array, q_values, thread_map
 from crank._input.tree import Tree
 from crank._names.naming import NO_NAME
-from crank._populations.samples import SampleSums
-from crank._read.genes import require_expression
+from crank._read.sources import Source
 from crank._shortlist.candidates import main_parts
 from crank._shortlist.design import Comparison, Design
-from crank._shortlist.responses import change_in, find_response
+from crank._shortlist.pseudobulk import Pseudobulk
+from crank._shortlist.responses import N_RESPONDING_GENES, Response, find_response
 from crank._shortlist.shares import SHARE_OF_CELLS, compare_shares
-from crank._view import View
 
-#: Changes that are proven come first, then the losses that another group's gain has told already,
-#: then lineages and types of which only a part has changed, and last what is not proven.
-PROVEN, OTHER_HALF, ONLY_A_PART, UNPROVEN, UNPROVEN_PART = range(5)
+#: So many genes of a response are named, and keep their level in each sample.
+N_GENES_SHOWN = 8
+
+
+class Findings(NamedTuple):
+    """All that was tested."""
+
+    #: A row for each group's `row`, `condition` and `measure`.
+    table: pd.DataFrame
+    #: (n_findings, N_GENES_SHOWN, n_samples): what each has `shown`, which is its share or genes.
+    levels: Array
+    #: A row for each `gene` that a `finding` has tested, by its position.
+    genes: pd.DataFrame
 
 
 def find_changes(
-    view: View,
-    candidates: Tree,
-    counts: Array,
-    design: Design,
-    sums: SampleSums | None,
-    is_sound: Array,
-) -> pd.DataFrame:
-    """Give each group its best finding, with the `tier` and the `strength` that order it."""
-    tests = []
+    candidates: Tree, counts: Array, design: Design, bulk: Pseudobulk | None, n_jobs: int
+) -> Findings:
+    """Test the groups' (n_groups, n_samples) counts, and their genes. A `flaw` bars any claim."""
+    is_sound = (candidates.table["flaw"] == "").to_numpy()
+    rows: list[dict[str, Any]] = []
     for comparison in design.comparisons:
-        tests.append(_share_tests(candidates, counts, design, comparison))
-        if sums is not None and comparison.can_be_tested:
-            tests.append(_gene_tests(view, candidates, sums, comparison, is_sound))
-    table = pd.concat([own for own in tests if len(own)], ignore_index=True)
-    table["q_value"] = q_values(table["p"].where(is_sound[table["row"]]).to_numpy())
+        found = _share_tests(candidates, counts, design, comparison)
+        if bulk is not None:
+            found += _gene_tests(candidates, bulk, design, comparison, n_jobs)
+        per_unit = f" per unit of {comparison.condition}" * design.is_trend
+        rows += [
+            row | {"condition": comparison.condition, "unit": row["unit"] + per_unit}
+            for row in found
+        ]
+    levels = np.full((len(rows), N_GENES_SHOWN, len(design.samples)), np.nan)
+    for of_finding, row in zip(levels, rows, strict=True):
+        shown = row.pop("levels")
+        of_finding[: len(shown)] = shown
+    tested = {number: row.pop("genes") for number, row in enumerate(rows) if "genes" in row}
+    genes = pd.concat(tested, names=["finding", "gene"]).reset_index() if tested else pd.DataFrame()
 
-    is_proven, is_share = table["q_value"] < MAX_Q, table["measure"] == "share"
-    change = np.select([~is_share, table["effect"] > 0], ["responds", "more"], "fewer")
-    table["change"] = np.where(is_proven, change, NO_NAME)
-    # The smallest p is always the largest group's. So what is proven goes by its least effect.
-    table["strength"] = np.where(
-        is_proven, table["effect"].abs() - table["margin"], table["surprise"]
+    table = pd.DataFrame(rows)
+    table["q_value"] = q_values(table["p_value"].where(is_sound[table["row"]]).to_numpy())
+    change = np.select(
+        [table["measure"] == "genes", table["effect"] > 0], ["responds", "more"], "fewer"
     )
-    tiers = [is_proven & table["is_whole"], is_proven, table["is_whole"]]
-    table["tier"] = np.select(tiers, [PROVEN, ONLY_A_PART, UNPROVEN], UNPROVEN_PART)
-    table["other_state"] = -1
-    for _, shares in table[is_share].groupby("condition"):
-        _mark_two_states(
-            table,
-            shares.set_index("row", drop=False).assign(place=shares.index.to_numpy()),
-            candidates,
-        )
-    _prefer_whole_parents(table, candidates)
-
-    best_first = table.sort_values(["tier", "strength"], ascending=[True, False], kind="stable")
-    return best_first.drop_duplicates("row").set_index("row").sort_index()
+    table["change"] = np.where(table["q_value"] < MAX_Q, change, NO_NAME)
+    # The smallest p is always the largest group's. So what is proven goes by its least effect.
+    # So does what cannot be tested, with twice the margin, since that counts the cells alone.
+    size, is_tested = table["effect"].abs(), table["p_value"].notna()
+    table["strength"] = np.select(
+        [table["change"].notna(), is_tested],
+        [size - table["margin"], table["surprise"]],
+        size - 2 * table["margin"],
+    )
+    margin = table["margin"].where(is_tested)
+    table = table.assign(effect_low=table["effect"] - margin, effect_high=table["effect"] + margin)
+    return Findings(table, levels, genes)
 
 
 def _share_tests(
     candidates: Tree, counts: Array, design: Design, comparison: Comparison
-) -> pd.DataFrame:
-    totals = design.samples["n_cells"].to_numpy()
-    level = candidates.table["level"]
+) -> list[dict[str, Any]]:
+    totals, level = design.samples["n_cells"].to_numpy(), candidates.table["level"]
     is_type = ((level == "middle") | (level.nunique() == 1)).to_numpy()
-    table = compare_shares(counts, totals, is_type, comparison)
-    effect, rows = table["effect"].to_numpy(), range(len(table))
-    is_whole = [_is_shared(effect[row], effect[main_parts(candidates, row)]) for row in rows]
-    return table.assign(
+    samples, model, shares = comparison.samples, comparison.model(), counts / totals
+    assert model is not None
+    table = compare_shares(counts[:, samples].T, totals[samples], is_type, model)
+    effect, p, rows = table["effect"].to_numpy(), table.pop("p"), range(len(table))
+    table = (table / comparison.span).assign(
         row=rows,
-        condition=comparison.condition,
         measure="share",
-        is_whole=is_whole,
+        unit="log2 odds ratio",
+        p_value=p if design.can_prove(comparison) else np.nan,
+        surprise=-np.log(np.maximum(p, TINY**2)),
+        share=shares[:, samples[comparison.is_treated]].mean(axis=1),
+        reference_share=shares[:, samples[~comparison.is_treated]].mean(axis=1),
+        is_whole=[_is_shared(effect[row], effect[main_parts(candidates, row)]) for row in rows],
         genes_up="",
         genes_down="",
         shown=SHARE_OF_CELLS,
-        per_sample=list(counts / totals),
+        levels=list(shares[:, None]),
     )
+    return table.to_dict("records")
 
 
 def _gene_tests(
-    view: View, candidates: Tree, sums: SampleSums, comparison: Comparison, is_sound: Array
-) -> pd.DataFrame:
-    expression = require_expression(view.expression)
-    symbols, in_log2 = expression.symbols[sums.genes.positions], expression.high_level / np.log(2)
+    candidates: Tree, bulk: Pseudobulk, design: Design, comparison: Comparison, n_jobs: int
+) -> list[dict[str, Any]]:
+    def test(row: int) -> Response | None:
+        return find_response(
+            bulk, candidates.leaves_of(row), comparison, can_prove=not design.doubt
+        )
 
-    def test(row: int) -> dict[str, Any] | None:
-        leaves = candidates.leaves_of(row)
-        if (found := find_response(sums, leaves, comparison)) is None:
-            return None
-        parts = [candidates.leaves_of(child) for child in main_parts(candidates, row)]
-        in_parts = [change_in(sums, own, comparison, found.genes) @ found.changes for own in parts]
-        weights = sums.weights[leaves].sum(axis=0)
-        level = divide(sums.values[leaves, :, found.genes[0]].sum(axis=0), weights, np.nan)
-        return {
-            "row": row,
-            "p": found.p,
-            "surprise": found.surprise,
-            "effect": found.effect * in_log2,
-            "margin": found.margin * in_log2,
-            "is_whole": _is_shared(float(found.changes @ found.changes), np.array(in_parts)),
-            "genes_up": ", ".join(symbols[found.genes[found.changes > 0]]),
-            "genes_down": ", ".join(symbols[found.genes[found.changes < 0]]),
-            "shown": symbols[found.genes[0]],
-            "per_sample": level * expression.high_level,
-        }
-
-    found = thread_map(test, np.flatnonzero(is_sound).tolist(), view.options.n_threads)
-    return pd.DataFrame(list(filter(None, found))).assign(
-        condition=comparison.condition, measure="genes"
-    )
+    tested = enumerate(thread_map(test, range(len(candidates.table)), n_jobs))
+    responses = {row: response for row, response in tested if response is not None}
+    source, found = Source.of(bulk.expression.params).plain, []
+    for row, response in responses.items():
+        changed = response.genes.iloc[: response.n_changed or N_RESPONDING_GENES]
+        places = np.argsort(changed["margin"].to_numpy() - changed["effect"].abs().to_numpy())[
+            :N_GENES_SHOWN
+        ]
+        shown, largest = changed.iloc[places], changed.iloc[places[:N_RESPONDING_GENES]]
+        symbols = bulk.expression.symbols[shown.index]
+        effect = shown["effect"].to_numpy() * (response.n_changed > 0)
+        parts = [
+            responses[part].genes["effect"]
+            for part in main_parts(candidates, row)
+            if part in responses
+        ]
+        in_parts = [part.reindex(shown.index, fill_value=0) @ effect for part in parts]
+        levels = np.full((len(shown), len(design.samples)), np.nan)
+        levels[:, comparison.samples] = response.levels[:, places].T
+        found.append(
+            {
+                "row": row,
+                "measure": "genes",
+                "unit": "log2 fold change" if bulk.are_counts else f"difference in {source}",
+                "effect": largest["effect"].abs().mean(),
+                "margin": largest["margin"].mean(),
+                "p_value": response.p,
+                "surprise": response.surprise,
+                "is_whole": _is_shared(effect @ effect, np.array(in_parts)),
+                "genes_up": ", ".join(symbols[effect > 0]),
+                "genes_down": ", ".join(symbols[effect < 0]),
+                "shown": ", ".join(symbols),
+                "levels": levels,
+                "genes": response.genes,
+            }
+        )
+    return found
 
 
 def _is_shared(effect: float, of_parts: Array) -> bool:
     """Tell whether every part of a group has at least half of its change."""
     return not (of_parts * np.sign(effect) < MOST * abs(effect)).any()
-
-
-def _mark_two_states(table: pd.DataFrame, shares: pd.DataFrame, candidates: Tree) -> None:
-    """Find the groups that gain about what their closest loses. Such a pair is one finding."""
-    gain, groups = shares["share"] - shares["reference_share"], candidates.table
-    rows = pd.MultiIndex.from_frame(groups[["level", "label"]])
-    closest = pd.Series(rows.get_indexer(pd.MultiIndex.from_frame(groups[["level", "closest"]])))
-    closest[groups["level"] == "coarse"] = -1
-    for row, other in closest[closest >= 0].items():
-        gainer, loser = (row, other) if gain[row] > 0 else (other, row)
-        if not MOST * gain[gainer] < -gain[loser] < gain[gainer] / MOST:
-            continue
-        both = shares.loc[[gainer, loser]]
-        if both["q_value"].min() >= MAX_Q:
-            continue
-        table.loc[both["place"], "other_state"] = [loser, gainer]
-        if (both["tier"] == PROVEN).all():
-            table.loc[both.loc[loser, "place"], "tier"] = OTHER_HALF
-
-
-def _prefer_whole_parents(table: pd.DataFrame, candidates: Tree) -> None:
-    """Let a group stand for its parts where they all change with it, and none clearly more."""
-    for _, own in table.groupby(["condition", "measure"]):
-        own = own.reset_index(names="place").set_index("row")
-        for row in own.index[::-1]:  # parts stand below their groups
-            parent = candidates.table["parent"].iloc[row]
-            if (
-                parent not in own.index
-                or not own.loc[parent, "tier"] == own.loc[row, "tier"] == PROVEN
-            ):
-                continue
-            least = abs(own.loc[row, "effect"]) - own.loc[row, "margin"]
-            if own.loc[row, "change"] == own.loc[parent, "change"] and least <= abs(
-                own.loc[parent, "effect"]
-            ):
-                child, above = own.loc[[row, parent], "place"]
-                table.loc[above, "strength"] = table.loc[[child, above], "strength"].max()

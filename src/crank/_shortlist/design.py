@@ -2,53 +2,63 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from crank._compute import MOST, Array
-from crank._input.labels import (
-    NamedCommunities,
-    as_clusters,
-    find_labels,
-    is_continuous,
-    text_column,
-    text_index,
-)
-from crank._messages import argument, listing, warn_unused
-from crank._populations.cells import MIN_CELLS
-from crank._read.clusters import read_batches, read_column
-from crank._read.lazy import AnnDataLike, obs_column
-
-#: A column of plain numbers with more values than this is a measurement, such as age.
-MAX_NUMERIC_CONDITIONS = 5
+from crank._compute import Array
+from crank._messages import argument
+from crank._shortlist.regression import Model
+from crank._words import and_list, count
 
 
 class Comparison(NamedTuple):
-    """One condition against the reference. If they are paired, the same place is the same donor."""
+    """One condition against the reference, or a trend."""
 
     condition: str
+    #: The samples, and the side of each: the reference or the lower half is False.
     samples: Array
-    reference_samples: Array
-    is_paired: bool
+    is_treated: Array
+    #: The samples' values of the condition, from 0 to 1, and the range that this stands for.
+    values: Array
+    span: float
+    #: (n_samples, n_terms), and each sample's donor.
+    covariates: Array
+    donor: Array
 
-    @property
-    def can_be_tested(self) -> bool:
-        """Whether each side has replicates."""
-        return min(len(self.samples), len(self.reference_samples)) > 1
+    def model(self, is_used: Array | slice = slice(None)) -> Model | None:
+        """Give the terms of some of the samples, unless those cannot show the condition."""
+        if len(set(self.is_treated[is_used])) < 2:
+            return None
+        return Model.of(self.values[is_used], self.covariates[is_used], self.donor[is_used])
+
+    def has_replicates(self, is_used: Array | slice = slice(None)) -> bool:
+        """Tell whether each side has two samples, and the model leaves a degree of freedom."""
+        model, n_samples = self.model(is_used), np.bincount(self.is_treated[is_used]).tolist()
+        return model is not None and min(n_samples) > 1 and model.degrees > 0
 
 
 @dataclass(frozen=True)
 class Design:
-    """A sample is the cells of one batch in one condition."""
+    """A sample is the cells of one unit, such as a donor, in one condition."""
 
     #: (n_cells,): each cell's sample, or -1.
     of_cell: Array
-    #: A row per sample: its `batch`, its `condition` and its `n_cells`. The reference comes first.
+    #: A row per sample, the reference first: its unit as `batch`, its `condition`, its `n_cells`,
+    #: and for a trend its `value`. A trend's conditions are its lower and its upper half.
     samples: pd.DataFrame
-    has_batches: bool
-    has_conditions: bool
+    unit_key: str | None
+    condition_key: str | None
+    #: A row per sample.
+    covariates: pd.DataFrame
+    #: Why the samples are no replicates, if they are not.
+    doubt: str = ""
+
+    @property
+    def is_trend(self) -> bool:
+        """Whether the condition is a number."""
+        return "value" in self.samples
 
     @property
     def conditions(self) -> dict[str, Array]:
@@ -60,78 +70,55 @@ class Design:
     def comparisons(self) -> list[Comparison]:
         """Each further condition against the first."""
         (_, reference), *others = self.conditions.items()
-        batch, found = self.samples["batch"].cat.codes.to_numpy(), []
-        for name, own in others:
-            _, here, there = np.intersect1d(batch[own], batch[reference], return_indices=True)
-            # Pairing leaves out the donors of one side alone, so it pays only if most are on both.
-            if len(here) > max(1, MOST * max(len(own), len(reference))):
-                found.append(Comparison(name, own[here], reference[there], is_paired=True))
-            else:
-                found.append(Comparison(name, own, reference, is_paired=False))
-        return found
+        return [self._compare(name, reference, samples) for name, samples in others]
 
+    def can_prove(self, comparison: Comparison) -> bool:
+        """Tell whether anything may be claimed."""
+        return not self.doubt and comparison.has_replicates()
 
-def read_design(
-    adata: AnnDataLike,
-    is_labelled: Array,
-    batch_key: str | None,
-    condition_key: str | None,
-    reference: Any,
-) -> Design:
-    """Divide the labelled cells into samples."""
-    nothing = as_clusters(
-        pd.Categorical.from_codes(np.zeros(len(is_labelled), int), text_index([""]))
-    )
-    batches = nothing if batch_key is None else read_batches(adata, batch_key)
-    conditions = nothing if condition_key is None else _read_conditions(adata, condition_key)
-    order = np.arange(len(conditions.names))
-    if condition_key is None:
-        warn_unused(f"without {argument('condition_key')}", reference=reference is not None)
-    elif reference is not None:
-        (first,) = find_labels([reference], conditions.names, argument("reference"))
-        order = np.r_[first, np.delete(order, first)]
-
-    batch, condition = batches.communities.community, conditions.communities.community
-    both = np.argsort(order)[condition] * len(batches.names) + batch
-    both[(batch < 0) | (condition < 0) | ~is_labelled] = -1
-    sizes = np.bincount(both + 1)[1:]
-    # A few stray cells are no sample, and must not make a donor seem paired.
-    kept = np.flatnonzero(sizes >= np.minimum(MIN_CELLS, sizes.max(initial=1)))
-    place, batch = np.divmod(kept, len(batches.names))
-    if condition_key is not None and (place[:1].any() or not place.any()):
-        raise ValueError(
-            f"`obs[{condition_key!r}]` needs cells in the reference {conditions.names[order[0]]!r} "
-            f"and in another condition. Pass another {argument('condition_key')} or "
-            f"{argument('reference')}."
+    def describe(self, comparison: Comparison) -> str:
+        """Say in a sentence what was compared with what."""
+        n_reference, n_treated = np.bincount(comparison.is_treated).tolist()
+        sentence = (
+            f"{comparison.condition} ({count(n_treated, 'sample')}) was compared with "
+            f"{next(iter(self.conditions))} ({count(n_reference, 'sample')})"
         )
-    columns = {"batch": batches.names[batch], "condition": conditions.names[order[place]]}
-    samples = pd.DataFrame(
-        {name: text_column(own) for name, own in columns.items()}, np.arange(len(kept))
-    )
-    of_cell = pd.Index(kept).get_indexer(both)
-    return Design(
-        of_cell,
-        samples.assign(n_cells=sizes[kept]),
-        batch_key is not None,
-        condition_key is not None,
-    )
+        if self.is_trend:
+            sentence = (
+                f"{self.condition_key} was tested as a trend over {len(self.samples)} samples"
+            )
+        if self.unit_key is None:
+            return (
+                f"Without samples, {sentence}, and nothing is claimed. Pass the column of donors "
+                f"or samples as {argument('sample_key')}."
+            )
+        sentence = f"With the values of {self.unit_key} as the units, {sentence}"
+        n_samples = np.unique(comparison.donor, return_counts=True)[1]
+        if n_samples.min() > 1:
+            sentence += f", within each of the {len(n_samples)} units"
+        elif n_samples.max() > 1:
+            sentence += f", allowing for the {(n_samples > 1).sum()} units that have paired samples"
+        if self.covariates.shape[1]:
+            sentence += f", adjusted for {and_list(self.covariates)}"
+        if self.can_prove(comparison):
+            return f"{sentence}."
+        return f"{sentence}. Nothing is claimed, because {self.doubt or 'there are no replicates'}."
 
-
-def _read_conditions(adata: AnnDataLike, key: str) -> NamedCommunities:
-    name = argument("condition_key")
-    if not isinstance(key, str):
-        raise TypeError(f"{name} names one column of `obs`, and cannot be a {type(key).__name__}.")
-    if key not in adata.obs.columns:
-        raise KeyError(
-            f"`obs` has no column {key!r} for {name}. It has {listing(adata.obs.columns)}."
+    def _compare(self, condition: str, reference: Array, treated: Array) -> Comparison:
+        samples = np.r_[reference, treated]
+        is_treated = np.isin(samples, treated)
+        values = self.samples["value"].to_numpy() if self.is_trend else is_treated.astype(float)
+        columns = [np.empty((len(samples), 0))]
+        for _, covariate in self.covariates.iloc[samples].items():
+            is_number = covariate.dtype.kind == "f"
+            terms = covariate.to_frame() if is_number else pd.get_dummies(covariate, dtype=float)
+            columns.append(((terms - terms.mean()) / terms.std()).fillna(0).to_numpy())
+        return Comparison(
+            str(self.condition_key) if self.is_trend else condition,
+            samples,
+            is_treated,
+            (values - values.min()) / np.ptp(values),
+            float(np.ptp(values)),
+            np.hstack(columns),
+            self.samples["batch"].cat.codes.to_numpy()[samples],
         )
-    values = obs_column(adata, key)
-    if values.dtype.kind in "iuf" and (
-        is_continuous(values) or values.nunique() > MAX_NUMERIC_CONDITIONS
-    ):
-        raise ValueError(
-            f"`obs[{key!r}]` is continuous, but {name} needs a few conditions. Divide it into "
-            "some, as with `pandas.cut`, or convert it with `.astype('category')` if these are "
-            "conditions."
-        )
-    return read_column(adata, key)

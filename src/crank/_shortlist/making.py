@@ -13,7 +13,7 @@ from crank._gates.reading import targets_of
 from crank._graph.communities import Communities
 from crank._input.labels import as_objects
 from crank._input.tree import Tree
-from crank._messages import argument, info, notice, step, warn_unused
+from crank._messages import info, notice, step, warn_unused
 from crank._names.group_names import name_tree
 from crank._names.marker_lists import NameSource
 from crank._names.signatures import MIN_FIT
@@ -22,12 +22,15 @@ from crank._read.lazy import AnnDataLike
 from crank._read.settings import given_only
 from crank._shortlist.candidates import find_candidates, main_parts
 from crank._shortlist.changes import find_changes
-from crank._shortlist.design import Design, read_design
-from crank._shortlist.genes import sum_by_sample
+from crank._shortlist.design import Design
+from crank._shortlist.order import best_findings
+from crank._shortlist.pseudobulk import Summer
 from crank._shortlist.question import Question
 from crank._shortlist.reasons import what_changed, what_it_is
 from crank._shortlist.replication import check_samples
+from crank._shortlist.samples import read_design
 from crank._shortlist.shares import SHARE_OF_CELLS
+from crank._shortlist.tables import pack_findings
 from crank._store.diagnosis import diagnosis_of
 from crank._store.tree import tree_key
 from crank._view import View, open_view
@@ -36,7 +39,7 @@ from crank._words import and_list
 DROPPED = "You dropped it."
 CHANGE_COLUMNS = [
     *("change", "condition", "measure", "effect", "effect_low", "effect_high", "q_value"),
-    *("genes_up", "genes_down"),
+    *("unit", "genes_up", "genes_down"),
 ]
 COLUMNS = [
     *("column", "label", "level", "name", "size", "genes", "samples"),
@@ -55,6 +58,8 @@ class Shortlist:
     samples: pd.DataFrame
     #: What the question came to, with all defaults filled in.
     params: dict[str, Any]
+    #: With a condition, all that was tested, as `pack_findings` gives it.
+    findings: dict[str, Any] | None = None
 
 
 def open_question(adata: AnnDataLike, question: Question, n_jobs: int | None = None) -> View:
@@ -69,41 +74,35 @@ def open_question(adata: AnnDataLike, question: Question, n_jobs: int | None = N
     )
 
 
-def read_samples(view: View, question: Question) -> Design:
-    """Divide the cells into samples: those that were asked for, or else those of the diagnosis."""
-    for name in ("condition_key", "batch_key"):
-        if getattr(question, name) in (view.column, view.tree.key):
-            raise ValueError(
-                f"{argument(name)} names the clusters themselves. Pass another column."
-            )
-    batch_key = view.settings.batch_key if question.batch_key is None else question.batch_key
-    is_labelled = view.tree.leaves.community >= 0
-    return read_design(
-        view.adata, is_labelled, batch_key, question.condition_key, question.reference
-    )
-
-
-def make_shortlist(view: View, question: Question, markers: NameSource | None) -> Shortlist:
-    """List some groups that share no cells. The `markers` are the question's, once read."""
-    design, candidates = read_samples(view, question), find_candidates(view)
-    sums, leaves = sum_by_sample(view, design), candidates.leaves
+def make_shortlist(view: View, question: Question) -> tuple[Shortlist, NameSource | None]:
+    """List some groups that share no cells. Also give the question's markers, as they were read."""
+    design = read_design(view, question)
+    view.on_open = summer = Summer(view, design)
+    markers = None if question.markers is None else view.read_markers(question.markers)
+    candidates = find_candidates(view)
+    leaves = candidates.leaves
     samples = Communities(leaves.n_nodes, len(design.samples), design.of_cell)
     counts = (candidates.holds @ cross_counts(leaves, samples)).toarray().astype(int)
 
     # Only what is real can be listed.
     step("comparing the samples")
-    checked = check_samples(view, candidates, counts, design, sums)
+    checked = check_samples(view, candidates, counts, design, summer.is_unmeasured)
     groups = candidates.table.assign(samples=checked["samples"], in_few=checked["in_few"])
     groups["flaw"] = groups["flaw"].where(groups["flaw"] != "", checked["flaw"])
     groups.loc[name_tree(view.adata, candidates)["dropped"], "flaw"] = DROPPED
     groups["name"], is_explained = _explain(view, candidates, markers)
 
     # Then the question decides the order.
-    if design.has_conditions:
-        is_sound = (groups["flaw"] == "").to_numpy()
-        changes = find_changes(view, candidates, counts, design, sums, is_sound)
-        groups = _by_change(groups, changes, design)
-        per_sample = np.array(changes["per_sample"].tolist())
+    findings, bulk = None, None
+    if design.condition_key is not None:
+        bulk = summer.pseudobulk()
+        step("testing the groups")
+        sound = replace(candidates, table=groups)
+        findings = find_changes(sound, counts, design, bulk, view.options.n_threads)
+        groups = _by_change(
+            groups, findings.table, best_findings(findings.table, candidates), design
+        )
+        per_sample = findings.levels[groups["finding"], 0]
     else:
         groups = _by_merit(groups, is_explained)
         per_sample = counts / design.samples["n_cells"].to_numpy()
@@ -118,9 +117,9 @@ def make_shortlist(view: View, question: Question, markers: NameSource | None) -
     order = order[np.lexsort((groups["flaw"][order] != "", ~groups["listed"][order]))]
     table = groups.loc[order, COLUMNS].reset_index(drop=True)
     table = table.join(_gates(view, table[table["listed"]], question.genes, design))
-    return Shortlist(
-        table, per_sample[order], design.samples, _params(view, question, design, markers)
-    )
+    packed = None if findings is None else pack_findings(findings, order, bulk, design)
+    params = _params(view, question, design, markers)
+    return Shortlist(table, per_sample[order], design.samples, params, packed), markers
 
 
 def _explain(view: View, candidates: Tree, markers: NameSource | None) -> tuple[Any, Array | None]:
@@ -158,28 +157,18 @@ def _params(
     view: View, question: Question, design: Design, markers: NameSource | None
 ) -> dict[str, Any]:
     """Give the parameters to store, and say how the samples were compared."""
-    reference = next(iter(design.conditions))
     for comparison in design.comparisons:
-        sides = f"{comparison.condition} against {reference}"
-        if not comparison.can_be_tested:
-            advice = f" Pass the column of samples as {argument('batch_key')}."
-            notice(
-                f"{sides} has fewer than two samples on one side, so nothing is claimed."
-                + advice * (not design.has_batches)
-            )
-        elif comparison.is_paired:
-            info(f"{sides}: paired, in the {len(comparison.samples)} donors that have both")
-        else:
-            info(
-                f"{sides}: {len(comparison.samples)} samples against "
-                f"{len(comparison.reference_samples)}"
-            )
+        (info if design.can_prove(comparison) else notice)(design.describe(comparison))
+    has_reference = design.condition_key is not None and not design.is_trend
     return ({} if view.expression is None else view.expression.params) | given_only(
         groupby=view.column,
         n=int(question.n),
         batch_key=question.batch_key or view.settings.batch_key,
         condition_key=question.condition_key,
-        reference=reference if design.has_conditions else None,
+        reference=next(iter(design.conditions)) if has_reference else None,
+        sample_key=question.sample_key,
+        covariates=list(design.covariates) or None,
+        design=" ".join(map(design.describe, design.comparisons)) or None,
         markers=None if markers is None else markers.source,
     )
 
@@ -221,15 +210,24 @@ def _by_merit(groups: pd.DataFrame, is_explained: Array | None) -> pd.DataFrame:
     )
 
 
-def _by_change(groups: pd.DataFrame, changes: pd.DataFrame, design: Design) -> pd.DataFrame:
-    reference = next(iter(design.conditions))
-    reasons = [what_changed(row, reference, groups["label"]) for row in changes.itertuples()]
-    changes = changes.assign(
-        effect_low=changes["effect"] - changes["margin"],
-        effect_high=changes["effect"] + changes["margin"],
-        reason=reasons,
+def _by_change(
+    groups: pd.DataFrame, findings: pd.DataFrame, best: pd.DataFrame, design: Design
+) -> pd.DataFrame:
+    """Word each group's best finding, and then any others that are proven."""
+    proven, reasons = findings[findings["change"].notna()], []
+    for first in best.itertuples():
+        others = proven[(proven["row"] == first.Index) & (proven.index != first.finding)]
+        sentences = [f"It {what_changed(first, design)}."]
+        sentences += [f"It also {what_changed(other, design)}." for other in others.itertuples()]
+        if first.other_state >= 0:
+            sentences.append(
+                f"It and {groups['label'][first.other_state]} may be one type in two states."
+            )
+        reasons.append(" ".join(sentences))
+    shown = best["shown"].str.split(", ").str[0]
+    return groups.join(best[[*CHANGE_COLUMNS, "finding", "tier", "strength"]]).assign(
+        reason=reasons, shown=shown
     )
-    return groups.join(changes[[*CHANGE_COLUMNS, "reason", "shown", "tier", "strength"]])
 
 
 def _take_first(

@@ -21,6 +21,8 @@ class Question:
     n: int = 5
     condition_key: str | None = None
     reference: Any = None
+    sample_key: str | None = None
+    covariates: Any = None
     batch_key: str | None = None
     markers: Any = None
     genes: Any = None
@@ -32,6 +34,10 @@ class Question:
         check_whole("n", self.n, minimum=1)
         if self.genes is not None and not isinstance(self.genes, str):
             object.__setattr__(self, "genes", read_gene_names(self.genes, "genes"))
+        if self.covariates is not None:
+            is_one = not pd.api.types.is_list_like(self.covariates)
+            columns = [self.covariates] if is_one else dict.fromkeys(self.covariates)
+            object.__setattr__(self, "covariates", tuple(columns))
 
     @property
     def settings(self) -> Settings:
@@ -45,6 +51,8 @@ class Question:
         void: dict[str, Any] = {}
         if changed.get("condition_key", self.condition_key) != self.condition_key:
             void |= {"reference": None}
+        if changed.get("batch_key", self.batch_key) != self.batch_key:
+            void |= {"sample_key": None}
         if changed.keys() & {"layer", "use_raw"}:
             void |= {"layer": None, "use_raw": None}
         return replace(self, **void | changed)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crank._shortlist.design import Design
 from crank._words import and_list, percent
 
 N_GENES_IN_REASON = 3
@@ -28,30 +29,31 @@ def what_it_is(group: Any) -> str:
     return f"It is {kind}{genes}{state}{seen}"
 
 
-def what_changed(found: Any, reference: str, labels: pd.Series) -> str:
-    """Describe a row of the changes."""
+def what_changed(found: Any, design: Design) -> str:
+    """Describe one finding, as the end of a sentence about its group."""
+    reference, *others = design.conditions
+    condition = others[0] if design.is_trend else found.condition
     if found.measure == "share":
         finding = (
-            f"makes up {_share(found.share)} of the cells in {found.condition} and "
+            f"makes up {_share(found.share)} of the cells in {condition} and "
             f"{_share(found.reference_share)} in {reference}"
         )
     else:
-        clauses = [
-            f"{word} {_first(own)}"
-            for word, own in (("more", found.genes_up), ("less", found.genes_down))
-            if own
-        ]
-        finding = f"has {', and '.join(clauses)} in {found.condition} than in {reference}"
-    states = ""
-    if found.other_state >= 0:
-        verb = "gains about what {} loses" if found.effect > 0 else "loses about what {} gains"
-        trade = verb.format(labels[found.other_state])
-        states = f", and {trade}, so the two may be one type in two states"
+        sides = {"more": found.genes_up, "less": found.genes_down}
+        genes = ", and ".join(f"{word} {_first(genes)}" for word, genes in sides.items() if genes)
+        where = (
+            f"as {found.condition} rises"
+            if design.is_trend
+            else f"in {condition} than in {reference}"
+        )
+        finding = f"has {genes} {where}" if genes else f"has no gene that stands out in {condition}"
+    if np.isnan(found.p_value):
+        return f"{finding}, but without independent replicates this is not proven"
     if np.isnan(found.q_value):
-        return f"It {finding}{states}, but without two samples on each side this is not proven."
+        return finding
     if pd.isna(found.change):
-        return f"It {finding}{states}, but this is not proven (q = {found.q_value:.2g})."
-    return f"It {finding} (q = {found.q_value:.2g}){states}."
+        return f"{finding}, but this is not proven (q = {found.q_value:.2g})"
+    return f"{finding} (q = {found.q_value:.2g})"
 
 
 def _first(genes: str) -> str:

@@ -33,14 +33,15 @@ def describe_samples(counts: Array, design: Design) -> list[str]:
 
 
 def check_samples(
-    view: View, candidates: Tree, counts: Array, design: Design, sums: SampleSums | None
+    view: View, candidates: Tree, counts: Array, design: Design, is_unmeasured: Array
 ) -> pd.DataFrame:
     """Give each group's `samples` in words, whether it is `in_few` of them, and any `flaw`.
 
     Samples are compared only within a condition, so that a response to it is no flaw.
     """
-    if not design.has_batches:
+    if design.unit_key is None:
         return pd.DataFrame({"samples": "", "in_few": False, "flaw": ""}, range(len(counts)))
+    sums = _sum_by_sample(view, design, is_unmeasured)
     agreeing, flaws = counts.copy(), [""] * len(counts)
     for row, samples in itertools.product(range(len(counts)), design.conditions.values()):
         is_compared = np.isin(np.arange(counts.shape[1]), samples)
@@ -73,3 +74,13 @@ def check_samples(
         flaws[row] = flaws[row] or f"It rests on one sample, {main[row]}."
     columns = {"samples": describe_samples(agreeing, design), "in_few": is_seen.mean(axis=1) < MOST}
     return pd.DataFrame(columns).assign(flaw=flaws)
+
+
+def _sum_by_sample(view: View, design: Design, is_unmeasured: Array) -> SampleSums | None:
+    """Sum the sampled genes, without any that a sample lacks."""
+    if view.expression is None or (subsample := view.subsample) is None:
+        return None
+    leaves, n_jobs = view.tree.leaves, view.options.n_threads
+    genes = subsample.sum_by(leaves.community[subsample.cells], leaves.count, n_jobs=n_jobs)
+    genes = genes.only(np.flatnonzero(~is_unmeasured[genes.positions]))
+    return SampleSums.of(subsample, genes, leaves, design.of_cell, n_jobs)

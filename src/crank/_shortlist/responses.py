@@ -1,86 +1,184 @@
-"""Test whether a group's genes have changed."""
+"""Test each gene of a group, and whether enough have changed for a response."""
 
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from crank._compute import MAX_Q, TINY, Array, divide, q_values
-from crank._populations.cells import MIN_CELLS
-from crank._populations.groups import cell_shares
-from crank._populations.samples import MIN_SHARE_TO_SUM, SampleSums
+from crank._compute import MAX_Q, MOST, TINY, Array, divide, q_values
+from crank._populations.batches import MIN_CELLS_TO_BE_SEEN
+from crank._populations.cells import MIN_CELLS, indicator
+from crank._populations.genes import decide
+from crank._shortlist.count_model import compare_counts, effective_sizes
 from crank._shortlist.design import Comparison
-from crank._shortlist.regression import Arm, Effects, regress
+from crank._shortlist.pseudobulk import Pseudobulk
+from crank._shortlist.regression import Effects, regress
 
 #: Sex and genotype part any few donors by a gene or two. So a response needs this many.
 N_RESPONDING_GENES = 3
-N_GENES_SHOWN = 5
-#: A gene is tested if each side can expect it in this many cells.
-MIN_EXPECTED_CELLS = 5
+#: A gene is tested if the group has this many counts of it, in all its samples together.
+MIN_COUNTS = 15
+#: The least change that counts: in log2 units, or else in standard deviations between cells.
+MIN_LOG2_CHANGE, MIN_STANDARD_CHANGE = 0.5, 0.2
+#: Ambient RNA can add or take this share of a gene's level in the whole sample.
+AMBIENT_SHARE = 0.2
+#: A subtype belongs to one side if that has this share of it, had both sides as many cells.
+ONE_SIDED = 0.9
+#: Why a gene does not count towards a response. They are stored by their places.
+REMARKS = (
+    "",
+    "The change is small.",
+    "Ambient RNA could explain the change.",
+    "A shift between subtypes could explain the change.",
+    "Such genes often follow the donor or the handling of the cells.",
+)
+PER_MILLION = 1e6
 
 
 class Response(NamedTuple):
-    """The evidence on one group, in the units of its sums."""
+    """The evidence on one group in one comparison."""
 
+    #: A row for each gene that was tested, by its position, the surest that count first.
+    genes: pd.DataFrame
+    #: (n_samples, n_genes): their levels, which are NaN in a sample with too few of the cells.
+    levels: Array
+    #: NaN without replicates.
     p: float
     #: It goes on where `p` has reached 1, and so orders what is not proven.
     surprise: float
-    #: The mean size of the largest changes, and half the width of its interval.
-    effect: float
-    margin: float
-    #: The columns of the genes that changed most, and their changes.
-    genes: Array
-    changes: Array
+    #: How many of the first genes make the response.
+    n_changed: int
 
 
-def find_response(sums: SampleSums, leaves: Array, comparison: Comparison) -> Response | None:
-    """Compare each gene's mean per sample in some leaves, unless they have too few cells."""
-    means, n_cells = _within_leaves(sums, leaves)
-    sides = comparison.samples, comparison.reference_samples
-    n_fewest = min(n_cells[own].sum() for own in sides)
-    profile = sums.genes.union(leaves)
-    is_common = profile.detected >= max(MIN_SHARE_TO_SUM, MIN_EXPECTED_CELLS / max(n_fewest, 1))
-    genes = np.flatnonzero(is_common & sums.genes.decides & (profile.variance > TINY))
-    if n_fewest < MIN_CELLS or len(genes) < N_RESPONDING_GENES:
+def find_response(
+    bulk: Pseudobulk, leaves: Array, comparison: Comparison, *, can_prove: bool
+) -> Response | None:
+    """Compare the genes of some leaves, unless they have too few cells on a side."""
+    pieces = bulk.pieces[
+        bulk.pieces["leaf"].isin(leaves) & bulk.pieces["sample"].isin(comparison.samples)
+    ]
+    place = pd.Index(comparison.samples).get_indexer(pieces["sample"])
+    pieces = pieces.assign(place=place, is_treated=comparison.is_treated[place])
+    n_cells = np.bincount(place, pieces["n_cells"], len(comparison.samples))
+    is_used = n_cells >= MIN_CELLS_TO_BE_SEEN
+    sides = comparison.is_treated[is_used]
+    model = comparison.model(is_used)
+    if model is None or np.bincount(sides, n_cells[is_used]).min() < MIN_CELLS:
         return None
 
-    # In units of each gene's spread between cells, all genes have the same noise.
-    scale = np.sqrt(profile.variance[genes])
-    values, noise = means[:, genes] / scale, divide(1, n_cells, np.inf)[:, None]
-    found = regress(
-        *(Arm(values[own], noise[own]) for own in sides), is_paired=comparison.is_paired
-    )
-    if np.isnan(found.error).any():
+    sums = bulk.by_sample(bulk.pieces.index.isin(pieces.index))[comparison.samples[is_used]]
+    of_sides = pieces.groupby("is_treated").agg({"n_cells": "sum", "second": "unique"})
+    second = np.array([bulk.second[rows].sum(axis=0) for rows in of_sides["second"]])
+    second /= of_sides[["n_cells"]].to_numpy()
+    is_tested = bulk.expression.is_finite & ~bulk.is_unmeasured
+    if bulk.are_counts:
+        genes = np.flatnonzero(is_tested & (sums.sum(axis=0) >= MIN_COUNTS - MOST))
+        sizes = np.maximum(effective_sizes(sums[:, genes]), 1) if len(genes) else n_cells
+    else:
+        means = np.array([sums[sides == side].sum(axis=0) for side in (False, True)])
+        means /= np.bincount(sides, n_cells[is_used])[:, None]
+        variance = (second - means**2).mean(axis=0)
+        genes, sizes = (
+            np.flatnonzero(is_tested & (variance > 1e-6 * second.mean(axis=0))),
+            n_cells[is_used],
+        )
+    if len(genes) < N_RESPONDING_GENES:
         return None
+
+    sums = sums[:, genes]
+    levels = sums / (sizes / (PER_MILLION if bulk.are_counts else 1)).astype(np.float32)[:, None]
+    by_side = np.array([levels[sides == side].mean(axis=0) for side in (False, True)])
+    if bulk.are_counts:
+        clumping = _clumping(sums, sides, second[:, genes], of_sides["n_cells"].to_numpy())
+        found = compare_counts(model, sums, sizes, clumping=clumping)
+        unit, least = 1 / np.log(2), MIN_LOG2_CHANGE
+        is_ambient = _could_be_ambient(bulk, comparison, genes, by_side)
+    else:
+        # In units of each gene's spread between cells, all genes have the same noise.
+        unit = np.sqrt(variance[genes])
+        found = regress(model, levels / unit, np.tile(1 / sizes[:, None], len(genes)))
+        least, is_ambient = MIN_STANDARD_CHANGE * unit, np.full(len(genes), False)
+    effect, p = found.effect * unit, found.p
+
+    # A gene counts with as much of its change as remains within the subtypes.
+    within, promising = np.ones(len(genes)), np.flatnonzero(p < MAX_Q)
+    within[promising] = _share_within_subtypes(bulk, pieces, genes[promising])
+    is_listed = ~(bulk.expression.is_eligible & decide(bulk.expression.gene_lists))[genes]
+    reasons = [is_listed, within < MOST, is_ambient, abs(effect) < least]
+    remark = np.select(reasons, range(len(reasons), 0, -1), 0).astype(np.int8)
+    evidence = p.copy()
+    reduced = found._replace(effect=found.effect * within)
+    evidence[promising] = Effects(*(column[promising] for column in reduced)).p
+    evidence[remark > 0] = 1
 
     # Simes' test, without the first genes: a test that at least so many have changed.
-    gene_p, n_spared = found.p, N_RESPONDING_GENES - 1
-    others = np.sort(gene_p)[n_spared:]
-    p = (others * len(others) / np.arange(1, len(others) + 1)).min()
-    surprise = -np.log(max(p if p < MAX_Q else others[0] * len(others), TINY**2))
+    order = np.lexsort((p, evidence))
+    n_genes = max(np.count_nonzero(~is_listed), N_RESPONDING_GENES)
+    others = evidence[order][N_RESPONDING_GENES - 1 : n_genes]
+    of_group = (others * len(others) / np.arange(1, len(others) + 1)).min()
+    surprise = -np.log(max(of_group if of_group < MAX_Q else others[0] * len(others), TINY**2))
+    n_changed = max(int(np.sum(q_values(evidence) < MAX_Q)), N_RESPONDING_GENES)
 
-    n_sure = max(np.count_nonzero(q_values(gene_p) < MAX_Q), N_RESPONDING_GENES)
-    sure, changes = np.argsort(gene_p)[:n_sure], found.effect * scale
-    shown = sure[np.argsort(-abs(changes[sure]))][:N_GENES_SHOWN]
-    largest = shown[:N_RESPONDING_GENES]
-    margin = Effects(*(own[largest] for own in found)).margin @ scale[largest] / len(largest)
-    return Response(p, surprise, abs(changes[largest]).mean(), margin, genes[shown], changes[shown])
-
-
-def change_in(sums: SampleSums, leaves: Array, comparison: Comparison, genes: Array) -> Array:
-    """Give how much some genes differ between the two sides, over all cells of some leaves."""
-    treated, reference = (
-        divide(
-            sums.values[np.ix_(leaves, own, genes)].sum(axis=(0, 1)),
-            sums.weights[np.ix_(leaves, own)].sum(),
-            np.nan,
-        )
-        for own in (comparison.samples, comparison.reference_samples)
+    can_prove = can_prove and comparison.has_replicates(is_used)
+    detected = second[:, genes] if bulk.are_counts else np.full_like(by_side, np.nan)
+    columns = {
+        "effect": effect / comparison.span,
+        "margin": found.margin * unit / comparison.span,
+        "p_value": p if can_prove else np.nan,
+        **dict(zip(["reference_level", "level"], by_side, strict=True)),
+        **dict(zip(["reference_detected", "detected"], detected, strict=True)),
+        "remark": remark,
+    }
+    per_sample = np.full((len(is_used), len(genes)), np.nan, np.float32)
+    per_sample[is_used] = levels
+    table = pd.DataFrame(columns, genes).iloc[order]
+    n_changed = min(n_changed, int(np.sum(remark == 0)))
+    return Response(
+        table, per_sample[:, order], of_group if can_prove else np.nan, surprise, n_changed
     )
-    return treated - reference
 
 
-def _within_leaves(sums: SampleSums, leaves: Array) -> tuple[Array, Array]:
-    """Set each cell against its leaf's mean, or a change of shares would pass for a response."""
-    means, n_cells = sums.by_sample(leaves)
-    mix = cell_shares(sums.weights[leaves].T).astype(np.float32)
-    return means - mix @ sums.genes.each(leaves).mean, n_cells
+def _clumping(sums: Array, sides: Array, detected: Array, n_cells: Array) -> Array:
+    """Give the least ratio of variance to mean, from the share of the cells that have each gene.
+
+    A thousand counts that a few stray cells have brought are few observations.
+    """
+    counts = np.array([sums[~sides].sum(axis=0), sums[sides].sum(axis=0)])
+    of_sides = divide(counts, detected * n_cells[:, None]) * (1 - detected)
+    return np.maximum((of_sides * counts).sum(axis=0) / counts.sum(axis=0), 1)
+
+
+def _could_be_ambient(
+    bulk: Pseudobulk, comparison: Comparison, genes: Array, by_side: Array
+) -> Array:
+    """Find the genes whose change is small beside what the other cells of a sample have of them."""
+    of_sides = (
+        indicator(comparison.is_treated.astype(int), 2) @ bulk.of_all_cells[comparison.samples]
+    )
+    in_soup = (PER_MILLION * divide(of_sides[:, genes], of_sides.sum(axis=1)[:, None])).max(axis=0)
+    is_foreign = in_soup > by_side.max(axis=0)
+    return is_foreign & (abs(by_side[1] - by_side[0]) < AMBIENT_SHARE * in_soup)
+
+
+def _share_within_subtypes(bulk: Pseudobulk, pieces: pd.DataFrame, genes: Array) -> Array:
+    """Give the share of each gene's change that is left if both sides have the same subtypes."""
+    stratum, side = pd.factorize(pieces["stratum"])[0], pieces["is_treated"].to_numpy(dtype=int)
+    if stratum.max() == 0:
+        return np.ones(len(genes))
+    sizes = bulk.totals[pieces.index]
+    mix = np.bincount(2 * stratum + side, sizes, 2 * stratum.max() + 2).reshape(-1, 2)
+    mix = divide(mix, mix.sum(axis=0))
+    is_of_side = mix >= ONE_SIDED * mix.sum(axis=1, keepdims=True)
+    # Clusters that each side has to itself are its state of the same cells, and no subtypes.
+    if (mix * is_of_side).any(axis=0).all():
+        stratum = np.where(is_of_side.any(axis=1)[stratum], stratum.max() + 1, stratum)
+
+    by_both = indicator(2 * stratum + side, 2 * stratum.max() + 2)
+    sums = (by_both @ bulk.values[np.ix_(pieces.index, genes)]).reshape(stratum.max() + 1, 2, -1)
+    sizes = (by_both @ sizes).reshape(-1, 2, 1)
+    (overall,) = np.diff(divide(sums.sum(axis=0), sizes.sum(axis=0)), axis=0)
+    weights = divide(sizes.prod(axis=1), sizes.sum(axis=1))  # those of Mantel and Haenszel
+    within = divide(
+        (weights * np.diff(divide(sums, sizes), axis=1)[:, 0]).sum(axis=0), weights.sum()
+    )
+    return np.clip(divide(within * np.sign(overall), abs(overall), 1.0), 0, 1)

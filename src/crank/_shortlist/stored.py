@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._input.labels import text_column, text_index
+from crank._input.labels import text_index
 from crank._messages import silenced
 from crank._names.group_names import name_tree
 from crank._names.marker_lists import NameSource
@@ -21,7 +21,9 @@ from crank._read.modality import gene_holder, rows_in
 from crank._read.quality import read_quality
 from crank._read.sources import Source, has_raw, layer_names
 from crank._shortlist.making import DROPPED, Shortlist
+from crank._shortlist.pseudobulk import N_DIGESTED_CELLS
 from crank._shortlist.question import Question
+from crank._shortlist.tables import storable, with_plain_texts
 from crank._store import entries
 from crank._store.diagnosis import StoredDiagnosis, diagnosis_of, name_diagnosis
 from crank._store.digests import digest, stored_values
@@ -32,8 +34,6 @@ from crank._store.tree import read_tree
 from crank._view import View
 
 SHORTLIST_KEY = "crank_shortlist"
-#: Scaling or normalising the genes again shows in any few cells. The first are quickest to read.
-N_DIGESTED_CELLS = 50
 
 
 @dataclass(frozen=True)
@@ -50,18 +50,16 @@ def shortlist_entry(
 ) -> dict[str, Any]:
     """Give a shortlist as it is stored, with a record of all that it was made from."""
     adata, table, params = view.adata, shortlist.table, shortlist.params
-    texts = table.select_dtypes(exclude=["number", "bool"])
     asked = replace(question, groupby=view.column).as_stored(markers)
+    matrix = None if view.expression is None else view.expression.matrix
     columns = enumerate(_columns(table, params, asked))
     return entries.pack(shortlist) | {
-        "table": table.assign(**{name: text_column(table[name]) for name in texts}).set_axis(
-            np.arange(len(table))
-        ),
+        "table": storable(table),
         "question": asked,
         "cell_labels": record_labels(
             adata, {str(at): read_texts(adata, name) for at, name in columns}
         ),
-        "digests": _digests(adata, np.arange(adata.obs.shape[0]), params, view.diagnosis),
+        "digests": _digests(adata, np.arange(adata.obs.shape[0]), params, view.diagnosis, matrix),
         "diagnosed_at": _latest_diagnosis(adata, view.tree.key)[0],
     }
 
@@ -72,7 +70,7 @@ def read_shortlist(
     """Follow renamed groups, and find what else has changed, as by any `diagnosis` of today."""
     entry = entries.read(adata, key, "shortlist")
     table, params, recorded = entry["table"], entry["params"], entry["cell_labels"]
-    table = table.astype(dict.fromkeys(table.select_dtypes("category"), object))
+    table = with_plain_texts(table)
     columns = _columns(table, params, entry["question"])
     rows, digests = cell_ids(adata).get_indexer(recorded.index), {}
     if (rows >= 0).all():
@@ -120,9 +118,9 @@ def with_names(adata: AnnDataLike, table: pd.DataFrame, key: str) -> tuple[pd.Da
 
 
 def _columns(table: pd.DataFrame, params: dict[str, Any], question: dict[str, Any]) -> list[str]:
-    keys = [params[name] for name in ("batch_key", "condition_key") if name in params]
+    keys = [params[name] for name in ("batch_key", "condition_key", "sample_key") if name in params]
     labels = [question["markers"]] if isinstance(question.get("markers"), str) else []
-    return [*sorted(set(table["column"])), *keys, *labels]
+    return [*sorted(set(table["column"])), *keys, *labels, *params.get("covariates", [])]
 
 
 def _latest_diagnosis(adata: AnnDataLike, column: str) -> tuple[int, StoredDiagnosis | None]:
@@ -135,7 +133,11 @@ def _latest_diagnosis(adata: AnnDataLike, column: str) -> tuple[int, StoredDiagn
 
 
 def _digests(
-    adata: AnnDataLike, rows: Any, params: dict[str, Any], diagnosis: StoredDiagnosis | None
+    adata: AnnDataLike,
+    rows: Any,
+    params: dict[str, Any],
+    diagnosis: StoredDiagnosis | None,
+    matrix: Matrix | None = None,
 ) -> dict[str, str]:
     """Hash the evidence of the cells in these `rows`, under the names that a warning gives it."""
     with silenced():
@@ -146,7 +148,7 @@ def _digests(
     source = Source.of(params)
     is_there = has_raw(adata) if source.use_raw else source.layer in (None, *layer_names(adata))
     if "expression" in params and is_there and source.matrix(adata) is not None:
-        matrix = Matrix(source.matrix(adata), rows=rows_in(gene_holder(adata), adata))
+        matrix = matrix or Matrix(source.matrix(adata), rows=rows_in(gene_holder(adata), adata))
         values = without_missing(matrix.take_sparse(rows[:N_DIGESTED_CELLS]))
         parts["the expression"] = stored_values(values)
     return {kind: digest(part) for kind, part in parts.items()}

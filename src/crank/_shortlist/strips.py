@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from crank._compute import Array
 from crank._shortlist.making import Shortlist
 from crank._shortlist.shares import SHARE_OF_CELLS
+from crank._words import number
 
 
 class Strip(NamedTuple):
@@ -23,11 +25,16 @@ class Strip(NamedTuple):
 def strips(shortlist: Shortlist) -> Iterator[Strip]:
     """Yield the strip of each listed group."""
     is_listed = shortlist.table["listed"].to_numpy()
-    for shown, values in zip(
-        shortlist.table["shown"][is_listed], shortlist.per_sample[is_listed], strict=True
+    units = shortlist.table.get("unit", pd.Series("", shortlist.table.index))
+    for shown, unit, values in zip(
+        shortlist.table["shown"][is_listed],
+        units[is_listed],
+        shortlist.per_sample[is_listed],
+        strict=True,
     ):
         highest = np.nanmax(values)
+        level = "counts per million" if str(unit).startswith("log2") else "mean"
         if shown == SHARE_OF_CELLS:
             yield Strip(values / highest, shown, f"{highest:.1%}")
         else:
-            yield Strip(values / highest, f"{shown}, mean of log counts", f"{highest:.2g}")
+            yield Strip(values / highest, f"{shown}, {level}", number(highest))

@@ -85,7 +85,7 @@ def gate(
         )
 
     expression = require_expression(view.expression)
-    values = read_columns(expression, [own.position for own in steps])
+    values = read_columns(view, [own.position for own in steps])[1]
     symbols, is_own, is_left = expression.symbols, target.is_own, expression.has_genes
     panels, rng = _panels(ax, math.ceil(len(steps) / 2), target.label), np.random.default_rng(0)
     for number, panel in enumerate(panels):
@@ -94,7 +94,7 @@ def gate(
         cells = view.shuffled[is_left[view.shuffled]][:MAX_POINTS]
         cells = cells[np.argsort(is_own[cells], kind="stable")]
         places = [
-            _draw_axis(panel, side, own, values(own.position)[cells], symbols, rng)
+            _draw_axis(panel, side, own, values[own.position][cells], symbols, rng)
             for side, own in zip("xy", shown, strict=False)
         ]
         if len(shown) == 1:  # with a single gene, the group stands above the rest
@@ -109,7 +109,7 @@ def gate(
         lines = [f"{target.label} (blue)"] if number == 0 else []
         lines.append(f"It is {percent(is_own[is_left].mean())} of these cells")
         for own in new:
-            is_left = is_left & own.holds(values(own.position))
+            is_left = is_left & own.holds(values[own.position])
             kept = percent(is_left[is_own].mean())
             lines.append(
                 f"{write_genes([own], symbols)}: {percent(is_own[is_left].mean())} pure, {kept} "

@@ -25,6 +25,8 @@ def shortlist(
     n: int = 5,
     condition_key: str | None = None,
     reference: Any = None,
+    sample_key: str | None = None,
+    covariates: Iterable[str] | None = None,
     batch_key: str | None = None,
     markers: Mapping[str, Iterable[str]] | pd.DataFrame | str | os.PathLike[str] | None = None,
     genes: Iterable[str] | None = None,
@@ -54,12 +56,17 @@ def shortlist(
         How many groups to list. No two of them share cells.
     condition_key
         The column of `obs` with the conditions. The groups that changed then come first, in their
-        share of the cells or in their genes.
+        share of the cells or in their genes. A numeric column with more than two values, such as
+        age or dose, is tested as a trend, unless you give a `reference`.
     reference
         The condition that all others are set against; by default the first category.
+    sample_key
+        The column of `obs` with the independent units, such as donors or mice. A unit's cells in
+        one condition are summed, and units that are in several conditions are paired.
+    covariates
+        Columns of `obs` that describe a sample, such as sex or age, and that the tests adjust for.
     batch_key
-        The column of `obs` with the samples, which are the units of every test. If its values occur
-        in both conditions, they are donors, and the test is paired.
+        The samples, as in :func:`crank.tl.diagnose`. Without `sample_key`, they are the units.
     markers
         Your marker lists or labels, as in :func:`crank.get.suggestions`. Without a condition, the
         groups that none of them explains come first.
@@ -77,7 +84,8 @@ def shortlist(
     Returns
     -------
     AnnData or None
-        The copy if `copy=True`. Sets `uns[key_added]`; read it with :func:`crank.get.shortlist`.
+        The copy if `copy=True`. Sets `uns[key_added]`; read it with :func:`crank.get.shortlist`,
+        :func:`crank.get.changes` and :func:`crank.get.responses`.
 
     Examples
     --------
@@ -95,6 +103,8 @@ def shortlist(
         n=n,
         condition_key=condition_key,
         reference=reference,
+        sample_key=sample_key,
+        covariates=covariates,
         batch_key=batch_key,
         markers=markers,
         genes=genes,
@@ -104,8 +114,7 @@ def shortlist(
     )
     claim(adata, key_added, "shortlist", [], reads=[], copy=copy)
     view = open_question(adata, question, n_jobs)
-    lists = None if markers is None else view.read_markers(markers)
-    found = make_shortlist(view, question, lists)
+    found, lists = make_shortlist(view, question)
     entry = shortlist_entry(view, question, lists, found)
     result = save(adata, key_added, "shortlist", entry, {}, copy=copy)
     info(

@@ -1,0 +1,177 @@
+"""Sum the counts of all cells by sample and by the finest groups that the object knows."""
+
+import re
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from crank._compute import Array
+from crank._messages import silenced, step
+from crank._populations.cells import indicator, subsample_cells
+from crank._populations.coverage import find_unmeasured
+from crank._populations.units import MAX_PANEL_SIZE, Counting, Units
+from crank._read.cell_order import hash_names, shuffle_cells
+from crank._read.expression import N_REFERENCE_CELLS, Expression, subsample_size
+from crank._read.genes import read_expression
+from crank._read.matrices import Matrix
+from crank._read.sources import Source, layer_names
+from crank._read.summing import Labelling, scan_matrix, sum_genes
+from crank._shortlist.design import Design
+from crank._store.default_column import usual_columns
+from crank._store.tree import read_tree
+from crank._view import View
+
+COUNTS_LAYER = re.compile(r"(raw[-_. ]?)?(counts?|umis?)([-_. ]?raw)?|raw", re.IGNORECASE)
+#: Scaling or normalising the genes again shows in any few cells. The first are quickest to read.
+N_DIGESTED_CELLS = 50
+
+
+@dataclass(frozen=True)
+class Pseudobulk:
+    """Sums over all cells. A *stratum* is a leaf, or a cluster's part of one."""
+
+    expression: Expression
+    are_counts: bool
+    #: A row for each `stratum` in each `sample`: its `leaf`, `n_cells` and row of `second`.
+    pieces: pd.DataFrame
+    #: (n_pieces, n_genes)
+    values: Array
+    #: By leaf and condition: the cells that have each gene; or if these are no counts, the squares.
+    second: Array
+    #: (n_genes,): whether some sample has no values at all, as after an outer join.
+    is_unmeasured: Array
+
+    def by_sample(self, is_used: Array) -> Array:
+        """Add up some pieces, into (n_samples, n_genes)."""
+        sample = np.where(is_used, self.pieces["sample"], -1)
+        return indicator(sample, self.pieces["sample"].max() + 1).astype(np.float32) @ self.values
+
+    @cached_property
+    def totals(self) -> Array:
+        """Each piece's counts, or else its cells."""
+        return (
+            self.values.sum(axis=1, dtype=float)
+            if self.are_counts
+            else self.pieces["n_cells"].to_numpy()
+        )
+
+    @cached_property
+    def of_all_cells(self) -> Array:
+        """The sums of whole samples."""
+        return self.by_sample(np.full(len(self.pieces), True))
+
+
+@dataclass
+class Summer:
+    """Makes the sums for one question. A matrix on disk is summed as soon as it is opened."""
+
+    view: View
+    design: Design
+    scanned: dict[Source, tuple[Counting | None, Array | None]] = field(default_factory=dict)
+
+    def __call__(self, source: Source, matrix: Matrix) -> Matrix:
+        """Give the matrix with every row that the shortlist will ask for held in memory."""
+        if matrix.in_memory:
+            return matrix
+        step("reading the genes")
+        shuffled = shuffle_cells(hash_names(self.view.adata))
+        shuffled = shuffled if matrix.rows is None else shuffled[matrix.rows[shuffled] >= 0]
+
+        def cells_to_keep(units: Units) -> Array:
+            leaf, n_cells = self.view.tree.leaves.community, subsample_size(units, matrix.shape[1])
+            first = shuffled[shuffled < N_DIGESTED_CELLS]
+            return np.r_[
+                subsample_cells(leaf, shuffled, n_cells)[0], shuffled[:N_REFERENCE_CELLS], first
+            ]
+
+        labelling = None if self.design.condition_key is None else self._pieces[1]
+        matrix, counting, sums = scan_matrix(
+            matrix, labelling, cells_to_keep, self.view.options.n_threads
+        )
+        self.scanned[source] = counting, sums
+        return matrix
+
+    def pseudobulk(self) -> Pseudobulk | None:
+        """Sum the counts, or else the values as they are."""
+        if (expression := self._counted()) is None:
+            return None
+        step("summing the genes")
+        (pieces, labelling), n_jobs = self._pieces, self.view.options.n_threads
+        counting = Counting.of(expression.units, expression.reference)
+        guess, sums = self.scanned.get(Source.of(expression.params), (None, None))
+        if expression.matrix.in_memory:
+            room = labelling.zeros(len(expression.names))
+            sums = sum_genes(expression.matrix, labelling, counting, n_jobs, room)
+        elif sums is None or (guess and guess[:-1]) != (counting and counting[:-1]):
+            nothing = np.empty(0, int)
+            sums = scan_matrix(
+                expression.matrix, labelling, lambda _: nothing, n_jobs, lambda *_: counting
+            )[2]
+        assert sums is not None
+        values, second = np.split(sums, [len(pieces)])
+        if counting is not None and counting.scale != 1:
+            values *= np.float32(counting.scale)
+
+        n_cells = np.bincount(labelling.of_cell + 1, expression.has_genes, len(pieces) + 1)[1:]
+        assert self.view.expression is not None
+        is_unmeasured = expression.names.isin(self.view.expression.names[self.is_unmeasured])
+        return Pseudobulk(
+            expression,
+            counting is not None,
+            pieces.assign(n_cells=n_cells),
+            values,
+            second,
+            is_unmeasured,
+        )
+
+    @cached_property
+    def is_unmeasured(self) -> Array:
+        """The view's genes that some sample lacks, which would pass for a response."""
+        expression, subsample = self.view.expression, self.view.subsample
+        if expression is None or subsample is None:
+            return np.empty(0, bool)
+        leaf, sample = self.view.tree.leaves.community, self.design.of_cell
+        found = None
+        if expression.units.zero is None and len(self.design.samples) > 1:
+            found = find_unmeasured(subsample, leaf[subsample.cells], sample[subsample.cells])
+        return np.full(len(expression.names), False) if found is None else found.any(axis=0)
+
+    def _counted(self) -> Expression | None:
+        """Prefer a layer of counts, except to cytometry, a chosen source or more genes."""
+        view, usual = self.view, self.view.expression
+        is_chosen = view.asked.layer is not None or view.asked.use_raw is not None
+        if (
+            usual is None
+            or is_chosen
+            or (len(usual.names) <= MAX_PANEL_SIZE and usual.units.zero is not None)
+        ):
+            return usual
+        for layer in filter(COUNTS_LAYER.fullmatch, layer_names(view.adata)):
+            if layer == usual.params.get("layer"):
+                break
+            settings = replace(view.settings, layer=layer, use_raw=None)
+            with silenced():
+                counts = read_expression(view.adata, view.shuffled, settings, None, self)
+            if counts is not None and counts.units.form == "counts":
+                is_partial = len(counts.names) < len(usual.names) and usual.units.zero is None
+                return usual if is_partial else counts
+        return usual
+
+    @cached_property
+    def _pieces(self) -> tuple[pd.DataFrame, Labelling]:
+        """Divide each leaf by the object's usual clusters, since it may be a name for several."""
+        view, design = self.view, self.design
+        cells = pd.DataFrame(
+            {"leaf": view.tree.leaves.community, "cluster": 0, "sample": design.of_cell}
+        )
+        for column in usual_columns(view.adata)[:1] if len(view.tree.levels) == 1 else ():
+            cells["cluster"] = read_tree(view.adata, column).leaves.community
+        by_piece = cells[design.of_cell >= 0].groupby(list(cells))
+        pieces = by_piece.size().index.to_frame(index=False)
+        condition = design.samples["condition"].cat.codes.to_numpy()[pieces["sample"]]
+        pieces["stratum"] = pieces.groupby(["leaf", "cluster"]).ngroup()
+        pieces["second"] = pieces["leaf"] * len(design.conditions) + condition
+        of_cell = by_piece.ngroup().reindex(cells.index, fill_value=-1).to_numpy()
+        return pieces, Labelling(of_cell, pieces["second"].to_numpy())

@@ -1,0 +1,163 @@
+"""Read the design of an experiment from `obs`."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crank._compute import MOST, Array
+from crank._input.labels import find_labels, read_labels, text_column
+from crank._messages import argument, listing, notice, warn_unused
+from crank._populations.cells import MIN_CELLS
+from crank._read.clusters import check_column, read_batches, read_texts
+from crank._read.lazy import AnnDataLike, obs_column
+from crank._shortlist.design import Design
+from crank._shortlist.independence import find_dependence
+from crank._shortlist.question import Question
+from crank._store.default_column import source_column
+from crank._store.ownership import owner_of
+from crank._view import View
+from crank._words import and_list, count
+
+#: What tables and other languages write for a missing value. "None" is a common control.
+BLANK = ("", "nan", "NaN", "NA", "N/A", "n/a", "<NA>", "#N/A")
+
+
+def read_design(view: View, question: Question) -> Design:
+    """Divide the labelled cells into samples, and refuse a design that cannot be tested."""
+    adata, key, covariates = view.adata, question.condition_key, question.covariates or ()
+    for name in ("condition_key", "sample_key", "batch_key"):
+        if getattr(question, name) in (view.column, view.tree.key):
+            raise ValueError(
+                f"{argument(name)} names the clusters themselves. Pass another column."
+            )
+    if key is None:
+        unused = {"reference": question.reference is not None, "covariates": bool(covariates)}
+        warn_unused(f"without {argument('condition_key')}", **unused)
+    keys = question.sample_key, question.batch_key, view.settings.batch_key
+    unit_key = next((name for name in keys if name is not None), None)
+
+    cells = pd.DataFrame({"batch": 0, "condition": 0}, range(adata.obs.shape[0]))
+    units = conditions = pd.Index([""])
+    if unit_key is not None:
+        name = "batch_key" if question.sample_key is None else "sample_key"
+        batches, units = read_batches(adata, unit_key, name)
+        cells["batch"] = batches.community
+    if key is not None:
+        cells["condition"], conditions = _read_conditions(adata, key, question.reference)
+    is_used = (view.tree.leaves.community >= 0) & (cells["batch"] >= 0).to_numpy()
+    both = np.where(is_used, (cells["condition"] + 1) * len(units) + cells["batch"], -1)
+    codes, of_cell, n_cells = np.unique(both, return_inverse=True, return_counts=True)
+    place, unit = np.divmod(codes, len(units))
+    table = pd.DataFrame({"batch": units[unit], "place": place - 1, "n_cells": n_cells})
+
+    # A few stray cells are no sample, and must not make a donor seem paired.
+    is_small = n_cells < min(MIN_CELLS, int(n_cells.max()))
+    is_trend = conditions.dtype.kind == "f"
+    if is_trend and (
+        unit_key is None or n_cells.max() < MIN_CELLS or n_cells[is_small].sum() > MOST * len(both)
+    ):
+        raise ValueError(
+            f"`obs[{key!r}]` is continuous, and a trend needs one value for each sample. Pass the "
+            f"samples as {argument('sample_key')}, or convert it with `.astype('category')`."
+        )
+    lacks = {f"a value in `obs[{key!r}]`": place == 0, f"{MIN_CELLS} cells": is_small}
+    described = pd.DataFrame(index=table.index)
+    for name in covariates if key is not None else ():
+        described[name] = _read_covariate(adata, name, of_cell, (place > 0) & ~is_small)
+        lacks[f"a value in `obs[{name!r}]`"] = described[name].isna().to_numpy()
+    is_kept = codes >= 0
+    for what, is_lacking in lacks.items():
+        if key is not None and (left_out := table[is_kept & is_lacking]).size:
+            names = f": {listing(left_out['batch'].unique())}" if unit_key else ""
+            n_left_out = count(left_out["n_cells"].sum(), "cell")
+            notice(f"samples without {what} are left out, with their {n_left_out}{names}")
+        is_kept &= ~is_lacking
+
+    table, described = (
+        part[is_kept].set_axis(np.arange(is_kept.sum())) for part in (table, described)
+    )
+    if key is not None and (
+        table["place"].nunique() < 2 or (table["place"].min() > 0 and not is_trend)
+    ):
+        raise ValueError(
+            f"`obs[{key!r}]` needs cells in the reference {conditions[0]!r} and in another "
+            f"condition. Pass another {argument('condition_key')} or {argument('reference')}."
+        )
+    labels = conditions[table.pop("place")]
+    if is_trend:
+        middle = min(np.quantile(labels, 0.5, method="lower"), labels.unique()[-2])
+        table["value"] = labels
+        labels = np.where(labels > middle, f"{key} > {middle:g}", f"{key} ≤ {middle:g}")
+    samples = table.assign(batch=text_column(table["batch"]), condition=text_column(labels))
+    of_cell = np.where(is_kept, np.cumsum(is_kept) - 1, -1)[of_cell]
+    design = Design(of_cell, samples, unit_key, key, described)
+    _check_covariates(design)
+    if key is None or unit_key is None or question.sample_key is not None:
+        return design
+    known = [key, unit_key, *covariates, *_clusterings(adata, view.column)]
+    condition = pd.factorize(samples["value" if is_trend else "condition"])[0]
+    return replace(design, doubt=find_dependence(adata, unit_key, of_cell, condition, known))
+
+
+def _read_conditions(adata: AnnDataLike, key: str, reference: Any) -> tuple[Array, pd.Index]:
+    """Give each cell's condition or -1, and the conditions: the reference first, or numbers."""
+    check_column(adata, key, "condition_key")
+    values = obs_column(adata, key)
+    if values.dtype.kind in "iuf" and values.nunique() > 2 and reference is None:
+        numbers = values.astype(float)
+        return pd.factorize(numbers.where(np.isfinite(numbers)), sort=True)
+    labels = values.astype("category") if values.dtype.kind == "f" else values
+    conditions, names = read_labels(labels, f"`obs[{key!r}]`").as_text()
+    order = np.flatnonzero(~names.str.strip().isin(BLANK))
+    if len(order) == 0:
+        raise ValueError(f"`obs[{key!r}]` is blank. Pass another {argument('condition_key')}.")
+    if reference is not None:
+        (first,) = find_labels([reference], names[order], argument("reference"))
+        order = np.r_[order[first], np.delete(order, first)]
+    return pd.Index(order).get_indexer(conditions.community), names[order]
+
+
+def _read_covariate(adata: AnnDataLike, name: str, of_cell: Array, is_used: Array) -> pd.Series:
+    """Give each sample's value, as a number or as text."""
+    check_column(adata, name, "covariates")
+    values = obs_column(adata, name)
+    if values.dtype.kind in "iuf":
+        values = values.astype(float).replace([np.inf, -np.inf], np.nan)
+    else:
+        texts = read_texts(adata, name)
+        values = pd.Series(texts.set_categories(texts.categories.difference(BLANK)))
+    by_sample = values.groupby(of_cell)
+    if (by_sample.nunique()[is_used] > 1).any():
+        raise ValueError(
+            f"`obs[{name!r}]` varies within a sample, but {argument('covariates')} describe whole "
+            "samples. Give each sample one value, such as its mean, or leave that column out."
+        )
+    return by_sample.first().astype(float if values.dtype.kind == "f" else object)
+
+
+def _check_covariates(design: Design) -> None:
+    """Add the covariates one by one, so that the error can name the one that is too much."""
+    names = list(design.covariates)
+    for n_covariates, name in enumerate(names, 1):
+        earlier = f", together with {and_list(names[: n_covariates - 1])}," * (n_covariates > 1)
+        for comparison in replace(
+            design, covariates=design.covariates[names[:n_covariates]]
+        ).comparisons:
+            if comparison.model() is None:
+                problem = "cannot be told from the condition, as the two are confounded"
+            elif not comparison.has_replicates():
+                problem = f"leaves no replicates among the {len(comparison.samples)} samples"
+            else:
+                continue
+            raise ValueError(
+                f"The covariate `obs[{name!r}]`{earlier} {problem}, so {comparison.condition} "
+                f"cannot be tested. Leave it out of {argument('covariates')}."
+            )
+
+
+def _clusterings(adata: AnnDataLike, column: str) -> Collection[str]:
+    made = [name for name in adata.obs.columns if owner_of(adata, name)]
+    return [column, "leiden", "louvain", *made, *(str(source_column(adata, name)) for name in made)]

@@ -1,0 +1,118 @@
+"""The tables of all findings and of all genes: as they are stored, and as users get them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crank._compute import q_values
+from crank._input.labels import find_labels, text_column, text_index
+from crank._populations.cells import MIN_CELLS
+from crank._shortlist.changes import Findings
+from crank._shortlist.design import Design
+from crank._shortlist.pseudobulk import Pseudobulk
+from crank._shortlist.reasons import what_changed
+from crank._shortlist.responses import REMARKS
+
+GROUP_COLUMNS = ["column", "label", "level", "name", "size"]
+FINDING_COLUMNS = [
+    *("condition", "measure", "change", "effect", "effect_low", "effect_high", "unit"),
+    *("p_value", "q_value", "share", "reference_share", "genes_up", "genes_down", "reason"),
+]
+GENE_COLUMNS = [
+    *("gene", "condition", "effect", "effect_low", "effect_high", "unit", "p_value", "q_value"),
+    *("level", "reference_level", "detected", "reference_detected", "remark"),
+]
+
+
+def storable(table: pd.DataFrame) -> pd.DataFrame:
+    """Hold texts as categories and number the rows, as every anndata can store them."""
+    texts = table.select_dtypes(exclude=["number", "bool"])
+    table = table.assign(**{name: text_column(table[name]) for name in texts})
+    return table.set_axis(np.arange(len(table)))
+
+
+def with_plain_texts(table: pd.DataFrame) -> pd.DataFrame:
+    """Undo those categories."""
+    return table.astype(dict.fromkeys(table.select_dtypes("category"), object))
+
+
+def pack_findings(
+    findings: Findings, order: pd.Index, bulk: Pseudobulk | None, design: Design
+) -> dict[str, Any]:
+    """Give the findings as they are stored, for groups whose rows are in this `order`."""
+    table = findings.table
+    reasons = [f"It {what_changed(finding, design)}." for finding in table.itertuples()]
+    table = table.assign(row=order.get_indexer(table["row"]), reason=reasons)
+    packed = {
+        "table": storable(table[["row", *FINDING_COLUMNS, "shown"]]),
+        "levels": findings.levels,
+    }
+    if bulk is None or findings.genes.empty:
+        return packed
+    narrow = dict.fromkeys(findings.genes.select_dtypes(float).columns.drop("p_value"), np.float32)
+    genes = findings.genes.astype(narrow | dict.fromkeys(["finding", "gene"], np.int32))
+    is_measured = bulk.expression.is_finite & ~bulk.is_unmeasured
+    names = pd.DataFrame({"gene": bulk.expression.symbols.to_numpy(), "is_measured": is_measured})
+    return packed | {"genes": storable(genes), "names": storable(names)}
+
+
+def change_table(groups: pd.DataFrame, findings: dict[str, Any] | None) -> pd.DataFrame:
+    """Give every finding beside its group, in the order of the groups."""
+    if findings is None:
+        raise KeyError(
+            "The stored shortlist has no table of changes. Run `crank.tl.shortlist` with "
+            "`condition_key`."
+        )
+    table = with_plain_texts(findings["table"]).sort_values("row", kind="stable")
+    of_groups = groups.iloc[table["row"]].set_axis(table.index)
+    # What keeps a group off the list also keeps its findings from being claims.
+    is_left_out = table["q_value"].isna() & table["p_value"].notna()
+    reason = table["reason"].mask(is_left_out, table["reason"] + " " + of_groups["reason"])
+    return of_groups[GROUP_COLUMNS].join(table.assign(reason=reason))
+
+
+def find_group(groups: pd.DataFrame, group: Any) -> int:
+    """Find a group's row by its label, or else by its name."""
+    is_named = groups["name"].notna() & ~groups["name"].duplicated(keep=False)
+    known = pd.concat([groups["label"], groups["name"][is_named]]).drop_duplicates()
+    return int(known.index[find_labels([group], text_index(known), "`group`")[0]])
+
+
+def gene_findings(groups: pd.DataFrame, findings: dict[str, Any] | None, row: int) -> pd.DataFrame:
+    """Give the findings on one group's genes, or say why there are none."""
+    changes = change_table(groups, findings)
+    found = changes[(changes["row"] == row) & (changes["measure"] == "genes")]
+    if found.empty:
+        why = f"It needs {MIN_CELLS} cells on each side, in samples that have a few."
+        raise ValueError(
+            f"The genes of group {groups['label'][row]!r} were not compared. "
+            + (why if "genes" in (findings or {}) else "Run `crank.tl.shortlist` with genes.")
+        )
+    return found
+
+
+def response_table(groups: pd.DataFrame, findings: dict[str, Any] | None, row: int) -> pd.DataFrame:
+    """Give every gene of one group in each condition, the surest first and the untested last."""
+    found, tables = gene_findings(groups, findings, row), []
+    assert findings is not None
+    names = with_plain_texts(findings["names"])
+    untested = np.where(
+        names["is_measured"], "The group has too little of it to test.", "Some samples lack it."
+    )
+    for finding in found.itertuples():
+        genes = findings["genes"][findings["genes"]["finding"] == finding.Index].set_index("gene")
+        genes = genes.assign(remark=np.array(REMARKS, dtype=object)[genes["remark"]])
+        table = genes.reindex(genes.index.append(names.index.difference(genes.index)))
+        margin = table["margin"].where(table["p_value"].notna())
+        table = table.assign(
+            gene=names["gene"],
+            condition=finding.condition,
+            effect_low=table["effect"] - margin,
+            effect_high=table["effect"] + margin,
+            unit=finding.unit,
+            q_value=q_values(table["p_value"].to_numpy()),
+            remark=table["remark"].fillna(pd.Series(untested, dtype=object)),
+        )
+        tables.append(table[GENE_COLUMNS].sort_values("p_value", kind="stable"))
+    return pd.concat(tables, ignore_index=True)

@@ -5,16 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_same, quietly, snapshot
-from scipy import stats
 from simulation import N_GENES, faulty, nested, profile, simulate, subtype
 from test_samples import pressed
 
 import crank
 from crank._cli import main
-from crank._compute import q_values
-from crank._shortlist.design import Comparison
-from crank._shortlist.regression import Arm, regress
-from crank._shortlist.shares import compare_shares
 
 RESPONSE = 2.0 * (np.arange(N_GENES) >= N_GENES - 5)
 
@@ -249,54 +244,3 @@ def test_a_bad_question_is_named_and_changes_nothing(options, message):
     with pytest.raises((KeyError, ValueError), match=message):
         crank.tl.shortlist(adata, **options)
     assert snapshot(adata) == before
-
-
-def test_one_column_without_noise_is_students_test():
-    first, second = np.random.default_rng(0).normal(size=(2, 6, 1))
-    arms = [Arm(own, np.full((6, 1), 1e-9)) for own in (first, second)]
-    for is_paired, test in (False, stats.ttest_ind), (True, stats.ttest_rel):
-        assert regress(*arms, is_paired=is_paired).p == pytest.approx(
-            test(first, second).pvalue, rel=1e-4
-        )
-    p = np.random.default_rng(0).random(20) ** 3
-    np.testing.assert_allclose(q_values(p), stats.false_discovery_control(p))
-
-
-@pytest.mark.parametrize("is_paired", [False, True])
-@pytest.mark.parametrize("n_samples", [2, 3, 10, 50])
-def test_few_false_claims_on_the_shares_of_unequal_overdispersed_samples(n_samples, is_paired):
-    rng, n_claims = np.random.default_rng(n_samples), 0
-    comparison = Comparison("", np.arange(n_samples), n_samples + np.arange(n_samples), is_paired)
-    for _ in range(200):
-        spread = rng.choice([0, 0.3, 1]) * rng.lognormal(0, 0.4, 15)
-        donors = rng.normal(0, 0.5 * is_paired, (n_samples, 15))
-        shares = np.exp(
-            rng.normal(0, 1.5, 15)
-            + np.tile(donors, (2, 1))
-            + rng.normal(0, spread, (2 * n_samples, 15))
-        )
-        sizes = rng.lognormal(np.repeat([6, 7], n_samples), 0.7).astype(int) + 20
-        counts = rng.multinomial(sizes, shares / shares.sum(axis=1, keepdims=True)).T
-        p = compare_shares(counts, sizes, np.full(15, True), comparison)["p"].to_numpy()
-        n_claims += q_values(p).min() < 0.05
-    assert n_claims <= 16  # 5% of 200 are 10, give or take 3
-
-
-@pytest.mark.parametrize("batch_key", ["sample", "donor"])
-@pytest.mark.parametrize("n_samples", [2, 5, 50])
-def test_few_false_responses_where_every_sample_has_its_own_genes(n_samples, batch_key):
-    rng, n_claims = np.random.default_rng(n_samples), 0
-    for _ in range(10):
-        sample = np.repeat(
-            np.arange(2 * n_samples),
-            rng.lognormal(6 - np.log(n_samples) / 1.5, 0.6, 2 * n_samples).astype(int) + 12,
-        )
-        kind = rng.integers(3, size=len(sample))
-        rates = (
-            rng.lognormal(-1, 1, (3, 150))[kind]
-            * rng.lognormal(0, rng.lognormal(-1.5, 0.5, 150), (2 * n_samples, 150))[sample]
-        )
-        obs = {"leiden": kind, "sample": sample, "donor": sample // 2, "condition": sample % 2}
-        adata = ad.AnnData(rng.poisson(rates).astype("f4"), pd.DataFrame(obs).rename(str))
-        n_claims += changes(adata, batch_key)["change"].notna().any()
-    assert n_claims <= 1

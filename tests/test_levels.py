@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from helpers import assert_same, quietly, snapshot
 from natsort import natsorted
+from scipy import sparse
 from simulation import nested, profile, simulate, subtype, with_leiden
 from sklearn.metrics import adjusted_rand_score
 
@@ -171,3 +172,11 @@ def test_a_cluster_between_two_subtypes_does_not_bridge_them():
     ends = adata.obs.drop_duplicates("leiden").set_index("leiden").loc[["0", "4"]]
     assert ends[COLUMNS["middle"]].nunique() == 1
     assert ends[COLUMNS["fine"]].nunique() == 2
+
+
+def test_a_few_links_make_no_gradient_between_types_with_genes_of_their_own():
+    adata = simulate([(name, profile(number), 60) for number, name in enumerate("TBM")])
+    stray = sparse.csr_matrix((np.ones(60), (np.arange(60), 60 + np.arange(60))), (180, 180))
+    adata.obsp["connectivities"] += stray + stray.T
+    crank.tl.refine(adata)
+    assert set(crank.get.tree(adata)["boundary"]) == {"gap"}

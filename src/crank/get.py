@@ -151,7 +151,8 @@ def tree(
             The sibling most like it, and how far the two differ. A random split gives 0, and no
             split of pure noise more than 1. It is missing if the two share no batch.
         `boundary`
-            `'gap'` if the graph hardly links it to any sibling, and else `'gradient'`.
+            `'gap'` if each sibling is hardly linked to it in the graph, or if each of the two has a
+            gene that the other lacks; and else `'gradient'`.
         `n_samples`
             The number of batches that it is seen in.
         `name`, `note`, `dropped`

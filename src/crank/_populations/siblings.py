@@ -7,6 +7,7 @@ import numpy as np
 from crank._compute import Array
 from crank._populations.differences import NO_DIFFERENCE, Difference, find_difference
 from crank._populations.embedding import squared_distances
+from crank._populations.genes import switched_genes
 from crank._populations.strata import Part
 from crank._populations.subtypes import Comparer
 from crank._populations.tuning import Tuning, are_linked
@@ -36,11 +37,16 @@ def compare_siblings(
     volume = members @ volume
     is_linked = are_linked(members @ flows @ members.T, volume[:, None], volume, tuning.gap_share)
     np.fill_diagonal(is_linked, False)
-    has_gap = (~is_linked.any(axis=1)).tolist()
     if comparer is None:
-        return list(map(Beside, has_gap))
+        return list(map(Beside, (~is_linked.any(axis=1)).tolist()))
 
     genes = comparer.genes
+    # A few stray cells can link two islands. Along a gradient, neighbours share their genes.
+    for pair in np.argwhere(np.triu(is_linked)):
+        first, second = (genes.union(list(siblings[place])) for place in pair)
+        is_higher = (first.mean > second.mean)[switched_genes(first, second) & genes.decides]
+        is_linked[pair, pair[::-1]] = is_higher.all() or not is_higher.any()
+    has_gap = (~is_linked.any(axis=1)).tolist()
     distance = squared_distances(genes.unions(siblings).mean[:, genes.decides])
     np.fill_diagonal(distance, np.inf)
     differences = (

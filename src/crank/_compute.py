@@ -17,8 +17,8 @@ R = TypeVar("R")
 TIE = 1e-11
 #: Stands in for zero in a denominator.
 TINY = 1e-12
-#: Any larger share is most.
-MOST = 0.5
+#: Any share above the first is most, and any from the second on is nearly all.
+MOST, NEARLY_ALL = 0.5, 0.9
 #: Nothing is claimed at a higher false discovery rate.
 MAX_Q = 0.05
 

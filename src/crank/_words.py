@@ -1,6 +1,10 @@
 """Write numbers and lists as they stand in a sentence."""
 
+import re
 from collections.abc import Iterable
+
+MAX_UNION_LENGTH = 14
+NUMBERED = re.compile(r" ?\w{0,3}\d[\w.]* ?")
 
 
 def percent(share: float) -> str:
@@ -25,3 +29,11 @@ def and_list(words: Iterable[str]) -> str:
     """Write "a, b and c"."""
     *others, last = list(words) or [""]
     return f"{', '.join(others)} and {last}" if others else last
+
+
+def shortened(label: str) -> str:
+    """Leave out the later parts of a long union of numbered clusters. Names stay whole."""
+    parts = label.split("+")
+    if len(label) <= MAX_UNION_LENGTH or not all(NUMBERED.fullmatch(part) for part in parts):
+        return label
+    return label[:MAX_UNION_LENGTH].rpartition("+")[0] + "+…" if len(parts) > 1 else label

@@ -142,6 +142,9 @@ def tree(
 
         `level`, `parent`, `size`, `clusters`
             Where it stands, its number of cells, and your clusters that those are from.
+        `origin`
+            `'cluster'` if it is one of your clusters, give or take a tenth of the cells;
+            `'joined'` if it is made from several; and `'inside'` if it was found inside one.
         `rank`, `verdict`
             From a diagnosis of the middle level. A lineage has the rank of its best group.
         `genes`, `lacks`, `driven_by`
@@ -195,8 +198,8 @@ def shortlist(
 
         `column`, `label`, `level`, `name`, `size`
             The group is the cells that have this label in this column of `obs`.
-        `genes`, `samples`, `reason`
-            Its markers, the samples that it is seen in, and why it is listed.
+        `verdict`, `genes`, `samples`, `reason`
+            What it is, its markers, the samples that it is seen in, and why it is listed.
         `change`
             `'more'` or `'fewer'` for its share of the cells, `'responds'` for its genes, and
             missing where nothing was shown.
@@ -246,6 +249,8 @@ def changes(adata: AnnData, key: str = "crank_shortlist") -> pd.DataFrame:
             The test, and the false discovery rate over all rows. Both need replicates.
         `share`, `reference_share`
             The group's mean share of a sample's cells on each side.
+        `parent`, `share_of_parent`, `reference_share_of_parent`
+            The smallest larger group that it lies in, and its mean share of that.
 
     Examples
     --------
@@ -285,8 +290,8 @@ def responses(adata: AnnData, group: Any, key: str = "crank_shortlist") -> pd.Da
         `p_value`, `q_value`
             The test, and the false discovery rate over this group's genes in this condition.
         `level`, `reference_level`, `detected`, `reference_detected`
-            On each side, the samples' mean counts per million and the share of the cells that have
-            the gene. Values that are no counts have their mean, and no such share.
+            On each side, the samples' mean normalised counts per million, and the share of the
+            cells that have the gene. Values that are no counts have their mean, and no such share.
         `remark`
             Why the gene was not tested or does not count towards a response, as when ambient RNA
             could explain its change.

@@ -31,16 +31,11 @@ class Step(NamedTuple):
 
 
 class Target(NamedTuple):
-    """One group among the groups of its level."""
+    """A group, its cells, and the groups that any other cells are said to be from."""
 
     label: str
+    is_own: Array
     groups: NamedCommunities
-    number: int
-
-    @property
-    def is_own(self) -> Array:
-        """Which cells it has."""
-        return self.groups.communities.community == self.number
 
 
 def write_rule(steps: list[Step], names: pd.Index) -> str:

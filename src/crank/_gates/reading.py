@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crank._advice.levels import LEVELS
 from crank._gates.finding import find_gates
 from crank._gates.gate import Step, Target
 from crank._input.labels import find_labels, text_index
@@ -22,25 +23,27 @@ def gates_of(
     """Look labels up in the view's own level first. Without any, take all of that level's."""
     check_whole("max_genes", max_genes, minimum=1)
     tree, level = view.tree, level_of(view.column, view.tree.key)
-    known = {
-        target.label: target
-        for name in [*(name for name in tree.levels if name != "cluster"), level]
-        for target in targets_of(tree, name)
-    }
-    labels = text_index(list(known))
+    rows = tree.table[tree.table["level"] != "cluster"].sort_values(
+        "level", key=lambda of: of != level
+    )
+    rows = rows.drop_duplicates("label")
     wanted = tree.levels[level].names if groups is None else groups
-    targets = [known[label] for label in labels[find_labels(wanted, labels, argument("groups"))]]
+    found = find_labels(wanted, text_index(rows["label"]), argument("groups"))
+    targets = [target_of(tree, tree, row) for row in rows.index[found]]
     key = view.settings.batch_key
     batch = None if key is None else read_batches(view.adata, key).communities.community
     return targets, *find_gates(view, targets, genes, batch, int(max_genes))
 
 
-def targets_of(tree: Tree, level: str) -> list[Target]:
-    """List the groups of a level. As a contaminant, a type without subtypes keeps its one label."""
-    groups = shown = tree.levels[level]
-    if level == "fine":
-        fine = tree.table[tree.table["level"] == "fine"].set_index("label").loc[groups.names]
+def target_of(tree: Tree, groups: Tree, row: int) -> Target:
+    """Set one of some groups among the others of its level in the tree, or else among the types."""
+    level = groups.table["level"][row]
+    others = tree.levels[level if level in LEVELS else "middle"]
+    if level == "fine":  # a type without subtypes keeps its one label
+        fine = tree.table[tree.table["level"] == "fine"].set_index("label").loc[others.names]
         of_parent = tree.table["label"].to_numpy()[fine["parent"]]
-        names = np.where(fine["parent"].duplicated(keep=False), groups.names, of_parent)
-        shown = groups._replace(names=text_index(names))
-    return [Target(label, shown, number) for number, label in enumerate(groups.names)]
+        names = np.where(fine["parent"].duplicated(keep=False), others.names, of_parent)
+        others = others._replace(names=text_index(names))
+    return Target(
+        groups.table["label"][row], groups.groups([row]).communities.community == 0, others
+    )

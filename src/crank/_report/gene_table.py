@@ -1,4 +1,4 @@
-"""Every gene in every group, at one byte each. The search box and the dot plots draw on this."""
+"""Every gene in every group, at two bytes each. The search box and the dot plots draw on this."""
 
 from typing import Any
 
@@ -13,10 +13,10 @@ from crank._report.cell_map import pack
 from crank._report.content import GeneIndex
 from crank._report.outline import Outline, Row
 
-MAX_BYTES = 4_000_000
+MAX_VALUES = 2_500_000
 MAX_GROUPS = 500
-#: A byte has five bits for the share of cells with the gene, and three for its mean.
-N_SHARES, N_SHADES = 32, 8
+#: One byte is for the share of cells with the gene, and one for its mean.
+TOP = 255
 
 
 def gene_table(
@@ -37,19 +37,19 @@ def gene_table(
         rows, means, shares = _summarise(outline, cut, subsample, as_given)
         is_common = (shares >= MIN_DETECTED).any(axis=0) & expression.is_finite
         positions = np.append(named, np.setdiff1d(np.flatnonzero(is_common), named))
-        if len(rows) * len(positions) <= MAX_BYTES:
+        if len(rows) * len(positions) <= MAX_VALUES:
             break
-    n_rows = MAX_BYTES // max(len(positions), 1)
+    n_rows = MAX_VALUES // max(len(positions), 1)
     rows, means, shares = rows[:n_rows], means[:n_rows, positions], shares[:n_rows, positions]
 
     lowest, highest = means.min(axis=0, initial=0), means.max(axis=0, initial=0)
-    shade = (divide(means - lowest, highest - lowest) * (N_SHADES - 1)).round()
+    both = np.stack([shares, divide(means - lowest, highest - lowest)])
     return {
         "names": list(symbols[positions]),
         "rows": [row.id for row in rows],
         "lowest": lowest.round(2).tolist() if lowest.any() else [],
         "highest": highest.round(2).tolist(),
-        "values": pack((N_SHADES * (shares * (N_SHARES - 1)).round() + shade).T, "u1"),
+        "values": pack((TOP * both).round().T, "u1"),
     }
 
 

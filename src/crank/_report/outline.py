@@ -44,6 +44,9 @@ class Row:
     #: The samples that it is seen in, and its share from each batch.
     samples: str | None = None
     mix: list[float] = field(default_factory=list)
+    #: What the conditions did to it, and the sentence for a row that is one state of a type.
+    findings: list[Record] = field(default_factory=list)
+    state_of: str | None = None
     suggestion: Record | None = None
     offers: list[str] = field(default_factory=list)
     #: What was decided on it, and what its cells are called from other clusterings.

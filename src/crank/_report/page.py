@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections import defaultdict
 from functools import cache
+from importlib.metadata import PackageNotFoundError, version
 from importlib.resources import files
 from typing import Any
 
@@ -13,26 +14,28 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from natsort import natsorted
 
 from crank._advice.reasons import ONE_POPULATION
-from crank._compute import Array
+from crank._compute import MOST, Array
 from crank._files import for_spreadsheets
 from crank._messages import said_so_far
 from crank._names.marker_lists import NameSource
-from crank._populations.genes import Subsample
+from crank._populations.genes import N_DECIDING_GENES, Subsample
 from crank._read.gene_names import read_var, searchable_symbols
 from crank._read.lazy import AnnDataLike
+from crank._read.sources import Source
 from crank._report import cell_map, graphics
 from crank._report.content import GeneIndex, Record
 from crank._report.gene_table import gene_table
-from crank._report.methods import methods_paragraph, shortlist_methods
 from crank._report.names import add_names, add_suggestions
 from crank._report.outline import Outline, Row, under_unions
 from crank._report.rows import add_samples, add_tree, compare_leaves, fill_rows
-from crank._report.shortlist import Answer, add_seen_in, describe_shortlist
+from crank._report.shortlist import Answer, describe_shortlist
+from crank._shortlist.design import Design
 from crank._store.diagnosis import StoredDiagnosis
 from crank._store.ownership import level_columns
-from crank._verdicts import VERDICT_COLORS, VERDICTS
+from crank._store.tree import source_counts
+from crank._verdicts import ARTEFACTS, VERDICT_COLORS, VERDICTS
 from crank._view import View
-from crank._words import count, number, percent
+from crank._words import and_list, count, number, percent, shortened
 
 CSV_COLUMNS = [
     *("rank", "verdict", "partner", "reason", "size"),
@@ -71,7 +74,7 @@ def render(
     vanished = [] if markers is None else add_suggestions(view, outline, markers)
     add_names(adata, outline)
     batches = add_samples(adata, outline, diagnosis)
-    add_seen_in(outline, answer)
+    shortlist = describe_shortlist(answer, outline)
 
     data = {
         "key": _storage_key(diagnosis, outline, title),
@@ -79,10 +82,13 @@ def render(
         "rows": _rows_for_script(adata, outline),
         "points": None
         if layout is None
-        else _points(view, outline, as_given, genes, batches, *layout),
+        else _points(view, outline, answer.design, as_given, genes, batches, *layout),
         "genes": None,
         "lists": lists,
         "batches": batches,
+        "conditions": [
+            {"name": name, "color": color} for name, color in shortlist["conditions"].items()
+        ],
         "colors": VERDICT_COLORS,
         "csv": _csv_lines(diagnosis.table, outline),
     }
@@ -98,7 +104,8 @@ def render(
         outline=outline,
         is_tree=tree is not None,
         splits=_splits(outline),
-        shortlist=describe_shortlist(answer.shortlist, outline),
+        found_inside=[] if tree is None else _found_inside(outline),
+        shortlist=shortlist,
         batches=batches,
         one_population=diagnosis.one_population
         and (tree is None or len(tree.levels["fine"].names) == 1),
@@ -108,10 +115,7 @@ def render(
         basis=layout and layout[0],
         given_markers=markers,
         vanished=vanished,
-        methods=methods_paragraph(
-            params, n_cells, len(diagnosis.table), tree, None if markers is None else markers.source
-        )
-        + shortlist_methods(answer.shortlist.params, answer.design),
+        params=params,
         data=data,
         colors=VERDICT_COLORS,
         verdicts=VERDICTS,
@@ -128,10 +132,36 @@ def _template() -> Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"percent": percent, "number": number, "count": count}
+    environment.filters |= {
+        each.__name__: each for each in (percent, number, count, and_list, shortened)
+    }
+    environment.filters["source"] = lambda params: Source.of(params).plain
+    environment.globals["version"] = _version
     environment.filters["thousands"] = "{:,}".format
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment.get_template("report.html")
+
+
+def _version(library: str) -> str:
+    try:
+        return version(library)
+    except PackageNotFoundError:
+        return "unknown"
+
+
+def _found_inside(outline: Outline) -> list[Row]:
+    """List the lesser parts of the user's clusters that have genes of their own, the best first."""
+    counts, of_main = source_counts(outline.tree)
+    found = [
+        row
+        for row in outline.rows
+        if row.level in ("middle", "fine")
+        and not (row.is_redundant or row.remark or row.verdict in ARTEFACTS)
+        and counts[row.id].max() > MOST * row.size
+        and of_main[row.id] <= MOST
+        and len(row.genes) >= N_DECIDING_GENES
+    ]
+    return sorted(found, key=lambda row: -outline.tree.table["score"][row.id])
 
 
 def _splits(outline: Outline) -> dict[str, list[Row]]:
@@ -197,6 +227,7 @@ def _rows_for_script(adata: AnnDataLike, outline: Outline) -> list[Record]:
 def _points(
     view: View,
     outline: Outline,
+    design: Design,
     subsample: Subsample | None,
     genes: GeneIndex,
     batches: list[Record],
@@ -217,6 +248,9 @@ def _points(
         color = colored.get_indexer(dataset.batches.names) % len(colored)
         of_cell = np.append(color, cell_map.NO_LEVEL)[dataset.batches.communities.community]
         points["batches"] = cell_map.pack(of_cell[cells], "u1")
+    if design.condition_key is not None:
+        of_sample = np.append(design.samples["condition"].cat.codes, cell_map.NO_LEVEL)
+        points["conditions"] = cell_map.pack(of_sample[design.of_cell[cells]], "u1")
     return points
 
 

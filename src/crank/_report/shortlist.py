@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crank._graph.communities import Communities
+from crank._input.tree import Tree
 from crank._messages import info, notice
 from crank._palette import SAFE
 from crank._populations.cells import cross_counts
@@ -19,10 +20,19 @@ from crank._shortlist.making import Shortlist, make_shortlist, open_question
 from crank._shortlist.question import Question
 from crank._shortlist.replication import describe_samples
 from crank._shortlist.samples import read_design
-from crank._shortlist.stored import SHORTLIST_KEY, StoredShortlist, read_shortlist, with_names
-from crank._shortlist.strips import strips
+from crank._shortlist.states import ONE_STATE
+from crank._shortlist.stored import (
+    SHORTLIST_KEY,
+    StoredShortlist,
+    cells_of,
+    read_shortlist,
+    with_names,
+)
+from crank._shortlist.strips import effect_text, finding_strips, listed_strips, partners
+from crank._shortlist.tables import change_table
 from crank._store import entries
 from crank._store.ownership import level_columns
+from crank._verdicts import ARTEFACTS
 from crank._view import View
 
 GENE_SOURCES = ("layer", "use_raw", "gene_symbols")
@@ -32,6 +42,8 @@ class Answer(NamedTuple):
     """The shortlist that a page opens with, and the samples that it is about."""
 
     shortlist: Shortlist
+    #: The cells of its groups.
+    groups: Tree
     design: Design
 
 
@@ -45,54 +57,80 @@ def answer_for_page(view: View, given: dict[str, Any]) -> Answer:
     if stored is not None:
         is_same = "markers" not in given and question == stored.question
         if is_same and stored.fit.holds and not stored.fit.renamed:
-            return Answer(stored.shortlist, read_design(view, question))
+            groups = cells_of(view.adata, view.tree, stored.shortlist.table)
+            return Answer(stored.shortlist, groups, read_design(view, question))
         info("the object or the question has changed, so the page has a shortlist of its own")
         sources = {name: getattr(question, name) for name in GENE_SOURCES}
         if question.groupby != view.column or not given_only(**sources).items() <= _read_with(view):
             view = open_question(view.adata, question)
 
-    found = make_shortlist(view, question)[0]
-    table = with_names(view.adata, found.table, view.column)[0]
-    return Answer(replace(found, table=table), read_design(view, question))
+    found, groups, _ = make_shortlist(view, question, SHORTLIST_KEY)
+    table = found.table.assign(name=with_names(view.adata, groups)[0])
+    return Answer(replace(found, table=table), groups, read_design(view, question))
 
 
-def add_seen_in(outline: Outline, answer: Answer) -> None:
-    """Say on each row in how many samples of each condition it is seen."""
-    design, table = answer.design, answer.shortlist.table
-    if design.unit_key is None:
-        return
-    samples = Communities(len(design.of_cell), len(design.samples), design.of_cell)
-    counts = (outline.tree.holds @ cross_counts(outline.tree.leaves, samples)).toarray()
-    # The shortlist has also checked that a group is the same kind in each sample.
-    checked = dict(zip(_rows_of(table, outline), table["samples"], strict=True))
-    for row, by_counts in zip(outline.rows, describe_samples(counts, design), strict=True):
-        row.samples = checked.get(row, by_counts)
+def describe_shortlist(answer: Answer, outline: Outline) -> Record:
+    """Give each listed group its rows of the outline and its dots, and the rows their findings."""
+    (shortlist, groups, design), tree = answer, outline.tree
+    table, rows_of = shortlist.table, _rows_within(groups, outline)
+    if design.unit_key is not None:
+        samples = Communities(len(design.of_cell), len(design.samples), design.of_cell)
+        counts = (tree.holds @ cross_counts(tree.leaves, samples)).toarray()
+        for row, seen in zip(outline.rows, describe_samples(counts, design), strict=True):
+            row.samples = seen
+    for group, rows in zip(table.itertuples(), rows_of, strict=True):
+        for row in rows if group.samples and rows[0].size == group.size else ():
+            row.samples = group.samples  # only those in which it is the same kind of cell
+        for row in rows if group.reason.startswith(ONE_STATE) else ():
+            row.state_of, row.verdict = (
+                group.reason,
+                None if row.verdict in ARTEFACTS else row.verdict,
+            )
+    changes = change_table(table, shortlist.findings).itertuples() if shortlist.findings else ()
+    for finding in changes:
+        is_drawn = pd.notna(finding.change) or table["listed"][finding.row]
+        strips = list(finding_strips(shortlist, finding).values()) if is_drawn else []
+        for row in (
+            rows_of[finding.row]
+            if finding.level != "cluster" or len(rows_of[finding.row]) == 1
+            else ()
+        ):
+            row.findings.append(
+                finding._asdict()
+                | {
+                    "effect": effect_text(finding),
+                    "strips": strips,
+                    "is_unproven": pd.isna(finding.change),
+                }
+            )
 
-
-def describe_shortlist(shortlist: Shortlist, outline: Outline) -> Record:
-    """Give each listed group its row of the outline, and its dots."""
-    table, conditions = shortlist.table, shortlist.samples["condition"].cat
-    listed = table[table["listed"]].assign(row=_rows_of(table[table["listed"]], outline))
-    groups = []
-    for group, strip in zip(without_nan(listed).to_dict("records"), strips(shortlist), strict=True):
-        samples = zip(strip.places, conditions.codes, shortlist.samples["batch"], strict=True)
-        dots = [
-            (round(place, 3), code, batch) for place, code, batch in samples if not np.isnan(place)
-        ]
-        groups.append(group | {"strip": strip, "dots": dots})
+    listed = without_nan(table[table["listed"]])
     return {
-        "groups": groups,
+        "groups": [
+            {**group, "rows": rows, "strip": strip, "effect": effect_text(group)}
+            for (_, group), rows, strip in zip(
+                listed.iterrows(), rows_of, listed_strips(shortlist), strict=False
+            )
+        ],
         "n_groups": len(table),
-        "conditions": list(zip(conditions.categories, itertools.cycle(SAFE))),
-        "has_samples": len(shortlist.samples) > 1,
+        "conditions": dict(zip(design.conditions, itertools.cycle(SAFE))),
+        "samples": shortlist.samples.to_dict("records"),
+        "partners": partners(shortlist.samples),
         "params": shortlist.params,
+        "tests": []
+        if shortlist.findings is None
+        else list(shortlist.findings["table"].dropna(subset="p_value")["unit"].unique()),
     }
 
 
-def _rows_of(table: pd.DataFrame, outline: Outline) -> list[Row]:
-    row_of = {(row.level, row.label): row for row in outline.rows}
-    levels = [outline.base if level == "middle" else level for level in table["level"]]
-    return [row_of[key] for key in zip(levels, table["label"], strict=True)]
+def _rows_within(groups: Tree, outline: Outline) -> list[list[Row]]:
+    """List the largest rows that each group is made of. A lineage of one type counts as that."""
+    tree, rows = outline.tree, outline.rows
+    in_leaves = groups.holds @ cross_counts(groups.leaves, tree.leaves)
+    is_within = (in_leaves @ tree.holds.T).toarray() == tree.table["size"].to_numpy()
+    is_within &= [row.level != "coarse" or len(row.children) > 1 for row in rows]
+    is_largest = is_within & ~np.pad(is_within, ((0, 0), (0, 1)))[:, tree.table["parent"]]
+    return [[rows[row] for row in np.flatnonzero(of_group)] for of_group in is_largest]
 
 
 def _stored_shortlist(view: View) -> StoredShortlist | None:

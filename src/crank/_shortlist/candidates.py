@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from crank._advice.gene_tables import list_genes
-from crank._compute import Array
+from crank._advice.levels import LEVELS
+from crank._compute import NEARLY_ALL, Array
 from crank._input.tree import Tree
 from crank._names.suggestions import MIN_CHILD_SHARE
-from crank._populations.cells import MIN_CELLS
+from crank._populations.cells import MIN_CELLS, cross_counts
+from crank._read.clusters import read_column
 from crank._read.gene_names import with_symbols
 from crank._store.ownership import level_columns
 from crank._store.tree import level_of
@@ -19,10 +22,12 @@ FLAW_OF_VERDICT = {
     "low quality": "Its cells look damaged or contaminated.",
     "doublets": "Its cells look like doublets.",
 }
+TOO_SMALL = "It has too few cells to judge."
 #: Beside its informed `score`, a group has its markers; whether it is a stage of a continuum; what
-#: drives its difference; the cluster that it is a part of; and the flaw that keeps it off any list.
+#: drives its difference; the cluster that it is a part of; the flaw that keeps it off any list; and
+#: the states that it is the union of.
 UNJUDGED = {
-    **dict.fromkeys(["verdict", "genes", "driven_by", "part_of", "flaw"], ""),
+    **dict.fromkeys(["verdict", "genes", "driven_by", "part_of", "flaw", "states"], ""),
     "is_stage": False,
 }
 
@@ -37,23 +42,22 @@ def find_candidates(view: View) -> Tree:
         column=tree.table["level"].map(level_columns(tree.key)),
         tree_row=tree.table.index,
         score=tree.table["size"] / tree.leaves.n_nodes,
-        closest=None,
         **UNJUDGED,
     )
     if tree.genes is not None:
         genes = with_symbols(view.adata, tree.genes, tree.params, None)
         table["genes"] = list_genes(genes, pd.Index(tree.table["stored"]))["first_genes"]
-        for name in ("verdict", "driven_by", "closest"):
+        for name in ("verdict", "driven_by"):
             table[name] = tree.table[name].astype(object).fillna("")
         table["score"] = tree.table["score"]
         table["flaw"] = table["verdict"].map(FLAW_OF_VERDICT).fillna("")
-    table = table.astype(dict.fromkeys(["genes", "verdict", "flaw", "closest", "part_of"], object))
+    table = table.astype(dict.fromkeys(["genes", "verdict", "flaw", "states", "part_of"], object))
     types = np.flatnonzero(table["level"] == "middle")
     if view.diagnosis is not None:
         for name, values in _diagnosed(view).loc[table["label"][types]].items():
             table.loc[types, name] = values.to_numpy()
     is_tiny = (table["flaw"] == "") & (table["size"] < MIN_CELLS)
-    table.loc[is_tiny, "flaw"] = "It has too few cells to judge."
+    table.loc[is_tiny, "flaw"] = TOO_SMALL
     for row in types.tolist():  # what holds for a type holds for any group within it
         is_within = tree.overlaps([row]) & (table["size"] <= table["size"][row])
         table.loc[is_within, "is_stage"] = table["is_stage"][row]
@@ -68,10 +72,43 @@ def find_candidates(view: View) -> Tree:
     return replace(tree, table=table).only(np.flatnonzero(competes))
 
 
+def with_clusters(view: View, candidates: Tree) -> Tree:
+    """Let the user's own clusters compete too, where `refine` has joined or split them."""
+    if "cluster" not in view.tree.levels or view.column != view.tree.key:
+        return candidates
+    clusters, labels = read_column(view.adata, column := view.tree.params["groupby"])
+    for label, is_leaf in zip(
+        labels, cross_counts(clusters, candidates.leaves).toarray() > 0, strict=True
+    ):
+        candidates = with_group(candidates, is_leaf, column=column, label=label, level="cluster")[0]
+    return candidates
+
+
+def with_group(groups: Tree, is_leaf: Array, **columns: str) -> tuple[Tree, int]:
+    """Add a group unless one has these very leaves, and give its row.
+
+    It is judged and named as the type that has most of its cells, and any parent has nearly all.
+    """
+    table, size = groups.table, is_leaf @ groups.leaves.sizes
+    shared = groups.holds @ (is_leaf * groups.leaves.sizes)
+    for row in np.flatnonzero((shared == size) & (table["size"] == size))[:1].tolist():
+        return groups, row
+    above = table["size"][(shared >= NEARLY_ALL * size) & (table["size"] > size)]
+    main = np.argmax(shared * ((table["level"] == "middle") | (table["level"].nunique() == 1)))
+    new = table.iloc[[main]].assign(
+        **columns, size=size, parent=above.idxmin() if len(above) else -1
+    )
+    new = new.assign(flaw=TOO_SMALL) if size < MIN_CELLS else new
+    holds = sparse.vstack([groups.holds, sparse.csr_array([is_leaf], dtype=float)], format="csr")
+    return replace(groups, table=pd.concat([table, new], ignore_index=True), holds=holds), len(
+        table
+    )
+
+
 def main_parts(groups: Tree, row: int) -> Array:
     """List the groups just within one that have a good share of its cells."""
     sizes = groups.table["size"].to_numpy()
-    is_child = groups.table["parent"].to_numpy() == row
+    is_child = (groups.table["parent"] == row) & groups.table["level"].isin(LEVELS)
     return np.flatnonzero(is_child & (sizes >= MIN_CHILD_SHARE * sizes[row]))
 
 
@@ -95,7 +132,5 @@ def _diagnosed(view: View) -> pd.DataFrame:
         flaw=flaw,
         genes=genes.reindex(table.index, fill_value=""),
         is_stage=table["continuum"].notna(),
-        # Even the closest is no relative if it lies on the far side of the cells' centre.
-        closest=table["closest"].astype(object).mask(table["similarity"] < 0),
         part_of=best.where(verdict.isin(["fragment", "batch"]) & (best != table.index), ""),
     )

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from crank._compute import MAX_Q, MOST, TINY, Array, q_values, thread_map
+from crank._compute import MAX_Q, MOST, TINY, Array, divide, q_values, thread_map
 from crank._input.tree import Tree
+from crank._messages import step
 from crank._names.naming import NO_NAME
 from crank._read.sources import Source
 from crank._shortlist.candidates import main_parts
@@ -28,12 +29,14 @@ class Findings(NamedTuple):
     levels: Array
     #: A row for each `gene` that a `finding` has tested, by its position.
     genes: pd.DataFrame
+    bulk: Pseudobulk | None
 
 
 def find_changes(
     candidates: Tree, counts: Array, design: Design, bulk: Pseudobulk | None, n_jobs: int
 ) -> Findings:
     """Test the groups' (n_groups, n_samples) counts, and their genes. A `flaw` bars any claim."""
+    step("testing the groups")
     is_sound = (candidates.table["flaw"] == "").to_numpy()
     rows: list[dict[str, Any]] = []
     for comparison in design.comparisons:
@@ -58,17 +61,18 @@ def find_changes(
         [table["measure"] == "genes", table["effect"] > 0], ["responds", "more"], "fewer"
     )
     table["change"] = np.where(table["q_value"] < MAX_Q, change, NO_NAME)
-    # The smallest p is always the largest group's. So what is proven goes by its least effect.
-    # So does what cannot be tested, with twice the margin, since that counts the cells alone.
+    # A share goes by its least effect, since the smallest p is always the largest group's. The
+    # effect of a response is that of a few genes, so it goes by its evidence. What cannot be tested
+    # goes by its least effect too, with twice the margin, since that counts the cells alone.
     size, is_tested = table["effect"].abs(), table["p_value"].notna()
     table["strength"] = np.select(
-        [table["change"].notna(), is_tested],
+        [table["change"].isin(["more", "fewer"]), is_tested],
         [size - table["margin"], table["surprise"]],
         size - 2 * table["margin"],
     )
     margin = table["margin"].where(is_tested)
     table = table.assign(effect_low=table["effect"] - margin, effect_high=table["effect"] + margin)
-    return Findings(table, levels, genes)
+    return Findings(table, levels, genes, bulk)
 
 
 def _share_tests(
@@ -80,14 +84,22 @@ def _share_tests(
     assert model is not None
     table = compare_shares(counts[:, samples].T, totals[samples], is_type, model)
     effect, p, rows = table["effect"].to_numpy(), table.pop("p"), range(len(table))
+    treated, reference = samples[comparison.is_treated], samples[~comparison.is_treated]
+    parent = candidates.table["parent"].to_numpy()
+    of_parent = np.ma.masked_invalid(
+        divide(counts, counts[parent] * (parent >= 0)[:, None], np.nan)
+    )
     table = (table / comparison.span).assign(
         row=rows,
         measure="share",
         unit="log2 odds ratio",
         p_value=p if design.can_prove(comparison) else np.nan,
         surprise=-np.log(np.maximum(p, TINY**2)),
-        share=shares[:, samples[comparison.is_treated]].mean(axis=1),
-        reference_share=shares[:, samples[~comparison.is_treated]].mean(axis=1),
+        share=shares[:, treated].mean(axis=1),
+        reference_share=shares[:, reference].mean(axis=1),
+        parent=np.append(candidates.table["label"], NO_NAME)[parent],
+        share_of_parent=of_parent[:, treated].mean(axis=1).filled(np.nan),
+        reference_share_of_parent=of_parent[:, reference].mean(axis=1).filled(np.nan),
         is_whole=[_is_shared(effect[row], effect[main_parts(candidates, row)]) for row in rows],
         genes_up="",
         genes_down="",
@@ -101,6 +113,8 @@ def _gene_tests(
     candidates: Tree, bulk: Pseudobulk, design: Design, comparison: Comparison, n_jobs: int
 ) -> list[dict[str, Any]]:
     def test(row: int) -> Response | None:
+        if candidates.table["level"][row] == "cluster":  # they would double the time
+            return None
         return find_response(
             bulk, candidates.leaves_of(row), comparison, can_prove=not design.doubt
         )
@@ -116,12 +130,13 @@ def _gene_tests(
         shown, largest = changed.iloc[places], changed.iloc[places[:N_RESPONDING_GENES]]
         symbols = bulk.expression.symbols[shown.index]
         effect = shown["effect"].to_numpy() * (response.n_changed > 0)
-        parts = [
-            responses[part].genes["effect"]
-            for part in main_parts(candidates, row)
-            if part in responses
+        parts = [responses[part] for part in main_parts(candidates, row) if part in responses]
+        in_parts = [
+            part.genes["effect"].reindex(shown.index, fill_value=0) @ effect for part in parts
         ]
-        in_parts = [part.reindex(shown.index, fill_value=0) @ effect for part in parts]
+        is_told = candidates.table["level"][row] == "coarse" and any(
+            part.p < MAX_Q for part in parts
+        )
         levels = np.full((len(shown), len(design.samples)), np.nan)
         levels[:, comparison.samples] = response.levels[:, places].T
         found.append(
@@ -133,7 +148,8 @@ def _gene_tests(
                 "margin": largest["margin"].mean(),
                 "p_value": response.p,
                 "surprise": response.surprise,
-                "is_whole": _is_shared(effect @ effect, np.array(in_parts)),
+                # A lineage says less than its types do, if those respond too.
+                "is_whole": _is_shared(effect @ effect, np.array(in_parts)) and not is_told,
                 "genes_up": ", ".join(symbols[effect > 0]),
                 "genes_down": ", ".join(symbols[effect < 0]),
                 "shown": ", ".join(symbols),

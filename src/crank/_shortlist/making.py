@@ -9,7 +9,7 @@ import pandas as pd
 from crank._advice.reasons import ONE_POPULATION
 from crank._compute import Array
 from crank._gates.finding import GATE_COLUMNS, find_gates
-from crank._gates.reading import targets_of
+from crank._gates.reading import target_of
 from crank._graph.communities import Communities
 from crank._input.labels import as_objects
 from crank._input.tree import Tree
@@ -20,21 +20,22 @@ from crank._names.signatures import MIN_FIT
 from crank._populations.cells import cross_counts
 from crank._read.lazy import AnnDataLike
 from crank._read.settings import given_only
-from crank._shortlist.candidates import find_candidates, main_parts
-from crank._shortlist.changes import find_changes
+from crank._shortlist.candidates import find_candidates, main_parts, with_clusters
+from crank._shortlist.changes import Findings, find_changes
 from crank._shortlist.design import Design
-from crank._shortlist.order import best_findings
+from crank._shortlist.order import order_by_merit, order_findings, take_first
 from crank._shortlist.pseudobulk import Summer
 from crank._shortlist.question import Question
-from crank._shortlist.reasons import what_changed, what_it_is
+from crank._shortlist.reasons import what_happened, what_it_is
 from crank._shortlist.replication import check_samples
 from crank._shortlist.samples import read_design
 from crank._shortlist.shares import SHARE_OF_CELLS
+from crank._shortlist.states import find_states, with_states
 from crank._shortlist.tables import pack_findings
 from crank._store.diagnosis import diagnosis_of
+from crank._store.ownership import states_column
 from crank._store.tree import tree_key
 from crank._view import View, open_view
-from crank._words import and_list
 
 DROPPED = "You dropped it."
 CHANGE_COLUMNS = [
@@ -42,7 +43,7 @@ CHANGE_COLUMNS = [
     *("unit", "genes_up", "genes_down"),
 ]
 COLUMNS = [
-    *("column", "label", "level", "name", "size", "genes", "samples"),
+    *("column", "label", "level", "name", "size", "verdict", "genes", "samples"),
     *(*CHANGE_COLUMNS, "reason", "listed", "shown"),
 ]
 
@@ -74,15 +75,20 @@ def open_question(adata: AnnDataLike, question: Question, n_jobs: int | None = N
     )
 
 
-def make_shortlist(view: View, question: Question) -> tuple[Shortlist, NameSource | None]:
-    """List some groups that share no cells. Also give the question's markers, as they were read."""
+def make_shortlist(
+    view: View, question: Question, key: str
+) -> tuple[Shortlist, Tree, NameSource | None]:
+    """List some groups that share no cells. Also give their cells, and the markers as read."""
     design = read_design(view, question)
     view.on_open = summer = Summer(view, design)
     markers = None if question.markers is None else view.read_markers(question.markers)
     candidates = find_candidates(view)
-    leaves = candidates.leaves
-    samples = Communities(leaves.n_nodes, len(design.samples), design.of_cell)
-    counts = (candidates.holds @ cross_counts(leaves, samples)).toarray().astype(int)
+    if design.condition_key is not None:
+        is_damaged = (candidates.table["verdict"] == "low quality").to_numpy()
+        pairs = find_states(view, design, candidates.holds[is_damaged].sum(axis=0) == 0)
+        candidates = with_states(view, with_clusters(view, candidates), pairs, states_column(key))
+    samples = Communities(len(design.of_cell), len(design.samples), design.of_cell)
+    counts = (candidates.holds @ cross_counts(candidates.leaves, samples)).toarray().astype(int)
 
     # Only what is real can be listed.
     step("comparing the samples")
@@ -90,36 +96,71 @@ def make_shortlist(view: View, question: Question) -> tuple[Shortlist, NameSourc
     groups = candidates.table.assign(samples=checked["samples"], in_few=checked["in_few"])
     groups["flaw"] = groups["flaw"].where(groups["flaw"] != "", checked["flaw"])
     groups.loc[name_tree(view.adata, candidates)["dropped"], "flaw"] = DROPPED
-    groups["name"], is_explained = _explain(view, candidates, markers)
+    suggested, is_explained = _explain(view, candidates, markers)
 
     # Then the question decides the order.
-    findings, bulk = None, None
-    if design.condition_key is not None:
-        bulk = summer.pseudobulk()
-        step("testing the groups")
-        sound = replace(candidates, table=groups)
-        findings = find_changes(sound, counts, design, bulk, view.options.n_threads)
-        groups = _by_change(
-            groups, findings.table, best_findings(findings.table, candidates), design
-        )
-        per_sample = findings.levels[groups["finding"], 0]
+    if design.condition_key is None:
+        groups, order = _by_merit(groups, is_explained), order_by_merit(groups, is_explained)
+        findings, per_sample = None, counts / design.samples["n_cells"].to_numpy()
     else:
-        groups = _by_merit(groups, is_explained)
-        per_sample = counts / design.samples["n_cells"].to_numpy()
-    has_subtypes = len(view.tree.levels.get("fine", view.tree.levels["middle"]).names) > len(
-        view.tree.levels["middle"].names
-    )
+        candidates = replace(candidates, table=groups)
+        findings = find_changes(
+            candidates, counts, design, summer.pseudobulk(), view.options.n_threads
+        )
+        groups, order, per_sample = _by_change(candidates, findings, design)
+    has_subtypes = (groups["verdict"] == "subtype").any()
     if view.diagnosis is not None and view.diagnosis.one_population and not has_subtypes:
         groups.loc[groups["change"].isna() & (groups["flaw"] == ""), "flaw"] = ONE_POPULATION
 
-    order = groups.sort_values(["tier", "strength"], ascending=[True, False], kind="stable").index
-    groups["listed"], groups["reason"] = _take_first(groups, order, candidates, question.n)
+    listed, reasons = take_first(replace(candidates, table=groups), order, question.n)
+    groups = groups.assign(name=suggested, reason=reasons, listed=groups.index.isin(listed))
     order = order[np.lexsort((groups["flaw"][order] != "", ~groups["listed"][order]))]
-    table = groups.loc[order, COLUMNS].reset_index(drop=True)
-    table = table.join(_gates(view, table[table["listed"]], question.genes, design))
-    packed = None if findings is None else pack_findings(findings, order, bulk, design)
+    cells = replace(candidates, table=groups).only(order.to_numpy())
+    table = cells.table[COLUMNS].join(_gates(view, cells, question.genes, design))
+    packed = None if findings is None else pack_findings(findings, order, design)
     params = _params(view, question, design, markers)
-    return Shortlist(table, per_sample[order], design.samples, params, packed), markers
+    return Shortlist(table, per_sample[order], design.samples, params, packed), cells, markers
+
+
+def _by_merit(groups: pd.DataFrame, is_explained: Array | None) -> pd.DataFrame:
+    """Say what each group is, and leave out those that others stand for."""
+    ends: Any = "."
+    if is_explained is not None:
+        ends = np.where(
+            is_explained, ", which your markers explain.", ", and none of your markers explains it."
+        )
+    is_lineage = (groups["level"] == "coarse") & (groups["level"].nunique() > 1)
+    flaws = {
+        "It is a lineage, so its types compete instead.": is_lineage,
+        "Nothing but chance or its samples tells it from cluster {}.": groups["part_of"] != "",
+    }
+    further = map(str.format, np.select(list(flaws.values()), list(flaws), ""), groups["part_of"])
+    nothing = {
+        name: np.nan if name.startswith(("effect", "q_")) else None for name in CHANGE_COLUMNS
+    }
+    return groups.assign(
+        **nothing,
+        flaw=groups["flaw"].where(groups["flaw"] != "", list(further)),
+        reason=np.array(list(map(what_it_is, groups.itertuples())), dtype=object) + ends,
+        shown=SHARE_OF_CELLS,
+    )
+
+
+def _by_change(
+    candidates: Tree, findings: Findings, design: Design
+) -> tuple[pd.DataFrame, pd.Index, Array]:
+    """Give each group its first finding. Also give their order, and each one's value by sample."""
+    ordered = order_findings(findings.table, candidates)
+    of_groups, first = ordered.groupby("row"), ordered.drop_duplicates("row")
+    order, first = pd.Index(first["row"]), first.sort_values("row")
+    groups = candidates.table.join(first.set_index("row")[CHANGE_COLUMNS]).assign(
+        reason=[
+            what_happened(group, of_groups.get_group(group.Index), design)
+            for group in candidates.table.itertuples()
+        ],
+        shown=first["shown"].str.split(", ").str[0].to_numpy(),
+    )
+    return groups, order, findings.levels[first.index, 0]
 
 
 def _explain(view: View, candidates: Tree, markers: NameSource | None) -> tuple[Any, Array | None]:
@@ -135,20 +176,15 @@ def _explain(view: View, candidates: Tree, markers: NameSource | None) -> tuple[
     return as_objects(found["name"].array), is_explained
 
 
-def _gates(view: View, listed: pd.DataFrame, genes: Any, design: Design) -> pd.DataFrame:
-    """Give the columns of `get.gates`. A donor is set aside with all its conditions."""
+def _gates(view: View, groups: Tree, genes: Any, design: Design) -> pd.DataFrame:
+    """Give the listed groups the columns of `get.gates`. A donor is set aside as a whole."""
     gates = pd.DataFrame(columns=GATE_COLUMNS, dtype=object)
     if view.expression is None:
         warn_unused("without expression", genes=genes is not None)
     else:
-        known = {
-            (level, target.label): target
-            for level in listed["level"].unique()
-            for target in targets_of(view.tree, level)
-        }
-        targets = [known[group.level, group.label] for group in listed.itertuples()]
+        targets = [target_of(view.tree, groups, row) for row in range(groups.table["listed"].sum())]
         batch = np.append(design.samples["batch"].cat.codes, -1)[design.of_cell]
-        gates = find_gates(view, targets, genes, batch)[0].set_axis(listed.index)
+        gates = find_gates(view, targets, genes, batch)[0]
     gates = gates.astype(dict.fromkeys(["purity", "yield", "lowest_purity"], float))
     return gates.rename(columns={"genes": "gate_genes", "remark": "gate_remark"})
 
@@ -171,79 +207,3 @@ def _params(
         design=" ".join(map(design.describe, design.comparisons)) or None,
         markers=None if markers is None else markers.source,
     )
-
-
-def _by_merit(groups: pd.DataFrame, is_explained: Array | None) -> pd.DataFrame:
-    """Order by the informed score, with what is doubtful last and what no list explains first."""
-    is_doubtful = (
-        groups["verdict"].isin(["unclear", "mixed"])
-        | groups["is_stage"]
-        | (groups["driven_by"] != "")
-    )
-    is_doubtful |= groups["in_few"] | ((groups["level"] == "fine") & (groups["genes"] == ""))
-    tier, ends = is_doubtful.astype(int), ["."] * len(groups)
-    if is_explained is not None:
-        tier += 2 * is_explained
-        ends = np.where(
-            is_explained, ", which your markers explain.", ", and none of your markers explains it."
-        ).tolist()
-    flaw = groups["flaw"].copy()
-    flaw[(flaw == "") & (groups["level"] == "coarse") & (groups["level"].nunique() > 1)] = (
-        "It is a lineage, so its types compete instead."
-    )
-    is_part = (flaw == "") & (groups["part_of"] != "")
-    flaw[is_part] = [
-        f"Nothing but chance or its samples tells it from cluster {label}."
-        for label in groups["part_of"][is_part]
-    ]
-    nothing = dict.fromkeys(CHANGE_COLUMNS) | dict.fromkeys(
-        ["effect", "effect_low", "effect_high", "q_value"], np.nan
-    )
-    reasons = [what_it_is(row) + end for row, end in zip(groups.itertuples(), ends, strict=True)]
-    return groups.assign(
-        **nothing,
-        tier=tier,
-        strength=groups["score"],
-        flaw=flaw,
-        reason=reasons,
-        shown=SHARE_OF_CELLS,
-    )
-
-
-def _by_change(
-    groups: pd.DataFrame, findings: pd.DataFrame, best: pd.DataFrame, design: Design
-) -> pd.DataFrame:
-    """Word each group's best finding, and then any others that are proven."""
-    proven, reasons = findings[findings["change"].notna()], []
-    for first in best.itertuples():
-        others = proven[(proven["row"] == first.Index) & (proven.index != first.finding)]
-        sentences = [f"It {what_changed(first, design)}."]
-        sentences += [f"It also {what_changed(other, design)}." for other in others.itertuples()]
-        if first.other_state >= 0:
-            sentences.append(
-                f"It and {groups['label'][first.other_state]} may be one type in two states."
-            )
-        reasons.append(" ".join(sentences))
-    shown = best["shown"].str.split(", ").str[0]
-    return groups.join(best[[*CHANGE_COLUMNS, "finding", "tier", "strength"]]).assign(
-        reason=reasons, shown=shown
-    )
-
-
-def _take_first(
-    groups: pd.DataFrame, order: pd.Index, candidates: Tree, n: int
-) -> tuple[Array, Array]:
-    """Go down the order, and pass over any group that has cells of a listed one. Say why."""
-    reasons = groups["reason"].to_numpy(dtype=object, copy=True)
-    listed: list[int] = []
-    for row in order:
-        overlapping = groups["label"][listed][candidates.overlaps([row])[listed]].tolist()
-        if flaw := groups["flaw"][row]:
-            reasons[row] = flaw
-        elif overlapping:
-            reasons[row] = f"It shares its cells with {and_list(overlapping)}, listed above."
-        elif len(listed) < n:
-            listed.append(row)
-        else:
-            reasons[row] = f"It comes after the first {n}. {reasons[row]}"
-    return np.isin(np.arange(len(groups)), listed), reasons

@@ -1,64 +1,105 @@
-"""Say how early each finding should be listed."""
+"""Put the groups in the order of the question, and take the first few."""
 
 import numpy as np
 import pandas as pd
 
-from crank._compute import MAX_Q, MOST
+from crank._compute import MOST, NEARLY_ALL, Array
 from crank._input.tree import Tree
-
-#: Changes that are proven come first, then the losses that another group's gain has told already,
-#: then lineages and types of which only a part has changed, and last what is not proven.
-PROVEN, OTHER_HALF, ONLY_A_PART, UNPROVEN, UNPROVEN_PART = range(5)
+from crank._populations.genes import N_DECIDING_GENES
+from crank._words import and_list
 
 
-def best_findings(findings: pd.DataFrame, candidates: Tree) -> pd.DataFrame:
-    """Give each group its best `finding`, with the `tier` and the `strength` that order it."""
-    table, is_proven = (
-        findings.assign(finding=findings.index, other_state=-1),
-        findings["change"].notna(),
+def find_doubtful(groups: pd.DataFrame) -> pd.Series:
+    """Mark the groups that blend into others, that few samples have, or that hardly have genes."""
+    has_few_genes = (groups["level"] == "fine") & (
+        groups["genes"].str.count(",") < N_DECIDING_GENES - 1
     )
-    tiers = [is_proven & table["is_whole"], is_proven, table["is_whole"]]
-    table["tier"] = np.select(tiers, [PROVEN, ONLY_A_PART, UNPROVEN], UNPROVEN_PART)
-    for _, shares in table[table["measure"] == "share"].groupby("condition"):
-        shares = shares.set_index("row", drop=False).assign(place=shares.index.to_numpy())
-        _mark_two_states(table, shares, candidates)
-    _prefer_whole_parents(table, candidates)
-    best_first = table.sort_values(["tier", "strength"], ascending=[True, False], kind="stable")
-    return best_first.drop_duplicates("row").set_index("row").sort_index()
+    return groups["verdict"].isin(["unclear", "mixed"]) | groups["in_few"] | has_few_genes
 
 
-def _mark_two_states(table: pd.DataFrame, shares: pd.DataFrame, candidates: Tree) -> None:
-    """Find the groups that gain about what their closest loses. Such a pair is one finding."""
-    gain, groups = shares["share"] - shares["reference_share"], candidates.table
-    rows = pd.MultiIndex.from_frame(groups[["level", "label"]])
-    closest = pd.Series(rows.get_indexer(pd.MultiIndex.from_frame(groups[["level", "closest"]])))
-    closest[groups["level"] == "coarse"] = -1
-    for row, other in closest[closest >= 0].items():
-        gainer, loser = (row, other) if gain[row] > 0 else (other, row)
-        if not MOST * gain[gainer] < -gain[loser] < gain[gainer] / MOST:
-            continue
-        both = shares.loc[[gainer, loser]]
-        if both["q_value"].min() >= MAX_Q:
-            continue
-        table.loc[both["place"], "other_state"] = [loser, gainer]
-        if (both["tier"] == PROVEN).all():
-            table.loc[both.loc[loser, "place"], "tier"] = OTHER_HALF
+def order_by_merit(groups: pd.DataFrame, is_explained: Array | None) -> pd.Index:
+    """Order by the informed score, with what is doubtful last and what no list explains first."""
+    is_doubtful = find_doubtful(groups) | groups["is_stage"] | (groups["driven_by"] != "")
+    keys = (
+        -groups["score"],
+        is_doubtful,
+        np.zeros(len(groups)) if is_explained is None else is_explained,
+    )
+    return groups.index[np.lexsort(keys)]
 
 
-def _prefer_whole_parents(table: pd.DataFrame, candidates: Tree) -> None:
-    """Let a group stand for its parts where they all change with it, and none clearly more."""
-    for _, own in table.groupby(["condition", "measure"]):
-        own = own.reset_index(names="place").set_index("row")
-        for row in own.index[::-1]:  # parts stand below their groups
-            parent = candidates.table["parent"].iloc[row]
-            if (
-                parent not in own.index
-                or not own.loc[parent, "tier"] == own.loc[row, "tier"] == PROVEN
-            ):
-                continue
-            least = abs(own.loc[row, "effect"]) - own.loc[row, "margin"]
-            if own.loc[row, "change"] == own.loc[parent, "change"] and least <= abs(
-                own.loc[parent, "effect"]
-            ):
-                child, above = own.loc[[row, parent], "place"]
-                table.loc[above, "strength"] = table.loc[[child, above], "strength"].max()
+def order_findings(findings: pd.DataFrame, candidates: Tree) -> pd.DataFrame:
+    """Order the findings: the proven first, and the sound before the doubtful.
+
+    The strongest change of a share and the strongest response lead. The others follow by their
+    evidence, and each type tells one thing before any tells a second.
+    """
+    groups = candidates.table.iloc[findings["row"]].set_axis(findings.index)
+    # A cluster that one side has to itself, though no gene parts it from its type, is a mere state.
+    shares = findings[["share", "reference_share"]]
+    is_state = (groups["level"] == "cluster") & (
+        shares.max(axis=1) >= NEARLY_ALL * shares.sum(axis=1)
+    )
+    is_unclear = (
+        candidates.holds[(candidates.table["verdict"] == "unclear").to_numpy()].sum(axis=0) > 0
+    )
+    is_blurred = (
+        candidates.holds @ (is_unclear * candidates.leaves.sizes)
+        > MOST * candidates.table["size"].to_numpy()
+    )
+    table = findings.assign(
+        is_unproven=findings["change"].isna(),
+        is_doubtful=find_doubtful(groups)
+        | is_blurred[findings["row"]]
+        | ~findings["is_whole"]
+        | is_state,
+        type=_types(candidates)[findings["row"]],
+    )
+    table["is_doubtful"] |= _is_told_by_parent(table, groups["parent"])
+    table = table.sort_values(
+        ["is_unproven", "is_doubtful", "strength"], ascending=[True, True, False]
+    )
+    proven = table[~table["is_unproven"]]
+    proven = proven.assign(is_best=~proven.duplicated("measure") & ~proven["is_doubtful"])
+    proven = proven.sort_values(
+        ["is_best", "is_doubtful", "q_value"], ascending=[False, True, True]
+    )
+    is_repeat = proven.duplicated("type") & ~proven["is_best"]
+    in_turns = np.lexsort((is_repeat, proven["is_doubtful"]))
+    return pd.concat([proven.iloc[in_turns], table[table["is_unproven"]]])
+
+
+def take_first(groups: Tree, order: pd.Index, n: int) -> tuple[list[int], Array]:
+    """Go down the order, and pass over any group that has cells of a listed one. Say why."""
+    table, reasons = groups.table, groups.table["reason"].to_numpy(dtype=object, copy=True)
+    listed: list[int] = []
+    for row in order:
+        overlapping = table["label"][listed][groups.overlaps([row])[listed]].tolist()
+        if flaw := table["flaw"][row]:
+            reasons[row] = flaw
+        elif overlapping:
+            reasons[row] = f"It shares its cells with {and_list(overlapping)}, listed above."
+        elif len(listed) < n:
+            listed.append(row)
+        else:
+            reasons[row] = f"It comes after the first {n}. {reasons[row]}"
+    return listed, reasons
+
+
+def _types(groups: Tree) -> Array:
+    """Give each subtype and cluster the row of the type that it is in, and others their own."""
+    rows, level = np.arange(len(groups.table)), groups.table["level"]
+    shared = (groups.holds * groups.leaves.sizes @ groups.holds.T).toarray() * (
+        level == "middle"
+    ).to_numpy()
+    return np.where(
+        level.isin(["fine", "cluster"]) & shared.any(axis=1), shared.argmax(axis=1), rows
+    )
+
+
+def _is_told_by_parent(findings: pd.DataFrame, parent: pd.Series) -> Array:
+    """Mark the parts that change as their whole group does, and not clearly more."""
+    sound = findings[~findings["is_unproven"] & ~findings["is_doubtful"]]
+    keys = ["row", "condition", "change"]
+    above = findings.assign(row=parent)[keys].merge(sound[[*keys, "effect"]], "left")["effect"]
+    return (findings["effect"].abs() - findings["margin"]).to_numpy() <= above.abs().to_numpy()

@@ -5,28 +5,44 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crank._compute import NEARLY_ALL
 from crank._shortlist.design import Design
-from crank._words import and_list, percent
+from crank._words import and_list, percent, shortened
 
 N_GENES_IN_REASON = 3
-NOUNS = {"coarse": "lineage", "middle": "type", "fine": "subtype"}
+DOUBTS = {
+    "mixed": "a cluster of more than one population",
+    "unclear": "a group that blends into its neighbours",
+}
 
 
 def what_it_is(group: Any) -> str:
     """Describe a row of the candidates, as the start of a sentence."""
-    doubts = {
-        "mixed": "a cluster of more than one population",
-        "unclear": "a group that blends into its neighbours",
+    kinds = DOUBTS | {
         "subtype": "a subtype",
-        "": f"a {NOUNS[group.level]}" if group.level == "coarse" else "a group",
+        "": "a lineage" if group.level == "coarse" else "a group",
     }
     kind = (
-        "a stage of a continuum" if group.is_stage else doubts.get(group.verdict, "a distinct type")
+        "a stage of a continuum" if group.is_stage else kinds.get(group.verdict, "a distinct type")
     )
     genes = f" with {_first(group.genes)}" if group.genes else ""
     state = f", set apart mostly by {group.driven_by}" if group.driven_by else ""
     seen = f", seen in {group.samples}" if group.samples else ""
     return f"It is {kind}{genes}{state}{seen}"
+
+
+def what_happened(group: Any, findings: pd.DataFrame, design: Design) -> str:
+    """Word a group's first finding, any others that are proven, and any doubt about the group."""
+    first, *others = findings.itertuples()
+    sentences = [f"It {what_changed(first, design)}."]
+    sentences += [
+        f"It also {what_changed(other, design)}." for other in others if pd.notna(other.change)
+    ]
+    if group.states:
+        sentences.append(f"Its parts {group.states} are one type in two states.")
+    elif group.verdict in ("mixed", "unclear"):
+        sentences.append(f"Beware that it is {DOUBTS[group.verdict]}.")
+    return " ".join(sentences)
 
 
 def what_changed(found: Any, design: Design) -> str:
@@ -38,6 +54,12 @@ def what_changed(found: Any, design: Design) -> str:
             f"makes up {_share(found.share)} of the cells in {condition} and "
             f"{_share(found.reference_share)} in {reference}"
         )
+        if (
+            found.share_of_parent + found.reference_share_of_parent
+            > (found.share + found.reference_share) / NEARLY_ALL
+        ):
+            shares = map(_share, (found.share_of_parent, found.reference_share_of_parent))
+            finding += f", or {' and '.join(shares)} of {shortened(found.parent)}"
     else:
         sides = {"more": found.genes_up, "less": found.genes_down}
         genes = ", and ".join(f"{word} {_first(genes)}" for word, genes in sides.items() if genes)

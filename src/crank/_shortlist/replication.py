@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from crank._compute import MOST, Array
+from crank._compute import MOST, NEARLY_ALL, Array
 from crank._input.tree import Tree
 from crank._populations.batches import seen_in_samples
 from crank._populations.samples import SampleSums, find_strangers, is_pressed
@@ -16,19 +16,19 @@ from crank._shortlist.design import Design
 from crank._view import View
 from crank._words import and_list
 
-#: A group rests on one sample if that has this share of it, had all samples as many cells.
-NEARLY_ALL_IN_ONE = 0.9
-
 
 def describe_samples(counts: Array, design: Design) -> list[str]:
     """Say for each row of counts in how many samples of each condition it is seen."""
     is_seen = seen_in_samples(counts, design.samples["n_cells"].to_numpy())
+
+    def in_words(row: int, name: str, samples: Array) -> str:
+        n_seen, n_with_any = is_seen[row, samples].sum(), np.count_nonzero(counts[row, samples])
+        some = f"traces in {n_with_any}" if n_with_any and not n_seen else n_seen
+        return f"{some} of {len(samples)} {name or 'samples'}"
+
     return [
-        ", ".join(
-            f"{in_sample[samples].sum()} of {len(samples)} {name or 'samples'}"
-            for name, samples in design.conditions.items()
-        )
-        for in_sample in is_seen
+        ", ".join(in_words(row, *side) for side in design.conditions.items())
+        for row in range(len(counts))
     ]
 
 
@@ -64,15 +64,19 @@ def check_samples(
 
     totals = design.samples["n_cells"].to_numpy()
     is_seen, shares = seen_in_samples(agreeing, totals), agreeing / totals
+    # A group rests on one sample if that has nearly all of it, had all samples as many cells.
     is_replicated = is_seen.sum(axis=1) > 1
-    is_replicated &= shares.max(axis=1) < NEARLY_ALL_IN_ONE * shares.sum(axis=1)
+    is_replicated &= shares.max(axis=1) < NEARLY_ALL * shares.sum(axis=1)
     for samples in design.conditions.values():
         if len(samples) == 1:  # such a condition has no other sample to ask for
             is_replicated |= is_seen[:, samples[0]]
     main = design.samples["batch"].to_numpy(dtype=object)[shares.argmax(axis=1)]
     for row in np.flatnonzero(~is_replicated).tolist():
         flaws[row] = flaws[row] or f"It rests on one sample, {main[row]}."
-    columns = {"samples": describe_samples(agreeing, design), "in_few": is_seen.mean(axis=1) < MOST}
+    most_seen = np.max(
+        [is_seen[:, samples].mean(axis=1) for samples in design.conditions.values()], axis=0
+    )
+    columns = {"samples": describe_samples(agreeing, design), "in_few": most_seen < MOST}
     return pd.DataFrame(columns).assign(flaw=flaws)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from crank._compute import MAX_Q, MOST, TINY, Array, divide, q_values
+from crank._compute import MAX_Q, MOST, NEARLY_ALL, TINY, Array, divide, q_values
 from crank._populations.batches import MIN_CELLS_TO_BE_SEEN
 from crank._populations.cells import MIN_CELLS, indicator
 from crank._populations.genes import decide
@@ -22,8 +22,6 @@ MIN_COUNTS = 15
 MIN_LOG2_CHANGE, MIN_STANDARD_CHANGE = 0.5, 0.2
 #: Ambient RNA can add or take this share of a gene's level in the whole sample.
 AMBIENT_SHARE = 0.2
-#: A subtype belongs to one side if that has this share of it, had both sides as many cells.
-ONE_SIDED = 0.9
 #: Why a gene does not count towards a response. They are stored by their places.
 REMARKS = (
     "",
@@ -168,7 +166,7 @@ def _share_within_subtypes(bulk: Pseudobulk, pieces: pd.DataFrame, genes: Array)
     sizes = bulk.totals[pieces.index]
     mix = np.bincount(2 * stratum + side, sizes, 2 * stratum.max() + 2).reshape(-1, 2)
     mix = divide(mix, mix.sum(axis=0))
-    is_of_side = mix >= ONE_SIDED * mix.sum(axis=1, keepdims=True)
+    is_of_side = mix >= NEARLY_ALL * mix.sum(axis=1, keepdims=True)
     # Clusters that each side has to itself are its state of the same cells, and no subtypes.
     if (mix * is_of_side).any(axis=0).all():
         stratum = np.where(is_of_side.any(axis=1)[stratum], stratum.max() + 1, stratum)

@@ -7,20 +7,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._input.labels import text_index
+from crank._input.labels import as_clusters, text_index
+from crank._input.tree import Tree
 from crank._messages import silenced
 from crank._names.group_names import name_tree
-from crank._names.marker_lists import NameSource
 from crank._populations.cells import cross_counts
 from crank._read.cell_order import cell_ids
-from crank._read.clusters import read_column, read_texts
+from crank._read.clusters import read_texts
 from crank._read.expression import without_missing
 from crank._read.lazy import AnnDataLike
 from crank._read.matrices import Matrix
 from crank._read.modality import gene_holder, rows_in
 from crank._read.quality import read_quality
 from crank._read.sources import Source, has_raw, layer_names
-from crank._shortlist.making import DROPPED, Shortlist
+from crank._shortlist.making import DROPPED, Shortlist, make_shortlist
 from crank._shortlist.pseudobulk import N_DIGESTED_CELLS
 from crank._shortlist.question import Question
 from crank._shortlist.tables import storable, with_plain_texts
@@ -29,6 +29,7 @@ from crank._store.diagnosis import StoredDiagnosis, diagnosis_of, name_diagnosis
 from crank._store.digests import digest, stored_values
 from crank._store.edits import record_labels
 from crank._store.fingerprint import with_dropped
+from crank._store.ownership import states_column
 from crank._store.staleness import Fit, check_fit
 from crank._store.tree import read_tree
 from crank._view import View
@@ -46,22 +47,28 @@ class StoredShortlist:
 
 
 def shortlist_entry(
-    view: View, question: Question, markers: NameSource | None, shortlist: Shortlist
-) -> dict[str, Any]:
-    """Give a shortlist as it is stored, with a record of all that it was made from."""
+    view: View, question: Question, key: str
+) -> tuple[dict[str, Any], dict[str, pd.Categorical]]:
+    """Give a new shortlist with a record of what it was made from, and any column that it needs."""
+    shortlist, groups, markers = make_shortlist(view, question, key)
     adata, table, params = view.adata, shortlist.table, shortlist.params
-    asked = replace(question, groupby=view.column).as_stored(markers)
+    asked, written = replace(question, groupby=view.column).as_stored(markers), {}
+    if len(unions := np.flatnonzero(table["level"] == "states")):
+        cells, labels = groups.groups(unions)
+        written[states_column(key)] = pd.Categorical.from_codes(cells.community, labels)
+    recorded = {
+        role: written[column] if column in written else read_texts(adata, column)
+        for role, column in _columns(table, params, asked).items()
+    }
     matrix = None if view.expression is None else view.expression.matrix
-    columns = enumerate(_columns(table, params, asked))
-    return entries.pack(shortlist) | {
+    entry = entries.pack(shortlist) | {
         "table": storable(table),
         "question": asked,
-        "cell_labels": record_labels(
-            adata, {str(at): read_texts(adata, name) for at, name in columns}
-        ),
+        "cell_labels": record_labels(adata, recorded),
         "digests": _digests(adata, np.arange(adata.obs.shape[0]), params, view.diagnosis, matrix),
         "diagnosed_at": _latest_diagnosis(adata, view.tree.key)[0],
     }
+    return entry, written
 
 
 def read_shortlist(
@@ -77,7 +84,7 @@ def read_shortlist(
         turn, later = _latest_diagnosis(adata, params["groupby"])
         diagnosis = diagnosis or (later if turn > entry["diagnosed_at"] else None)
         digests = _digests(adata, rows, params, diagnosis)
-    records = {column: recorded[str(place)] for place, column in enumerate(columns)}
+    records = {column: recorded[role] for role, column in columns.items()}
     fit = check_fit(adata, records, len(recorded), entry["digests"], digests)
 
     for column, labels in fit.labels.items():
@@ -85,7 +92,8 @@ def read_shortlist(
         stored = text_index(table["label"][is_of_column])
         table.loc[is_of_column, "label"] = with_dropped(labels, stored).to_numpy()
     if {params["groupby"], *table["column"]} <= fit.labels.keys():
-        table, is_dropped = with_names(adata, table, params["groupby"])
+        groups = cells_of(adata, read_tree(adata, params["groupby"]), table)
+        table["name"], is_dropped = with_names(adata, groups)
         if not fit.is_subset and (is_dropped != (table["reason"] == DROPPED)).any():
             fit = replace(fit, changed=[*fit.changed, "the groups that you dropped"])
     question = Question.from_stored(entry["question"])
@@ -104,23 +112,37 @@ def open_shortlist(adata: AnnDataLike, key: str) -> Shortlist:
     return stored.shortlist
 
 
-def with_names(adata: AnnDataLike, table: pd.DataFrame, key: str) -> tuple[pd.DataFrame, pd.Series]:
+def with_names(adata: AnnDataLike, groups: Tree) -> tuple[pd.Series, pd.Series]:
     """Let the user's own names replace any suggested ones. Also mark the groups they dropped."""
-    tree = read_tree(adata, key)
+    named = name_tree(adata, groups)
+    return named["name"].astype(object).fillna(groups.table["name"]), named["dropped"]
+
+
+def cells_of(adata: AnnDataLike, tree: Tree, table: pd.DataFrame) -> Tree:
+    """Find the leaves of a tree that each row of a stored table has, by its column and label."""
     holds = np.zeros((len(table), tree.leaves.count))
     for column, rows in table.groupby("column").indices.items():
-        groups, labels = read_column(adata, column)
+        groups, labels = as_clusters(read_texts(adata, column))
         has_leaf = np.pad(cross_counts(groups, tree.leaves).toarray() > 0, ((0, 1), (0, 0)))
         holds[rows] = has_leaf[labels.get_indexer(table["label"].iloc[rows])]
-    named = name_tree(adata, replace(tree, table=table, holds=sparse.csr_array(holds)))
-    name = named["name"].astype(object).where(named["name"].notna(), table["name"])
-    return table.assign(name=name), named["dropped"]
+    return replace(tree, table=table, holds=sparse.csr_array(holds))
 
 
-def _columns(table: pd.DataFrame, params: dict[str, Any], question: dict[str, Any]) -> list[str]:
+def _columns(
+    table: pd.DataFrame, params: dict[str, Any], question: dict[str, Any]
+) -> dict[str, str]:
+    """Name the columns that a shortlist rests on, under the keys of their records."""
+    is_union = table["level"] == "states"
     keys = [params[name] for name in ("batch_key", "condition_key", "sample_key") if name in params]
     labels = [question["markers"]] if isinstance(question.get("markers"), str) else []
-    return [*sorted(set(table["column"])), *keys, *labels, *params.get("covariates", [])]
+    columns = [
+        *sorted(set(table["column"][~is_union])),
+        *keys,
+        *labels,
+        *params.get("covariates", []),
+    ]
+    written = {"states": table["column"][is_union].iloc[0]} if is_union.any() else {}
+    return {str(place): column for place, column in enumerate(columns)} | written
 
 
 def _latest_diagnosis(adata: AnnDataLike, column: str) -> tuple[int, StoredDiagnosis | None]:

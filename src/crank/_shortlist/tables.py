@@ -10,14 +10,14 @@ from crank._input.labels import find_labels, text_column, text_index
 from crank._populations.cells import MIN_CELLS
 from crank._shortlist.changes import Findings
 from crank._shortlist.design import Design
-from crank._shortlist.pseudobulk import Pseudobulk
 from crank._shortlist.reasons import what_changed
 from crank._shortlist.responses import REMARKS
 
 GROUP_COLUMNS = ["column", "label", "level", "name", "size"]
 FINDING_COLUMNS = [
     *("condition", "measure", "change", "effect", "effect_low", "effect_high", "unit"),
-    *("p_value", "q_value", "share", "reference_share", "genes_up", "genes_down", "reason"),
+    *("p_value", "q_value", "share", "reference_share", "parent", "share_of_parent"),
+    *("reference_share_of_parent", "genes_up", "genes_down", "reason"),
 ]
 GENE_COLUMNS = [
     *("gene", "condition", "effect", "effect_low", "effect_high", "unit", "p_value", "q_value"),
@@ -37,11 +37,9 @@ def with_plain_texts(table: pd.DataFrame) -> pd.DataFrame:
     return table.astype(dict.fromkeys(table.select_dtypes("category"), object))
 
 
-def pack_findings(
-    findings: Findings, order: pd.Index, bulk: Pseudobulk | None, design: Design
-) -> dict[str, Any]:
+def pack_findings(findings: Findings, order: pd.Index, design: Design) -> dict[str, Any]:
     """Give the findings as they are stored, for groups whose rows are in this `order`."""
-    table = findings.table
+    table, bulk = findings.table, findings.bulk
     reasons = [f"It {what_changed(finding, design)}." for finding in table.itertuples()]
     table = table.assign(row=order.get_indexer(table["row"]), reason=reasons)
     packed = {
@@ -85,6 +83,8 @@ def gene_findings(groups: pd.DataFrame, findings: dict[str, Any] | None, row: in
     found = changes[(changes["row"] == row) & (changes["measure"] == "genes")]
     if found.empty:
         why = f"It needs {MIN_CELLS} cells on each side, in samples that have a few."
+        if groups["level"][row] == "cluster":
+            why = f"For those of your own clusters, pass {groups['column'][row]!r} as `groupby`."
         raise ValueError(
             f"The genes of group {groups['label'][row]!r} were not compared. "
             + (why if "genes" in (findings or {}) else "Run `crank.tl.shortlist` with genes.")

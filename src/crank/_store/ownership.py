@@ -36,6 +36,11 @@ def coarse_column(key: str) -> str:
     return f"{key}_coarse"
 
 
+def states_column(key: str) -> str:
+    """Name the column of `obs` in which a shortlist joins the states of a type."""
+    return f"{key}_states"
+
+
 def level_columns(key: str) -> dict[str, str]:
     """Name the columns of `obs` that `refine` writes."""
     return {"coarse": coarse_column(key), "middle": key, "fine": f"{key}_fine"}
@@ -47,6 +52,8 @@ def label_columns(tool: str, key: str) -> dict[str, str]:
         return {"verdict": verdict_column(key)}
     if tool == "refine":
         return level_columns(key)
+    if tool == "shortlist":
+        return {"states": states_column(key)}
     return {"middle": key} if tool == "merge" else {}
 
 
@@ -60,6 +67,8 @@ def owned_columns(adata: AnnDataLike, key: str) -> list[str]:
         roles = entry["cell_labels"].columns if "rounds" in entry else ()
         has_coarse = "broadest" in roles or "written_coarse" in entry
         return [key, coarse_column(key)] if has_coarse else [key]
+    if tool == "shortlist" and "states" not in entry["cell_labels"].columns:
+        return []
     if tool == "refine" and "tree" not in entry:
         return [key]
     return [] if tool is None else list(label_columns(tool, key).values())
@@ -119,12 +128,13 @@ def save(
 
     Labels that were edited since that run are kept beside the new ones. Gives the copy, if any.
     """
-    if roles := label_columns(tool, key):
+    roles = label_columns(tool, key)
+    if roles and "cell_labels" not in entry:
         written = {role: columns[column] for role, column in roles.items()}
         if tool == "refine":  # to notice a new clustering under the same name
             written["source"] = read_texts(adata, entry["params"]["groupby"])
         entry = entry | {"cell_labels": record_labels(adata, written)}
-        columns = columns | _rescue_edits(adata, key, roles, columns)
+    columns = columns | _rescue_edits(adata, key, roles, columns)
     target = adata.copy() if copy else adata
     if target.is_view:
         target.uns = dict(target.uns)  # makes the view an object of its own
@@ -169,7 +179,9 @@ def _rescue_edits(
     for role, column in roles.items():
         if column not in adata.obs.columns or owner_of(adata, column) != key:
             continue
-        differs = as_objects(read_texts(adata, column)) != as_objects(columns[column])
+        differs = as_objects(read_texts(adata, column)) != (
+            as_objects(columns[column]) if column in columns else None
+        )
         if (differs & _may_be_edited(adata, adata.uns[key], role, column)).any():
             name = f"{column}_edited"
             while name in adata.obs.columns:

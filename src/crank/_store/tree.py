@@ -12,6 +12,7 @@ from crank._advice.gene_tables import list_genes
 from crank._advice.levels import LEVELS
 from crank._advice.refining import Refinement
 from crank._advice.splitting import Splits
+from crank._compute import NEARLY_ALL, Array
 from crank._graph.communities import Communities
 from crank._input.labels import NamedCommunities, as_clusters, text_column, text_index
 from crank._input.tree import Tree
@@ -124,22 +125,30 @@ def tree_table(adata: AnnDataLike, stored: Tree, gene_symbols: str | None) -> pd
     table, labels = stored.table, np.array([*stored.table["label"], None], dtype=object)
     genes = list_genes(with_symbols(adata, stored.genes, stored.params, gene_symbols), table.index)
 
-    clusters: list[dict[str, None]] = [{} for _ in table.index]
-    for row, cluster in stored.members.sort_values("source")[["row", "cluster"]].to_numpy():
-        while row >= 0:
-            clusters[row][cluster] = None
-            row = table["parent"].iloc[row]
-
+    counts, of_main = source_counts(stored)
+    names = stored.members.groupby("source")["cluster"].first().to_numpy()
+    is_joined = counts.max(axis=1) < NEARLY_ALL * counts.sum(axis=1)
     shown = table.assign(
         parent=text_column(labels[table["parent"]]),
         closest=text_column(table["closest"]),
-        clusters=[", ".join(own) for own in clusters],
+        clusters=[", ".join(names[n_cells > 0]) for n_cells in counts],
+        origin=np.select([is_joined, of_main >= NEARLY_ALL], ["joined", "cluster"], "inside"),
         genes=genes["first_genes"],
         lacks=genes["second_genes"],
     )
     first = ["level", "parent", "rank", "size", "clusters", "verdict", "genes", "lacks"]
-    further = ["driven_by", "closest", "beyond_noise", "boundary", "n_samples"]
+    further = ["driven_by", "closest", "beyond_noise", "boundary", "n_samples", "origin"]
     return shown[first + further].set_axis(text_index(table["label"]).rename("group"))
+
+
+def source_counts(tree: Tree) -> tuple[Array, Array]:
+    """Count each group's cells from each of the user's clusters. Also give its main one's share."""
+    assert tree.members is not None
+    of_fine = tree.members.pivot_table("n_cells", "row", "source", "sum", fill_value=0)
+    counts = of_fine.reindex(tree.table["stored"], fill_value=0).to_numpy(copy=True)
+    for row, parent in list(enumerate(tree.table["parent"]))[::-1]:
+        counts[parent] += counts[row] * (parent >= 0)
+    return counts, counts.max(axis=1) / of_fine.sum().to_numpy()[counts.argmax(axis=1)]
 
 
 def read_levels(adata: AnnDataLike, key: str) -> dict[str, NamedCommunities]:

@@ -9,7 +9,7 @@ from crank.pl._merges import merges
 from crank.pl._metrics import metrics
 from crank.pl._ranking import ranking
 from crank.pl._resolutions import resolutions
-from crank.pl._shortlist import shortlist
+from crank.pl._shortlist import response, shortlist
 from crank.pl._splits import splits
 from crank.pl._tree import tree
 from crank.pl._weights import weights
@@ -24,6 +24,7 @@ __all__ = [
     "metrics",
     "ranking",
     "resolutions",
+    "response",
     "shortlist",
     "splits",
     "tree",

@@ -131,16 +131,15 @@ def side_column(
         ax.annotate(title, (1, 1), (offset, 3), xycoords=ax.transAxes, weight="bold", **style)
 
 
-def side_legend(ax: Axes, entries: list[tuple[str, Style]]) -> None:
-    """Put a legend to the right. An entry without a style is a heading."""
+def side_legend(ax: Axes, entries: list[tuple[str, Style]], **place: Any) -> None:
+    """Put a legend to the right, or in another `place`. An entry without a style is a heading."""
     handles = [Line2D([], [], **(NO_LINE | style)) for _, style in entries]
     legend = ax.legend(
         handles,
         ["label"] * len(entries),  # set below, since matplotlib hides some labels as private
-        loc="upper left",
-        bbox_to_anchor=(1.01, 1),
         frameon=False,
         fontsize=FONT_SIZE,
+        **(place or {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}),
     )
     for text, (label, style) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=label, weight="normal" if style else "bold", **PLAIN)

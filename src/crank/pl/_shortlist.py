@@ -5,18 +5,19 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
 from crank._palette import SAFE
+from crank._shortlist.making import Shortlist
 from crank._shortlist.stored import open_shortlist
-from crank._shortlist.strips import strips
-from crank._words import count
+from crank._shortlist.strips import Strip, effect_text, finding_strips, listed_strips, partners
+from crank._shortlist.tables import find_group, gene_findings, response_table
+from crank._words import count, shortened
 from crank.pl import _canvas as canvas
 from crank.pl._colors import FAINT, INK
 
-#: Inches for a group's row, and for the strip of dots.
-ROW_HEIGHT, STRIP_WIDTH = 0.78, 2.4
-LINE_LENGTH, MAX_LABEL_LENGTH, MAX_PARTS = 64, 30, 4
+#: Inches for a line of text, for the tallest row, and for the strip of dots.
+LINE_HEIGHT, MAX_ROW_HEIGHT, STRIP_WIDTH = 0.15, 2.0, 2.6
+LINE_LENGTH = 64
 
 
 def shortlist(
@@ -28,8 +29,8 @@ def shortlist(
 ) -> Axes | None:
     """Plot a line for each listed group, with a dot for each sample in each condition.
 
-    A dot is the group's share of that sample's cells. For a response it is the mean of the gene
-    that changed most. Each line has its own scale, which starts at zero.
+    A dot is the group's share of that sample's cells. For a response it is the level of the gene
+    that changed most. Each line has its own scale, and a grey line joins the samples of one donor.
 
     Parameters
     ----------
@@ -60,53 +61,98 @@ def shortlist(
             "No group is listed. `crank.get.shortlist(adata, all_groups=True)` says why."
         )
     titles = [_title(row) for row in table.itertuples()]
-    texts = [textwrap.fill(row.reason, LINE_LENGTH) for row in table.itertuples()]
-    width = STRIP_WIDTH + canvas.text_width(titles) + canvas.text_width(texts) + 0.6
-    ax = canvas.axes(ax, width, 0.5 + ROW_HEIGHT * len(table))
+    texts = [
+        textwrap.fill(row.reason, LINE_LENGTH) + f"\n{effect_text(row)}"
+        for row in table.itertuples()
+    ]
+    return canvas.finish(_draw(ax, stored, listed_strips(stored), titles, texts), show)
 
-    conditions = stored.samples["condition"].cat
-    n_conditions, offsets = len(conditions.categories), conditions.codes.to_numpy()
-    colors = np.resize(SAFE, n_conditions)
-    for row, strip in enumerate(strips(stored)):
-        y = row - 0.35 + 0.5 * (offsets + 0.5) / n_conditions
-        ax.scatter(strip.places, y, 18, colors[offsets], alpha=0.75, linewidths=0, clip_on=False)
-        ax.hlines(row + 0.2, 0, 1, FAINT, linewidth=0.8)
-        for x, text, side in (
-            (0, "0", "left"),
-            (0.5, strip.shown, "center"),
-            (1, strip.highest, "right"),
-        ):
-            style: canvas.Style = {"fontsize": canvas.FONT_SIZE - 1.5, "color": INK, **canvas.PLAIN}
-            ax.text(x, row + 0.24, text, ha=side, va="top", **style)
+
+def response(
+    adata: AnnData,
+    group: Any,
+    *,
+    key: str = "crank_shortlist",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot the genes that changed most in a group, with a dot for each sample.
+
+    A grey line joins the samples of one donor, so you can see whether all donors agree.
+
+    Parameters
+    ----------
+    adata, key, ax, show
+        As in :func:`crank.pl.shortlist`, after a comparison of conditions.
+    group
+        The group's label, or your name for it.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or None
+        The axes, unless the figure was shown.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> adata.obs["dividing"] = adata.obs["phase"] != "G1"
+    >>> crank.tl.shortlist(adata, "louvain", condition_key="dividing")
+    >>> ax = crank.pl.response(adata, "0", show=False)
+    """
+    stored = open_shortlist(adata, key)
+    row = find_group(stored.table, group)
+    genes = response_table(stored.table, stored.findings, row).drop_duplicates(
+        ["condition", "gene"]
+    )
+    genes, strips, titles, texts = genes.set_index(["condition", "gene"]), [], [], []
+    for finding in gene_findings(stored.table, stored.findings, row).itertuples():
+        for name, strip in finding_strips(stored, finding).items():
+            gene = genes.loc[finding.condition, name]
+            proof = "no replicates" if pd.isna(gene.q_value) else f"q = {gene.q_value:.2g}"
+            strips.append(strip)
+            titles.append(name)
+            texts.append(f"{finding.condition}: {effect_text(gene)}\n{proof}")
+    ax = _draw(ax, stored, strips, titles, texts)
+    heading = _title(next(stored.table.iloc[[row]].assign(change=None).itertuples())).split("\n")[0]
+    ax.set_ylabel(f"The genes of {heading}", fontsize=canvas.FONT_SIZE, **canvas.PLAIN)
+    return canvas.finish(ax, show)
+
+
+def _draw(
+    ax: Axes | None, stored: Shortlist, strips: list[Strip], titles: list[str], texts: list[str]
+) -> Axes:
+    """Draw a row for each strip. Each sample has a height of its own, so no dot hides another."""
+    conditions, n_samples = stored.samples["condition"].cat, len(stored.samples)
+    n_lines = max(text.count("\n") + 1 for text in [*titles, *texts])
+    height = max(LINE_HEIGHT * (n_lines + 1), min(0.3 + 0.05 * n_samples, MAX_ROW_HEIGHT))
+    width = STRIP_WIDTH + canvas.text_width(titles) + canvas.text_width(texts) + 0.8
+    ax = canvas.axes(ax, width, 0.5 + height * len(strips))
+    colors, slot = np.resize(SAFE, len(conditions.categories)), 0.62 / n_samples
+    area = np.clip(72 * height * slot, 2, 4.5) ** 2
+    for row, strip in enumerate(strips):
+        y = row - 0.42 + slot * (np.arange(n_samples) + 0.5)
+        for samples in partners(stored.samples):
+            ax.plot(strip.places[samples], y[samples], color=FAINT, linewidth=0.6, zorder=0)
+        ax.scatter(strip.places, y, area, colors[conditions.codes], linewidths=0, clip_on=False)
+        ax.hlines(row + 0.24, 0, 1, FAINT, linewidth=0.8)
+        style: canvas.Style = {"fontsize": canvas.FONT_SIZE - 1.5, "color": INK, **canvas.PLAIN}
+        below = {"left": strip.lowest, "center": strip.shown, "right": strip.highest}
+        for place, (side, text) in enumerate(below.items()):
+            ax.text(place / 2, row + 0.27, text, ha=side, va="top", **style)
     canvas.label_rows(ax, titles)
     canvas.side_column(ax, "", texts, offset=12, size=canvas.FONT_SIZE)
     ax.set(xlim=(-0.03, 1.03), xticks=[])
     ax.spines[:].set_visible(False)
     if "condition_key" in stored.params:
-        handles = [
-            Line2D([], [], color=color, marker="o", markersize=4, **canvas.NO_LINE)
-            for color in colors
-        ]
-        legend = ax.legend(
-            handles,
-            ["label"] * n_conditions,
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            ncols=n_conditions,
-            frameon=False,
-            fontsize=canvas.FONT_SIZE,
-        )
-        for entry, name in zip(legend.get_texts(), conditions.categories, strict=True):
-            entry.set(text=name, **canvas.PLAIN)
-    return canvas.finish(ax, show)
+        dots = [{"color": color, "marker": "o", "markersize": 4} for color in colors]
+        above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": len(dots)}
+        canvas.side_legend(ax, list(zip(conditions.categories, dots, strict=True)), **above)
+    return ax
 
 
 def _title(row: Any) -> str:
-    is_long_union = row.label.count("+") > MAX_PARTS and len(row.label) > MAX_LABEL_LENGTH
-    label = f"{row.label[:MAX_LABEL_LENGTH]}…" if is_long_union else row.label
-    heading = label if pd.isna(row.name) else f"{row.name} ({label})"
-    lines = [
-        heading + ("" if pd.isna(row.change) else f": {row.change}"),
-        ", ".join(row.genes.split(", ")[:3]),
-    ]
-    return "\n".join([*filter(None, lines), count(row.size, "cell")])
+    heading = shortened(row.label) if pd.isna(row.name) else f"{row.name} ({shortened(row.label)})"
+    change, genes = "" if pd.isna(row.change) else f": {row.change}", row.genes.split(", ")[:3]
+    return "\n".join(filter(None, [heading + change, ", ".join(genes), count(row.size, "cell")]))

@@ -8,10 +8,10 @@ import pandas as pd
 
 from crank._messages import info, narrated
 from crank._read.clusters import check_adata
-from crank._shortlist.making import make_shortlist, open_question
+from crank._shortlist.making import open_question
 from crank._shortlist.question import Question
 from crank._shortlist.stored import shortlist_entry
-from crank._store.ownership import claim, save
+from crank._store.ownership import claim, save, states_column
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -85,7 +85,8 @@ def shortlist(
     -------
     AnnData or None
         The copy if `copy=True`. Sets `uns[key_added]`; read it with :func:`crank.get.shortlist`,
-        :func:`crank.get.changes` and :func:`crank.get.responses`.
+        :func:`crank.get.changes` and :func:`crank.get.responses`. Where two groups are one type in
+        two states, their union gets a label in `obs[f"{key_added}_states"]`.
 
     Examples
     --------
@@ -112,13 +113,9 @@ def shortlist(
         use_raw=use_raw,
         gene_symbols=gene_symbols,
     )
-    claim(adata, key_added, "shortlist", [], reads=[], copy=copy)
-    view = open_question(adata, question, n_jobs)
-    found, lists = make_shortlist(view, question)
-    entry = shortlist_entry(view, question, lists, found)
-    result = save(adata, key_added, "shortlist", entry, {}, copy=copy)
-    info(
-        f"listed {found.table['listed'].sum()} of {len(found.table)} groups; added {key_added!r} "
-        "to `uns`"
-    )
+    claim(adata, key_added, "shortlist", [states_column(key_added)], reads=[groupby], copy=copy)
+    entry, columns = shortlist_entry(open_question(adata, question, n_jobs), question, key_added)
+    result = save(adata, key_added, "shortlist", entry, columns, copy=copy)
+    is_listed = entry["table"]["listed"]
+    info(f"listed {is_listed.sum()} of {len(is_listed)} groups; added {key_added!r} to `uns`")
     return result

@@ -11,9 +11,9 @@ function tag(color, ...content) {
   return element("span", { className: "tag" }, swatch, ...content, " ");
 }
 
-function makeColorings({ points, batches }, outline, genes) {
+function makeColorings(data, outline, genes) {
+  const { points } = data;
   const bins = points.bins && unpack(points.bins, Uint16Array);
-  const batchOf = points.batches && unpack(points.batches);
   const geneLevels = points.genes && unpack(points.genes.levels);
   const nMapped = points.genes?.high.length ?? 0;
 
@@ -54,7 +54,10 @@ function makeColorings({ points, batches }, outline, genes) {
       const ofBins = unpack(levels);
       return byLevels((point) => ofBins[bins[point]], `${name}, mean of nearby cells`, low, high);
     },
-    batch: () => [(point) => batches[batchOf[point]]?.color, batches.map(({ color, name }) => tag(color, name))],
+    samples(kind) {
+      const ofPoints = unpack(points[kind]);
+      return [(point) => data[kind][ofPoints[point]]?.color, data[kind].map(({ color, name }) => tag(color, name))];
+    },
     // `groups` each have some leaves, a colour and a name.
     groups(groups, hasLegend) {
       const colors = [];

@@ -1,4 +1,4 @@
-// Every gene's values in the rows. A byte has five bits for the share of cells, and three for the mean.
+// Every gene's values in the rows. Each has a byte for the share of cells, and one for the mean.
 function makeGenes({ names, rows: ids, lowest, highest, values }, outline) {
   const bytes = unpack(values);
   const groups = ids.map((id, column) => ({ ...outline.rows[id], column }));
@@ -11,10 +11,10 @@ function makeGenes({ names, rows: ids, lowest, highest, values }, outline) {
     if (!groupsWithin.has(row)) groupsWithin.set(row, groups.filter(({ leaves }) => first <= leaves[0] && leaves[1] <= end));
     let [cells, share, mean] = [0, 0, 0];
     for (const group of groupsWithin.get(row)) {
-      const byte = bytes[gene * groups.length + group.column];
+      const at = 2 * (gene * groups.length + group.column);
       cells += group.cells;
-      share += (group.cells * (byte >> 3)) / 31;
-      mean += (group.cells * (byte & 7)) / 7;
+      share += (group.cells * bytes[at]) / 255;
+      mean += (group.cells * bytes[at + 1]) / 255;
     }
     return cells > row.cells / 2 ? { share: share / cells, mean: mean / cells } : null;
   }

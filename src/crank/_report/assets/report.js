@@ -43,7 +43,8 @@
       cluster: () => colorings.groups(labelled, false),
       name: () => colorings.groups(labelled, false),
       verdict: () => colorings.groups(verdictGroups(), true),
-      batch: colorings.batch,
+      batch: () => colorings.samples("batches"),
+      condition: () => colorings.samples("conditions"),
       quality: () => colorings.quality(data.points.quality[number]),
       list: () => colorings.list(data.lists[number]),
       gene: () => colorings.gene(gene),
@@ -76,16 +77,18 @@
   function showGene() {
     const line = (row) => {
       const value = genes.valueOf(gene, row);
-      const share = element("td", { className: "share" }, value ? `${Math.round(20 * value.share) * 5}%` : "too few cells");
+      const share = element("td", { className: "share" }, value ? `${Math.round(100 * value.share)}%` : "too few cells");
       share.style.setProperty("--share", `${100 * (value?.share ?? 0)}%`);
       const button = element("button", { type: "button", className: "cluster" }, titleOf(row));
       button.dataset.choose = row.id;
-      return element("tr", {}, element("td", {}, button), share);
+      const lowest = genes.lowest[gene] ?? 0;
+      const mean = value ? (lowest + value.mean * (genes.highest[gene] - lowest)).toFixed(2) : "";
+      return element("tr", {}, element("td", {}, button), share, element("td", { className: "number" }, mean));
     };
     const shareIn = (row) => genes.valueOf(gene, row)?.share ?? -1;
     const lines = outline.frontier().sort((a, b) => shareIn(b) - shareIn(a)).map(line);
-    const about = element("p", { className: "quiet" }, "The share of cells that have it in each open row, to the nearest 5%.");
-    byId("found").replaceChildren(element("h2", {}, element("i", {}, genes.names[gene])), about, element("table", {}, ...lines));
+    const head = element("tr", {}, element("th", {}, "Group"), element("th", {}, "Cells that have it"), element("th", { className: "number" }, "Mean"));
+    byId("found").replaceChildren(element("h2", {}, element("i", {}, genes.names[gene])), element("table", {}, head, ...lines));
   }
 
   function showPanel() {
@@ -260,6 +263,9 @@
     unfoldDecided();
     showDecisions();
   });
+
+  // Paper cannot be clicked.
+  addEventListener("beforeprint", () => document.querySelectorAll("#shortlist details").forEach((values) => (values.open = true)));
 
   // Clicks and keys.
 

@@ -379,9 +379,11 @@ def test_any_gene_can_be_looked_up(tree, refined):
         pictures.add(picture(tree))
         has_gene = refined.to_df()[gene.lower()] > 0
         expected = has_gene.groupby(refined.obs["leiden_refined"], observed=True).mean()
-        for line in tree.locator("#found tr").all_inner_texts():
-            label, share = line.rsplit("\t", 1)
-            assert abs(int(share[:-1]) / 100 - expected.pop(label)) < 0.045
+        means = refined.to_df()[gene.lower()].groupby(refined.obs["leiden_refined"], observed=True)
+        for line in tree.locator("#found tr").all_inner_texts()[1:]:
+            label, share, mean = line.rsplit("\t", 2)
+            assert abs(int(share[:-1]) / 100 - expected.pop(label)) < 0.01
+            assert float(mean) == pytest.approx(means.mean()[label], abs=0.02)
         assert expected.empty
     assert (len(pictures), "mean of each group" in tree.inner_text("#legend")) == (3, True)
     tree.locator("#gene").press_sequentially("9999")

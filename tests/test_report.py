@@ -381,7 +381,7 @@ def gene_shares(data):
     genes = data["genes"]
     values = np.frombuffer(base64.b64decode(genes["values"]), "u1").reshape(len(genes["names"]), -1)
     return pd.DataFrame(
-        (values >> 3) / 31, genes["names"], [data["rows"][i]["shown"] for i in genes["rows"]]
+        values[:, ::2] / 255, genes["names"], [data["rows"][i]["shown"] for i in genes["rows"]]
     )
 
 
@@ -392,11 +392,11 @@ def test_the_page_has_every_gene_that_a_tenth_of_some_group_has_and_no_single_ce
     expected = (adata.to_df() > 0).groupby(adata.obs["leiden"]).mean().drop("pair").T
     assert set(shares.columns) == set(expected.columns)
     assert set(expected.index[expected.max(axis=1) > 0.1]) <= set(shares.index)
-    assert (shares - expected).abs().max(axis=None) < 1 / 60
+    assert (shares - expected).abs().max(axis=None) < 1 / 400
 
 
 def test_without_room_for_all_rows_the_genes_are_given_for_broader_ones(refined, monkeypatch):
-    monkeypatch.setattr(gene_table, "MAX_BYTES", 240 * 4)
+    monkeypatch.setattr(gene_table, "MAX_VALUES", 240 * 4)
     shares = gene_shares(data_of(crank.report(refined)))
     assert set(shares.columns) == set(refined.obs["leiden_refined"])
 
@@ -422,7 +422,7 @@ def test_the_methods_name_the_settings_versions_and_paper(refined):
     text = Page(crank.report(refined)).text.split("paste into a paper")[1]
     for part in ("1,620 cells into 6 clusters (leiden)", f"crank {crank.__version__}", "X_pca"):
         assert part in text
-    for part in ("the batches in donor", "eagerness 0.5", "seed 0", "3 lineages", "Zitnik"):
+    for part in ("(the column donor)", "eagerness 0.5", "seed 0", "3 lineages", "Zitnik"):
         assert part in text
 
 
@@ -458,5 +458,5 @@ def test_the_methods_state_what_made_the_groups():
     crank.tl.refine(adata)
     page = quietly(crank.report, adata, batch_key="donor", ignore_genes=["g0"]).html
     made, afterwards = page.split('id="methods">')[1].split("</p>")[0].split("Without changing")
-    assert ("batches" in made, "g0" in made) == (False, False)
-    assert ("batches in donor" in afterwards, "g0" in afterwards) == (True, True)
+    assert ("donor" in made, "g0" in made) == (False, False)
+    assert ("the column donor" in afterwards, "g0" in afterwards) == (True, True)

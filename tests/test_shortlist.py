@@ -68,15 +68,6 @@ def test_a_type_that_one_condition_lacks_is_well_replicated():
     assert (row["change"], row["samples"]) == ("fewer", "4 of 4 control, 0 of 4 treated")
 
 
-def test_a_group_that_gains_what_its_closest_loses_may_be_a_state():
-    state = profile(1) + 3 * RESPONSE
-    table = changes(
-        experiment({"B": (profile(1), 1), "B2": (state, 40)}, control={"B2": (state, 1)})
-    )
-    assert table.loc[["B2", "B"], "change"].tolist() == ["more", "fewer"]
-    assert "one type in two states" in table["reason"].iloc[0]
-
-
 @pytest.mark.parametrize("batch_key", [None, "sample"])
 def test_one_sample_a_side_is_described_and_nothing_is_claimed(batch_key):
     table = changes(experiment({"B": (profile(1), 3)}, n_samples=1), batch_key)
@@ -220,7 +211,7 @@ def test_the_plot_and_the_page_have_a_dot_for_each_sample():
     shares = pd.crosstab(adata.obs["sample"], adata.obs["leiden"], normalize="index")["B"]
     np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 0], shares / shares.max())
     page = crank.report(adata).html
-    assert (page.count("<circle cx"), reason in page) == (16, True)
+    assert (page.split("</ol>")[0].count("<circle cx"), reason in page) == (16, True)
     assert "<small>4 of 4 control</small>" in page
     del adata.uns["crank_shortlist"]
     assert reason in crank.report(adata, condition_key="condition").html

@@ -116,7 +116,7 @@ def response(
             texts.append(f"{finding.condition}: {effect_text(gene)}\n{proof}")
     ax = _draw(ax, stored, strips, titles, texts)
     heading = _title(next(stored.table.iloc[[row]].assign(change=None).itertuples())).split("\n")[0]
-    ax.set_ylabel(f"The genes of {heading}", fontsize=canvas.FONT_SIZE, **canvas.PLAIN)
+    ax.set_xlabel(f"The genes of {heading}", fontsize=canvas.FONT_SIZE, loc="left", **canvas.PLAIN)
     return canvas.finish(ax, show)
 
 

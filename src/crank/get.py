@@ -20,7 +20,7 @@ from crank._read.clusters import read_column
 from crank._read.gene_names import with_symbols
 from crank._read.genes import require_expression
 from crank._read.settings import Settings
-from crank._read.sources import Source
+from crank._read.sources import source_name
 from crank._shortlist.stored import open_shortlist
 from crank._shortlist.tables import change_table, find_group, response_table
 from crank._store.comparison import open_comparison
@@ -208,7 +208,8 @@ def shortlist(
         `genes_up`, `genes_down`
             The genes of a response.
         `gate`, `gate_genes`, `purity`, `yield`, `contaminant`, `lowest_purity`, `gate_remark`
-            For the listed groups, as in :func:`crank.get.gates`.
+            For the listed groups, as in :func:`crank.get.gates`, and so are `n_picked` and
+            `attrs["source"]`.
 
     Examples
     --------
@@ -219,7 +220,9 @@ def shortlist(
     >>> int(crank.get.shortlist(adata, all_groups=True)["listed"].sum())
     5
     """
-    table = open_shortlist(adata, key).table.drop(columns="shown")
+    stored = open_shortlist(adata, key)
+    table = stored.table.drop(columns="shown")
+    table.attrs["source"] = stored.params.get("gate_source") or source_name(stored.params)
     table.index = pd.RangeIndex(1, len(table) + 1, name="rank")
     return table if all_groups else table[table["listed"]].drop(columns="listed")
 
@@ -329,7 +332,7 @@ def gates(
 ) -> pd.DataFrame:
     """Find a few genes that pick out each group's cells, and say how purely. Nothing is stored.
 
-    A gate is chosen on two thirds of the cells or samples, and its figures come from the others.
+    A gate is chosen on two thirds of the cells, and its figures come from the others.
     RNA is not protein, so take it as a start for a panel. :doc:`/gates` has the limits.
 
     Parameters
@@ -342,7 +345,8 @@ def gates(
         The labels of the groups; by default all of that column's. On a refined column, they may be
         of any level.
     genes
-        The genes to choose from, or `'surface'` for the surface proteins of human and mouse.
+        The genes or antibodies to choose from, such as `['CD3', 'CD20']`; or `'surface'` for all
+        surface proteins and antibodies. In a MuData, these come from the protein modality.
     max_genes
         The most genes in a gate.
     batch_key, layer, use_raw, gene_symbols, n_jobs
@@ -356,14 +360,15 @@ def gates(
 
         `gate`, `genes`
             A rule that `DataFrame.eval` applies to the expression named in `attrs["source"]`, and
-            the same for reading. They are missing if no rule is worth giving.
+            the same for reading, with a sign where a gene is on or off, and else `high` or `low`.
+            They are missing if no rule is worth giving.
         `purity`, `yield`
             The share of the picked cells that are the group's, and of the group's that are picked.
         `contaminant`
             The group that most other picked cells are from, with its share of the picked cells.
-        `lowest_purity`, `remark`
-            With four samples or more, the lowest purity in any of them; and what the gate was tried
-            on, or why there is none.
+        `lowest_purity`, `n_picked`, `remark`
+            The lowest purity in any sample; the number of picked cells that the purity rests on;
+            and that in words, or why there is no gate.
 
     Examples
     --------
@@ -383,9 +388,8 @@ def gates(
     )
     wanted = None if groups is None else _as_list(groups)
     view = open_view(adata, asked, labels=wanted or (), n_jobs=n_jobs)
-    targets, table, _ = gates_of(view, wanted, genes, max_genes)
+    targets, (table, _, _) = gates_of(view, wanted, genes, max_genes)
     table.index = text_index([target.label for target in targets]).rename("group")
-    table.attrs["source"] = Source.of(require_expression(view.expression).params).plain
     return table
 
 

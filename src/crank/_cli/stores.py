@@ -120,7 +120,7 @@ def gates(args: Namespace) -> None:
     with open_store(args.input, stream=None) as adata:
         table = crank.get.gates(adata, **_gene_table_arguments(args, "groups", "max_genes"))
     if args.output is None:
-        print_table(table.drop(columns=["gate", "lowest_purity"]))
+        print_table(table.drop(columns=["gate", "lowest_purity", "n_picked"]))
     else:
         write_csv(table, args.output)
 

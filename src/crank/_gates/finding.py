@@ -6,65 +6,94 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from crank._compute import Array, thread_map
-from crank._gates.choice import allowed_genes, genes_to_try
-from crank._gates.gate import Step, Target, is_worth_giving, measure_gate, write_genes, write_rule
-from crank._gates.holdout import choose_way, set_aside
-from crank._gates.search import Binned, find_rule
+from crank._compute import MOST, Array, divide, thread_map
+from crank._gates.choice import genes_to_try
+from crank._gates.gate import Step, Target, is_worth_giving, measure_gate
+from crank._gates.panel import allowed_genes, with_antibodies
+from crank._gates.search import Binned, find_rule, flaws_of
 from crank._gates.thresholds import bin_values, choose_thresholds
 from crank._messages import step
 from crank._populations.cells import MIN_CELLS, indicator
-from crank._read.expression import Expression
 from crank._read.genes import require_expression
+from crank._read.sources import source_name
 from crank._view import View
 
-GATE_COLUMNS = ["gate", "genes", "purity", "yield", "contaminant", "lowest_purity", "remark"]
+GATE_COLUMNS = [
+    "gate",
+    "genes",
+    "purity",
+    "yield",
+    "contaminant",
+    "lowest_purity",
+    "remark",
+    "n_picked",
+]
+FIGURES = ["purity", "yield", "lowest_purity", "n_picked"]
+#: One in so many cells is set aside, if that leaves a group enough for figures.
+ONE_IN = 3
+#: A sign is + or minus only if this share of the cells below the threshold lack the gene.
+MIN_LACKING = 0.8
 
 
-class Trial(NamedTuple):
-    """The cells that a gate is tried on, and how many rules had a chance to fit those."""
+class Gates(NamedTuple):
+    """A row for each target, the steps of each that has a gate, and the genes that those are of."""
 
-    way: str
-    is_tried: Array
-    batch: Array | None
-    n_rules: float
+    table: pd.DataFrame
+    steps: list[list[Step]]
+    view: View
 
 
 def find_gates(
     view: View, targets: list[Target], genes: Any, batch: Array | None, max_genes: int = 3
-) -> tuple[pd.DataFrame, list[list[Step]]]:
-    """Give a row for each target, and the steps of its gate if it has one."""
+) -> Gates:
+    """Choose each gate on two thirds of the cells of every sample, and try it on the others."""
+    view = with_antibodies(view, genes)
     expression = require_expression(view.expression)
-    is_allowed, has_genes = allowed_genes(view.adata, expression, genes), expression.has_genes
-    ways = set_aside(view.tree.leaves.community, view.shuffled, batch)
-    way_of = [choose_way(target.is_own & has_genes, ways) for target in targets]
+    is_allowed, has_genes = allowed_genes(view, expression, genes), expression.has_genes
+    # Whole samples could be one tissue of three, or the one that was sorted.
+    strata = [view.tree.leaves.community, np.zeros(len(has_genes)) if batch is None else batch]
+    in_order = view.shuffled[np.lexsort([stratum[view.shuffled] for stratum in strata[::-1]])]
+    is_aside = np.argsort(in_order) % ONE_IN == 1
+    sizes = np.array([np.count_nonzero(target.is_own & has_genes) for target in targets])
+    has_figures = sizes >= ONE_IN * MIN_CELLS
     gates: list[list[Step]] = [[] for _ in targets]
-    for way in set(way_of):
-        places = [
-            p for p, own in enumerate(way_of) if own == way and targets[p].is_own.sum() >= MIN_CELLS
-        ]
-        wanted = [targets[place] for place in places]
-        found = _search(view, wanted, ways[way], is_allowed, max_genes) if places else []
-        for place, steps in zip(places, found, strict=True):
-            gates[place] = steps
+    for is_tried in (True, False):
+        if places := np.flatnonzero((has_figures == is_tried) & (sizes >= MIN_CELLS)).tolist():
+            found = _search(
+                view, [targets[at] for at in places], is_aside & is_tried, is_allowed, max_genes
+            )
+            for place, steps in zip(places, found, strict=True):
+                gates[place] = steps
 
     step("trying the gates")
     weights, values = read_columns(view, [clause.position for steps in gates for clause in steps])
-    rows = []
-    for target, steps, way in zip(targets, gates, way_of, strict=True):
+    rows: list[dict[str, Any]] = []
+    for target, steps, size, is_tried in zip(targets, gates, sizes, has_figures, strict=True):
         picked = weights * np.all(
             [clause.holds(values[clause.position]) for clause in steps], axis=0
         )
-        n_rules = 1 if way else float(is_allowed.sum()) ** len(steps)
-        tried = Trial(
-            way, ways[way] & has_genes, batch if way == "other samples" else None, n_rules
+        tried, n_rules = (
+            (weights * is_aside, 1)
+            if is_tried
+            else (weights, float(is_allowed.sum()) ** len(steps))
         )
-        rows.append(_judge(expression, target, steps, picked, tried))
+        texts = {
+            "gate": " and ".join(clause.rule for clause in steps),
+            "genes": " ".join(map(str, steps)),
+        }
+        if size < MIN_CELLS:
+            rows.append({"remark": "It has too few cells for a gate."})
+        elif not steps or not is_worth_giving(target.is_own, picked, tried, n_rules):
+            rows.append({"remark": "No gate picks it out."})
+            steps.clear()
+        elif is_tried:
+            rows.append(texts | measure_gate(target, picked, tried, batch))
+        else:
+            rows.append(texts | {"remark": "It has too few cells to say how pure the gate is."})
     table = pd.DataFrame(rows, columns=GATE_COLUMNS, dtype=object)
-    table = table.astype(dict.fromkeys(["purity", "yield", "lowest_purity"], float))
-    return table, [
-        steps if pd.notna(rule) else [] for steps, rule in zip(gates, table["gate"], strict=True)
-    ]
+    table = table.astype(dict.fromkeys(FIGURES, float))
+    table.attrs["source"] = source_name(expression.params)
+    return Gates(table, gates, view)
 
 
 def read_columns(view: View, positions: list[int]) -> tuple[Array, dict[int, Array]]:
@@ -106,32 +135,38 @@ def _search(
     thresholds = choose_thresholds(values, are_counts=are_counts)
     cells = Binned(bin_values(values, thresholds).T, sampled.weights[is_choosing])
 
+    weights = sampled.weights[is_choosing]
+    has_gene = sampled.is_detected(sampled.values[:, positions][is_choosing].toarray())
+    having = Binned(np.where(has_gene, cells.bins, 0), weights).passing(
+        np.full(len(weights), True)
+    )[1]
+    # A threshold is on-off if nearly all cells below it lack the gene.
+    below = cells.passing(np.full(len(weights), True))[0]
+    is_on_off = (weights @ has_gene)[:, None] - having <= (1 - MIN_LACKING) * below
+
     def steps_of(target: Target) -> list[Step]:
         is_own = target.is_own[sampled.cells[is_choosing]]
-        rule = find_rule(cells, is_own, max_genes) if is_own.any() else None
-        clauses = sorted(() if rule is None else rule.clauses, key=lambda own: not own.is_present)
+        if not is_own.any():
+            return []
+        # For a gene to be called absent, it also has to be so in the group itself.
+        in_group = np.average(has_gene[is_own], axis=0, weights=weights[is_own])
+        in_others = divide(weights[~is_own] @ has_gene[~is_own], weights[~is_own].sum())
+        is_plain = np.stack([is_on_off & (in_group < MOST)[:, None], is_on_off])
+        rule = find_rule(cells, is_own, max_genes, flaws_of(is_plain, in_group - in_others))
+        clauses = sorted(
+            () if rule is None else rule.clauses, key=lambda clause: not clause.is_present
+        )
         return [
-            Step(int(positions[gene]), float(thresholds[gene, at]), is_present)
+            Step(
+                int(positions[gene]),
+                names[gene],
+                symbols[gene],
+                float(thresholds[gene, at]),
+                is_present,
+                bool(is_plain[int(is_present), gene, at]),
+            )
             for gene, at, is_present in clauses
         ]
 
+    names, symbols = expression.names[positions], expression.symbols[positions]
     return list(thread_map(steps_of, targets, view.options.n_threads))
-
-
-def _judge(
-    expression: Expression, target: Target, steps: list[Step], is_picked: Array, tried: Trial
-) -> dict[str, Any]:
-    is_own, (way, is_tried, batch, n_rules) = target.is_own, tried
-    if is_own.sum() < MIN_CELLS:
-        return {"remark": "It has too few cells for a gate."}
-    judged = is_tried if way else slice(None)
-    if not steps or not is_worth_giving(is_own[judged], is_picked[judged], n_rules):
-        return {"remark": "No gate picks it out."}
-
-    row = {
-        "gate": write_rule(steps, expression.names),
-        "genes": write_genes(steps, expression.symbols),
-    }
-    if not way:
-        return row | {"remark": "It has too few cells to try the gate on others."}
-    return row | measure_gate(target, is_picked, is_tried, batch) | {"remark": f"Tried on {way}."}

@@ -10,7 +10,7 @@ from scipy import special
 from crank._compute import Array, divide
 from crank._input.labels import NamedCommunities
 from crank._populations.cells import MIN_CELLS
-from crank._words import percent
+from crank._words import count, percent
 
 MINUS = "\N{MINUS SIGN}"
 #: A gate has to bring the purity this much of the way from the group's share of all cells to 1,
@@ -22,12 +22,28 @@ class Step(NamedTuple):
     """One gene, by its column in the user's matrix, above or else at most a threshold."""
 
     position: int
+    name: str
+    symbol: str
     threshold: float
     is_present: bool
+    #: Whether the threshold parts the cells that have the gene from those that lack it.
+    is_on_off: bool
 
     def holds(self, values: Array) -> Array:
         """Mark the cells that pass."""
         return (values.astype(float) > self.threshold) == self.is_present
+
+    @property
+    def rule(self) -> str:
+        """Its text for `DataFrame.eval`."""
+        name = (
+            self.name if self.name.isidentifier() and not iskeyword(self.name) else f"`{self.name}`"
+        )
+        return f"{name} {'>' if self.is_present else '<='} {self.threshold:.10g}"
+
+    def __str__(self) -> str:
+        signs = (MINUS, "+") if self.is_on_off else ("-low", "-high")
+        return self.symbol + signs[self.is_present]
 
 
 class Target(NamedTuple):
@@ -38,49 +54,39 @@ class Target(NamedTuple):
     groups: NamedCommunities
 
 
-def write_rule(steps: list[Step], names: pd.Index) -> str:
-    """Write a gate for `DataFrame.eval`."""
-    clauses = []
-    for position, threshold, is_present in steps:
-        name = names[position]
-        quoted = name if name.isidentifier() and not iskeyword(name) else f"`{name}`"
-        clauses.append(f"{quoted} {'>' if is_present else '<='} {threshold:.10g}")
-    return " and ".join(clauses)
-
-
-def write_genes(steps: list[Step], symbols: pd.Index) -> str:
-    """Write a gate for reading."""
-    return " ".join(symbols[own.position] + ("+" if own.is_present else MINUS) for own in steps)
-
-
 def measure_gate(
-    target: Target, is_picked: Array, is_tried: Array, batch: Array | None
+    target: Target, picked: Array, tried: Array, batch: Array | None
 ) -> dict[str, Any]:
-    """Give the figures on the cells that it is tried on, and any lowest purity in a sample."""
-    is_own, labels = target.is_own, target.groups.communities.community
-    n_picked, n_hits = is_picked[is_tried].sum(), is_picked[is_tried & is_own].sum()
-    others = np.bincount(labels + 1, is_picked * (is_tried & ~is_own))
-    contaminant = None
-    if others.any():
-        label = ["unlabelled cells", *target.groups.names][others.argmax()]
-        contaminant = f"{label} ({percent(others.max() / n_picked)})"
+    """Give the figures on the cells that it is tried on, and any lowest purity in a sample.
 
-    lowest = np.nan
-    if batch is not None:
-        picked, hits = (np.bincount(batch + 1, own)[1:] for own in (is_picked, is_picked * is_own))
-        lowest = pd.Series(divide(hits, picked))[picked >= MIN_CELLS].min()
+    `picked` and `tried` say how many cells each cell stands for, with 0 for the others.
+    """
+    is_own, counted = target.is_own, picked * (tried > 0)
+    others = np.bincount(target.groups.communities.community + 1, counted * ~is_own)
+    label = ["unlabelled cells", *target.groups.names][others.argmax()]
+    lowest, n_picked = np.nan, int(np.count_nonzero(counted))
+    if batch is not None and batch.max() > 0:
+        in_samples, hits = (
+            np.bincount(batch + 1, cells)[1:] for cells in (picked, picked * is_own)
+        )
+        lowest = pd.Series(divide(hits, in_samples))[in_samples >= MIN_CELLS].min()
     return {
-        "purity": float(divide(n_hits, n_picked)),
-        "yield": min(n_hits / (is_own & is_tried).sum(), 1.0),
-        "contaminant": contaminant,
+        "purity": counted[is_own].sum() / counted.sum(),
+        "yield": counted[is_own].sum() / tried[is_own].sum(),
+        "contaminant": f"{label} ({percent(others.max() / counted.sum())})"
+        if others.any()
+        else None,
         "lowest_purity": lowest,
+        "n_picked": n_picked,
+        "remark": f"The purity is that of {count(n_picked, 'picked cell')}, set aside beforehand.",
     }
 
 
-def is_worth_giving(is_own: Array, is_picked: Array, n_rules: float) -> bool:
+def is_worth_giving(is_own: Array, picked: Array, tried: Array, n_rules: float) -> bool:
     """Tell whether a gate purifies a group more than the best of so many rules would by chance."""
-    n_hits, n_picked, share = round(is_picked[is_own].sum()), round(is_picked.sum()), is_own.mean()
-    if n_hits < max(MIN_YIELD * is_own.sum(), 1):
+    counted, share = picked * (tried > 0), tried[is_own].sum() / tried.sum()
+    if counted[is_own].sum() < max(MIN_YIELD * tried[is_own].sum(), 1):
         return False
-    is_pure = n_hits / n_picked - share >= MIN_PURITY_GAINED * (1 - share)
-    return bool(is_pure and special.bdtrc(n_hits - 1, n_picked, share) * n_rules < MAX_CHANCE)
+    purity, n_picked = counted[is_own].sum() / counted.sum(), np.count_nonzero(counted)
+    chance = special.bdtrc(round(purity * n_picked) - 1, n_picked, share) * n_rules
+    return bool(purity - share >= MIN_PURITY_GAINED * (1 - share) and chance < MAX_CHANCE)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from crank._advice.levels import LEVELS
-from crank._gates.finding import find_gates
-from crank._gates.gate import Step, Target
+from crank._gates.finding import Gates, find_gates
+from crank._gates.gate import Target
 from crank._input.labels import find_labels, text_index
 from crank._input.options import check_whole
 from crank._input.tree import Tree
@@ -19,9 +19,14 @@ from crank._view import View
 
 def gates_of(
     view: View, groups: list[Any] | None, genes: Any, max_genes: int
-) -> tuple[list[Target], pd.DataFrame, list[list[Step]]]:
+) -> tuple[list[Target], Gates]:
     """Look labels up in the view's own level first. Without any, take all of that level's."""
     check_whole("max_genes", max_genes, minimum=1)
+    if any(map(pd.api.types.is_list_like, groups or ())):
+        raise TypeError(
+            f"{argument('groups')} takes labels, not lists of them. For one gate on several "
+            "groups, give those one label in a new column."
+        )
     tree, level = view.tree, level_of(view.column, view.tree.key)
     rows = tree.table[tree.table["level"] != "cluster"].sort_values(
         "level", key=lambda of: of != level
@@ -32,7 +37,7 @@ def gates_of(
     targets = [target_of(tree, tree, row) for row in rows.index[found]]
     key = view.settings.batch_key
     batch = None if key is None else read_batches(view.adata, key).communities.community
-    return targets, *find_gates(view, targets, genes, batch, int(max_genes))
+    return targets, find_gates(view, targets, genes, batch, int(max_genes))
 
 
 def target_of(tree: Tree, groups: Tree, row: int) -> Target:

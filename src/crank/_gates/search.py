@@ -16,8 +16,8 @@ from crank._gates.thresholds import N_THRESHOLDS
 from crank._populations.genes import best_genes
 
 BETA = 0.5
-#: A gene has to add this much merit to earn its place.
-MIN_GAIN = 0.02
+#: A gene has to add this much merit to earn its place, and in a small group up to the second.
+MIN_GAIN, MAX_GAIN = 0.02, 0.06
 #: Of the rules of each length, the search goes on from so many of the best, and of those that keep
 #: most of the group.
 BEAM = 2
@@ -80,11 +80,33 @@ class Binned:
         return np.stack([np.float32(weights.sum()) - above, above])
 
 
-def find_rule(cells: Binned, is_own: Array, max_genes: int) -> Rule | None:
-    """Add genes one by one, and then try each against all others. One of them has to be present."""
+def flaws_of(is_on_off: Array, excess: Array) -> Array:
+    """Rate each clause from 0 to 2: a biologist prefers on-off genes, and the group's own markers.
+
+    `is_on_off` is by sign, gene and threshold, and `excess` the group's lead in each gene's share.
+    """
+    as_marker = np.clip(divide(excess, excess.max()), 0, 1)
+    return ~is_on_off + np.stack([np.zeros_like(excess), 1 - as_marker])[..., None]
+
+
+def find_rule(
+    cells: Binned, is_own: Array, max_genes: int, flaws: Array | None = None
+) -> Rule | None:
+    """Add genes one by one, and then try each against all others. One of them has to be present.
+
+    A further gene, or a clause's flaw, has to be paid for with more merit than chance would give.
+    """
     n_own, n_others = cells.weights[is_own].sum(), cells.weights[~is_own].sum()
     excess = cells.passing(is_own)[1] / n_own - divide(cells.passing(~is_own)[1], n_others)
     can_lead = np.stack([np.full(excess.shape, False), excess >= MIN_EXCESS])
+
+    # The standard error of a merit of nine tenths, from the group's cells.
+    gain = (
+        MIN_GAIN
+        if flaws is None
+        else float(np.clip(0.3 / np.sqrt(is_own.sum()), MIN_GAIN, MAX_GAIN))
+    )
+    cost = np.zeros(can_lead.shape) if flaws is None else gain * flaws
 
     @cache
     def extensions(clauses: tuple[Clause, ...]) -> list[Rule]:
@@ -96,8 +118,10 @@ def find_rule(cells: Binned, is_own: Array, max_genes: int) -> Rule | None:
             can_lead[1, gene, at] and is_present for gene, at, is_present in clauses
         )
         is_allowed[:, [clause.gene for clause in clauses]] = False
+        paid = cost + sum(cost[int(is_present), gene, at] for gene, at, is_present in clauses)
         merit, keeping = (
-            _with_room(f_score(hits, picked, n_own, beta)) * is_allowed for beta in (BETA, 1 / BETA)
+            (_with_room(f_score(hits, picked, n_own, beta)) - paid) * is_allowed
+            for beta in (BETA, 1 / BETA)
         )
         found = dict.fromkeys([*_best_clauses(merit), *_best_clauses(keeping)])
         return [
@@ -122,14 +146,14 @@ def find_rule(cells: Binned, is_own: Array, max_genes: int) -> Rule | None:
         longer = sorted(
             (rule for own in beam for rule in extensions(own.clauses)), key=_merit, reverse=True
         )
-        if best is None or not longer or best.merit > 1 - MIN_GAIN:
+        if best is None or not longer or best.merit > 1 - gain:
             break
         beam = list(
             {frozenset(own.gene for own in rule.clauses): rule for rule in longer[::-1]}.values()
         )
         beam = sorted(beam, key=_merit, reverse=True)[: 2 * BEAM]
         rule = polished(longer[0])
-        if rule.merit >= best.merit + MIN_GAIN * (length - len(best.clauses)):
+        if rule.merit >= best.merit + gain * (length - len(best.clauses)):
             best = rule
     return best
 

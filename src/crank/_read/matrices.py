@@ -97,7 +97,7 @@ class Matrix:
             whole = replace(self, rows=None).take_sparse_columns(columns)
             return sparse.csc_array(indicator(self.rows, whole.shape[0]).T @ whole)
         if self.in_memory:
-            return sparse.csc_array(_plain(self.source)[:, columns])
+            return sparse.csc_array(_widened(_plain(self.source)[:, columns]))
         blocks = []
         for rows, within in self._chunk_bounds():
             wanted = columns[(columns >= within.start) & (columns < within.stop)]
@@ -181,7 +181,12 @@ class Matrix:
     def _read(self, rows: slice, columns: slice) -> Any:
         whole_rows = columns == slice(0, self.source.shape[1])
         values = load(self.source[rows] if whole_rows else self.source[rows, columns])
-        return sparse.csr_array(values) if sparse.issparse(values) else np.asarray(values)
+        return sparse.csr_array(values) if sparse.issparse(values) else _widened(np.asarray(values))
+
+
+def _widened(values: Any) -> Any:
+    """SciPy has no sparse arrays of half precision."""
+    return values.astype(np.float32) if values.dtype == np.float16 else values
 
 
 def _plain(matrix: Any) -> Any:

@@ -49,11 +49,6 @@ class Source(NamedTuple):
         return "`raw`" if self.use_raw else "`X`"
 
     @property
-    def plain(self) -> str:
-        """Its name outside of a message."""
-        return str(self).replace("`", "")
-
-    @property
     def params(self) -> dict[str, Any]:
         """The source as it is stored."""
         return {"use_raw": self.use_raw} | ({} if self.layer is None else {"layer": self.layer})
@@ -70,6 +65,12 @@ class Source(NamedTuple):
 
 #: Lets a caller that needs all cells read them in the same pass as the reference cells.
 OnOpen: TypeAlias = Callable[[Source, Matrix], Matrix]
+
+
+def source_name(params: dict[str, Any]) -> str:
+    """Say where the expression with these parameters is, outside of a message."""
+    modality = f"mod[{params['modality']!r}]." if "modality" in params else ""
+    return modality + str(Source.of(params)).replace("`", "")
 
 
 class Candidate(NamedTuple):

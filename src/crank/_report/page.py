@@ -21,7 +21,7 @@ from crank._names.marker_lists import NameSource
 from crank._populations.genes import N_DECIDING_GENES, Subsample
 from crank._read.gene_names import read_var, searchable_symbols
 from crank._read.lazy import AnnDataLike
-from crank._read.sources import Source
+from crank._read.sources import source_name
 from crank._report import cell_map, graphics
 from crank._report.content import GeneIndex, Record
 from crank._report.gene_table import gene_table
@@ -133,9 +133,8 @@ def _template() -> Template:
         lstrip_blocks=True,
     )
     environment.filters |= {
-        each.__name__: each for each in (percent, number, count, and_list, shortened)
+        each.__name__: each for each in (percent, number, count, and_list, shortened, source_name)
     }
-    environment.filters["source"] = lambda params: Source.of(params).plain
     environment.globals["version"] = _version
     environment.filters["thousands"] = "{:,}".format
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}

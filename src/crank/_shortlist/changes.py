@@ -9,7 +9,7 @@ from crank._compute import MAX_Q, MOST, TINY, Array, divide, q_values, thread_ma
 from crank._input.tree import Tree
 from crank._messages import step
 from crank._names.naming import NO_NAME
-from crank._read.sources import Source
+from crank._read.sources import source_name
 from crank._shortlist.candidates import main_parts
 from crank._shortlist.design import Comparison, Design
 from crank._shortlist.pseudobulk import Pseudobulk
@@ -121,7 +121,7 @@ def _gene_tests(
 
     tested = enumerate(thread_map(test, range(len(candidates.table)), n_jobs))
     responses = {row: response for row, response in tested if response is not None}
-    source, found = Source.of(bulk.expression.params).plain, []
+    source, found = source_name(bulk.expression.params), []
     for row, response in responses.items():
         changed = response.genes.iloc[: response.n_changed or N_RESPONDING_GENES]
         places = np.argsort(changed["margin"].to_numpy() - changed["effect"].abs().to_numpy())[

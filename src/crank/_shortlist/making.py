@@ -8,7 +8,7 @@ import pandas as pd
 
 from crank._advice.reasons import ONE_POPULATION
 from crank._compute import Array
-from crank._gates.finding import GATE_COLUMNS, find_gates
+from crank._gates.finding import FIGURES, GATE_COLUMNS, find_gates
 from crank._gates.reading import target_of
 from crank._graph.communities import Communities
 from crank._input.labels import as_objects
@@ -116,9 +116,12 @@ def make_shortlist(
     groups = groups.assign(name=suggested, reason=reasons, listed=groups.index.isin(listed))
     order = order[np.lexsort((groups["flaw"][order] != "", ~groups["listed"][order]))]
     cells = replace(candidates, table=groups).only(order.to_numpy())
-    table = cells.table[COLUMNS].join(_gates(view, cells, question.genes, design))
+    gates = _gates(view, cells, question.genes, design)
+    table = cells.table[COLUMNS].join(gates)
     packed = None if findings is None else pack_findings(findings, order, design)
-    params = _params(view, question, design, markers)
+    params = _params(view, question, design, markers) | given_only(
+        gate_source=gates.attrs.get("source")
+    )
     return Shortlist(table, per_sample[order], design.samples, params, packed), cells, markers
 
 
@@ -177,15 +180,20 @@ def _explain(view: View, candidates: Tree, markers: NameSource | None) -> tuple[
 
 
 def _gates(view: View, groups: Tree, genes: Any, design: Design) -> pd.DataFrame:
-    """Give the listed groups the columns of `get.gates`. A donor is set aside as a whole."""
-    gates = pd.DataFrame(columns=GATE_COLUMNS, dtype=object)
+    """Give the listed groups the columns of `get.gates`."""
     if view.expression is None:
         warn_unused("without expression", genes=genes is not None)
+        gates = pd.DataFrame(columns=GATE_COLUMNS, dtype=object).astype(
+            dict.fromkeys(FIGURES, float)
+        )
     else:
         targets = [target_of(view.tree, groups, row) for row in range(groups.table["listed"].sum())]
         batch = np.append(design.samples["batch"].cat.codes, -1)[design.of_cell]
-        gates = find_gates(view, targets, genes, batch)[0]
-    gates = gates.astype(dict.fromkeys(["purity", "yield", "lowest_purity"], float))
+        gates = find_gates(view, targets, genes, batch).table
+        if (source := gates.attrs["source"]) != "X":
+            gates.loc[gates["gate"].notna(), "remark"] += (
+                f" The rule applies to {source}, not to X."
+            )
     return gates.rename(columns={"genes": "gate_genes", "remark": "gate_remark"})
 
 

@@ -4,14 +4,13 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from crank._gates.finding import read_columns
-from crank._gates.gate import Step, write_genes
+from crank._gates.gate import Step
 from crank._gates.reading import gates_of
 from crank._palette import SAFE
 from crank._populations.units import MIN_ZERO_SHARE
@@ -77,16 +76,15 @@ def gate(
         gene_symbols=gene_symbols,
     )
     view = open_view(adata, asked, labels=[group])
-    (target,), table, (steps,) = gates_of(view, [group], genes, max_genes)
+    (target,), (table, (steps,), view) = gates_of(view, [group], genes, max_genes)
     if not steps:
         raise ValueError(
             f"Group {target.label!r}: {table['remark'].iloc[0]} Try other `genes`, or a broader "
             "group."
         )
 
-    expression = require_expression(view.expression)
     values = read_columns(view, [own.position for own in steps])[1]
-    symbols, is_own, is_left = expression.symbols, target.is_own, expression.has_genes
+    is_own, is_left = target.is_own, require_expression(view.expression).has_genes
     panels, rng = _panels(ax, math.ceil(len(steps) / 2), target.label), np.random.default_rng(0)
     for number, panel in enumerate(panels):
         new = steps[2 * number : 2 * number + 2]
@@ -94,7 +92,7 @@ def gate(
         cells = view.shuffled[is_left[view.shuffled]][:MAX_POINTS]
         cells = cells[np.argsort(is_own[cells], kind="stable")]
         places = [
-            _draw_axis(panel, side, own, values[own.position][cells], symbols, rng)
+            _draw_axis(panel, side, own, values[own.position][cells], rng)
             for side, own in zip("xy", shown, strict=False)
         ]
         if len(shown) == 1:  # with a single gene, the group stands above the rest
@@ -111,10 +109,7 @@ def gate(
         for own in new:
             is_left = is_left & own.holds(values[own.position])
             kept = percent(is_left[is_own].mean())
-            lines.append(
-                f"{write_genes([own], symbols)}: {percent(is_own[is_left].mean())} pure, {kept} "
-                "yield"
-            )
+            lines.append(f"{own}: {percent(is_own[is_left].mean())} pure, {kept} yield")
         panel.set_title("\n".join(lines), fontsize=canvas.FONT_SIZE, loc="left", **canvas.PLAIN)
     return canvas.finish(panels, show)
 
@@ -133,13 +128,11 @@ def _panels(ax: Axes | None, n_panels: int, label: str) -> np.ndarray:
 
 
 def _draw_axis(
-    ax: Axes, side: str, step: Step, values: np.ndarray, symbols: pd.Index, rng: np.random.Generator
+    ax: Axes, side: str, step: Step, values: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Label one gene's axis, and give the cells' places on it with any pile spread out."""
     axis, span = (ax.xaxis, ax.axvspan) if side == "x" else (ax.yaxis, ax.axhspan)
-    axis.set_label_text(
-        symbols[step.position], fontsize=canvas.FONT_SIZE, style="italic", **canvas.PLAIN
-    )
+    axis.set_label_text(step.symbol, fontsize=canvas.FONT_SIZE, style="italic", **canvas.PLAIN)
     lowest, width = min(values.min(), step.threshold), BAND * (np.ptp(values) or 1)
     is_in_pile = values == lowest
     if is_in_pile.mean() < MIN_ZERO_SHARE:

@@ -123,15 +123,107 @@ def test_a_small_group_gets_no_figures():
     }
 
 
-def test_with_enough_samples_it_is_tried_on_others_and_the_worst_is_given():
+def test_every_sample_counts_for_the_purity_and_the_worst_is_given():
     adata = blood(600)
     adata.obs["donor"] = pd.Categorical(np.arange(adata.n_obs) % 6)
     values = adata.X.toarray()
     values[(adata.obs["donor"] == 4) & (adata.obs["leiden"] == "CD4"), GENES.index("CD8A")] = 5
     adata.X = values
-    row = crank.get.gates(adata, batch_key="donor").loc["CD8"]
-    assert (row["genes"], row["remark"]) == ("CD8A+", "Tried on other samples.")
-    assert [row["purity"], row["lowest_purity"]] == pytest.approx([2 / 3, 1 / 2], abs=0.03)
+    row = crank.get.gates(adata, batch_key="donor", genes=["CD8A"]).loc["CD8"]
+    assert [row["purity"], row["lowest_purity"]] == pytest.approx([6 / 7, 1 / 2], abs=0.03)
+    assert row["n_picked"] == pytest.approx(700 / 3, rel=0.1)
+    assert f"{row['n_picked']:.0f} picked cells" in row["remark"]
+
+
+def test_a_sorted_sample_costs_no_gate():
+    adata = blood()
+    is_sorted = (adata.obs["leiden"] == "B") & (np.arange(adata.n_obs) % 10 > 0)
+    adata.obs["sample"] = np.where(is_sorted, 1, np.resize([0, 2, 3], adata.n_obs))
+    assert crank.get.gates(adata, batch_key="sample").loc["B", "purity"] > 0.9
+
+
+def stained(levels):
+    """Cytometry after arcsinh, from a table with a row for each group."""
+    values = np.repeat(levels.to_numpy(float), 200, axis=0)
+    values += np.random.default_rng(0).normal(0, 0.3, values.shape)
+    obs = pd.DataFrame({"leiden": levels.index.repeat(200)}).rename(str)
+    return quietly(ad.AnnData, values.astype("f4"), obs, pd.DataFrame(index=levels.columns))
+
+
+def test_a_sign_is_only_for_a_marker_that_is_on_or_off():
+    levels = {"IgD": [3, 3, 0, 0], "IgM": [3.5, 6, 0, 0], "CD3": [0, 0, 4, 0]}
+    adata = stained(pd.DataFrame(levels, ["mature", "bright", "T", "rest"]))
+    shown = crank.get.gates(adata)["genes"].dropna().to_dict()
+    assert shown == {"mature": "IgD+ IgM-low", "bright": "IgM-high", "T": "CD3+"}
+    assert "IgM-low" in crank.pl.gate(adata, "mature", show=False)[0].get_title("left")
+
+
+def test_of_two_genes_that_do_as_well_the_groups_own_marker_is_taken():
+    adata = blood()
+    values, is_b = adata.X.toarray(), (adata.obs["leiden"] == "B").to_numpy()
+    values[is_b, -1] += 6  # it parts the cells perfectly, but all of them have it
+    adata.X = values
+    assert crank.get.gates(adata).loc["B", "genes"] == "HLA-DRA+"
+    assert crank.get.gates(adata, genes=["G109"]).loc["B", "genes"] == "G109-high"
+
+
+@pytest.mark.parametrize(
+    "name", ["DNA1", "Ir191Di", "BC3", "Time", "Event_length", "195Pt_Viability"]
+)
+def test_a_channel_that_is_no_marker_is_used_only_by_name(name):
+    adata = stained(pd.DataFrame({"CD3": [4, 4, 0], name: [1, 6, 1]}, ["T1", "T2", "B"]))
+    assert name not in str(crank.get.gates(adata).loc["T2", "gate"])
+    assert name in crank.get.gates(adata, genes=[name]).loc["T2", "gate"]
+
+
+@pytest.mark.parametrize("names", [["CD19", "CD19"], ["Igµ", "CD19"]])
+def test_names_that_no_rule_can_hold_are_named(names, caplog):
+    table = crank.get.gates(stained(pd.DataFrame(4 * np.eye(3), list("TBM"), ["CD3", *names])))
+    assert (table.loc["T", "genes"], pd.isna(table.loc["B", "gate"])) == ("CD3+", True)
+    assert f"no gate can use {names[0]!r}" in caplog.text
+
+
+def test_antibodies_count_as_surface_and_find_their_genes():
+    channels = stained(pd.DataFrame(4 * np.eye(3), list("TBN"), ["CD3", "CD20", "120g8"]))
+    assert crank.get.gates(channels, genes="surface")["gate"].notna().all()
+    adata = blood()
+    adata.var_names = ["CD3E", "FOXP3", "CD8_TotalC", "MS4A1", *adata.var_names[4:]]
+    for genes in "surface", ["CD3", "CD8", "CD20"]:
+        shown = crank.get.gates(adata, genes=genes)["genes"]
+        assert shown[["CD8", "B"]].tolist() == ["CD8_TotalC+", "MS4A1+"]
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")  # mudata's own
+def test_the_proteins_of_a_mudata_are_used_where_they_are_asked_for():
+    import mudata
+
+    rna = blood()
+    protein = stained(pd.DataFrame(4 * np.eye(4), list(RATES), ["CD25", "CD4", "CD8", "CD20"]))
+    protein = protein[np.arange(rna.n_obs) // 240 * 200 + np.arange(rna.n_obs) % 200]
+    protein = ad.AnnData(protein.X.copy(), rna.obs[[]], protein.var.copy())[::-1].copy()
+    both = quietly(mudata.MuData, {"rna": rna, "prot": protein})
+    both.obs["leiden"] = rna.obs["leiden"]
+    for genes in "surface", ["CD25", "CD4", "CD8", "CD20"]:
+        table = crank.get.gates(both, genes=genes)
+        assert (table.loc["Treg", "genes"], table.attrs["source"]) == ("CD25+", "mod['prot'].X")
+    assert crank.get.gates(both).attrs["source"] == "X"
+
+
+def test_half_precision_works_and_lists_of_groups_are_refused():
+    adata = blood()
+    adata.X = adata.X.toarray().astype("float16")
+    assert crank.get.gates(adata).loc["B", "genes"] == "HLA-DRA+"
+    with pytest.raises(TypeError, match="`groups` takes labels"):
+        crank.get.gates(adata, groups=[["CD4", "CD8"]])
+
+
+def test_the_shortlist_says_where_its_gates_apply():
+    adata = experiment({})
+    adata.layers["mine"] = adata.X
+    crank.tl.shortlist(adata, layer="mine")
+    table = crank.get.shortlist(adata)
+    assert table.attrs["source"] == "layers['mine']"
+    assert table["gate_remark"].str.endswith("applies to layers['mine'], not to X.").all()
 
 
 def test_the_genes_can_be_limited():

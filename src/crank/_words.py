@@ -3,8 +3,7 @@
 import re
 from collections.abc import Iterable
 
-MAX_UNION_LENGTH = 14
-NUMBERED = re.compile(r" ?\w{0,3}\d[\w.]* ?")
+MAX_UNION_LENGTH = 18
 
 
 def percent(share: float) -> str:
@@ -32,8 +31,11 @@ def and_list(words: Iterable[str]) -> str:
 
 
 def shortened(label: str) -> str:
-    """Leave out the later parts of a long union of numbered clusters. Names stay whole."""
-    parts = label.split("+")
-    if len(label) <= MAX_UNION_LENGTH or not all(NUMBERED.fullmatch(part) for part in parts):
+    """Leave out the later parts of a long union. A name that merely has a plus stays whole."""
+    plus = " + " if " + " in label else "+"
+    first, *parts = label.split(plus)
+    if plus == "+" and not all(re.fullmatch(r"\d+[a-z]*", part) for part in (first, *parts)):
         return label
-    return label[:MAX_UNION_LENGTH].rpartition("+")[0] + "+…" if len(parts) > 1 else label
+    while parts and len(label) > MAX_UNION_LENGTH:
+        label = plus.join([first, *(parts := parts[:-1]), "…"])
+    return label

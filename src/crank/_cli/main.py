@@ -170,7 +170,7 @@ def _add_refine(command: argparse.ArgumentParser) -> None:
 def _add_annotate(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("input", type=Path, help="an .h5ad file or a .zarr store")
-    add("decisions", type=Path, help="the CSV file that the report saved")
+    add("decisions", type=Path, nargs="+", help="the CSV files that the report saved")
     add("-o", "--output", type=Path, required=True, help="the CSV file for a name per cell")
     add("--groupby", help="the column of obs with the clusters (the one that the file fits)")
     add("--encoding", help="the code page of a file that is not Unicode (cp1252, with a warning)")

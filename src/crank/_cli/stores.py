@@ -126,8 +126,8 @@ def gates(args: Namespace) -> None:
 
 
 def annotate(args: Namespace) -> None:
-    """Apply a file of decisions to a store's clusters, and write each cell's name."""
-    check_store_paths(args, args.decisions)
+    """Apply files of decisions to a store's clusters, and write each cell's name."""
+    check_store_paths(args, *args.decisions)
     warn_unless_csv(args.output)
 
     from crank._cli.on_disk import open_store
@@ -137,7 +137,7 @@ def annotate(args: Namespace) -> None:
 
     decisions = args.decisions
     if args.encoding is not None:
-        decisions = read_decision_file(args.decisions, args.encoding)
+        decisions = [read_decision_file(path, args.encoding) for path in args.decisions]
     with open_store(args.input, stream=None) as adata:
         # The store's own rounds go on. A column of that name which is the user's is left out.
         is_taken = "cell_type" in adata.obs.columns or "cell_type" in adata.uns

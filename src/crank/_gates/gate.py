@@ -10,7 +10,7 @@ from scipy import special
 from crank._compute import Array, divide
 from crank._input.labels import NamedCommunities
 from crank._populations.cells import MIN_CELLS
-from crank._words import count, percent
+from crank._words import count, percent, shortened
 
 MINUS = "\N{MINUS SIGN}"
 #: A gate has to bring the purity this much of the way from the group's share of all cells to 1,
@@ -73,7 +73,7 @@ def measure_gate(
     return {
         "purity": counted[is_own].sum() / counted.sum(),
         "yield": counted[is_own].sum() / tried[is_own].sum(),
-        "contaminant": f"{label} ({percent(others.max() / counted.sum())})"
+        "contaminant": f"{shortened(label)} ({percent(others.max() / counted.sum())})"
         if others.any()
         else None,
         "lowest_purity": lowest,

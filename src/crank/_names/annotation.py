@@ -12,7 +12,7 @@ from crank._input.labels import as_objects, text_column
 from crank._messages import notice, warn
 from crank._names.hand_edits import HandEdits
 from crank._names.naming import NO_NAME, Names, continue_names, derive_names, renamed, spread_round
-from crank._names.rounds import Round, add_round, round_of_names, stamp
+from crank._names.rounds import BLANK, NO_CALL, Round, add_round, round_of_names, stamp
 from crank._names.upgrade import rounds_of_earlier_release
 from crank._read.cell_order import cell_ids
 from crank._read.clusters import read_texts
@@ -47,6 +47,15 @@ class Annotation:
         call = stamp(self.calls, int(self.ids.to_numpy().sum()), new.table.to_csv())
         rounds, place = add_round(self.rounds, new, self.ids, call)
         return replace(self, rounds=rounds, calls=(*self.calls, call), latest=place)
+
+    def decisions_in(self, adata: AnnDataLike, other: Round) -> tuple[pd.DataFrame, int]:
+        """Give what has been decided on a round's groups, as it is called now; and that place."""
+        undecided = replace(other, table=other.table.assign(**dict.fromkeys(BLANK)))
+        rounds, place = add_round(self.rounds, undecided, self.ids, NO_CALL)
+        (finest, broadest), table = self.edits(adata), rounds[place].table
+        for name in ("name", "broader_name"):
+            table[name] = renamed(table[name].to_numpy(), broadest.new_names | finest.new_names)
+        return table, place
 
     def edits(self, adata: AnnDataLike) -> tuple[HandEdits, HandEdits]:
         """Find what was edited in the columns of the finest and of the broadest names."""

@@ -1,10 +1,14 @@
 """Find the clusters that some decisions are about, and make a round of them."""
 
+import os
 from contextlib import suppress
+from typing import Any
 
 from crank._input.labels import NamedCommunities, holds_single_values
 from crank._messages import argument
-from crank._names.decisions import Decision, match_decisions
+from crank._names.annotation import Annotation
+from crank._names.combining import combine
+from crank._names.decisions import Decision, match_decisions, read_decisions
 from crank._names.rounds import BLANK, Round
 from crank._read.cell_order import cell_ids
 from crank._read.lazy import AnnDataLike, obs_column
@@ -12,6 +16,35 @@ from crank._store.default_column import column_to_show, source_column, usual_col
 from crank._store.entries import judged_column, latest_first
 from crank._store.ownership import level_columns
 from crank._store.tree import level_of, read_levels, read_tree
+
+
+def decide(
+    adata: AnnDataLike, annotation: Annotation, sources: list[Any], groupby: str | None
+) -> tuple[Annotation, str, str | None]:
+    """Apply some files, tables or mappings. Also name the last one's column, and any one level."""
+    by_clustering: dict[str, dict[str, Round]] = {}
+    for number, source in enumerate(sources, 1):
+        given, attrs = read_decisions(source), getattr(source, "attrs", {})
+        found, column = round_of_decisions(
+            adata, given, groupby or attrs.get("groupby"), annotation.rounds
+        )
+        name = (
+            str(source)
+            if isinstance(source, str | os.PathLike)
+            else attrs.get("file", f"number {number}")
+        )
+        by_clustering.setdefault(found.groupby, {})[name] = found
+    are_files = all(
+        isinstance(one, str | os.PathLike) or "file" in getattr(one, "attrs", {}) for one in sources
+    )
+    for rounds in by_clustering.values():
+        current = annotation.decisions_in(adata, next(iter(rounds.values())))[0]
+        annotation = annotation.deciding(combine(current, rounds, are_files=are_files))
+    is_on_levels = found.table["name"].notna().groupby(found.table["level"]).any().sum() > 1
+    level = (
+        None if is_on_levels or any(one.level for one in given) else level_of(column, found.groupby)
+    )
+    return annotation, column, level
 
 
 def round_of_decisions(
@@ -50,11 +83,25 @@ def round_of_decisions(
     try:
         return match(column)
     except ValueError as error:
+        if (on_levels := _by_printed_labels(adata, column, decisions)) is not None:
+            return on_levels, on_levels.groupby
         others = [name for name in adata.obs.columns if has_counts and fits_whole(name)]
         if not others:
             raise
         hint = f"They fit `obs[{others[0]!r}]`: pass that as {argument('groupby')}."
         raise ValueError(f"{error} {hint}") from None
+
+
+def _by_printed_labels(adata: AnnDataLike, column: str, decisions: list[Decision]) -> Round | None:
+    """Find each label at its own level, if all are of the tree that a column is in."""
+    tree = read_tree(adata, column)
+    rows = tree.table[tree.table["level"] != "cluster"].drop_duplicates("label", keep="last")
+    level = dict(zip(rows["label"], rows["level"], strict=True))
+    if len(tree.levels) == 1 or not all(decision.cluster in level for decision in decisions):
+        return None
+    return _on_levels(
+        adata, [one._replace(level=level[one.cluster]) for one in decisions], tree.key
+    )
 
 
 def open_round(adata: AnnDataLike, column: str) -> Round:
@@ -101,9 +148,10 @@ def _on_levels(adata: AnnDataLike, decisions: list[Decision], key: str) -> Round
         raise ValueError(f"{where}: `obs[{column!r}]` is gone. Restore that column.")
 
     found = _round(adata, key, levels, by_level)
-    if len(by_level.get("middle", [])) < len(levels["middle"].names):
+    is_whole = len(by_level.get("middle", [])) == len(levels["middle"].names)
+    if not is_whole or decisions[0].before is not None or decisions[0].where == "`decisions`":
         return found
-    # This is a whole page's file, which leaves out the rows that repeat their parent and are empty.
+    # An earlier page's file leaves out the rows that repeat their parent and are empty.
     is_left_out = found.table["name"].isna()
     found.table.loc[is_left_out, list(BLANK)] = list(BLANK.values())
     return found

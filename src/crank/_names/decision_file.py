@@ -9,7 +9,9 @@ from crank._text.spreadsheet import LINE_END, SEPARATORS, Field, read_spreadshee
 from crank._text.workbook import is_workbook, read_sheets
 
 REQUIRED_COLUMNS = ("cluster", "cells", "name")
-COLUMNS = (*REQUIRED_COLUMNS, "drop", "note", "tree_level", "broader_name")
+#: What the page had opened with. A file from before version 0.5 does not say.
+BEFORE = ("name_before", "drop_before", "note_before", "broader_name_before")
+COLUMNS = (*REQUIRED_COLUMNS, "drop", "note", "tree_level", "broader_name", *BEFORE)
 
 
 def read_decision_file(path: Path, encoding: str | None = None) -> pd.DataFrame:
@@ -84,4 +86,6 @@ def _as_table(path: Path, header: list[str], rows: dict[int, list[str]]) -> pd.D
             )
         padded = fields + [""] * len(header)
         records[line] = [padded[place] for place in places.values()]
-    return pd.DataFrame(list(records.values()), list(records), list(places), dtype=object)
+    table = pd.DataFrame(list(records.values()), list(records), list(places), dtype=object)
+    table.attrs["file"] = str(path)
+    return table

@@ -46,6 +46,8 @@ class Decision(NamedTuple):
     level: str = ""
     #: In a file on one clustering, the name of the union that the cluster is in.
     broader_name: str | None = None
+    #: The fields as its writer had found them, if that was recorded.
+    before: dict[str, Any] | None = None
 
 
 def read_decisions(decisions: Any) -> list[Decision]:
@@ -66,19 +68,19 @@ def read_decisions(decisions: Any) -> list[Decision]:
             # drops.
             is_dropped = isinstance(decisions, Mapping) and name is None
             if is_dropped or not _is_missing(name):
-                decision = decision._replace(name=_text(name), drop=is_dropped)
+                decision = decision._replace(name=_spaced(_text(name)), drop=is_dropped)
             found.append(decision)
         return found
     raise TypeError(
-        "`decisions` must be a CSV file's path, a DataFrame or a mapping, not a "
-        f"{type(decisions).__name__}."
+        "`decisions` must be a CSV file's path, a DataFrame, a mapping or several of those, not a "
+        f"{type(decisions).__name__} like this."
     )
 
 
 def match_decisions(
     decisions: list[Decision], clusters: NamedCommunities, column: str
 ) -> pd.DataFrame:
-    """Give a row per cluster, with its `cells`, `name`, `drop`, `note` and `broader_name`."""
+    """Give a row per cluster, with its `cells` and the fields of its decision."""
     sizes = dict(zip(clusters.names, clusters.communities.sizes.tolist(), strict=True))
     # Files are read with their spaces and accents tidied, so the labels are tidied likewise.
     by_tidy_label = {tidy(label): label for label in sizes} | {label: label for label in sizes}
@@ -107,7 +109,7 @@ def match_decisions(
     undecided = Decision("", "", None)
     rows = [matched.get(label, undecided) for label in sizes]
     table = pd.DataFrame(rows, index=clusters.names, dtype=object)[
-        ["name", "drop", "note", "broader_name"]
+        ["name", "drop", "note", "broader_name", "before"]
     ]
     table.insert(0, "cells", clusters.communities.sizes)
     return table
@@ -117,26 +119,36 @@ def _from_table(table: pd.DataFrame, where: str) -> list[Decision]:
     decisions = []
     for row_name, row in zip(table.index, table.to_dict("records"), strict=True):
         place = f"{where} {row_name}"
-        name, drop = from_spreadsheet(row["name"]), row.get("drop", "").lower()
-        if drop not in YES | NO:
-            raise ValueError(f"{place}: `drop` is {row['drop']!r}. Write yes, or leave it empty.")
+        fields = _fields(row, "", place)
+        name = fields["name"]
         if SPREADSHEET_ERROR.fullmatch(name):
             raise ValueError(
                 f"{place}: a spreadsheet has turned the name into {name}. Type it again, with an "
                 "apostrophe in front."
             )
         cells = _as_count(row["cells"], place) if "cells" in row else None
-        cluster = from_spreadsheet(row["cluster"])
-        note = from_spreadsheet(row["note"]) if "note" in row else None
-        level, broader = row.get("tree_level", "").lower(), row.get("broader_name", "")
+        cluster, level = from_spreadsheet(row["cluster"]), row.get("tree_level", "").lower()
         if level not in ("", *TREE_LEVELS):
             raise ValueError(f"{place}: `tree_level` is {level!r}. Use {listing(TREE_LEVELS)}.")
-        decisions.append(
-            Decision(
-                place, cluster, cells, name, drop in YES, note, level, from_spreadsheet(broader)
-            )
-        )
+        before = _fields(row, "_before", place) if "name_before" in row else None
+        decisions.append(Decision(place, cluster, cells, level=level, before=before, **fields))
     return decisions
+
+
+def _fields(row: dict[str, str], suffix: str, place: str) -> dict[str, Any]:
+    if (drop := row.get(f"drop{suffix}", "")).lower() not in YES | NO:
+        raise ValueError(f"{place}: `drop{suffix}` is {drop!r}. Write yes, or leave it empty.")
+    names = {
+        name: _spaced(from_spreadsheet(row.get(name + suffix, "")))
+        for name in ("name", "broader_name")
+    }
+    note = from_spreadsheet(row[f"note{suffix}"]) if f"note{suffix}" in row else None
+    return names | {"drop": drop.lower() in YES, "note": note}
+
+
+def _spaced(name: str) -> str:
+    """Let a second space, which nobody sees, make no other type."""
+    return re.sub("[ \xa0]+", " ", name)
 
 
 def _as_texts(table: pd.DataFrame) -> pd.DataFrame:

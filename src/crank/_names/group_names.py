@@ -1,7 +1,5 @@
 """Say what groups are called, from the names that their cells have."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -10,8 +8,8 @@ from crank._compute import MOST
 from crank._input.tree import Tree
 from crank._names.annotation import Annotation, default_annotation
 from crank._names.decided import open_round
-from crank._names.naming import Names, renamed
-from crank._names.rounds import BLANK, NO_CALL, add_round
+from crank._names.naming import Names
+from crank._names.rounds import BLANK
 from crank._populations.cells import MIN_CELLS, indicator
 from crank._read.lazy import AnnDataLike
 from crank._store.tree import level_of
@@ -19,21 +17,16 @@ from crank._store.tree import level_of
 
 def decisions_on(
     adata: AnnDataLike, annotation: Annotation, tree: Tree
-) -> tuple[pd.DataFrame, Annotation]:
-    """Give the decision on each row of a tree, and the rounds on other clusterings."""
+) -> tuple[pd.DataFrame, int]:
+    """Give the decision on each row of a tree, and the place of their round among all."""
     undecided = open_round(adata, tree.key)
-    rounds, place = add_round(annotation.rounds, undecided, annotation.ids, NO_CALL)
-    finest, broadest = annotation.edits(adata)
-    table = rounds[place].table
-    for field in ("name", "broader_name"):
-        table[field] = renamed(table[field].to_numpy(), broadest.new_names | finest.new_names)
+    table, place = annotation.decisions_in(adata, undecided)
     table = table.set_index(["level", table.index])[list(BLANK)]
-    others = replace(annotation, rounds=[*rounds[:place], *rounds[place + 1 :]])
     # A column that is taken without its levels may still have been named as one of them.
     base = "cluster" if "union" in tree.levels else "middle"
     level = tree.table["level"].astype(object).replace(base, level_of(tree.key, undecided.groupby))
     rows = pd.MultiIndex.from_arrays([level, tree.table["label"]])
-    return table[~table.index.duplicated()].reindex(rows), others
+    return table[~table.index.duplicated()].reindex(rows), place
 
 
 def name_groups(names: Names, tree: Tree) -> list[list[str]]:

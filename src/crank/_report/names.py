@@ -1,42 +1,77 @@
 """Give the rows of the page the names that their cells have, and the names that are suggested."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from crank._compute import MOST
+from crank._compute import Array
 from crank._input.labels import as_clusters, text_column
 from crank._names.annotation import default_annotation
 from crank._names.group_names import decisions_on, name_groups
 from crank._names.marker_lists import NameSource
-from crank._names.naming import NO_NAME
+from crank._names.naming import NO_NAME, Names, renamed, spread_round
 from crank._names.suggestions import find_vanished
 from crank._populations.cells import cross_counts
 from crank._read.lazy import AnnDataLike
-from crank._report.content import without_nan
+from crank._report.content import Record, without_nan
 from crank._report.outline import Outline
 from crank._view import View
 
 N_EARLIER_NAMES = 3
 
 
-def add_names(adata: AnnDataLike, outline: Outline) -> None:
-    """Give each row the `decision` made on it, and the names from any other clusterings."""
-    if (annotation := default_annotation(adata)) is None:
-        return
-    tree = outline.tree
-    decided, others = decisions_on(adata, annotation, tree)
-    decisions = decided.rename(columns={"broader_name": "broader"}).to_dict("records")
-    names = others.with_edits(*annotation.edits(adata))[0]
-    earlier = text_column(
-        np.where(names.is_dropped, "dropped", np.where(names.is_named, names.finest, NO_NAME))
+def add_names(adata: AnnDataLike, outline: Outline) -> tuple[Record, Array]:
+    """Give each row the `decision` made on it, and the names from any other clusterings.
+
+    The page works out what `annotate` will do, so it also gets all other rounds. Those are given by
+    *segment*: the cells of a leaf that every round treats alike. Also give each cell its segment.
+    """
+    tree, annotation = outline.tree, default_annotation(adata)
+    cells, place = pd.DataFrame({"leaf": tree.leaves.community}), 0
+    others: list[tuple[Array, Array, Array]] = []
+    if annotation is not None:
+        decided, place = decisions_on(adata, annotation, tree)
+        rounds, edits = annotation.rounds, annotation.edits(adata)
+        untyped = edits[0]._replace(is_edited=np.full(len(cells), False))
+        earlier = replace(annotation, rounds=rounds[:place]).with_edits(untyped, edits[1])[0]
+        _describe_rows(outline, decided, earlier)
+        for other in [*rounds[:place], *rounds[place + 1 :]]:
+            names, new_names = spread_round(other, annotation.ids), edits[0].new_names
+            group = other.rows(other.cells.columns[-1], annotation.ids)
+            others.append((group, names.is_decided, renamed(names.finest, new_names)))
+        # What was typed into the column comes last, and each cell there is meant by itself.
+        others.append((np.full(len(cells), -2), edits[0].is_edited, edits[0].now))
+    for number, (group, is_decided, name) in enumerate(others):
+        cells[f"group {number}"] = group
+        cells[f"name {number}"] = np.where(is_decided, np.where(pd.isna(name), False, name), "")
+    segment = cells.groupby(list(cells), sort=False).ngroup().to_numpy()
+    segments = cells.drop_duplicates().assign(cells=np.bincount(segment)).to_dict("list")
+    by_round = [
+        {"groups": segments[f"group {number}"], "names": segments[f"name {number}"]}
+        for number in range(len(others))
+    ]
+    revision = 0 if annotation is None else len(annotation.calls)
+    known = {"leaves": segments["leaf"], "cells": segments["cells"], "rounds": by_round}
+    return known | {"place": place, "revision": revision}, segment
+
+
+def _describe_rows(outline: Outline, decided: pd.DataFrame, earlier: Names) -> None:
+    tree, decisions = (
+        outline.tree,
+        decided.rename(columns={"broader_name": "broader"}).to_dict("records"),
     )
-    counts = tree.holds @ cross_counts(tree.leaves, as_clusters(earlier).communities).toarray()
-    is_dropped = tree.share_of(names.is_dropped) > MOST
-    for row, decision, whole in zip(outline.rows, decisions, name_groups(names, tree), strict=True):
-        shares = pd.Series(counts[row.id] / row.size, earlier.categories)
+    called = text_column(
+        np.where(earlier.is_dropped, "dropped", np.where(earlier.is_named, earlier.finest, NO_NAME))
+    )
+    counts = tree.holds @ cross_counts(tree.leaves, as_clusters(called).communities).toarray()
+    for row, decision, whole in zip(
+        outline.rows, decisions, name_groups(earlier, tree), strict=True
+    ):
+        shares = pd.Series(counts[row.id] / row.size, called.categories)
         row.decision = decision if pd.notna(decision["name"]) else None
         row.called_before = shares[shares > 0].nlargest(N_EARLIER_NAMES).to_dict()
-        row.earlier = {"name": next(iter(whole), ""), "drop": bool(is_dropped[row.id])}
+        row.earlier = next(iter(whole), "")
 
 
 def add_suggestions(view: View, outline: Outline, markers: NameSource) -> list[str]:

@@ -49,9 +49,9 @@ class Row:
     state_of: str | None = None
     suggestion: Record | None = None
     offers: list[str] = field(default_factory=list)
-    #: What was decided on it, and what its cells are called from other clusterings.
+    #: What was decided on it, and what its cells are called from earlier clusterings.
     decision: Record | None = None
-    earlier: Record | None = None
+    earlier: str = ""
     called_before: dict[str, float] = field(default_factory=dict)
 
     @property

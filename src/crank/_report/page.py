@@ -72,17 +72,18 @@ def render(
         if dataset is not None and subsample is not None:
             compare_leaves(outline, dataset, subsample, genes)
     vanished = [] if markers is None else add_suggestions(view, outline, markers)
-    add_names(adata, outline)
+    naming, segment = add_names(adata, outline)
     batches = add_samples(adata, outline, diagnosis)
     shortlist = describe_shortlist(answer, outline)
 
     data = {
         "key": _storage_key(diagnosis, outline, title),
         "base": outline.base,
+        "naming": naming,
         "rows": _rows_for_script(adata, outline),
         "points": None
         if layout is None
-        else _points(view, outline, answer.design, as_given, genes, batches, *layout),
+        else _points(view, outline, answer.design, segment, as_given, genes, batches, *layout),
         "genes": None,
         "lists": lists,
         "batches": batches,
@@ -203,6 +204,9 @@ def _rows_for_script(adata: AnnDataLike, outline: Outline) -> list[Record]:
         return {
             "label": row.label,
             "shown": row.title if row.is_redundant and row.level == "fine" else row.shown,
+            "short": shortened(
+                row.title if row.is_redundant and row.level == "fine" else row.shown
+            ),
             "title": row.title,
             "decision": row.decision,
             "earlier": row.earlier,
@@ -227,6 +231,7 @@ def _points(
     view: View,
     outline: Outline,
     design: Design,
+    segment: Array,
     subsample: Subsample | None,
     genes: GeneIndex,
     batches: list[Record],
@@ -247,6 +252,9 @@ def _points(
         color = colored.get_indexer(dataset.batches.names) % len(colored)
         of_cell = np.append(color, cell_map.NO_LEVEL)[dataset.batches.communities.community]
         points["batches"] = cell_map.pack(of_cell[cells], "u1")
+    points["segments"] = (
+        cell_map.pack(segment[cells], "<u4") if segment.max() >= outline.tree.leaves.count else None
+    )
     if design.condition_key is not None:
         of_sample = np.append(design.samples["condition"].cat.codes, cell_map.NO_LEVEL)
         points["conditions"] = cell_map.pack(of_sample[design.of_cell[cells]], "u1")

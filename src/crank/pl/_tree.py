@@ -12,12 +12,12 @@ from crank._read.gene_names import with_symbols
 from crank._store.ownership import level_columns
 from crank._store.tree import open_tree
 from crank._verdicts import ARTEFACTS
+from crank._words import shortened
 from crank.pl import _canvas as canvas
 from crank.pl._colors import FAINT, INK, cluster_colors
 
 #: The plot is a table, whose x axis counts inches.
 BAR, GAP = 0.07, 0.1
-MAX_UNION_LENGTH = 18
 MINUS = "\N{MINUS SIGN}"
 LEGEND = f"genes: higher (or {MINUS} lower) than in its siblings; filled: a gap; open: a gradient"
 TITLES = {"coarse": "lineage", "middle": "type", "fine": "subtype"}
@@ -72,10 +72,8 @@ def tree(
     canvas.check_count("n_genes", n_genes)
     stored = open_tree(adata, key)
     table, span = stored.table, _spans(stored.table)
-    assert stored.members is not None
-    clusters = tuple(stored.members["cluster"].unique())
     table = table.assign(
-        text=_group_texts(table, name_tree(adata, stored), clusters),
+        text=_group_texts(table, name_tree(adata, stored)),
         genes=_gene_texts(adata, stored, gene_symbols, n_genes),
         color=_lineage_colors(adata, stored),
         top=span.first - 0.4,
@@ -121,13 +119,13 @@ def _spans(table: pd.DataFrame) -> Span:
     return Span(np.cumsum(is_fine) - is_fine, count)
 
 
-def _group_texts(table: pd.DataFrame, named: pd.DataFrame, clusters: tuple[str, ...]) -> list[str]:
+def _group_texts(table: pd.DataFrame, named: pd.DataFrame) -> list[str]:
     """Write each group's name, or else its label. A type without subtypes is not written twice."""
     is_only_child, texts = ~table["parent"].duplicated(keep=False), []
     for row, name, is_dropped in zip(
         table.itertuples(), named["name"], named["dropped"], strict=True
     ):
-        label = _shortened(row.label, clusters)
+        label = shortened(row.label)
         is_own = pd.notna(name) and (row.level != "fine" or name != named["name"].iloc[row.parent])
         if row.level == "fine" and is_only_child[row.Index] and not is_own:
             texts.append("")
@@ -156,13 +154,3 @@ def _lineage_colors(adata: AnnData, stored: Tree) -> pd.Series:
     table, column = stored.table, level_columns(stored.key)["coarse"]
     lineage = table["label"].where(table["level"] == "coarse").ffill()
     return lineage.map(cluster_colors(adata, column, pd.Index(lineage.unique(), dtype=object)))
-
-
-def _shortened(label: str, clusters: tuple[str, ...]) -> str:
-    """Leave out the last parts of a long union. Names that the user gave stay whole."""
-    parts = label.split("+")
-    if not all(part.strip().startswith(clusters) for part in parts):
-        return label
-    n_fitting = sum(len("+".join(parts[: n + 1])) <= MAX_UNION_LENGTH for n in range(len(parts)))
-    shown = parts[: max(n_fitting, 1)]
-    return "+".join(shown if shown == parts else [*shown, "…"])

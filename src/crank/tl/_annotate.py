@@ -13,13 +13,11 @@ from crank._names.annotation import (
     read_annotation,
     remark_on_changes,
 )
-from crank._names.decided import round_of_decisions
-from crank._names.decisions import read_decisions
+from crank._names.decided import decide
 from crank._names.subsets import bring_back
 from crank._read.clusters import check_adata
 from crank._store.entries import judged_column
 from crank._store.ownership import check_storable, claim, save
-from crank._store.tree import level_of
 from crank._words import count
 
 if TYPE_CHECKING:
@@ -29,7 +27,12 @@ if TYPE_CHECKING:
 @narrated
 def annotate(
     adata: AnnData,
-    decisions: str | os.PathLike[str] | pd.DataFrame | Mapping[Any, str | None] | AnnData,
+    decisions: str
+    | os.PathLike[str]
+    | pd.DataFrame
+    | Mapping[Any, str | None]
+    | AnnData
+    | list[Any],
     groupby: str | None = None,
     *,
     key_added: str = "cell_type",
@@ -52,7 +55,8 @@ def annotate(
         The CSV file that :func:`crank.report`'s page saves, even after editing in a spreadsheet.
         It has the columns `cluster`, `cells` and `name`, and may have `drop` and `note`. A
         DataFrame has the same columns, of which `cells` is optional. A mapping gives labels their
-        names; None drops a cluster, and `''` takes a decision back. An AnnData is an annotated
+        names, at any level of a tree; None drops a cluster, and `''` takes a decision back. A list
+        has the files of several people, whose changes are combined. An AnnData is an annotated
         subset, whose own rounds are brought back by the names of its cells.
     groupby
         The column of `obs` with the clusters. The default is the one that the counts of cells
@@ -93,12 +97,13 @@ def annotate(
         after, shown = bring_back(adata, before, decisions, groupby or key_added), None
         column = judged_column(adata, key_added) if before.rounds else key_added
     else:
-        groupby = groupby or getattr(decisions, "attrs", {}).get("groupby")
-        given = read_decisions(decisions)
-        latest, column = round_of_decisions(adata, given, groupby, before.rounds)
+        # A list of bare names is no list of files, and gets the error for its type.
+        are_several = isinstance(decisions, list | tuple) and any(
+            not isinstance(one, str) or "." in one or "/" in one for one in decisions
+        )
+        sources: Any = decisions if are_several else [decisions]
+        after, column, shown = decide(adata, before, sources, groupby)
         claim(adata, key_added, "annotate", [key_added], reads=[column], copy=copy)
-        after = before.deciding(latest)
-        shown = None if any(own.level for own in given) else level_of(column, latest.groupby)
 
     if not after.derived.is_decided.any():
         warn(

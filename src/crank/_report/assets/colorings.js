@@ -15,6 +15,8 @@ function makeColorings(data, outline, genes) {
   const { points } = data;
   const bins = points.bins && unpack(points.bins, Uint16Array);
   const geneLevels = points.genes && unpack(points.genes.levels);
+  const segmentOf = points.segments && unpack(points.segments, Uint32Array);
+  const xy = segmentOf && unpack(points.xy, Uint16Array);
   const nMapped = points.genes?.high.length ?? 0;
 
   function byLevels(levelOf, title, low, high) {
@@ -57,6 +59,18 @@ function makeColorings(data, outline, genes) {
     samples(kind) {
       const ofPoints = unpack(points[kind]);
       return [(point) => data[kind][ofPoints[point]]?.color, data[kind].map(({ color, name }) => tag(color, name))];
+    },
+    // Other rounds may have divided a leaf. If not, the leaves say which segment a point is in.
+    types(types, leafOfSegment) {
+      const colors = [];
+      for (const { segments, color } of types) for (const { id } of segments) colors[segmentOf ? id : leafOfSegment[id]] = color;
+      return [(point, leaf) => colors[segmentOf ? segmentOf[point] : leaf], []];
+    },
+    // The median place of the points of the largest of some segments.
+    centreOf([{ id }]) {
+      if (!segmentOf) return null;
+      const own = [...segmentOf.keys()].filter((point) => segmentOf[point] === id);
+      return own.length ? [0, 1].map((axis) => own.map((point) => xy[2 * point + axis]).sort((a, b) => a - b)[own.length >> 1]) : null;
     },
     // `groups` each have some leaves, a colour and a name.
     groups(groups, hasLegend) {

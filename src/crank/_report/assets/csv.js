@@ -4,7 +4,7 @@ const csv = (() => {
   // What a spreadsheet would run as a formula, after any apostrophes that were there already.
   const FORMULA = /^'*(\s*[=@+-]|[\t\r])/;
   const REQUIRED = ["cluster", "cells", "name"];
-  const COLUMNS = [...REQUIRED, "drop", "note", "tree_level", "broader_name"];
+  const COLUMNS = [...REQUIRED, "drop", "note", "tree_level", "broader_name", "name_before", "drop_before", "note_before", "broader_name_before"];
 
   function write(rows) {
     const field = (value) => {
@@ -73,7 +73,7 @@ const csv = (() => {
       const isComment = fields[0]?.startsWith("#") && !fields.slice(1).some(Boolean);
       if (!fields.some(Boolean) || isHeaderAgain || isComment) return [];
       if (fields.slice(headings.length).some(Boolean)) throw new Error(`Line ${line}: more fields than headings. Put double quotes around a name or note that holds the separator.`);
-      return [{ line, ...Object.fromEntries(COLUMNS.map((name) => [name, plain(fields[headings.indexOf(name)] ?? "")])) }];
+      return [{ line, hasBefore: headings.includes("name_before"), ...Object.fromEntries(COLUMNS.map((name) => [name, plain(fields[headings.indexOf(name)] ?? "")])) }];
     });
   }
 

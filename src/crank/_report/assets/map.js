@@ -32,11 +32,12 @@ function makeMap(canvas, points, onChoice) {
     Object.assign(context, { font: "600 12px system-ui, sans-serif", textAlign: "center", lineWidth: 3 });
     Object.assign(context, { strokeStyle: "#fff", fillStyle: "#1f2328", lineJoin: "round" });
     const taken = [];
-    for (const [group, name] of labels.filter(([group]) => points.centres[group])) {
+    const centreOf = (group) => (Array.isArray(group) ? group : points.centres[group]);
+    for (const [group, name] of labels.filter(([group]) => centreOf(group))) {
       const letters = [...name];
       const text = letters.length > 18 ? letters.slice(0, 17).join("") + "…" : name;
       const half = context.measureText(text).width / 2 + 2;
-      let [x, y] = place(...points.centres[group]);
+      let [x, y] = place(...centreOf(group));
       if (x < 0 || x > canvas.clientWidth) continue;
       x = Math.min(Math.max(x, half), canvas.clientWidth - half);
       if (points.sizes[group] < points.shown / 50) y -= 10; // or the name would hide the cells
@@ -47,7 +48,7 @@ function makeMap(canvas, points, onChoice) {
     }
   }
 
-  // `colorOf(point, group)` gives a colour, or nothing for the background. `labels` has [group, name] pairs.
+  // `colorOf(point, group)` gives a colour, or nothing for the background. `labels` has pairs of a group or a place, and a name.
   function draw(colorOf, labels, minDot = 0) {
     last = [colorOf, labels, minDot];
     fit();

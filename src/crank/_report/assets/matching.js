@@ -13,15 +13,24 @@ const matching = (() => {
     return /^(\d+|\d{1,3}([.,'’\s]\d{2,3})*[.,'’\s]\d{3})$/.test(whole) ? Number(whole.replace(/\D/g, "")) : null;
   }
 
-  function check({ line, cluster, cells, name, drop, note, tree_level: level, broader_name: broader }) {
+  // A second space, which nobody sees, makes no other type.
+  const tidyName = (name) => name.replace(/[ \xa0]+/g, " ").trim();
+
+  function check(record) {
+    const { line, cluster, cells, name, tree_level: level } = record;
     const refuse = (problem) => {
       throw new Error(`Line ${line}: ${problem}`);
     };
-    if (![...YES, ...NO].includes(drop.toLowerCase())) refuse(`“${drop}” in the column drop is neither yes nor no.`);
+    const fields = (end) => {
+      const drop = record["drop" + end];
+      if (![...YES, ...NO].includes(drop.toLowerCase())) refuse(`“${drop}” in the column drop${end} is neither yes nor no.`);
+      return { name: tidyName(record["name" + end]), note: record["note" + end], drop: YES.includes(drop.toLowerCase()), broader: tidyName(record["broader_name" + end]) };
+    };
+    const decided = fields("");
     if (SPREADSHEET_ERROR.test(name)) refuse(`a spreadsheet has turned the name into ${name}. Type it again, with an apostrophe in front.`);
     if (asCount(cells) === null) refuse(`“${cells}” is no number of cells.`);
     if (!LEVELS.includes(level.toLowerCase())) refuse(`“${level}” is no level of the tree.`);
-    return { line, cluster, cells: asCount(cells), name, drop: YES.includes(drop.toLowerCase()), note, level: level.toLowerCase(), broader };
+    return { line, cluster, cells: asCount(cells), level: level.toLowerCase(), ...decided, before: record.hasBefore ? fields("_before") : null };
   }
 
   const asNumber = (text) => (/^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i.test(text) ? Number(text.replace(",", ".")) : null);
@@ -58,5 +67,5 @@ const matching = (() => {
     return matched;
   }
 
-  return { check, match };
+  return { check, match, tidyName };
 })();

@@ -5,19 +5,19 @@
   const [panel, canvas, coloring, search] = ["panel", "map", "coloring", "gene"].map(byId);
   const outline = makeOutline(data);
   const { rows, leavesOf, lineOf } = outline;
-  const decisions = makeDecisions(outline, data.key);
+  const decisions = makeDecisions(outline, data.key, data.naming);
   const table = makeTable(byId("clusters"), outline, decisions);
   const genes = data.genes && makeGenes(data.genes, outline);
   const colorings = canvas && makeColorings(data, outline, genes);
   const map = canvas && makeMap(canvas, data.points, chooseLeaf);
   const cssColor = (role) => getComputedStyle(document.body).getPropertyValue("--" + role);
-  const titleOf = (row) => [row.shown, decisions.calledNow(row)].filter((text, place) => text && (!place || text !== row.shown)).join(" ");
+  const titleOf = (row) => [row.short, decisions.calledNow(row)].filter((text, place) => text && (!place || text !== row.shown)).join(" ");
   const largestLeaf = (leaves) => leaves.reduce((a, b) => (b.cells > a.cells ? b : a)).leaves[0];
-  let [chosen, gene, cameFrom] = [null, null, null];
+  let [chosen, gene, cameFrom, typedIn] = [null, null, null, null];
 
   // The map and the dot plots.
 
-  const asGroup = (row, color = row.color) => ({ leaves: leavesOf(row), color, name: decisions.calledNow(row) || row.shown });
+  const asGroup = (row, color = row.color) => ({ leaves: leavesOf(row), color, name: decisions.calledNow(row) || row.short });
 
   function litGroups() {
     const own = { ...asGroup(chosen, cssColor("own")), name: `${chosen.noun} ${chosen.title}` };
@@ -41,7 +41,7 @@
     const isLit = chosen && ["cluster", "name", "verdict"].includes(kind);
     const ways = {
       cluster: () => colorings.groups(labelled, false),
-      name: () => colorings.groups(labelled, false),
+      name: () => colorings.types(labelled, data.naming.leaves),
       verdict: () => colorings.groups(verdictGroups(), true),
       batch: () => colorings.samples("batches"),
       condition: () => colorings.samples("conditions"),
@@ -51,7 +51,7 @@
     };
     const [colorOf, legend] = isLit ? colorings.groups(litGroups(), true) : ways[kind]();
     const bySize = [...labelled].sort((a, b) => b.leaves[0].cells - a.leaves[0].cells);
-    const labels = [...(isLit ? [asGroup(chosen)] : []), ...bySize].map(({ leaves, name }) => [largestLeaf(leaves), name]);
+    const labels = [...(isLit ? [asGroup(chosen)] : []), ...bySize].map(({ leaves, segments, short, name }) => [(segments && colorings.centreOf(segments)) ?? largestLeaf(leaves), short ?? name]);
     map.draw(colorOf, labels, isLit ? 2.5 : 0);
     byId("legend").replaceChildren(...legend);
   }
@@ -168,25 +168,29 @@
   }
 
   function showDecisions() {
+    decisions.refresh();
     table.showDecisions();
     for (const heading of document.querySelectorAll(".dots [data-choose]")) heading.firstChild.textContent = titleOf(rows[heading.dataset.choose]);
-    const types = decisions.types();
-    const sum = (some) => some.reduce((total, { cells }) => total + cells, 0);
+    const { all, dropped, open } = decisions.nCells();
     const cells = (n) => element("span", { className: "quiet" }, ` (${thousands(n)})`);
-    const dropped = sum(outline.leaves) - sum(types);
     byId("types").replaceChildren(
-      ...types.map((type) => tag(type.color, element("b", {}, type.name), cells(type.cells))),
+      ...decisions.types().map((type) => tag(type.color, element("b", {}, type.short), cells(type.cells))),
       ...(dropped ? [tag(FAINT, "dropped", cells(dropped))] : []),
     );
-    const settled = outline.leaves.filter((leaf) => decisions.calledNow(leaf) || decisions.isDropped(leaf));
-    byId("undo").hidden = !decisions.canUndo();
-    say(`${thousands(sum(settled))} of ${thousands(sum(outline.leaves))} cells are named or dropped.`);
+    decisions.changes.steps().forEach((what, place) => {
+      const verb = ["Undo", "Redo"][place];
+      Object.assign(byId(verb.toLowerCase()), { hidden: !what, textContent: `${verb} ${what}` });
+    });
+    const nUnsaved = decisions.changes.nUnsaved();
+    byId("unsaved").textContent = nUnsaved ? `${nUnsaved} ${nUnsaved > 1 ? "changes are" : "change is"} not saved yet.` : "";
+    say(`${thousands(all - open)} of ${thousands(all)} cells are named or dropped.`);
+    if (nUnsaved && !decisions.changes.isStored()) say("This browser will not keep your decisions, so save them before you leave.", true);
     drawMap();
   }
 
-  function keepDecisions() {
+  function decide(row, field, value, goesOn = false) {
+    decisions.set(`the ${field} of ${row.short}`, [[row, field, value]], goesOn);
     showDecisions();
-    if (!decisions.store()) say("This browser will not keep your decisions, so save them before you leave.", true);
   }
 
   // No name that the reader did not type just now stays out of sight.
@@ -197,8 +201,9 @@
   }
 
   function showDecided() {
+    decisions.refresh();
     unfoldDecided();
-    keepDecisions();
+    showDecisions();
   }
 
   function takeSuggestions() {
@@ -207,8 +212,7 @@
     const isOffered = (row) => row.suggestion !== null && !row.isRedundant && !decisions.isDecided(row);
     const suggested = (row) => (isSettled(row) ? [] : isOffered(row) ? [row] : row.children.flatMap(suggested));
     const taken = outline.frontier().flatMap(suggested).filter((row) => row.suggestion !== decisions.inherited(row));
-    if (taken.length) decisions.remember();
-    for (const row of taken) decisions.of(row).name = row.suggestion;
+    decisions.set("taking all suggestions", taken.map((row) => [row, "name", row.suggestion]));
     showDecided();
     if (!taken.length) say("No row without a name has a suggestion.");
   }
@@ -217,27 +221,29 @@
   function toggleUnion(row) {
     const own = decisions.of(row);
     if (own.name.trim() && own.name !== row.label) return say("This union has a name. To undo it, name its parts, or clear that name.");
-    own.name = own.name.trim() ? "" : row.label;
-    keepDecisions();
+    decide(row, "name", own.name.trim() ? "" : row.label);
   }
 
   async function loadDecisions(file) {
     const bytes = new Uint8Array(await file.arrayBuffer());
     try {
       const [text, isGuessed] = csv.decode(bytes);
-      decisions.load(csv.read(text));
+      const replaced = decisions.load(file.name, csv.read(text));
       showDecided();
-      say(`Loaded ${file.name}.` + (isGuessed ? " It is not UTF-8, so check any names with accents." : ""), isGuessed);
+      const doubts = (replaced.length ? ` It has replaced decisions that its writer had not seen: ${replaced.join("; ")}.` : "") + (isGuessed ? " It is not UTF-8, so check any names with accents." : "");
+      say(`Loaded ${file.name}.${doubts}`, Boolean(doubts));
     } catch (error) {
       say(`${file.name} was not loaded. ${error.message}`, true);
     }
   }
 
   byId("clusters").addEventListener("input", ({ target }) => {
-    decisions.of(table.rowAt(target))[target.dataset.field] = target.type === "checkbox" ? target.checked : target.value;
-    keepDecisions();
+    const isText = target.type !== "checkbox";
+    decide(table.rowAt(target), target.dataset.field, isText ? target.value : target.checked, isText && typedIn === target);
+    typedIn = target;
   });
   byId("clusters").addEventListener("focusin", ({ target }) => {
+    typedIn = null;
     if (target.dataset.field !== "name") return;
     const known = new Set([...rows.map(decisions.nameOf), ...data.lists.map(({ name }) => name)].filter(Boolean));
     byId("names").replaceChildren(...[...known].map((value) => element("option", { value })));
@@ -245,13 +251,15 @@
   byId("take-all")?.addEventListener("click", takeSuggestions);
   byId("save-decisions").addEventListener("click", () => {
     csv.download("decisions.csv", csv.write(decisions.records()));
-    decisions.markSaved();
-    decisions.store();
+    decisions.changes.markSaved();
+    showDecisions();
   });
-  byId("undo").addEventListener("click", () => {
-    decisions.undo();
-    showDecided();
-  });
+  for (const step of ["undo", "redo"]) {
+    byId(step).addEventListener("click", () => {
+      decisions.changes[step]();
+      showDecided();
+    });
+  }
   byId("load-decisions").addEventListener("click", () => byId("decisions-file").click());
   byId("decisions-file").addEventListener("change", async ({ target }) => {
     if (target.files.length) await loadDecisions(target.files[0]);
@@ -259,9 +267,8 @@
   });
   // The same report may be open in another tab.
   addEventListener("storage", () => {
-    decisions.restore();
-    unfoldDecided();
-    showDecisions();
+    decisions.changes.read();
+    showDecided();
   });
 
   // Paper cannot be clicked.
@@ -279,9 +286,8 @@
     "[data-zoom]": (button) => map.zoom(Number(button.dataset.zoom), chosen && largestLeaf(leavesOf(chosen))),
     "[data-join]": (button) => toggleUnion(table.rowAt(button)),
     "[data-take]": (button) => {
-      decisions.of(table.rowAt(button)).name = button.dataset.take;
       button.parentElement.querySelector("input").focus();
-      keepDecisions();
+      decide(table.rowAt(button), "name", button.dataset.take);
     },
     "[data-choose]": (button) => {
       const isInPanel = panel.contains(button);
@@ -334,7 +340,7 @@
   byId("save").addEventListener("click", () => {
     const listed = new Set(table.shown().flatMap((row) => (byId("filter").value ? [row] : outline.below(row))));
     const line = (start, fields) => `${start},${csv.write([fields])}`;
-    const decided = (row) => [decisions.calledNow(row), leavesOf(row).every(decisions.isDropped) ? "yes" : "", decisions.of(row).note];
+    const decided = (row) => [decisions.calledNow(row), decisions.isDropped(row) ? "yes" : "", decisions.of(row).note];
     const lines = [...listed].filter(({ id }) => data.csv.records[id]).map((row) => line(data.csv.records[row.id], decided(row)));
     csv.download("clusters.csv", [line(data.csv.header, ["name", "dropped", "note"]), ...lines]);
   });

@@ -2,6 +2,7 @@
 function makeTable(table, outline, decisions) {
   const elements = [...table.tBodies[0].rows];
   const headings = [...table.tHead.rows[0].cells];
+  const FITTING_LETTERS = 16;
   const { compare } = new Intl.Collator("en", { numeric: true });
   let [verdict, order] = ["", (a, b) => a.id - b.id];
 
@@ -35,9 +36,10 @@ function makeTable(table, outline, decisions) {
       if (field("note") && field("note").value !== note) field("note").value = note;
       field("drop").checked = drop;
       field("name").placeholder = decisions.calledNow(row) || "Name";
-      const isDropped = outline.leavesOf(row).every(decisions.isDropped);
-      const nSpared = decisions.sparedBy(row).reduce((sum, { cells }) => sum + cells, 0);
-      elements[row.id].querySelector(".spared").textContent = nSpared ? `${thousands(nSpared)} cells below have names of their own, and are not dropped.` : "";
+      const isDropped = decisions.isDropped(row);
+      elements[row.id].querySelector(".spared").textContent = decisions.exceptions(row);
+      // A field is one line, so whatever may not fit there also stands below it.
+      elements[row.id].querySelector(".whole").textContent = [name, note].filter((text) => text.length > FITTING_LETTERS).join("\n");
       elements[row.id].classList.toggle("dropped", isDropped);
       for (const button of elements[row.id].querySelectorAll("[data-take]")) button.hidden = decisions.nameOf(row) !== "";
       elements[row.id].querySelector("[data-join]")?.setAttribute("aria-pressed", decisions.nameOf(row) !== "");

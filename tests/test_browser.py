@@ -11,6 +11,7 @@ from simulation import faulty, nested, two_donors
 from test_annotate import BAD_FILES, NAMES, SAVED_AS, SIZES
 
 import crank
+from crank._words import shortened
 
 CHROMIUM = os.environ.get("CHROMIUM") or shutil.which("chromium")
 if "CHROMIUM" not in os.environ:
@@ -299,7 +300,7 @@ T_CELLS = "memory + more naive + naive"
 
 
 def test_the_tree_opens_at_the_middle_and_unfolds_to_the_users_clusters(tree, refined):
-    assert set(shown(tree, "middle")) == set(refined.obs["leiden_refined"])
+    assert set(shown(tree, "middle")) == set(map(shortened, refined.obs["leiden_refined"]))
     assert (len(shown(tree, "coarse")), shown(tree, "fine"), shown(tree)) == (3, [], [])
     tree.get_by_label(f"The parts of cluster {T_CELLS}").click()
     assert len(shown(tree, "fine")) == 2
@@ -378,8 +379,9 @@ def test_any_gene_can_be_looked_up(tree, refined):
         tree.fill("#gene", gene)
         pictures.add(picture(tree))
         has_gene = refined.to_df()[gene.lower()] > 0
-        expected = has_gene.groupby(refined.obs["leiden_refined"], observed=True).mean()
-        means = refined.to_df()[gene.lower()].groupby(refined.obs["leiden_refined"], observed=True)
+        short = refined.obs["leiden_refined"].astype(str).map(shortened)
+        expected = has_gene.groupby(short).mean()
+        means = refined.to_df()[gene.lower()].groupby(short)
         for line in tree.locator("#found tr").all_inner_texts()[1:]:
             label, share, mean = line.rsplit("\t", 2)
             assert abs(int(share[:-1]) / 100 - expected.pop(label)) < 0.01
@@ -439,9 +441,12 @@ def test_loading_can_be_undone_even_after_a_reload(page, tmp_path):
     path = save(page, tmp_path / "empty.csv")
     decide(page)
     load(page, path)
+    assert sorted(types(page)) == sorted(DECIDED)
+    pd.read_csv(path, dtype=str).iloc[:, :5].to_csv(path := tmp_path / "earlier.csv", index=False)
+    assert "only a was dropped and is now unnamed" in load(page, path)
     page.reload()
     page.events.pop()
-    page.click("#undo")
+    page.get_by_role("button", name="Undo loading earlier.csv").click()
     assert sorted(types(page)) == sorted(DECIDED)
 
 

@@ -46,4 +46,4 @@ def test_names_can_be_typed_reopened_loaded_and_undone(firefox, tmp_path):
     find("#undo").click()
     assert "B cell (500)" in find("#types").text
     find("#gene").send_keys("g61")
-    assert find("#found tr").text.startswith("NK")
+    assert find("#found tr + tr").text.startswith("NK")

@@ -1,0 +1,253 @@
+"""Two people name one page, and nothing that either typed is lost."""
+
+import re
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import quietly
+from simulation import nested
+from test_browser import CHROMIUM, browser  # noqa: F401
+
+import crank
+from crank._cli import main
+from crank._words import shortened
+
+HEADER = "cluster,cells,name,drop,note,tree_level,name_before,drop_before,note_before"
+MARKERS = {"B cell": ["g80", "g81"], "NK cell": ["g60", "g61"]}
+needs_chromium = pytest.mark.skipif(CHROMIUM is None, reason="needs chromium")
+
+
+@pytest.fixture(scope="module")
+def _refined():
+    adata = nested()
+    crank.tl.refine(adata)
+    return adata
+
+
+@pytest.fixture
+def adata(_refined):
+    return _refined.copy()
+
+
+def saved(path, adata, changes, before=None):
+    """Write the file of a page that opened with `before`. Each type has a (name, drop, note)."""
+    lines = [HEADER]
+    for label, size in adata.obs["leiden_refined"].value_counts().items():
+        was = (before or {}).get(label, ("", "", ""))
+        lines.append(",".join([label, str(size), *changes.get(label, was), "middle", *was]))
+    path.write_text("\n".join(lines))
+    return path
+
+
+def decided(adata):
+    rows = crank.get.tree(adata).loc[["B", "NK", "mono"]].itertuples()
+    return {
+        row.Index: (row.name if pd.notna(row.name) else "", row.dropped, row.note) for row in rows
+    }
+
+
+@pytest.fixture
+def files(adata, tmp_path):
+    first = {"B": ("B cell", "", "sure"), "NK": ("NK", "", ""), "mono": ("", "yes", "")}
+    second = {"B": ("B  cell", "", "CD19 too"), "NK": ("ILC", "", "")}
+    return saved(tmp_path / "ann.csv", adata, first), saved(tmp_path / "bo.csv", adata, second)
+
+
+def test_files_in_one_call_are_combined_and_neither_wins_a_dispute(adata, files):
+    with pytest.warns(
+        UserWarning, match=r"disagree: NK is 'NK' in .*ann.csv and 'ILC' in .*bo.csv"
+    ):
+        crank.tl.annotate(adata, list(files))
+    assert decided(adata) == {
+        "B": ("B cell", False, "sure / CD19 too"),
+        "NK": ("", False, ""),
+        "mono": ("", True, ""),
+    }
+
+
+def test_a_later_file_changes_only_what_its_writer_did_and_says_what_it_replaces(adata, files):
+    crank.tl.annotate(adata, files[0])
+    with pytest.warns(UserWarning, match="had not seen: NK was 'NK' and is now 'ILC'.$"):
+        crank.tl.annotate(adata, files[1])
+    assert decided(adata) == {
+        "B": ("B cell", False, "sure / CD19 too"),
+        "NK": ("ILC", False, ""),
+        "mono": ("", True, ""),
+    }
+
+
+def test_only_what_a_writer_has_seen_can_be_taken_back(adata, tmp_path):
+    crank.tl.annotate(adata, {"B": "B cell", "NK": "ILC"}, "leiden_refined")
+    before = {"B": ("B cell", "", ""), "NK": ("NK", "", "")}
+    crank.tl.annotate(
+        adata, saved(tmp_path / "a.csv", adata, dict.fromkeys(before, ("", "", "")), before)
+    )
+    assert [decided(adata)[label][0] for label in before] == ["", "ILC"]
+
+
+def test_an_earlier_releases_file_keeps_its_meaning_and_says_who_loses(adata, files, tmp_path):
+    crank.tl.annotate(adata, files[0])
+    pd.read_csv(files[1], dtype=str).iloc[:, :6].to_csv(tmp_path / "old.csv", index=False)
+    with pytest.warns(UserWarning, match="blanks take back the drop of mono"):
+        crank.tl.annotate(adata, tmp_path / "old.csv")
+    assert decided(adata)["mono"] == ("", False, "")
+
+
+def test_the_command_takes_several_files(adata, files, tmp_path):
+    quietly(adata.write_h5ad, tmp_path / "cells.h5ad")
+    quietly(
+        main, ["annotate", *map(str, [tmp_path / "cells.h5ad", *files, "-o", tmp_path / "out.csv"])]
+    )
+    names = pd.read_csv(tmp_path / "out.csv")["cell_type"].fillna("")
+    assert names.groupby(adata.obs["leiden"].to_numpy()).first()[["B", "NK", "mono"]].tolist() == [
+        "B cell",
+        "NK",
+        "",
+    ]
+
+
+def test_a_mapping_may_mix_the_levels(adata):
+    lineage, fine = crank.get.tree(adata).loc["NK", "parent"], adata.obs["leiden_refined_fine"]
+    memory = fine[adata.obs["fine"] == "memory"].mode()[0]
+    crank.tl.annotate(adata, {lineage: "lymphoid", memory: "memory", "B": "B cell"})
+    assert set(adata.obs["cell_type"]) == {"lymphoid", "memory", "B cell", "mono"}
+
+
+@pytest.mark.parametrize(
+    ("label", "short"),
+    [
+        ("0+1+2+5+7+10+11+13+14+17+19", "0+1+2+5+7+10+11+…"),
+        ("CD4 T + CD8 T + NK cells", "CD4 T + CD8 T + …"),
+        ("CD4+/CD25+ T Reg and others", "CD4+/CD25+ T Reg and others"),
+    ],
+)
+def test_only_unions_are_shortened(label, short):
+    assert shortened(label) == short
+
+
+def open_page(context, adata, path):
+    page = context.new_page()
+    page.on("pageerror", lambda error: pytest.fail(str(error)))
+    page.goto(quietly(crank.report, adata, path, "leiden_refined", markers=MARKERS).path.as_uri())
+    return page
+
+
+def field(page, label, name):
+    return page.locator(f"tr.of-middle:has(th [title='cluster {label}']) [data-field={name}]")
+
+
+def download(page, path):
+    with page.expect_download() as file:
+        page.click("#save-decisions")
+    file.value.save_as(path)
+    return path
+
+
+def promised(page):
+    tags = (
+        re.fullmatch(r"(.+) \(([\d,]+)\)\s*", tag)
+        for tag in page.locator("#types .tag").all_inner_texts()
+    )
+    return {tag[1]: int(tag[2].replace(",", "")) for tag in tags}
+
+
+def named(adata):
+    counts = adata.obs["cell_type"].astype(object).fillna("dropped").value_counts()
+    return {shortened(name): n_cells for name, n_cells in counts.items()}
+
+
+@needs_chromium
+@pytest.mark.parametrize("seed", range(2))
+def test_random_work_in_two_tabs_agrees_with_a_simple_model(browser, adata, tmp_path, seed):  # noqa: F811
+    from playwright.sync_api import expect
+
+    rng, context = np.random.default_rng(seed), browser.new_context()
+    tabs = [open_page(context, adata, tmp_path / "0.html") for _ in range(2)]
+    labels, suggested = ["B", "NK", "mono"], {"B": "B cell", "NK": "NK cell"}
+    history, future = [{(label, name): "" for label in labels for name in ("name", "note")}], []
+
+    def change(values):
+        if history[-1] | values != history[-1]:
+            history.append(history[-1] | values)
+            future.clear()
+
+    for turn in range(1, 26):
+        tab, label, now = tabs[rng.integers(2)], rng.choice(labels), history[-1]
+        match rng.choice(
+            ["type", "type", "type", "load", "take", "undo", "undo", "redo", "reopen", "apply"]
+        ):
+            case "type":
+                name, text = (
+                    rng.choice(["name", "note"]),
+                    rng.choice(["", f"text {turn}"], p=[0.3, 0.7]),
+                )
+                field(tab, label, name).fill(text)
+                field(tab, label, name).blur()
+                change({(label, name): text})
+            case "load":
+                file = saved(
+                    tmp_path / f"theirs {turn}.csv", adata, {label: (f"theirs {turn}", "", "")}
+                )
+                tab.set_input_files("#decisions-file", file)
+                tab.get_by_text(f"Loaded {file.name}").wait_for()
+                change({(label, "name"): f"theirs {turn}"})
+            case "take":
+                tab.click("#take-all")
+                change(
+                    {(at, "name"): name for at, name in suggested.items() if not now[at, "name"]}
+                )
+            case "undo" if len(history) > 1:
+                tab.click("#undo")
+                future.append(history.pop())
+            case "redo" if future:
+                tab.click("#redo")
+                history.append(future.pop())
+            case "reopen":
+                tab.reload()
+            case "apply":
+                quietly(crank.tl.annotate, adata, download(tab, tmp_path / "mine.csv"))
+                assert (named(adata), tab.inner_text("#unsaved")) == (promised(tab), "")
+                assert [decided(adata)[at][2] for at in labels] == [
+                    now[at, "note"] for at in labels
+                ]
+                tabs[1] = open_page(context, adata, tmp_path / f"{turn}.html")
+        for page, (at, text) in product(tabs, history[-1].items()):
+            expect(field(page, *at)).to_have_value(text)
+    context.close()
+
+
+@needs_chromium
+def test_the_page_counts_as_annotate_does_after_a_round_on_a_subset(browser, adata, tmp_path):  # noqa: F811
+    crank.tl.annotate(adata, {"B": "B cell"}, "leiden_refined")
+    subset = adata[adata.obs["leiden"] == "B"].copy()
+    subset.obs["part"] = np.where(np.arange(subset.n_obs) < 112, "0", "1")
+    crank.tl.annotate(subset, {"0": "plasma"}, "part")
+    crank.tl.annotate(adata, subset)
+    page = open_page(browser, adata, tmp_path / "page.html")
+    assert (promised(page), "Before" in page.inner_text("#clusters")) == (named(adata), False)
+    page.select_option("#coloring", "name")
+    field(page, "B", "drop").check()
+    assert "1 change is not saved" in page.inner_text("#unsaved")
+    assert "plasma (112)" in page.inner_text("#clusters")
+    quietly(crank.tl.annotate, adata, download(page, tmp_path / "mine.csv"))
+    assert promised(page) == named(adata)
+    assert (named(adata)["dropped"], named(adata)["plasma"]) == (388, 112)
+
+
+@needs_chromium
+def test_all_levels_keep_their_names_after_the_dropped_cells_are_removed(browser, adata, tmp_path):  # noqa: F811
+    lineage, fine = crank.get.tree(adata).loc["NK", "parent"], adata.obs["leiden_refined_fine"]
+    crank.tl.annotate(
+        adata,
+        {
+            lineage: "lymphoid",
+            fine[adata.obs["fine"] == "memory"].mode()[0]: "memory",
+            "mono": None,
+        },
+    )
+    kept = adata[adata.obs["cell_type"].notna()].copy()
+    page = open_page(browser, kept, tmp_path / "page.html")
+    names = page.locator("[data-field=name]").evaluate_all("(all) => all.map((one) => one.value)")
+    assert (set(names), promised(page)) == ({"", "lymphoid", "memory"}, named(kept))

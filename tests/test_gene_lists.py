@@ -29,6 +29,7 @@ EXAMPLES = {
     "receptor chains": ["IGLC2", "IGLC3", "Iglv1", "IGKC"],
     "stress genes": ["FOS", "JUN", "EGR1", "HSPA1A"],
     "hashtags": ["HTO_1", "HTO_2", "HTO_3", "HTO_4"],
+    "chloroplast genes": ["ATCG00490", "ATCG00020", "psbA", "rbcL"],
     "genes that you chose to ignore": ["mine1", "mine2", "mine3", "mine4"],
 }
 

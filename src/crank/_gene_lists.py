@@ -8,8 +8,7 @@ from dataclasses import dataclass
 
 MITOCHONDRIAL = (
     r"mt[-:._].+|mt(nd[1-6]l?|co[1-3]|atp[68]|cyb|rnr[12])|nd[1-6]|nd4l|cox[1-3]|atp[68]|cytb"
-    r"|nduo-\d|ctc-[1-3]|ctb-1|at[mc]g\d+"
-    r"|rbcl|ps[ab][a-n]|ndh[a-k]|nad[1-79][abcl]?"
+    r"|nduo-\d|ctc-[1-3]|ctb-1|atmg\d+|nad[1-79][abcl]?"
 )
 #: Proteins of the ribosome, but not the kinases such as RPS6KA1.
 RIBOSOMAL = r"rp[ls]-?\d+([alxy]?\d?|[ab][ab])|rplp[0-2]|rpsa"
@@ -115,6 +114,12 @@ GENE_LISTS = {
         decides=True,
         title="genes of the interferon response",
         meaning="it may be a state rather than a type",
+    ),
+    "chloroplast": GeneList(
+        pattern=r"atcg\d+|rbcl|ps[ab][a-n]|ndh[a-k]",
+        decides=False,
+        title="chloroplast genes",
+        meaning="they follow a cell's damage and its plastids, not its type",
     ),
 }
 #: Arrays give a gene's list by its place among these, or as `UNLISTED`.

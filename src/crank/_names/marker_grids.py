@@ -16,13 +16,14 @@ from crank._names.marker_entries import (
     names_below_merged_cells,
     split_genes,
 )
-from crank._names.marker_tables import DIRECTIONS, find_columns
+from crank._names.marker_tables import DIRECTIONS, find_columns, warn_about_unread
 
 SIGN_OF_MARK = {"1": 1, "1.0": 1, "true": 1, "x": 1, "+": 1, "-1": -1, "-1.0": -1, "-": -1}
 EMPTY_MARKS = {"", "0", "0.0", "false"}
 A_NUMBER = re.compile(r"[-+]?\d*[.,]?\d+(e[-+]?\d+)?", re.IGNORECASE)
 #: Symbols such as CD3D and GNLY. A short word such as "Gfap" may be a mouse's gene or a name.
 LIKE_A_SYMBOL = re.compile(r"[A-Za-z]+\d[\w.-]*|[A-Z]{3,}")
+NO_CELL_TYPES = r"tissue|organ\b|species|description|gene.?name"
 SHORT_WORD = re.compile(r"[A-Z][a-z]{2,5}")
 
 
@@ -110,7 +111,11 @@ def _from_rows(
         raise _unknown_table(grid, where, "seems to say that some of its genes are lower")
 
     rows = grid[int(has_header) :]
-    named = zip(names_below_merged_cells(rows[:, names]), rows, strict=True)
+    if has_header and re.search(NO_CELL_TYPES, grid[0, names], re.IGNORECASE):
+        raise _unknown_table(grid, where, f"has {grid[0, names]!r} in place of cell types")
+    is_unread = is_remark & ~is_numbers & (np.arange(grid.shape[1]) != names)
+    warn_about_unread(list(grid[0, is_unread]), "columns", where)
+    named = zip(names_below_merged_cells(list(rows[:, names])), rows, strict=True)
     found = [Entry(name, row[place]) for name, row in named for place in genes]
     return found, f"names from column {names + 1}, and genes from beside them"
 

@@ -13,6 +13,7 @@ from crank._messages import argument, info, listing, warn
 from crank._names.annotation import read_annotation
 from crank._names.marker_sources import read_marker_lists
 from crank._read.clusters import read_column, read_texts
+from crank._read.expression import Expression
 from crank._read.gene_names import match_genes, read_var
 from crank._read.lazy import AnnDataLike
 from crank._store.entries import stored_keys
@@ -83,9 +84,9 @@ def read_labels_as_markers(adata: AnnDataLike, markers: Any) -> NameSource | Non
     return NameSource({}, labels, f"the labels in {markers}", how)
 
 
-def read_lists_as_markers(adata: AnnDataLike, markers: Any, *, use_raw: bool) -> NameSource:
+def read_lists_as_markers(adata: AnnDataLike, markers: Any, expression: Expression) -> NameSource:
     """Read the lists, find their genes in the object, and say which it lacks."""
-    var = read_var(adata, use_raw=use_raw)
+    var = read_var(adata, use_raw=expression.params["use_raw"])
 
     def find_genes(words: Iterable[str]) -> set[str]:
         return {gene for gene, positions in match_genes(var, words).items() if positions}
@@ -99,9 +100,13 @@ def read_lists_as_markers(adata: AnnDataLike, markers: Any, *, use_raw: bool) ->
             f"called like {listing(var.index, 3)}. If those are ids, add their symbols to `var`."
         )
 
+    # Of the genes that share a symbol, the one that most cells have is meant.
+    n_cells_with = (expression.reference > 0).sum(axis=0)
+    meant = {gene: max(at, key=lambda p: n_cells_with[p]) for gene, at in positions.items() if at}
+
     def with_sign(genes: dict[str, int], sign: int) -> dict[str, int]:
         # Two spellings of one gene count once.
-        by_position = {positions[g][0]: g for g in genes if positions[g] and genes[g] == sign}
+        by_position = {meant[g]: g for g in genes if g in meant and genes[g] == sign}
         return {gene: position for position, gene in by_position.items()}
 
     lists = {}

@@ -12,7 +12,7 @@ import pandas as pd
 from crank._messages import listing
 from crank._names.marker_entries import Entry, GeneFinder, Rows, as_text, gather_lists
 from crank._names.marker_grids import find_fields_with_genes, read_grid
-from crank._names.marker_tables import find_columns, read_headed
+from crank._names.marker_tables import find_columns, read_headed, sign_of_key, warn_about_unread
 from crank._text.spreadsheet import read_spreadsheet, split_into_rows
 from crank._text.structured import read_gmt, read_structured
 from crank._text.workbook import is_workbook, read_sheets
@@ -20,12 +20,7 @@ from crank._text.workbook import is_workbook, read_sheets
 #: Every list is set against every other.
 MAX_LISTS = 2000
 MAX_TITLE_ROWS = 20
-#: Within a name's entry in JSON or YAML, the keys of its genes. MSigDB has `geneSymbols`.
-SIGN_OF_KEY = {
-    **dict.fromkeys(["positive", "pos", "up", "genes", "markers", "genesymbols"], 1),
-    **dict.fromkeys(["positivemarkers", "markergenes"], 1),
-    **dict.fromkeys(["negative", "neg", "down", "negativemarkers"], -1),
-}
+GARNETT = re.compile(r"^>.*\n(.*\n)*?\s*expressed[ \w]*:", re.MULTILINE)
 #: A line of YAML, or a typed one such as "T cell: CD3D, CD3E".
 YAML_LINE = re.compile(r"|[ #-].*|[^;|\t]+:( .*)?")
 
@@ -73,8 +68,13 @@ def _from_file(path: Path, find_genes: GeneFinder) -> tuple[list[Entry], str]:
         return _from_rows(next(iter(sheets.values()), []), find_genes, where)
 
     text = read_spreadsheet(path)
+    if GARNETT.search("\n".join(text.splitlines())):
+        raise ValueError(
+            f"{path} is a Garnett file, whose rules crank does not read. Write its genes into a "
+            "table with the columns cell_type, genes and negative_genes."
+        )
     if ".gmt" in suffixes:
-        sets = read_gmt(text, path)
+        sets = read_gmt(text, path, find_genes)
         return [Entry(name, as_text(genes)) for name, genes in sets.items()], "a GMT file"
     is_structured = text.lstrip().startswith(("{", "[")) or (
         ":" in text and all(map(YAML_LINE.fullmatch, text.splitlines()))
@@ -92,12 +92,12 @@ def _from_file(path: Path, find_genes: GeneFinder) -> tuple[list[Entry], str]:
 
 
 def _from_mapping(markers: Any, where: str) -> list[Entry]:
-    found = []
+    found, unread = [], []
     for name, genes in markers.items():
         if not isinstance(genes, Mapping):
             found.append(Entry(as_text(name), as_text(genes)))
             continue
-        signs = {key: SIGN_OF_KEY.get(re.sub(r"[\W_]", "", str(key)).lower()) for key in genes}
+        signs = {key: sign_of_key(str(key)) for key in genes}
         if not any(signs.values()) or any(isinstance(own, Mapping) for own in genes.values()):
             raise TypeError(
                 f"{where} is nested: {name!r} holds {listing(genes, 3)}. Pass one mapping from "
@@ -106,6 +106,8 @@ def _from_mapping(markers: Any, where: str) -> list[Entry]:
         found += [
             Entry(as_text(name), as_text(genes[k]), sign) for k, sign in signs.items() if sign
         ]
+        unread += [str(key) for key, sign in signs.items() if not sign]
+    warn_about_unread(list(dict.fromkeys(unread)), "keys", where)
     return found
 
 

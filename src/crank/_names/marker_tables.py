@@ -9,16 +9,17 @@ import pandas as pd
 from crank._compute import Array
 from crank._gene_lists import HIDDEN
 from crank._messages import listing, warn
-from crank._names.marker_entries import Entry, Rows, names_below_merged_cells
+from crank._names.marker_entries import NO_GENE, Entry, Rows, names_below_merged_cells
 from crank._words import and_list
 
+CLUSTER_HEADING = r"(seurat)?clusters?|groups?|source"
 #: These match a heading in lower case, without its spaces and signs. The first that is there
 #: counts.
 NAME_HEADINGS = (
     r"cellnames?",  # CellMarker's `cell_type` only says "Normal cell" or "Cancer cell"
     r"cell(types?|typenames?)|types?|annotations?|labels?|populations?|subtypes?",
     r"name|cell",
-    r"clusters?|groups?|source",
+    CLUSTER_HEADING,
 )
 GENE_HEADINGS = (
     r"(official|marker)?(gene)?symbols?\d*|genesymbolmore1",
@@ -44,6 +45,16 @@ EFFECT_HEADINGS = (
 )
 P_HEADINGS = (r"p(val(ue)?s?)?adj(usted)?|adjpval(ue)?s?|fdr|qval(ue)?s?", r"p(val(ue)?s?)?")
 SCOPE_HEADINGS = {"tissues": r"tissue(type)?s?|organs?", "species": r"species(type)?|organisms?"}
+TISSUES = (
+    r"(peripheral )?blood|pbmcs?|(bone )?marrow|lungs?|liver|brain|kidney|skin|spleen|heart|gut"
+    r"|colon|intestine|pancreas|thymus|tonsil|lymph nodes?|breast|eye|retina|tumou?r|immune system"
+)
+#: Columns and keys that describe a marker or say where it is from, and change no list.
+REMARK_HEADING = (
+    r".*(description|note|comment|remark|reference|source|name|label|alias|synonym|id|url|colou?r"
+    r"|type|class|title|journal|year|seq|function|evidence|ontology|collection)e?s?"
+    r"|proteins?|doi|germlayer|pubmed|"
+)
 #: Of a group's most significant genes, those with the largest effect are its markers.
 MAX_P, N_MOST_SIGNIFICANT, N_BEST_GENES = 0.05, 50, 10
 
@@ -72,7 +83,9 @@ def read_headed(
 ) -> tuple[list[Entry], str]:
     """Give the entries of a table, and say how it was read."""
     table = pd.DataFrame(rows, columns=range(len(headings)), dtype=object)
-    names = np.array(names_below_merged_cells(table[columns.name]), dtype=object)
+    columns, clusters = _choose_names(headings, table, columns, where)
+    names = np.array(names_below_merged_cells(list(table[columns.name]), clusters), dtype=object)
+    used = {columns.name, *columns.genes, *columns.negative}
     _warn_about_scope(headings, table, where)
     genes = and_list(repr(headings[place]) for place in columns.genes if headings[place])
     how = f"names from the column {headings[columns.name]!r} and genes from {genes}"
@@ -87,6 +100,9 @@ def read_headed(
     elif (place := _direction_column(headings, table, columns)) is not None:
         signs = np.array([_sign(text, headings[place], where) for text in table[place]])
         how += f", with their directions from {headings[place]!r}"
+        used.add(place)
+    texts = [p for p in table.columns.difference(list(used)) if _holds_words(table[p])]
+    warn_about_unread([headings[place] for place in texts], "columns", where)
     if columns.negative:
         how += (
             f", and negative markers from {and_list(repr(headings[p]) for p in columns.negative)}"
@@ -97,6 +113,46 @@ def read_headed(
         found += [Entry(name, row[place], int(sign)) for place in columns.genes if sign]
         found += [Entry(name, row[place], -1) for place in columns.negative]
     return found, how
+
+
+def sign_of_key(key: str) -> int | None:
+    """Read a key of JSON or YAML as a table's heading: 1 for markers, and -1 for negative ones."""
+    if _find([key], NEGATIVE_HEADING):
+        return -1
+    return 1 if _find([key], *GENE_HEADINGS, "pos(itive)?|up") else None
+
+
+def warn_about_unread(headings: list[str], kind: str, where: str) -> None:
+    """Name the unused columns or keys, except those that are known to change no list."""
+    known = (REMARK_HEADING, *NAME_HEADINGS, "markers?", *SCOPE_HEADINGS.values())
+    if unread := [heading for heading in headings if not _find([heading], *known)]:
+        warn(
+            f"These {kind} of {where} are not used: {listing(unread)}. If they hold markers, "
+            "call them `genes` or `negative_genes`."
+        )
+
+
+def _choose_names(
+    headings: list[str], table: pd.DataFrame, columns: Columns, where: str
+) -> tuple[Columns, list[str]]:
+    """Check that the names are those of cell types, and give each row's cluster if it has one."""
+    cluster = next(iter(_find(headings, CLUSTER_HEADING)), None)
+    names = table[columns.name]
+    if cluster is not None and cluster != columns.name and not _find([headings[cluster]], "source"):
+        # A cluster has one name. What changes within it describes its genes.
+        if names[names != ""].groupby(table[cluster]).nunique().median() > 1:
+            return columns._replace(name=cluster), []
+        return columns, list(table[cluster])
+    if names.str.fullmatch(TISSUES, case=False).all() and len(headings) > 2:
+        raise ValueError(
+            f"The column {headings[columns.name]!r} of {where} seems to hold tissues, such as "
+            f"{names.iloc[0]!r}. Keep only the columns cell_type and gene."
+        )
+    return columns, []
+
+
+def _holds_words(column: pd.Series) -> bool:
+    return bool(_numbers(column[~column.isin(NO_GENE)]).isna().any())
 
 
 def _find(headings: list[str], *patterns: str) -> list[int]:

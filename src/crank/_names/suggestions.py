@@ -104,6 +104,8 @@ def _from_lists(
     is_thin = {name: _is_mostly_missing(own) for name, own in lists.items()}
     too_few = table["name"].astype(object).map(is_thin).eq(True).to_numpy()
     _withhold(table, too_few, "{} fits, but the object has too few of its genes to tell.")
+    is_trace = _rests_on_a_trace(table, lists, levels >= MIN_FIT, genes.each().detected, positions)
+    _withhold(table, is_trace, "{} fits, but only by a trace of one of its genes.")
 
     holds = signatures.is_kind_of | np.eye(len(lists), dtype=bool)
     agrees = np.vstack([holds, np.full(len(lists), True)])[chosen]  # the last is for no name
@@ -139,6 +141,18 @@ def _words_of(name: str) -> set[str]:
 
 def _is_mostly_missing(own: MarkerList) -> bool:
     return len(own.found) <= MAX_FEW_FOUND and len(own.found) + own.n_lacking >= MIN_LONG_LIST
+
+
+def _rests_on_a_trace(
+    table: pd.DataFrame, lists: dict[str, MarkerList], is_high: Array, detected: Array, genes: Array
+) -> Array:
+    """Find the groups that have one gene of a longer list, and that in few of their cells."""
+    is_trace = np.full(len(table), False)
+    for group, name in enumerate(table["name"]):
+        if name in lists and len(lists[name].found) + lists[name].n_lacking > MAX_FEW_FOUND:
+            shares = detected[group, is_high[group] & np.isin(genes, [*lists[name].found.values()])]
+            is_trace[group] = len(shares) == 1 and shares[0] < MIN_FIT
+    return is_trace
 
 
 def _evidence(best: MarkerList | None, level_at: dict[int, float]) -> tuple[str, str]:

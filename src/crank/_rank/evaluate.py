@@ -68,7 +68,8 @@ def evaluate(
     truth
         The known communities over the same nodes, in any of those forms. Nodes are matched
         as in :func:`crank.prioritize`; those of plain vectors and matrices are numbered from 0.
-        It may also be the path of a GMT file, whose members need not all be in the network.
+        It may also be the path of a GMT file, or a table with a column of sets and one of their
+        members. These members need not all be in the network.
     graph
         The network, whose nodes are the background of the enrichment. Known members that it lacks
         are then left out. The default is the nodes that `communities` names.
@@ -98,11 +99,10 @@ def evaluate(
     nodes = None if graph is None else read_graph(graph, Options()).nodes
     found = read_communities(communities, nodes, threshold)
     network = found.nodes if nodes is None else nodes
-    if is_file := isinstance(truth, str | os.PathLike):
-        path = Path(truth).expanduser()
-        truth = read_gmt(read_spreadsheet(path), path)
-    known = read_communities(truth, None, threshold)
-    if nodes is None and not is_file:
+    gene_sets = _read_gene_sets(truth, network)
+    known = read_communities(truth if gene_sets is None else gene_sets, None, threshold)
+    if nodes is None and gene_sets is None:
+        _check_letter_case(known.nodes, network)
         nodes = _shared_nodes(found, known)
         ranked, sets = found.on(nodes), known.on(nodes, "`truth`")
         is_in_network = np.full(len(nodes), True)
@@ -126,10 +126,46 @@ def evaluate(
     )
 
 
+def _read_gene_sets(truth: Any, network: Nodes) -> dict[Any, list[Any]] | None:
+    """Read a GMT file or a long table of sets and members, if `truth` is one of these."""
+    names = set(text_index(network.names))
+    if isinstance(truth, str | os.PathLike):
+        path = Path(truth).expanduser()
+        return read_gmt(read_spreadsheet(path), path, names.intersection)
+    if (
+        not isinstance(truth, pd.DataFrame)
+        or truth.select_dtypes(["number", "bool"]).shape == truth.shape
+    ):
+        return None
+    if truth.shape[1] != 2:
+        raise ValueError(
+            f"`truth` has the columns {listing(truth.columns)}. Keep two, with the name of a "
+            "known set and one of its members in each row."
+        )
+    in_capitals = {name.upper() for name in names}
+    n_known = [truth[c].astype(str).str.upper().isin(in_capitals).sum() for c in truth]
+    sets, members = truth.columns if n_known[1] >= n_known[0] else truth.columns[::-1]
+    info(f"read `truth` as sets in {sets!r}, with their members in {members!r}")
+    return {name: list(rows) for name, rows in truth.dropna().groupby(sets, observed=True)[members]}
+
+
+def _check_letter_case(known: Nodes, network: Nodes) -> None:
+    """Refuse sets such as the human ones for a mouse, of which a few names match by chance."""
+    members, names = text_index(known.names), text_index(network.names)
+    is_exact, is_alike = members.isin(names), members.str.upper().isin(names.str.upper())
+    if is_alike.sum() > 2 * is_exact.sum():
+        raise ValueError(
+            f"Known members such as {listing(members[is_alike & ~is_exact], 3)} are in the "
+            "network only in another letter case. Use the sets of the network's species, or "
+            "write both in capitals."
+        )
+
+
 def _within(known: Written, network: Nodes) -> NamedCommunities:
     """Give known communities over a network's nodes, without the members that it lacks."""
     if known.nodes.nameless or network.find(known.nodes.names) is not None:
         return known.on(network, "`truth`")
+    _check_letter_case(known.nodes, network)
     rows = text_index(network.names).get_indexer(text_index(known.nodes.names))
     if (rows < 0).all():
         raise ValueError(

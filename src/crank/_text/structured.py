@@ -3,11 +3,12 @@
 import json
 import re
 from collections import Counter
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from crank._messages import listing
+from crank._messages import listing, warn
 from crank._text.spreadsheet import LINE_END
 
 
@@ -37,19 +38,41 @@ def read_structured(text: str, path: Path) -> Any:
     return None if root is None else plain(root)
 
 
-def read_gmt(text: str, path: Path) -> dict[str, list[str]]:
-    """Give each set's members. A line has its name, a description and those, between tabs."""
-    sets: dict[str, list[str]] = {}
+def read_gmt(
+    text: str, path: Path, find_known: Callable[[set[str]], Iterable[str]]
+) -> dict[str, list[str]]:
+    """Give each set's members. A line has its name, a description and those, between tabs.
+
+    `find_known` picks the words that are genes or nodes, which shows if descriptions are missing.
+    """
+    lines = {}
     for number, line in enumerate(LINE_END.split(text), 1):
         name, *fields = (field.strip().strip('"') for field in line.split("\t"))
-        if (not name and not any(fields)) or name.startswith("#"):
-            continue
-        if not any(fields[1:]):
+        if (name or any(fields)) and not name.startswith("#"):
+            # Enrichr writes a weight after each gene.
+            lines[number] = name, [re.sub(r",\d+\.\d+$", "", field) for field in fields]
+    first = int(_has_descriptions(list(lines.values()), find_known))
+    if not first:
+        warn(f"{path} has members where a GMT file has descriptions, so they count as members.")
+
+    sets: dict[str, list[str]] = {}
+    for number, (name, fields) in lines.items():
+        if not any(fields[first:]):
             raise ValueError(
                 f"{path}, line {number}: a line of a GMT file needs a name, a description and "
                 "members, with tabs between them."
             )
-        # Enrichr writes a weight after each gene.
-        members = [re.sub(r",\d+\.\d+$", "", field) for field in fields[1:] if field]
-        sets[name] = list(dict.fromkeys([*sets.get(name, []), *members]))
+        sets[name] = list(dict.fromkeys([*sets.get(name, []), *filter(None, fields[first:])]))
     return sets
+
+
+def _has_descriptions(
+    lines: list[tuple[str, list[str]]], find_known: Callable[[set[str]], Iterable[str]]
+) -> bool:
+    """Tell whether the second fields are much less often known than the third ones."""
+    seconds = {fields[0] for name, fields in lines if fields and fields[0] != name} - {""}
+    thirds = {fields[1] for _, fields in lines if len(fields) > 1} - {""}
+    known = set(find_known(seconds | thirds))
+    if len(seconds) <= len(lines) / 2 or not seconds & known:
+        return True
+    return len(seconds & known) < len(thirds & known) / 2

@@ -29,8 +29,9 @@ def read_sheets(path: Path) -> dict[str, list[list[str]]]:
         raise ValueError(
             f"{path} is no workbook that can be opened ({error}). Save it as .xlsx or as CSV."
         ) from error
+    # Only a formula's error is missing here, since an empty cell is an empty text.
     return {
-        str(name): [[tidy(field) for field in row] for row in sheet.to_numpy(dtype=object)]
+        str(name): [[tidy(field) for field in row] for row in sheet.fillna("#N/A").to_numpy()]
         for name, sheet in sheets.items()
         if sheet.size
     }

@@ -55,7 +55,7 @@ def read_community_file(
         layout = find_community_layout(text, nodes, form)
     is_table = layout.columns is not None
     if is_gmt:
-        sets = read_gmt(read_utf8(path, encoding).decode(), path)
+        sets = read_gmt(read_utf8(path, encoding).decode(), path, set(nodes).intersection)
         found = _mentions(sets, [row.line for row in text.rows()][: len(sets)])
     else:
         found = _from_table(text, layout) if is_table else _from_lists(text, layout, nodes, graph)

@@ -17,6 +17,7 @@ from crank._text.networks.header import (
 )
 
 COMMUNITY = (
+    r"(community|cluster|module)[ _.-]?(number|id)",
     r".*(communit(y|ies)|cluster|group|class|module|partition|membership|leiden|louvain|type).*",
     r"labels?",
 )
@@ -46,6 +47,10 @@ def find_community_layout(text: Text, nodes: pd.Index, chosen: str | None) -> Co
     if chosen in ("named", "unnamed"):
         return CommunityLayout(rows, None, chosen == "named")
     width = max(len(row.fields) for row in rows)
+    # STRING writes its header as a comment.
+    comment = "".join(text.preamble[-1:]).lstrip("# ").split(text.delimiter)
+    if not header and len(comment) == width > 2 and text.delimiter != " ":
+        header = comment
     if chosen is not None:
         # The last two, since an index may come first.
         node, label = max(width, 2) - 2, max(width, 2) - 1

@@ -1,17 +1,21 @@
 """Networks that are no edge lists: Cytoscape's SIF, and GraphML and GML through networkx."""
 
 import re
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._messages import info
+from crank._messages import info, listing, warn
 from crank._text.decoding import read_utf8
 from crank._text.fields import Text
 from crank._text.names import natural_order
+from crank._text.networks.header import is_number
+from crank._words import count
 
 #: What stands between the nodes in a SIF file, as Cytoscape and Pathway Commons write it.
 INTERACTION = re.compile(
@@ -19,6 +23,7 @@ INTERACTION = re.compile(
     r"|in-complex-with|(controls|catalysis)-[\w-]+",
     re.IGNORECASE,
 )
+EDGE_ID = re.compile(r"(.*_|su)?id|key|label|selected", re.IGNORECASE)
 
 
 def find_format(text: Text) -> str | None:
@@ -54,16 +59,46 @@ def read_other_format(
         raise ValueError(f"{text.path} has no edges. Check that it is the right file.")
     names, nodes = _names(graph), list(graph)
     order = natural_order(names)
-    try:
-        matrix = nx.to_scipy_sparse_array(
-            graph, [nodes[at] for at in order], float, "weight" if weighted else None
-        )
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"{text.path} has a weight that is no number. Pass --unweighted."
-        ) from error
+    graph = _with_plain_weights(graph, text.path) if weighted else _without_repeats(graph)
+    matrix = nx.to_scipy_sparse_array(
+        graph, [nodes[at] for at in order], float, "weight" if weighted else None
+    )
     info(f"read {text.path} as {form}, with {len(nodes):,} nodes")
     return sparse.csr_array(matrix), pd.Index(names, dtype=object)[order]
+
+
+def _without_repeats(graph: Any) -> Any:
+    import networkx as nx
+
+    return nx.DiGraph(graph) if graph.is_directed() else nx.Graph(graph)
+
+
+def _with_plain_weights(graph: Any, path: Path) -> Any:
+    """Check the weights, and name the other numbers on the edges. A repeat is the same edge."""
+    attributes = pd.DataFrame([values for *_, values in graph.edges(data=True)])
+    name = next((name for name in attributes if str(name).lower() == "weight"), None)
+    if name is None:
+        if unread := [n for n in attributes.select_dtypes("number") if not EDGE_ID.fullmatch(n)]:
+            warn(
+                f"The edges of {path} have {listing(unread)}, but no `weight`, so all count alike. "
+                "To use one as the weight, give it that name in the file."
+            )
+        return _without_repeats(graph)
+    if (is_missing := attributes[name].isna()).any():
+        warn(f"{is_missing.sum():,} edges of {path} have no weight, and count as 1.")
+    weights = pd.to_numeric(attributes[name].mask(is_missing, 1), errors="coerce")
+    if (is_bad := ~(np.isfinite(weights) & (weights >= 0))).any():
+        raise ValueError(
+            f"{path} has the weight '{attributes[name][is_bad].iloc[0]}', which is no number of "
+            "at least 0. Correct it, or pass --unweighted."
+        )
+    plain, of_edge = _without_repeats(graph), defaultdict(set)
+    for ends, weight in zip(graph.edges(), weights, strict=True):
+        of_edge[ends].add(weight)
+    if n_clashes := sum(len(distinct) > 1 for distinct in of_edge.values()):
+        warn(f"{path} gives {count(n_clashes, 'edge')} several weights, which are added up.")
+    plain.add_weighted_edges_from((*ends, sum(distinct)) for ends, distinct in of_edge.items())
+    return plain
 
 
 def _read_sif(content: str, path: Path, *, directed: bool) -> Any:
@@ -71,6 +106,7 @@ def _read_sif(content: str, path: Path, *, directed: bool) -> Any:
     import networkx as nx
 
     graph, separator = nx.DiGraph() if directed else nx.Graph(), "\t" if "\t" in content else None
+    last_partners = []
     for number, line in enumerate(content.splitlines(), 1):
         fields = [field.strip() for field in line.split(separator) if field.strip()]
         if not fields or fields[0].startswith("#"):
@@ -82,6 +118,18 @@ def _read_sif(content: str, path: Path, *, directed: bool) -> Any:
             )
         graph.add_node(fields[0])
         graph.add_edges_from((fields[0], partner) for partner in fields[2:])
+        last_partners += fields[3:][-1:]
+    numbers, has_numbered_nodes = (
+        list(filter(is_number, last_partners)),
+        is_number(next(iter(graph))),
+    )
+    if 2 * len(numbers) > len(last_partners) and not (
+        has_numbered_nodes and all(map(str.isdigit, numbers))
+    ):
+        raise ValueError(
+            f"{path} has numbers such as {numbers[0]} after its interactions, which SIF would "
+            "take for nodes. If they are weights, pass --columns 1,3,4, and otherwise 1,3."
+        )
     return graph
 
 
@@ -89,7 +137,13 @@ def _parse(content: str, form: str, path: Path) -> Any:
     import networkx as nx
 
     try:
-        return nx.parse_graphml(content) if form == "GraphML" else nx.parse_gml(content, label="id")
+        if form == "GraphML":
+            return nx.parse_graphml(content)
+        # networkx refuses a repeated edge unless the file allows it.
+        content = re.sub(r"\bmultigraph\s+\d", "", content)
+        return nx.parse_gml(
+            re.sub(r"\bgraph\s*\[", "graph [ multigraph 1", content, count=1), label="id"
+        )
     except (nx.NetworkXError, ParseError, KeyError, ValueError) as error:
         raise ValueError(f"{path} cannot be read as {form} ({error}). Export it again.") from error
 

@@ -12,7 +12,7 @@ import pandas as pd
 from crank._advice.gene_tables import compare_sides, list_genes
 from crank._gates.reading import gates_of
 from crank._input.labels import find_labels, text_index
-from crank._input.options import check_whole
+from crank._input.options import check_whole, from_arguments
 from crank._messages import narrated
 from crank._names.group_names import name_tree
 from crank._names.suggestions import find_vanished
@@ -379,13 +379,7 @@ def gates(
     >>> bool(gates.loc["CD19+ B", "purity"] > 0.8)
     True
     """
-    asked = Settings(
-        groupby=groupby,
-        batch_key=batch_key,
-        layer=layer,
-        use_raw=use_raw,
-        gene_symbols=gene_symbols,
-    )
+    asked = from_arguments(Settings, locals())
     wanted = None if groups is None else _as_list(groups)
     view = open_view(adata, asked, labels=wanted or (), n_jobs=n_jobs)
     targets, (table, _, _) = gates_of(view, wanted, genes, max_genes)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 #: A key that the store cannot already be using.
 KEY = " labels"
+QUESTION_FLAGS = ("markers", "condition_key", "reference", "sample_key", "covariates")
 
 
 def report(args: Namespace) -> None:
@@ -30,16 +31,7 @@ def report(args: Namespace) -> None:
 
     with open_store(args.input, stream=args.stream) as adata:
         crank.report(
-            adata,
-            args.output,
-            markers=args.markers,
-            condition_key=args.condition_key,
-            reference=args.reference,
-            sample_key=args.sample_key,
-            covariates=args.covariates,
-            basis=args.basis,
-            title=args.title,
-            **arguments,
+            adata, args.output, **arguments | _flags(args, *QUESTION_FLAGS, "basis", "title")
         )
 
 
@@ -95,8 +87,7 @@ def shortlist(args: Namespace) -> None:
     from crank._cli.on_disk import open_store
     from crank._cli.output import print_shortlist, write_csv
 
-    question = ("n", "markers", "condition_key", "reference", "sample_key", "covariates")
-    arguments = _gene_table_arguments(args, *question)
+    arguments = _gene_table_arguments(args, "n", *QUESTION_FLAGS)
     with open_store(args.input, stream=None) as adata:
         crank.tl.shortlist(adata, key_added=KEY, **arguments)
         table = crank.get.shortlist(adata, KEY, all_groups=args.all_groups)
@@ -169,7 +160,11 @@ def _all_responses(adata: AnnDataLike) -> Any:
 def _gene_table_arguments(args: Namespace, *further: str) -> dict[str, Any]:
     names = ("groupby", "batch_key", "layer", "use_raw", "gene_symbols", *further)
     genes = "surface" if args.genes == ["surface"] else args.genes
-    return {name: getattr(args, name) for name in names} | {"genes": genes}
+    return _flags(args, *names) | {"genes": genes}
+
+
+def _flags(args: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names}
 
 
 def _write_labels(adata: AnnDataLike, args: Namespace, headings: dict[str, str]) -> None:

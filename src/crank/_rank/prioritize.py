@@ -10,7 +10,7 @@ import pandas as pd
 from crank._input.communities import is_matrix, read_communities
 from crank._input.graphs import read_graph
 from crank._input.labels import check_unique
-from crank._input.options import Options, read_metrics
+from crank._input.options import Options, from_arguments, read_metrics
 from crank._messages import narrated, warn_unused
 from crank._rank.knowledge import align_model, read_extra_metrics, read_known_good
 from crank._rank.measurement import (
@@ -112,21 +112,7 @@ def prioritize(
     2     4    12
     4     5    10
     """
-    options = Options(
-        metrics=read_metrics(metrics),
-        use_weights=use_weights,
-        directed=directed,
-        calibrate=calibrate,
-        model=model,
-        alpha=alpha,
-        prior=prior,
-        n_bags=n_bags,
-        max_iter=max_iter,
-        random_state=random_state,
-        n_jobs=n_jobs,
-        min_size=min_size,
-        max_size=max_size,
-    )
+    options = from_arguments(Options, locals(), metrics=read_metrics(metrics))
     source = read_graph(graph, options)
     check_unique(source.nodes.names, "nodes share a name")
     named = read_communities(communities, source.nodes, threshold).on(source.nodes)

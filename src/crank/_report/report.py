@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from crank._files import write_whole
+from crank._input.options import from_arguments
 from crank._messages import info, narrated, step
 from crank._read.basis import find_basis, read_basis
 from crank._read.settings import Settings, given_only
@@ -118,31 +119,14 @@ def report(
     >>> "The shortlist" in crank.report(adata, groupby="louvain").html
     True
     """
-    asked = Settings(
-        groupby=groupby,
-        use_rep=use_rep,
-        batch_key=batch_key,
-        qc=qc,
-        eagerness=eagerness,
-        layer=layer,
-        use_raw=use_raw,
-        gene_symbols=gene_symbols,
-        ignore_genes=ignore_genes,
-        neighbors_key=neighbors_key,
-        obsp=obsp,
-    )
+    asked = from_arguments(Settings, locals())
     path = None if path is None else _check_path(Path(path).expanduser())
     view = open_view(adata, asked, "always")
     basis = find_basis(adata, None) if basis is None else basis
     layout = None if basis is None else read_basis(adata, basis)
     lists = None if markers is None else view.read_markers(markers)
-    given = given_only(
-        condition_key=condition_key,
-        reference=reference,
-        sample_key=sample_key,
-        covariates=covariates,
-        markers=markers,
-    )
+    question = {"condition_key": condition_key, "reference": reference, "sample_key": sample_key}
+    given = given_only(**question, covariates=covariates, markers=markers)
     answer = answer_for_page(view, given)
 
     step("writing the page")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crank._input.labels import text_column, text_index
-from crank._input.options import check_whole
+from crank._input.options import check_whole, from_arguments
 from crank._names.marker_lists import NameSource
 from crank._read.settings import Settings, given_only, read_gene_names
 
@@ -42,8 +42,7 @@ class Question:
     @property
     def settings(self) -> Settings:
         """The arguments that say which groups and genes to read."""
-        names = ("groupby", "batch_key", "layer", "use_raw", "gene_symbols")
-        return Settings(**{name: getattr(self, name) for name in names})
+        return from_arguments(Settings, vars(self))
 
     def updated(self, given: Mapping[str, Any]) -> Self:
         """Let some arguments win. Each voids those that only made sense beside the old one."""

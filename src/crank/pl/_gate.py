@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from crank._gates.finding import read_columns
 from crank._gates.gate import Step
 from crank._gates.reading import gates_of
+from crank._input.options import from_arguments
 from crank._palette import SAFE
 from crank._populations.units import MIN_ZERO_SHARE
 from crank._read.genes import require_expression
@@ -68,13 +69,7 @@ def gate(
     >>> adata = sc.datasets.pbmc68k_reduced()
     >>> panels = crank.pl.gate(adata, "CD56+ NK", "bulk_labels", show=False)
     """
-    asked = Settings(
-        groupby=groupby,
-        batch_key=batch_key,
-        layer=layer,
-        use_raw=use_raw,
-        gene_symbols=gene_symbols,
-    )
+    asked = from_arguments(Settings, locals())
     view = open_view(adata, asked, labels=[group])
     (target,), (table, (steps,), view) = gates_of(view, [group], genes, max_genes)
     if not steps:

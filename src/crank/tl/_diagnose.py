@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from crank._advice.analysis import analyse
 from crank._advice.diagnosis import diagnose_clusters
 from crank._advice.reasons import log_evidence
-from crank._input.options import Options
+from crank._input.options import Options, from_arguments
 from crank._messages import info, narrated
 from crank._read.reader import read_dataset
 from crank._read.settings import Settings
@@ -102,23 +102,7 @@ def diagnose(
     >>> crank.get.diagnosis(adata).loc["CD19+ B", "verdict"]
     'mixed'
     """
-    asked = Settings(
-        groupby=groupby,
-        use_rep=use_rep,
-        batch_key=batch_key,
-        qc=qc,
-        eagerness=eagerness,
-        n_genes=n_genes,
-        layer=layer,
-        use_raw=use_raw,
-        gene_symbols=gene_symbols,
-        ignore_genes=ignore_genes,
-        neighbors_key=neighbors_key,
-        obsp=obsp,
-        adjacency=adjacency,
-        use_weights=use_weights,
-        directed=directed,
-    )
+    asked = from_arguments(Settings, locals())
     settings = resolve_settings(adata, asked, "diagnose")
     check_storable(key_added, "`key_added`")
     column = verdict_column(key_added)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from crank._advice.analysis import analyse
 from crank._advice.merging import describe_joins, name_unions
 from crank._advice.reasons import log_evidence
-from crank._input.options import Options
+from crank._input.options import Options, from_arguments
 from crank._messages import info, narrated
 from crank._read.reader import N_GENES_A_SIDE, read_dataset
 from crank._read.settings import Settings
@@ -87,23 +87,7 @@ def merge(
     >>> adata.obs["louvain_merged"].nunique() < adata.obs["louvain"].nunique()
     True
     """
-    asked = Settings(
-        groupby=groupby,
-        use_rep=use_rep,
-        batch_key=batch_key,
-        qc=qc,
-        eagerness=eagerness,
-        n_genes=n_genes,
-        layer=layer,
-        use_raw=use_raw,
-        gene_symbols=gene_symbols,
-        ignore_genes=ignore_genes,
-        neighbors_key=neighbors_key,
-        obsp=obsp,
-        adjacency=adjacency,
-        use_weights=use_weights,
-        directed=directed,
-    )
+    asked = from_arguments(Settings, locals())
     settings = resolve_settings(adata, asked, "merge")
     key = f"{settings.groupby}_merged" if key_added is None else key_added
     claim(adata, key, "merge", [key], reads=settings.columns, copy=copy)

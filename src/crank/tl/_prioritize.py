@@ -9,7 +9,7 @@ import pandas as pd
 from crank._advice.analysis import join_unbarred
 from crank._advice.ranking import informed_scores
 from crank._input.labels import warn_about_unlabelled
-from crank._input.options import Options, read_metrics
+from crank._input.options import Options, from_arguments, read_metrics
 from crank._messages import info, listing, narrated, warn_unused
 from crank._rank.knowledge import align_model, read_extra_metrics, read_known_good
 from crank._rank.measurement import measure_graph, warn_about_ranking, warn_about_tiny_components
@@ -163,31 +163,8 @@ def prioritize(
     >>> crank.get.ranking(adata).index[0]
     'CD34+'
     """
-    settings = Settings(
-        groupby=groupby,
-        use_rep=use_rep,
-        batch_key=batch_key,
-        layer=layer,
-        use_raw=use_raw,
-        neighbors_key=neighbors_key,
-        obsp=obsp,
-        adjacency=adjacency,
-    )
-    options = Options(
-        metrics=read_metrics(metrics),
-        use_weights=use_weights,
-        directed=directed,
-        calibrate=calibrate,
-        model=model,
-        alpha=alpha,
-        prior=prior,
-        n_bags=n_bags,
-        max_iter=max_iter,
-        random_state=random_state,
-        n_jobs=n_jobs,
-        min_size=min_size,
-        max_size=max_size,
-    )
+    settings = from_arguments(Settings, locals(), use_weights=None, directed=None)
+    options = from_arguments(Options, locals(), metrics=read_metrics(metrics))
     check_adata(adata)
     writes = ranking_columns(key_added, from_obsm=obsm is not None)
     claim(adata, key_added, "prioritize", writes, reads=settings.columns, copy=copy)

@@ -10,7 +10,7 @@ from crank._advice.reasons import log_evidence
 from crank._advice.refining import refine_clusters
 from crank._advice.splitting import describe_splits
 from crank._advice.tree import build_tree
-from crank._input.options import Options, check_whole
+from crank._input.options import Options, check_whole, from_arguments
 from crank._messages import info, listing, narrated, notice
 from crank._rank.auroc import N_MARKERS
 from crank._read.reader import N_GENES_A_SIDE, read_dataset
@@ -100,23 +100,7 @@ def refine(
     >>> levels.nunique().is_monotonic_increasing
     True
     """
-    asked = Settings(
-        groupby=groupby,
-        use_rep=use_rep,
-        batch_key=batch_key,
-        qc=qc,
-        eagerness=eagerness,
-        n_genes=n_genes,
-        layer=layer,
-        use_raw=use_raw,
-        gene_symbols=gene_symbols,
-        ignore_genes=ignore_genes,
-        neighbors_key=neighbors_key,
-        obsp=obsp,
-        adjacency=adjacency,
-        use_weights=use_weights,
-        directed=directed,
-    )
+    asked = from_arguments(Settings, locals())
     settings = resolve_settings(adata, asked, "refine")
     check_whole("random_state", random_state, minimum=0)
     key, seed = f"{settings.groupby}_refined" if key_added is None else key_added, int(random_state)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from crank._input.options import from_arguments
 from crank._messages import info, narrated
 from crank._read.clusters import check_adata
 from crank._shortlist.making import open_question
@@ -99,20 +100,7 @@ def shortlist(
     3
     """
     check_adata(adata)
-    question = Question(
-        groupby=groupby,
-        n=n,
-        condition_key=condition_key,
-        reference=reference,
-        sample_key=sample_key,
-        covariates=covariates,
-        batch_key=batch_key,
-        markers=markers,
-        genes=genes,
-        layer=layer,
-        use_raw=use_raw,
-        gene_symbols=gene_symbols,
-    )
+    question = from_arguments(Question, locals())
     claim(adata, key_added, "shortlist", [states_column(key_added)], reads=[groupby], copy=copy)
     entry, columns = shortlist_entry(open_question(adata, question, n_jobs), question, key_added)
     result = save(adata, key_added, "shortlist", entry, columns, copy=copy)

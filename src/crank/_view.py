@@ -151,10 +151,8 @@ class View:
         lacks_genes = "digests" not in stored and "markers" in stored and not has_genes(adata)
         if not (lacks_graph or lacks_genes):
             return None
-        fit, given = (
-            check_fit(adata, {column: stored["cells"]}, stored["n_obs"]),
-            self.asked.as_stored(),
-        )
+        fit = check_fit(adata, {column: stored["cells"]}, stored["n_obs"])
+        given = self.asked.as_stored()
         is_overruled = any(
             not np.array_equal(stored["params"].get(name), given[name])
             for name in given.keys() - {"gene_symbols", "qc_roles"}

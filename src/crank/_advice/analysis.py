@@ -139,10 +139,8 @@ class Analysis:
         sound = np.where(self.artefacts.is_artefact, -1, population)
         labels = np.append(sound, -1)[dataset.clusters.communities.community]
         cells, weights = subsample_cells(labels, dataset.shuffled, N_CELLS_FOR_DENSITY)
-        points, unions = (
-            dense(dataset.embedding.take(cells)),
-            replace(self.advised.groups, genes=None),
-        )
+        points = dense(dataset.embedding.take(cells))
+        unions = replace(self.advised.groups, genes=None)
         return find_continua(unions.united(population), points, labels[cells], weights)[population]
 
     @cached_property
@@ -274,14 +272,8 @@ def sum_clusters(
         if n_batches:
             sampled_batch = np.where(labels >= 0, batch[subsample.cells], -1)
             weighted = indicator(sampled_batch, n_batches + 1, subsample.weights).astype(np.float32)
-            (sums,) = sum_terms(
-                subsample.values,
-                [np.asarray],
-                sampled_batch,
-                n_batches + 1,
-                subsample.weights,
-                n_jobs,
-            )
+            values, weights = subsample.values, subsample.weights
+            (sums,) = sum_terms(values, [np.asarray], sampled_batch, n_batches + 1, weights, n_jobs)
             by_batch = by_batch._replace(
                 genes=sums[:, genes.positions],
                 sampled_counts=(indicator(labels, clusters.count) @ weighted.T).toarray(),

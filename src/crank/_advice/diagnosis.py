@@ -96,16 +96,11 @@ def diagnose_clusters(dataset: Dataset, analysis: Analysis) -> Diagnosis:
     step("finding each cluster's genes")
     # The genes: against each cluster's closest, and between the parts of mixed clusters.
     closest = np.append(near.neighbor, -1)[verdicts.closest_pair]
-    differences = {}
+    differences, distinct = {}, dataset.tuning.distinct_contrast
     if groups.genes is not None:
         for cluster in np.flatnonzero(closest >= 0).tolist():
-            differences[cluster] = find_difference(
-                groups.genes,
-                [cluster],
-                [closest[cluster]],
-                n_genes,
-                dataset.tuning.distinct_contrast,
-            )
+            sides = [cluster], [closest[cluster]]
+            differences[cluster] = find_difference(groups.genes, *sides, n_genes, distinct)
     splits, of_parts = describe_splits(
         dataset, analysis.subsample, analysis.parts_of_cells, analysis.source_of_parts
     )

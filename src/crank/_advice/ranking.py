@@ -52,9 +52,8 @@ def informed_scores(
         return scores
 
     factor = np.minimum(mixing / MIN_BATCH_MIXING, 1)
-    if (
-        groups.coordinates is not None
-    ):  # or else there is no looking for twins, and all are in doubt
+    # Without an embedding there is no looking for twins, and all are in doubt.
+    if groups.coordinates is not None:
         factor[find_twin_pairs(groups, population, near) < 0] = 1
     return scores.scaled(factor[measured.ranked], mixing[measured.ranked])
 

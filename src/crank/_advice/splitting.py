@@ -56,9 +56,8 @@ def describe_splits(
         "driven_by": drivers(differences, len(source)),
     }
     table = pd.DataFrame(columns, index=np.arange(len(source)))
-    return Splits(
-        table, difference_table(dataset.expression, differences, table.index)
-    ), differences
+    split_genes = difference_table(dataset.expression, differences, table.index)
+    return Splits(table, split_genes), differences
 
 
 def name_parts(names: pd.Index, source: Array) -> pd.Index:

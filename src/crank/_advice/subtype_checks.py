@@ -35,11 +35,8 @@ def score_fine_level(
     # Genes have told all of these apart, so each is a population of its own.
     apart = Joined(groups, [], np.arange(fine.count))
     assert groups.genes is not None
-    return (
-        measured.network,
-        groups.genes,
-        informed_scores(measured, apart, Options(), {}, None).score,
-    )
+    scores = informed_scores(measured, apart, Options(), {}, None)
+    return measured.network, groups.genes, scores.score
 
 
 def find_doublet_subtypes(

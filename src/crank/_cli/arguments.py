@@ -10,11 +10,9 @@ from crank._messages import warn
 HDF5 = b"\x89HDF\r\n\x1a\n"
 STORE_SUFFIXES = (".h5ad", ".h5mu", ".zarr")
 CSV_SUFFIXES = ("", ".csv", ".txt", ".out")
-#: The flags of `report` and `refine` that are arguments of the same name.
-EVIDENCE_FLAGS = (
-    *("groupby", "use_rep", "batch_key", "obsp", "neighbors_key"),
-    *("layer", "use_raw", "gene_symbols", "ignore_genes", "eagerness"),
-)
+#: The flags that are arguments of the same name.
+STORE_FLAGS = ("groupby", "use_rep", "batch_key", "obsp", "neighbors_key", "layer", "use_raw")
+EVIDENCE_FLAGS = (*STORE_FLAGS, "gene_symbols", "ignore_genes", "eagerness")
 
 
 def is_store(path: Path) -> bool:
@@ -36,12 +34,18 @@ def is_copy(source: Path, output: Path) -> bool:
     return suffix == own
 
 
-def check_paths(inputs: list[Path], output: Path | None) -> None:
-    """Refuse inputs that are missing, and an output that cannot or should not be written."""
+def check_paths(inputs: list[Path], *outputs: Path | None) -> None:
+    """Refuse inputs that are missing, and outputs that cannot or should not be written."""
     for path in inputs:
         path.stat()  # says so if it is missing
-    if output is None:
-        return
+    given = [path for path in outputs if path is not None]
+    for output in given:
+        _check_output(output, inputs)
+    if len({path.resolve() for path in given}) < len(given):
+        raise ValueError("Two of the outputs have the same name. Give each a file of its own.")
+
+
+def _check_output(output: Path, inputs: list[Path]) -> None:
     is_zarr = any((output / name).exists() for name in (".zgroup", "zarr.json"))
     if output.suffix.lower() == ".zarr" and output.is_dir() and not is_zarr:
         raise ValueError(f"{output} is a folder, but no zarr store. Give -o another name.")

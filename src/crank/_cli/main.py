@@ -12,15 +12,8 @@ import crank
 from crank._messages import ON_COMMAND_LINE
 
 INTERRUPTED = 130
-MODULE_OF = {
-    "demo": "demo",
-    "rank": "rank",
-    "report": "stores",
-    "refine": "stores",
-    "annotate": "stores",
-    "shortlist": "stores",
-    "gates": "stores",
-}
+#: The problems that are the input's, and get a message without a traceback.
+REFUSALS = (ValueError, KeyError, TypeError, OSError, ImportError, NotImplementedError)
 EITHER = argparse.BooleanOptionalAction
 
 
@@ -32,18 +25,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = _show_warning
         try:
             # Each command imports what it needs, so that --help waits for nothing.
-            module = import_module(f"crank._cli.{MODULE_OF[args.command]}")
+            name = args.command if args.command in ("demo", "rank") else "stores"
+            module = import_module(f"crank._cli.{name}")
             getattr(module, args.command)(args)
         except BrokenPipeError:
             sys.stdout = None  # the reader has seen enough, so there is nothing left to flush
-        except (
-            ValueError,
-            KeyError,
-            TypeError,
-            OSError,
-            ImportError,
-            NotImplementedError,
-        ) as error:
+        except REFUSALS as error:
             print(f"crank: error: {_message(error)}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import crank
-from crank._cli.arguments import check_paths, is_store, warn_unless_csv
+from crank._cli.arguments import STORE_FLAGS, check_paths, is_store, warn_unless_csv
 from crank._input.options import Options, read_metrics
 from crank._messages import argument, notice, warn_unused
 
@@ -16,16 +16,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 IMAGE_SUFFIXES, N_PLOTTED, MAX_NAME_LENGTH = (".png", ".pdf", ".svg"), 30, 40
-STORE_FLAGS = (
-    "groupby",
-    "use_rep",
-    "batch_key",
-    "obsp",
-    "neighbors_key",
-    "layer",
-    "use_raw",
-    "stream",
-)
 EDGE_LIST_FLAGS = (
     *("communities", "communities_format", "keep_unknown", "drop_unknown", "known", "nodes"),
     *("resolution", "encoding", "header", "columns"),
@@ -47,17 +37,14 @@ def rank(args: Namespace) -> None:
     if "markers" in Options(**options).metrics:
         raise ValueError("The metric 'markers' needs expression. Use `crank.tl.prioritize`.")
     inputs = [path for path in (args.input, args.communities, args.known) if path is not None]
-    outputs = [path for path in (args.output, args.nodes, args.plot) if path is not None]
-    for output in outputs or [None]:
-        check_paths(inputs, output)
-    if len({path.resolve() for path in outputs}) < len(outputs):
-        raise ValueError("Two of the outputs have the same name. Give each its own.")
+    outputs = [args.output, args.nodes, args.plot]
+    check_paths(inputs, *outputs)
     if args.plot is not None and args.plot.suffix.lower() not in IMAGE_SUFFIXES:
         raise ValueError(f"{args.plot} has to end in .png, .pdf or .svg.")
     if args.keep_unknown and args.drop_unknown:
         raise ValueError("Pass either --keep-unknown or --drop-unknown, not both.")
     stored = is_store(args.input)
-    for flag in EDGE_LIST_FLAGS if stored else STORE_FLAGS:
+    for flag in EDGE_LIST_FLAGS if stored else (*STORE_FLAGS, "stream"):
         if getattr(args, flag) is not None:
             kind = "an AnnData store" if stored else "an edge list"
             raise ValueError(f"{argument(flag)} does not apply to {kind}. Leave it out.")
@@ -78,7 +65,7 @@ def rank(args: Namespace) -> None:
 def _rank_store(args: Namespace, options: dict[str, Any]) -> pd.DataFrame:
     from crank._cli.on_disk import open_store
 
-    options |= {flag: getattr(args, flag) for flag in STORE_FLAGS if flag != "stream"}
+    options |= {flag: getattr(args, flag) for flag in STORE_FLAGS}
     columns = [args.groupby, *filter(None, [args.batch_key])]
     if args.use_rep is not None:
         columns = []  # all of `obs`, since the genes are sampled by the cells' names
@@ -104,17 +91,10 @@ def _rank_edge_list(args: Namespace, options: dict[str, Any]) -> pd.DataFrame:
         columns=args.columns and args.columns.split(","),
     )
     if args.communities is not None:
+        unknown: Any = "keep" if args.keep_unknown else "drop" if args.drop_unknown else "refuse"
+        options_of_file = {"encoding": args.encoding, "form": args.communities_format}
         communities, nodes = read_community_file(
-            args.communities,
-            nodes,
-            matrix,
-            encoding=args.encoding,
-            form=args.communities_format,
-            unknown_members="keep"
-            if args.keep_unknown
-            else "drop"
-            if args.drop_unknown
-            else "refuse",
+            args.communities, nodes, matrix, unknown_members=unknown, **options_of_file
         )
         matrix.resize(len(nodes), len(nodes))
     else:
@@ -161,12 +141,10 @@ def _named_after_sets(table: pd.DataFrame) -> pd.DataFrame:
     if "enriched_in" not in table:
         return table
     named = zip(table.index, table["enriched_in"], table["q_value"] < MAX_Q, strict=True)
-    return table.set_axis(
-        [
-            f"{own}: {name[:MAX_NAME_LENGTH]}" if is_sure else str(own)
-            for own, name, is_sure in named
-        ]
-    )
+    labels = [
+        f"{label}: {name[:MAX_NAME_LENGTH]}" if sure else label for label, name, sure in named
+    ]
+    return table.set_axis(list(map(str, labels)))
 
 
 def _plot(ranked: Any, path: Path | None, **options: Any) -> None:

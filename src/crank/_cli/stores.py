@@ -60,9 +60,8 @@ def refine(args: Namespace) -> None:
             write_copy(args.input, args.output, adata, key, columns)
         else:
             column = adata.uns[KEY]["params"]["groupby"]
-            levels = {
-                KEY + suffix: f"{column}_refined{suffix}" for suffix in ("", "_coarse", "_fine")
-            }
+            suffixes = ("", "_coarse", "_fine")
+            levels = {KEY + suffix: f"{column}_refined{suffix}" for suffix in suffixes}
             _write_labels(adata, args, {column: column} | levels)
         for part in crank.get.splits(adata, key).itertuples():
             genes = f": {part.genes}" if part.genes else ""
@@ -74,13 +73,9 @@ def refine(args: Namespace) -> None:
 def shortlist(args: Namespace) -> None:
     """Print or write the shortlist of a store's groups."""
     check_store_paths(args)
-    further = [path for path in (args.changes, args.responses) if path is not None]
-    for path in further:
-        check_paths([args.input], path)
-    outputs = [path.resolve() for path in (args.output, *further) if path is not None]
-    if len(set(outputs)) < len(outputs):
-        raise ValueError("-o, --changes and --responses each need a file of their own.")
-    if further and args.condition_key is None:
+    outputs = [args.output, args.changes, args.responses]
+    check_paths([args.input], *outputs)
+    if (args.changes or args.responses) and args.condition_key is None:
         raise ValueError("--changes and --responses compare conditions. Add --condition-key.")
     for path in outputs:
         warn_unless_csv(path)
@@ -149,9 +144,7 @@ def _all_responses(adata: AnnDataLike) -> Any:
     stored = open_shortlist(adata, KEY)
     if stored.findings is None or "genes" not in stored.findings:
         raise ValueError("No group's genes could be compared. Leave out --responses.")
-    rows = (
-        stored.findings["table"].query("measure == 'genes'")["row"].drop_duplicates().sort_values()
-    )
+    rows = sorted(set(stored.findings["table"].query("measure == 'genes'")["row"]))
     tables = [response_table(stored.table, stored.findings, row) for row in rows]
     groups = pd.MultiIndex.from_frame(stored.table.loc[rows, ["column", "label"]])
     return pd.concat(tables, keys=groups).reset_index(level=groups.names)

@@ -19,14 +19,8 @@ from crank._read.sources import source_name
 from crank._view import View
 
 GATE_COLUMNS = [
-    "gate",
-    "genes",
-    "purity",
-    "yield",
-    "contaminant",
-    "lowest_purity",
-    "remark",
-    "n_picked",
+    *("gate", "genes", "purity", "yield"),
+    *("contaminant", "lowest_purity", "remark", "n_picked"),
 ]
 FIGURES = ["purity", "yield", "lowest_purity", "n_picked"]
 #: One in so many cells is set aside, if that leaves a group enough for figures.
@@ -69,14 +63,10 @@ def find_gates(
     weights, values = read_columns(view, [clause.position for steps in gates for clause in steps])
     rows: list[dict[str, Any]] = []
     for target, steps, size, is_tried in zip(targets, gates, sizes, has_figures, strict=True):
-        picked = weights * np.all(
-            [clause.holds(values[clause.position]) for clause in steps], axis=0
-        )
-        tried, n_rules = (
-            (weights * is_aside, 1)
-            if is_tried
-            else (weights, float(is_allowed.sum()) ** len(steps))
-        )
+        passes = [clause.holds(values[clause.position]) for clause in steps]
+        picked = weights * np.all(passes, axis=0)
+        tried = weights * is_aside if is_tried else weights
+        n_rules = 1 if is_tried else float(is_allowed.sum()) ** len(steps)
         texts = {
             "gate": " and ".join(clause.rule for clause in steps),
             "genes": " ".join(map(str, steps)),
@@ -90,10 +80,15 @@ def find_gates(
             rows.append(texts | measure_gate(target, picked, tried, batch))
         else:
             rows.append(texts | {"remark": "It has too few cells to say how pure the gate is."})
-    table = pd.DataFrame(rows, columns=GATE_COLUMNS, dtype=object)
-    table = table.astype(dict.fromkeys(FIGURES, float))
+    table = gate_table(rows)
     table.attrs["source"] = source_name(expression.params)
     return Gates(table, gates, view)
+
+
+def gate_table(rows: list[dict[str, Any]]) -> pd.DataFrame:
+    """Give a table with all the columns, whichever the rows have."""
+    table = pd.DataFrame(rows, columns=GATE_COLUMNS, dtype=object)
+    return table.astype(dict.fromkeys(FIGURES, float))
 
 
 def read_columns(view: View, positions: list[int]) -> tuple[Array, dict[int, Array]]:
@@ -109,9 +104,8 @@ def read_columns(view: View, positions: list[int]) -> tuple[Array, dict[int, Arr
     else:
         cells = view.subsample.cells
         weights = np.bincount(cells, view.subsample.weights, len(weights))
-        columns = indicator(cells, len(weights)) @ expression.values_as_given(
-            view.subsample, wanted
-        )
+        sampled = expression.values_as_given(view.subsample, wanted)
+        columns = indicator(cells, len(weights)) @ sampled
     return weights, dict(zip(wanted.tolist(), np.nan_to_num(columns.T.toarray()), strict=True))
 
 
@@ -137,11 +131,10 @@ def _search(
 
     weights = sampled.weights[is_choosing]
     has_gene = sampled.is_detected(sampled.values[:, positions][is_choosing].toarray())
-    having = Binned(np.where(has_gene, cells.bins, 0), weights).passing(
-        np.full(len(weights), True)
-    )[1]
+    everyone = np.full(len(weights), True)
+    having = Binned(np.where(has_gene, cells.bins, 0), weights).passing(everyone)[1]
     # A threshold is on-off if nearly all cells below it lack the gene.
-    below = cells.passing(np.full(len(weights), True))[0]
+    below = cells.passing(everyone)[0]
     is_on_off = (weights @ has_gene)[:, None] - having <= (1 - MIN_LACKING) * below
 
     def steps_of(target: Target) -> list[Step]:

@@ -58,9 +58,8 @@ def allowed_genes(view: View, expression: Expression, genes: Any) -> Array:
     if is_panel:
         is_allowed &= [not NO_MARKER.fullmatch(name) for name in expression.symbols]
     if isinstance(genes, str) and genes == "surface":
-        is_stained = "modality" in expression.params or (
-            is_panel and expression.units.form == "intensities"
-        )
+        is_cytometry = is_panel and expression.units.form == "intensities"
+        is_stained = is_cytometry or "modality" in expression.params
         is_allowed &= is_stained | _are_on_the_surface(var, expression.symbols)
     elif genes is not None:
         is_allowed = _find_panel(var, read_gene_names(genes, "genes"))
@@ -86,11 +85,10 @@ def allowed_genes(view: View, expression: Expression, genes: Any) -> Array:
 def _find_panel(var: pd.DataFrame, wanted: tuple[str, ...]) -> Array:
     """Find each name among the genes, or else among the antibodies, or else by its antigen."""
     found, antigens = match_genes(var, wanted), var.index.map(_antigen)
-    by_alias = match_genes(
-        var, chain(*(_genes_of_antigens().get(_antigen(name), ()) for name in wanted))
-    )
+    genes_of = {name: _genes_of_antigens().get(_antigen(name), []) for name in wanted}
+    by_alias = match_genes(var, chain(*genes_of.values()))
     for name in [name for name in wanted if not found[name]]:
-        of_genes = (by_alias[gene] for gene in _genes_of_antigens().get(_antigen(name), ()))
+        of_genes = (by_alias[gene] for gene in genes_of[name])
         found[name] = list(np.flatnonzero(antigens == _antigen(name))) or list(chain(*of_genes))
     if any(found.values()) and (missing := [name for name in wanted if not found[name]]):
         warn(f"{argument('genes')} has genes that the object lacks: {listing(missing)}.")
@@ -102,11 +100,7 @@ def _are_on_the_surface(var: pd.DataFrame, symbols: pd.Index) -> Array:
     found = match_genes(var, chain(*_genes_of_antigens().values()))
     is_found = np.isin(np.arange(len(var)), list(chain(*found.values())))
     for _, kinds in var.filter(regex="(?i)^feature_types?$|^modality$").items():
-        is_found |= (
-            kinds.astype(str)
-            .str.fullmatch(PROTEIN_MODALITY.pattern, case=False)
-            .to_numpy(dtype=bool)
-        )
+        is_found |= [bool(PROTEIN_MODALITY.fullmatch(str(kind))) for kind in kinds]
     return is_found | [
         bool(TAG.search(name) or re.fullmatch(r"CD\d+[A-Za-z]{0,2}", name)) for name in symbols
     ]

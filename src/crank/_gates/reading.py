@@ -28,10 +28,8 @@ def gates_of(
             "groups, give those one label in a new column."
         )
     tree, level = view.tree, level_of(view.column, view.tree.key)
-    rows = tree.table[tree.table["level"] != "cluster"].sort_values(
-        "level", key=lambda of: of != level
-    )
-    rows = rows.drop_duplicates("label")
+    rows = tree.table[tree.table["level"] != "cluster"]
+    rows = pd.concat([rows[rows["level"] == level], rows]).drop_duplicates("label")
     wanted = tree.levels[level].names if groups is None else groups
     found = find_labels(wanted, text_index(rows["label"]), argument("groups"))
     targets = [target_of(tree, tree, row) for row in rows.index[found]]
@@ -49,6 +47,5 @@ def target_of(tree: Tree, groups: Tree, row: int) -> Target:
         of_parent = tree.table["label"].to_numpy()[fine["parent"]]
         names = np.where(fine["parent"].duplicated(keep=False), others.names, of_parent)
         others = others._replace(names=text_index(names))
-    return Target(
-        groups.table["label"][row], groups.groups([row]).communities.community == 0, others
-    )
+    is_own = groups.groups([row]).communities.community == 0
+    return Target(groups.table["label"][row], is_own, others)

@@ -25,9 +25,8 @@ def combine(current: pd.DataFrame, given: dict[str, Round], *, are_files: bool) 
     first, rows = next(iter(given.values())), []
     said: dict[str, list[str]] = {problem: [] for problem in WARNINGS}
     of_rows = zip(*(one.table.to_dict("records") for one in given.values()), strict=True)
-    for label, now, decisions in zip(
-        first.table.index, current.to_dict("records"), of_rows, strict=False
-    ):
+    groups = zip(first.table.index, current.to_dict("records"), of_rows, strict=False)
+    for label, now, decisions in groups:
         wishes = dict(zip(given, (_changes(decided, now) for decided in decisions), strict=True))
         merged = {field: value for wish in wishes.values() for field, value in wish.items()}
         if notes := dict.fromkeys(wish["note"] for wish in wishes.values() if wish.get("note")):
@@ -43,16 +42,13 @@ def combine(current: pd.DataFrame, given: dict[str, Round], *, are_files: bool) 
         after = _called(now | merged)
         if seen and _called(now) not in (*seen, _called(BLANK), after):
             said["replaced"].append(f"{label} was {_called(now)} and is now {after}")
-        if (
-            are_files
-            and not seen
-            and (lost := [f for f in BLANK if now[f] and merged.get(f) == BLANK[f]])
-        ):
+        lost = [field for field in BLANK if now[field] and merged.get(field) == BLANK[field]]
+        if lost and are_files and not seen:
             said["lost"].append(f"the {and_list(lost).replace('_', ' ')} of {label}")
         rows.append([merged.get(field) for field in BLANK])
-    for problem, groups in said.items():
-        if groups:
-            warn(WARNINGS[problem].format("; ".join(groups)))
+    for problem, cases in said.items():
+        if cases:
+            warn(WARNINGS[problem].format("; ".join(cases)))
     table = first.table.drop(columns="before")
     table[list(BLANK)] = pd.DataFrame(rows, dtype=object).to_numpy()
     return replace(first, table=table)

@@ -23,28 +23,23 @@ def decide(
 ) -> tuple[Annotation, str, str | None]:
     """Apply some files, tables or mappings. Also name the last one's column, and any one level."""
     by_clustering: dict[str, dict[str, Round]] = {}
+    are_files = True
     for number, source in enumerate(sources, 1):
         given, attrs = read_decisions(source), getattr(source, "attrs", {})
         found, column = round_of_decisions(
             adata, given, groupby or attrs.get("groupby"), annotation.rounds
         )
-        name = (
-            str(source)
-            if isinstance(source, str | os.PathLike)
-            else attrs.get("file", f"number {number}")
-        )
+        is_path = isinstance(source, str | os.PathLike)
+        name = str(source) if is_path else attrs.get("file", f"number {number}")
+        are_files &= is_path or "file" in attrs
         by_clustering.setdefault(found.groupby, {})[name] = found
-    are_files = all(
-        isinstance(one, str | os.PathLike) or "file" in getattr(one, "attrs", {}) for one in sources
-    )
     for rounds in by_clustering.values():
         current = annotation.decisions_in(adata, next(iter(rounds.values())))[0]
         annotation = annotation.deciding(combine(current, rounds, are_files=are_files))
     is_on_levels = found.table["name"].notna().groupby(found.table["level"]).any().sum() > 1
-    level = (
-        None if is_on_levels or any(one.level for one in given) else level_of(column, found.groupby)
-    )
-    return annotation, column, level
+    if is_on_levels or any(decision.level for decision in given):
+        return annotation, column, None
+    return annotation, column, level_of(column, found.groupby)
 
 
 def round_of_decisions(
@@ -99,9 +94,8 @@ def _by_printed_labels(adata: AnnDataLike, column: str, decisions: list[Decision
     level = dict(zip(rows["label"], rows["level"], strict=True))
     if len(tree.levels) == 1 or not all(decision.cluster in level for decision in decisions):
         return None
-    return _on_levels(
-        adata, [one._replace(level=level[one.cluster]) for one in decisions], tree.key
-    )
+    with_levels = [one._replace(level=level[one.cluster]) for one in decisions]
+    return _on_levels(adata, with_levels, tree.key)
 
 
 def open_round(adata: AnnDataLike, column: str) -> Round:
@@ -127,14 +121,10 @@ def _on_tree(adata: AnnDataLike, decisions: list[Decision], groupby: str | None)
             errors.append(error)
     if errors:
         raise errors[0]
+    problem = "the object has" if groupby is None else f"`obs[{groupby!r}]` is of"
     raise ValueError(
-        "These decisions are on the three levels of `crank.tl.refine`, but "
-        + (
-            "the object has no such result."
-            if groupby is None
-            else f"`obs[{groupby!r}]` is of no such result."
-        )
-        + " Apply them to the object that the report was made from."
+        f"These decisions are on the three levels of `crank.tl.refine`, but {problem} no such "
+        "result. Apply them to the object that the report was made from."
     )
 
 

@@ -14,6 +14,7 @@ from crank._files import from_spreadsheet
 from crank._input.labels import NamedCommunities, text_index
 from crank._messages import listing
 from crank._names.decision_file import COLUMNS, read_decision_file
+from crank._text.names import as_number
 from crank._text.workbook import tidy
 
 #: A spreadsheet writes true and false in the language of its user.
@@ -108,9 +109,8 @@ def match_decisions(
 
     undecided = Decision("", "", None)
     rows = [matched.get(label, undecided) for label in sizes]
-    table = pd.DataFrame(rows, index=clusters.names, dtype=object)[
-        ["name", "drop", "note", "broader_name", "before"]
-    ]
+    table = pd.DataFrame(rows, index=clusters.names, dtype=object)
+    table = table[["name", "drop", "note", "broader_name", "before"]]
     table.insert(0, "cells", clusters.communities.sizes)
     return table
 
@@ -187,13 +187,6 @@ def _as_count(text: str, place: str) -> int:
     return int(re.sub(r"\D", "", whole))
 
 
-def _as_number(text: str) -> float | None:
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        return None
-
-
 def _is_total(decision: Decision, sizes: dict[str, int]) -> bool:
     """Recognise a row of totals below the table."""
     is_blank = not decision.name and not decision.drop
@@ -204,9 +197,9 @@ def _could_be(decision: Decision, label: str, size: int) -> bool:
     """Tell whether a spreadsheet could have made a decision's label out of this cluster's."""
     if decision.cells != size:
         return False
-    number = _as_number(label)
+    number = as_number(label)
     if number is not None and "," not in label:
-        return number == _as_number(decision.cluster)
+        return number == as_number(decision.cluster)
     return CHANGEABLE_LABEL.fullmatch(label) is not None
 
 

@@ -145,3 +145,10 @@ def _could_be_labels(values: pd.Series) -> bool:
         and not is_continuous(values)
         and 1 < values.nunique() < len(values)
     )
+
+
+def colored_labels(adata: AnnDataLike, name: str) -> pd.Index:
+    """List a column's labels in the order that scanpy's colours for it follow."""
+    values = obs_column(adata, name)
+    is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
+    return text_index(values.cat.categories) if is_categorical else read_column(adata, name).names

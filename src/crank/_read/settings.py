@@ -36,13 +36,9 @@ class Settings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "qc", read_request(self.qc))
-        object.__setattr__(
-            self,
-            "ignore_genes",
-            None
-            if self.ignore_genes is None
-            else read_gene_names(self.ignore_genes, "ignore_genes"),
-        )
+        if self.ignore_genes is not None:
+            ignored = read_gene_names(self.ignore_genes, "ignore_genes")
+            object.__setattr__(self, "ignore_genes", ignored)
         if self.n_genes is not None:
             check_whole("n_genes", self.n_genes, minimum=0)
         if self.eagerness is not None:
@@ -64,9 +60,7 @@ class Settings:
 
     def as_stored(self) -> dict[str, Any]:
         """Give the settings that later calls can keep, in a form that h5ad and zarr can hold."""
-        stored = {name: value for name, value in vars(self).items() if value is not None}
-        stored.pop("groupby", None)
-        stored.pop("adjacency", None)
+        stored = given_only(**vars(self) | {"groupby": None, "adjacency": None})
         if self.qc is not None:
             stored["qc"] = np.array(list(self.qc), dtype=object)
             stored["qc_roles"] = np.array([role or "" for role in self.qc.values()], dtype=object)

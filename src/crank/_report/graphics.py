@@ -8,13 +8,12 @@ import numpy as np
 
 from crank._compute import Array
 from crank._graph.communities import Communities
-from crank._input.labels import text_index
 from crank._populations.cells import subsample_cells
 from crank._populations.genes import Subsample
-from crank._read.clusters import read_column
+from crank._read.clusters import colored_labels
 from crank._read.dataset import Dataset
 from crank._read.expression import N_SAMPLED_CELLS
-from crank._read.lazy import AnnDataLike, load, obs_column
+from crank._read.lazy import AnnDataLike, load
 from crank._report import cell_map
 
 MAX_BINS, MIN_BINS = 2000, 600
@@ -44,11 +43,7 @@ def map_data(
     if dataset is None:
         return data, np.concatenate(chosen)
 
-    cells = (
-        subsample_cells(place, shuffled, N_SAMPLED_CELLS)[0]
-        if subsample is None
-        else subsample.cells
-    )
+    cells = subsample.cells if subsample else subsample_cells(place, shuffled, N_SAMPLED_CELLS)[0]
     max_bins = np.clip(GENE_BYTES // max(len(genes), 1), MIN_BINS, MAX_BINS)
     bins = cell_map.find_bins(xy[cells], group[cells], max_bins)
     n_bins = len(bins.cluster)
@@ -81,13 +76,7 @@ def row_colors(
     stored = list(load(adata.uns.get(f"{column}_colors", [])))
     if len(set(stored)) > 1 and all(HEX_COLOR.fullmatch(str(color)) for color in stored):
         assert column is not None
-        values = obs_column(adata, column)
-        is_categorical = values.dtype == "category"
-        names = (
-            text_index(values.cat.categories)
-            if is_categorical
-            else read_column(adata, column).names
-        )
+        names = colored_labels(adata, column)
         if len(stored) >= len(names) and set(labels) <= set(names):
             return [str(stored[place]) for place in names.get_indexer(labels)]
     return [_turned_color(turn) for turn in range(first_turn, first_turn + len(labels))]

@@ -57,17 +57,13 @@ def add_names(adata: AnnDataLike, outline: Outline) -> tuple[Record, Array]:
 
 
 def _describe_rows(outline: Outline, decided: pd.DataFrame, earlier: Names) -> None:
-    tree, decisions = (
-        outline.tree,
-        decided.rename(columns={"broader_name": "broader"}).to_dict("records"),
-    )
-    called = text_column(
-        np.where(earlier.is_dropped, "dropped", np.where(earlier.is_named, earlier.finest, NO_NAME))
-    )
+    tree = outline.tree
+    decisions = decided.rename(columns={"broader_name": "broader"}).to_dict("records")
+    named = np.where(earlier.is_named, earlier.finest, NO_NAME)
+    called = text_column(np.where(earlier.is_dropped, "dropped", named))
     counts = tree.holds @ cross_counts(tree.leaves, as_clusters(called).communities).toarray()
-    for row, decision, whole in zip(
-        outline.rows, decisions, name_groups(earlier, tree), strict=True
-    ):
+    wholes = name_groups(earlier, tree)
+    for row, decision, whole in zip(outline.rows, decisions, wholes, strict=True):
         shares = pd.Series(counts[row.id] / row.size, called.categories)
         row.decision = decision if pd.notna(decision["name"]) else None
         row.called_before = shares[shares > 0].nlargest(N_EARLIER_NAMES).to_dict()

@@ -57,14 +57,9 @@ class Row:
     @property
     def shown(self) -> str:
         """Its label below its parent."""
-        is_piece = (
-            self.level == "cluster" and self.parent is not None and self.parent.level == "fine"
-        )
-        return (
-            self.label.removesuffix(f" in {self.parent.label}")
-            if self.parent and is_piece
-            else self.label
-        )
+        if self.level == "cluster" and self.parent is not None and self.parent.level == "fine":
+            return self.label.removesuffix(f" in {self.parent.label}")
+        return self.label
 
     @property
     def noun(self) -> str:

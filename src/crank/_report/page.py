@@ -55,11 +55,8 @@ def render(
     """Give the whole page. Without the evidence of its diagnosis, it shows only what was stored."""
     adata, diagnosis, dataset, subsample = view.adata, view.diagnosis, view.dataset, view.subsample
     assert diagnosis is not None
-    params, expression, tree = (
-        diagnosis.params,
-        view.expression,
-        view.tree if view.tree.params else None,
-    )
+    params, expression = diagnosis.params, view.expression
+    tree = view.tree if view.tree.params else None
     outline = Outline(tree or under_unions(view.tree, diagnosis.table))
     title = title or f"What the clusters in “{(tree or diagnosis).params['groupby']}” are"
     as_given = expression.as_given(subsample) if expression and subsample else None
@@ -191,9 +188,8 @@ def _rows_for_script(adata: AnnDataLike, outline: Outline) -> list[Record]:
     colors: dict[Row, str] = {}
     for level in dict.fromkeys([outline.base, *(row.level for row in outline.rows)]):
         rows = [row for row in outline.rows if row.level == level]
-        found = graphics.row_colors(
-            adata, columns.get(level), [row.label for row in rows], len(colors)
-        )
+        labels = [row.label for row in rows]
+        found = graphics.row_colors(adata, columns.get(level), labels, len(colors))
         colors |= dict(zip(rows, found, strict=True))
     place = {label: place for place, label in enumerate(outline.tree.levels[outline.base].names)}
 
@@ -201,12 +197,11 @@ def _rows_for_script(adata: AnnDataLike, outline: Outline) -> list[Record]:
         diagnosis, suggestion = row.diagnosis or {}, row.suggestion or {}
         partner = outline.diagnosed.get(diagnosis["partner"]) if diagnosis else None
         best = diagnosis.get("markers") or row.genes
+        shown = row.title if row.is_redundant and row.level == "fine" else row.shown
         return {
             "label": row.label,
-            "shown": row.title if row.is_redundant and row.level == "fine" else row.shown,
-            "short": shortened(
-                row.title if row.is_redundant and row.level == "fine" else row.shown
-            ),
+            "shown": shown,
+            "short": shortened(shown),
             "title": row.title,
             "decision": row.decision,
             "earlier": row.earlier,
@@ -252,9 +247,8 @@ def _points(
         color = colored.get_indexer(dataset.batches.names) % len(colored)
         of_cell = np.append(color, cell_map.NO_LEVEL)[dataset.batches.communities.community]
         points["batches"] = cell_map.pack(of_cell[cells], "u1")
-    points["segments"] = (
-        cell_map.pack(segment[cells], "<u4") if segment.max() >= outline.tree.leaves.count else None
-    )
+    is_divided = segment.max() >= outline.tree.leaves.count
+    points["segments"] = cell_map.pack(segment[cells], "<u4") if is_divided else None
     if design.condition_key is not None:
         of_sample = np.append(design.samples["condition"].cat.codes, cell_map.NO_LEVEL)
         points["conditions"] = cell_map.pack(of_sample[design.of_cell[cells]], "u1")

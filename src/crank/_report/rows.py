@@ -33,11 +33,8 @@ def fill_rows(
     for row in outline.rows:
         if row.level == outline.base:
             row.diagnosis = cluster = clusters[row.label]
-            row.rank, row.verdict, row.genes = (
-                cluster["rank"],
-                cluster["verdict"],
-                cluster["markers"],
-            )
+            row.rank, row.verdict = cluster["rank"], cluster["verdict"]
+            row.genes = cluster["markers"]
             row.origins, row.joins = origins[row.label], made_by[row.label]
         elif row.level == "union":
             # The largest cluster's markers are chosen against other populations, so they will do.
@@ -78,9 +75,8 @@ def compare_leaves(
     compared = [row for row in outline.cuts[-1] if row.level == "cluster" and not row.is_redundant]
     if not compared:
         return
-    labels = outline.tree.groups([row.id for row in compared]).communities.community[
-        subsample.cells
-    ]
+    groups = outline.tree.groups([row.id for row in compared]).communities
+    labels = groups.community[subsample.cells]
     sums = subsample.sum_by(labels, len(compared), n_jobs=dataset.options.n_threads)
     place_of = {row: place for place, row in enumerate(compared)}
     differences = {}

@@ -82,27 +82,16 @@ def describe_shortlist(answer: Answer, outline: Outline) -> Record:
         for row in rows if group.samples and rows[0].size == group.size else ():
             row.samples = group.samples  # only those in which it is the same kind of cell
         for row in rows if group.reason.startswith(ONE_STATE) else ():
-            row.state_of, row.verdict = (
-                group.reason,
-                None if row.verdict in ARTEFACTS else row.verdict,
-            )
+            row.state_of = group.reason
+            row.verdict = None if row.verdict in ARTEFACTS else row.verdict
     changes = change_table(table, shortlist.findings).itertuples() if shortlist.findings else ()
     for finding in changes:
         is_drawn = pd.notna(finding.change) or table["listed"][finding.row]
         strips = list(finding_strips(shortlist, finding).values()) if is_drawn else []
-        for row in (
-            rows_of[finding.row]
-            if finding.level != "cluster" or len(rows_of[finding.row]) == 1
-            else ()
-        ):
-            row.findings.append(
-                finding._asdict()
-                | {
-                    "effect": effect_text(finding),
-                    "strips": strips,
-                    "is_unproven": pd.isna(finding.change),
-                }
-            )
+        shown = finding._asdict() | {"effect": effect_text(finding), "strips": strips}
+        if finding.level != "cluster" or len(rows_of[finding.row]) == 1:
+            for row in rows_of[finding.row]:
+                row.findings.append(shown | {"is_unproven": pd.isna(finding.change)})
 
     listed = without_nan(table[table["listed"]])
     return {

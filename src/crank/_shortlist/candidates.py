@@ -77,9 +77,8 @@ def with_clusters(view: View, candidates: Tree) -> Tree:
     if "cluster" not in view.tree.levels or view.column != view.tree.key:
         return candidates
     clusters, labels = read_column(view.adata, column := view.tree.params["groupby"])
-    for label, is_leaf in zip(
-        labels, cross_counts(clusters, candidates.leaves).toarray() > 0, strict=True
-    ):
+    has_leaf = cross_counts(clusters, candidates.leaves).toarray() > 0
+    for label, is_leaf in zip(labels, has_leaf, strict=True):
         candidates = with_group(candidates, is_leaf, column=column, label=label, level="cluster")[0]
     return candidates
 
@@ -95,14 +94,12 @@ def with_group(groups: Tree, is_leaf: Array, **columns: str) -> tuple[Tree, int]
         return groups, row
     above = table["size"][(shared >= NEARLY_ALL * size) & (table["size"] > size)]
     main = np.argmax(shared * ((table["level"] == "middle") | (table["level"].nunique() == 1)))
-    new = table.iloc[[main]].assign(
-        **columns, size=size, parent=above.idxmin() if len(above) else -1
-    )
+    parent = above.idxmin() if len(above) else -1
+    new = table.iloc[[main]].assign(**columns, size=size, parent=parent)
     new = new.assign(flaw=TOO_SMALL) if size < MIN_CELLS else new
     holds = sparse.vstack([groups.holds, sparse.csr_array([is_leaf], dtype=float)], format="csr")
-    return replace(groups, table=pd.concat([table, new], ignore_index=True), holds=holds), len(
-        table
-    )
+    longer = pd.concat([table, new], ignore_index=True)
+    return replace(groups, table=longer, holds=holds), len(table)
 
 
 def main_parts(groups: Tree, row: int) -> Array:

@@ -86,9 +86,8 @@ def _share_tests(
     effect, p, rows = table["effect"].to_numpy(), table.pop("p"), range(len(table))
     treated, reference = samples[comparison.is_treated], samples[~comparison.is_treated]
     parent = candidates.table["parent"].to_numpy()
-    of_parent = np.ma.masked_invalid(
-        divide(counts, counts[parent] * (parent >= 0)[:, None], np.nan)
-    )
+    in_parent = counts[parent] * (parent >= 0)[:, None]
+    of_parent = np.ma.masked_invalid(divide(counts, in_parent, np.nan))
     table = (table / comparison.span).assign(
         row=rows,
         measure="share",
@@ -124,9 +123,8 @@ def _gene_tests(
     source, found = source_name(bulk.expression.params), []
     for row, response in responses.items():
         changed = response.genes.iloc[: response.n_changed or N_RESPONDING_GENES]
-        places = np.argsort(changed["margin"].to_numpy() - changed["effect"].abs().to_numpy())[
-            :N_GENES_SHOWN
-        ]
+        least_change = changed["effect"].abs() - changed["margin"]
+        places = np.argsort(-least_change.to_numpy())[:N_GENES_SHOWN]
         shown, largest = changed.iloc[places], changed.iloc[places[:N_RESPONDING_GENES]]
         symbols = bulk.expression.symbols[shown.index]
         effect = shown["effect"].to_numpy() * (response.n_changed > 0)
@@ -134,9 +132,8 @@ def _gene_tests(
         in_parts = [
             part.genes["effect"].reindex(shown.index, fill_value=0) @ effect for part in parts
         ]
-        is_told = candidates.table["level"][row] == "coarse" and any(
-            part.p < MAX_Q for part in parts
-        )
+        is_lineage = candidates.table["level"][row] == "coarse"
+        is_told = is_lineage and any(part.p < MAX_Q for part in parts)
         levels = np.full((len(shown), len(design.samples)), np.nan)
         levels[:, comparison.samples] = response.levels[:, places].T
         found.append(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from crank._advice.reasons import ONE_POPULATION
 from crank._compute import Array
-from crank._gates.finding import FIGURES, GATE_COLUMNS, find_gates
+from crank._gates.finding import find_gates, gate_table
 from crank._gates.reading import target_of
 from crank._graph.communities import Communities
 from crank._input.labels import as_objects
@@ -70,9 +70,8 @@ def open_question(adata: AnnDataLike, question: Question, n_jobs: int | None = N
     is_diagnosed = diagnosis_of(adata, tree_key(adata, view.column) or view.column)[0] is not None
     # Other samples than those of a stored diagnosis are for the comparison, and do not outdate it.
     asked = replace(view.asked, batch_key=None) if is_diagnosed else view.asked
-    return replace(
-        view, asked=asked, judging="if possible" if is_asked or is_diagnosed else "always"
-    )
+    is_optional = is_asked or is_diagnosed
+    return replace(view, asked=asked, judging="if possible" if is_optional else "always")
 
 
 def make_shortlist(
@@ -119,9 +118,8 @@ def make_shortlist(
     gates = _gates(view, cells, question.genes, design)
     table = cells.table[COLUMNS].join(gates)
     packed = None if findings is None else pack_findings(findings, order, design)
-    params = _params(view, question, design, markers) | given_only(
-        gate_source=gates.attrs.get("source")
-    )
+    params = _params(view, question, design, markers)
+    params |= given_only(gate_source=gates.attrs.get("source"))
     return Shortlist(table, per_sample[order], design.samples, params, packed), cells, markers
 
 
@@ -183,9 +181,7 @@ def _gates(view: View, groups: Tree, genes: Any, design: Design) -> pd.DataFrame
     """Give the listed groups the columns of `get.gates`."""
     if view.expression is None:
         warn_unused("without expression", genes=genes is not None)
-        gates = pd.DataFrame(columns=GATE_COLUMNS, dtype=object).astype(
-            dict.fromkeys(FIGURES, float)
-        )
+        gates = gate_table([])
     else:
         targets = [target_of(view.tree, groups, row) for row in range(groups.table["listed"].sum())]
         batch = np.append(design.samples["batch"].cat.codes, -1)[design.of_cell]

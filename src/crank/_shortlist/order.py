@@ -11,21 +11,16 @@ from crank._words import and_list
 
 def find_doubtful(groups: pd.DataFrame) -> pd.Series:
     """Mark the groups that blend into others, that few samples have, or that hardly have genes."""
-    has_few_genes = (groups["level"] == "fine") & (
-        groups["genes"].str.count(",") < N_DECIDING_GENES - 1
-    )
+    n_genes = groups["genes"].str.count(",") + 1
+    has_few_genes = (groups["level"] == "fine") & (n_genes < N_DECIDING_GENES)
     return groups["verdict"].isin(["unclear", "mixed"]) | groups["in_few"] | has_few_genes
 
 
 def order_by_merit(groups: pd.DataFrame, is_explained: Array | None) -> pd.Index:
     """Order by the informed score, with what is doubtful last and what no list explains first."""
     is_doubtful = find_doubtful(groups) | groups["is_stage"] | (groups["driven_by"] != "")
-    keys = (
-        -groups["score"],
-        is_doubtful,
-        np.zeros(len(groups)) if is_explained is None else is_explained,
-    )
-    return groups.index[np.lexsort(keys)]
+    is_known = np.zeros(len(groups)) if is_explained is None else is_explained
+    return groups.index[np.lexsort((-groups["score"], is_doubtful, is_known))]
 
 
 def order_findings(findings: pd.DataFrame, candidates: Tree) -> pd.DataFrame:
@@ -37,24 +32,15 @@ def order_findings(findings: pd.DataFrame, candidates: Tree) -> pd.DataFrame:
     groups = candidates.table.iloc[findings["row"]].set_axis(findings.index)
     # A cluster that one side has to itself, though no gene parts it from its type, is a mere state.
     shares = findings[["share", "reference_share"]]
-    is_state = (groups["level"] == "cluster") & (
-        shares.max(axis=1) >= NEARLY_ALL * shares.sum(axis=1)
-    )
-    is_unclear = (
-        candidates.holds[(candidates.table["verdict"] == "unclear").to_numpy()].sum(axis=0) > 0
-    )
-    is_blurred = (
-        candidates.holds @ (is_unclear * candidates.leaves.sizes)
-        > MOST * candidates.table["size"].to_numpy()
-    )
-    table = findings.assign(
-        is_unproven=findings["change"].isna(),
-        is_doubtful=find_doubtful(groups)
-        | is_blurred[findings["row"]]
-        | ~findings["is_whole"]
-        | is_state,
-        type=_types(candidates)[findings["row"]],
-    )
+    is_one_sided = shares.max(axis=1) >= NEARLY_ALL * shares.sum(axis=1)
+    is_state = (groups["level"] == "cluster") & is_one_sided
+    unclear = candidates.holds[(candidates.table["verdict"] == "unclear").to_numpy()]
+    n_unclear = candidates.holds @ ((unclear.sum(axis=0) > 0) * candidates.leaves.sizes)
+    is_blurred = n_unclear > MOST * candidates.table["size"].to_numpy()
+    table = findings.assign(is_unproven=findings["change"].isna())
+    table["type"] = _types(candidates)[findings["row"]]
+    table["is_doubtful"] = find_doubtful(groups) | is_blurred[findings["row"]]
+    table["is_doubtful"] |= is_state | ~findings["is_whole"]
     table["is_doubtful"] |= _is_told_by_parent(table, groups["parent"])
     table = table.sort_values(
         ["is_unproven", "is_doubtful", "strength"], ascending=[True, True, False]
@@ -89,12 +75,10 @@ def take_first(groups: Tree, order: pd.Index, n: int) -> tuple[list[int], Array]
 def _types(groups: Tree) -> Array:
     """Give each subtype and cluster the row of the type that it is in, and others their own."""
     rows, level = np.arange(len(groups.table)), groups.table["level"]
-    shared = (groups.holds * groups.leaves.sizes @ groups.holds.T).toarray() * (
-        level == "middle"
-    ).to_numpy()
-    return np.where(
-        level.isin(["fine", "cluster"]) & shared.any(axis=1), shared.argmax(axis=1), rows
-    )
+    shared = (groups.holds * groups.leaves.sizes @ groups.holds.T).toarray()
+    shared *= (level == "middle").to_numpy()
+    is_within_type = level.isin(["fine", "cluster"]) & shared.any(axis=1)
+    return np.where(is_within_type, shared.argmax(axis=1), rows)
 
 
 def _is_told_by_parent(findings: pd.DataFrame, parent: pd.Series) -> Array:

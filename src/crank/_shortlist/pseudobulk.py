@@ -51,11 +51,8 @@ class Pseudobulk:
     @cached_property
     def totals(self) -> Array:
         """Each piece's counts, or else its cells."""
-        return (
-            self.values.sum(axis=1, dtype=float)
-            if self.are_counts
-            else self.pieces["n_cells"].to_numpy()
-        )
+        n_cells = self.pieces["n_cells"].to_numpy()
+        return self.values.sum(axis=1, dtype=float) if self.are_counts else n_cells
 
     @cached_property
     def of_all_cells(self) -> Array:
@@ -82,9 +79,8 @@ class Summer:
         def cells_to_keep(units: Units) -> Array:
             leaf, n_cells = self.view.tree.leaves.community, subsample_size(units, matrix.shape[1])
             first = shuffled[shuffled < N_DIGESTED_CELLS]
-            return np.r_[
-                subsample_cells(leaf, shuffled, n_cells)[0], shuffled[:N_REFERENCE_CELLS], first
-            ]
+            sampled = subsample_cells(leaf, shuffled, n_cells)[0]
+            return np.r_[sampled, shuffled[:N_REFERENCE_CELLS], first]
 
         labelling = None if self.design.condition_key is None else self._pieces[1]
         matrix, counting, sums = scan_matrix(
@@ -117,14 +113,8 @@ class Summer:
         n_cells = np.bincount(labelling.of_cell + 1, expression.has_genes, len(pieces) + 1)[1:]
         assert self.view.expression is not None
         is_unmeasured = expression.names.isin(self.view.expression.names[self.is_unmeasured])
-        return Pseudobulk(
-            expression,
-            counting is not None,
-            pieces.assign(n_cells=n_cells),
-            values,
-            second,
-            is_unmeasured,
-        )
+        pieces = pieces.assign(n_cells=n_cells)
+        return Pseudobulk(expression, counting is not None, pieces, values, second, is_unmeasured)
 
     @cached_property
     def is_unmeasured(self) -> Array:
@@ -142,11 +132,9 @@ class Summer:
         """Prefer a layer of counts, except to cytometry, a chosen source or more genes."""
         view, usual = self.view, self.view.expression
         is_chosen = view.asked.layer is not None or view.asked.use_raw is not None
-        if (
-            usual is None
-            or is_chosen
-            or (len(usual.names) <= MAX_PANEL_SIZE and usual.units.zero is not None)
-        ):
+        if usual is None or is_chosen:
+            return usual
+        if len(usual.names) <= MAX_PANEL_SIZE and usual.units.zero is not None:
             return usual
         for layer in filter(COUNTS_LAYER.fullmatch, layer_names(view.adata)):
             if layer == usual.params.get("layer"):
@@ -163,9 +151,8 @@ class Summer:
     def _pieces(self) -> tuple[pd.DataFrame, Labelling]:
         """Divide each leaf by the object's usual clusters, since it may be a name for several."""
         view, design = self.view, self.design
-        cells = pd.DataFrame(
-            {"leaf": view.tree.leaves.community, "cluster": 0, "sample": design.of_cell}
-        )
+        leaf = view.tree.leaves.community
+        cells = pd.DataFrame({"leaf": leaf, "cluster": 0, "sample": design.of_cell})
         for column in usual_columns(view.adata)[:1] if len(view.tree.levels) == 1 else ():
             cells["cluster"] = read_tree(view.adata, column).leaves.community
         by_piece = cells[design.of_cell >= 0].groupby(list(cells))

@@ -52,9 +52,8 @@ def find_response(
     bulk: Pseudobulk, leaves: Array, comparison: Comparison, *, can_prove: bool
 ) -> Response | None:
     """Compare the genes of some leaves, unless they have too few cells on a side."""
-    pieces = bulk.pieces[
-        bulk.pieces["leaf"].isin(leaves) & bulk.pieces["sample"].isin(comparison.samples)
-    ]
+    pieces = bulk.pieces[bulk.pieces["leaf"].isin(leaves)]
+    pieces = pieces[pieces["sample"].isin(comparison.samples)]
     place = pd.Index(comparison.samples).get_indexer(pieces["sample"])
     pieces = pieces.assign(place=place, is_treated=comparison.is_treated[place])
     n_cells = np.bincount(place, pieces["n_cells"], len(comparison.samples))
@@ -76,10 +75,8 @@ def find_response(
         means = np.array([sums[sides == side].sum(axis=0) for side in (False, True)])
         means /= np.bincount(sides, n_cells[is_used])[:, None]
         variance = (second - means**2).mean(axis=0)
-        genes, sizes = (
-            np.flatnonzero(is_tested & (variance > 1e-6 * second.mean(axis=0))),
-            n_cells[is_used],
-        )
+        genes = np.flatnonzero(is_tested & (variance > 1e-6 * second.mean(axis=0)))
+        sizes = n_cells[is_used]
     if len(genes) < N_RESPONDING_GENES:
         return None
 
@@ -131,9 +128,8 @@ def find_response(
     per_sample[is_used] = levels
     table = pd.DataFrame(columns, genes).iloc[order]
     n_changed = min(n_changed, int(np.sum(remark == 0)))
-    return Response(
-        table, per_sample[:, order], of_group if can_prove else np.nan, surprise, n_changed
-    )
+    p_of_group = of_group if can_prove else np.nan
+    return Response(table, per_sample[:, order], p_of_group, surprise, n_changed)
 
 
 def _clumping(sums: Array, sides: Array, detected: Array, n_cells: Array) -> Array:
@@ -150,9 +146,8 @@ def _could_be_ambient(
     bulk: Pseudobulk, comparison: Comparison, genes: Array, by_side: Array
 ) -> Array:
     """Find the genes whose change is small beside what the other cells of a sample have of them."""
-    of_sides = (
-        indicator(comparison.is_treated.astype(int), 2) @ bulk.of_all_cells[comparison.samples]
-    )
+    by_condition = indicator(comparison.is_treated.astype(int), 2)
+    of_sides = by_condition @ bulk.of_all_cells[comparison.samples]
     in_soup = (PER_MILLION * divide(of_sides[:, genes], of_sides.sum(axis=1)[:, None])).max(axis=0)
     is_foreign = in_soup > by_side.max(axis=0)
     return is_foreign & (abs(by_side[1] - by_side[0]) < AMBIENT_SHARE * in_soup)
@@ -176,7 +171,6 @@ def _share_within_subtypes(bulk: Pseudobulk, pieces: pd.DataFrame, genes: Array)
     sizes = (by_both @ sizes).reshape(-1, 2, 1)
     (overall,) = np.diff(divide(sums.sum(axis=0), sizes.sum(axis=0)), axis=0)
     weights = divide(sizes.prod(axis=1), sizes.sum(axis=1))  # those of Mantel and Haenszel
-    within = divide(
-        (weights * np.diff(divide(sums, sizes), axis=1)[:, 0]).sum(axis=0), weights.sum()
-    )
+    changes = np.diff(divide(sums, sizes), axis=1)[:, 0]
+    within = divide((weights * changes).sum(axis=0), weights.sum())
     return np.clip(divide(within * np.sign(overall), abs(overall), 1.0), 0, 1)

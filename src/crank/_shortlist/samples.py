@@ -56,9 +56,8 @@ def read_design(view: View, question: Question) -> Design:
     # A few stray cells are no sample, and must not make a donor seem paired.
     is_small = n_cells < min(MIN_CELLS, int(n_cells.max()))
     is_trend = conditions.dtype.kind == "f"
-    if is_trend and (
-        unit_key is None or n_cells.max() < MIN_CELLS or n_cells[is_small].sum() > MOST * len(both)
-    ):
+    is_per_cell = n_cells.max() < MIN_CELLS or n_cells[is_small].sum() > MOST * len(both)
+    if is_trend and (unit_key is None or is_per_cell):
         raise ValueError(
             f"`obs[{key!r}]` is continuous, and a trend needs one value for each sample. Pass the "
             f"samples as {argument('sample_key')}, or convert it with `.astype('category')`."
@@ -76,12 +75,10 @@ def read_design(view: View, question: Question) -> Design:
             notice(f"samples without {what} are left out, with their {n_left_out}{names}")
         is_kept &= ~is_lacking
 
-    table, described = (
-        part[is_kept].set_axis(np.arange(is_kept.sum())) for part in (table, described)
-    )
-    if key is not None and (
-        table["place"].nunique() < 2 or (table["place"].min() > 0 and not is_trend)
-    ):
+    rows = np.arange(is_kept.sum())
+    table, described = table[is_kept].set_axis(rows), described[is_kept].set_axis(rows)
+    lacks_reference = table["place"].min() > 0 and not is_trend
+    if key is not None and (table["place"].nunique() < 2 or lacks_reference):
         raise ValueError(
             f"`obs[{key!r}]` needs cells in the reference {conditions[0]!r} and in another "
             f"condition. Pass another {argument('condition_key')} or {argument('reference')}."
@@ -143,9 +140,8 @@ def _check_covariates(design: Design) -> None:
     names = list(design.covariates)
     for n_covariates, name in enumerate(names, 1):
         earlier = f", together with {and_list(names[: n_covariates - 1])}," * (n_covariates > 1)
-        for comparison in replace(
-            design, covariates=design.covariates[names[:n_covariates]]
-        ).comparisons:
+        adjusted = replace(design, covariates=design.covariates[names[:n_covariates]])
+        for comparison in adjusted.comparisons:
             if comparison.model() is None:
                 problem = "cannot be told from the condition, as the two are confounded"
             elif not comparison.has_replicates():

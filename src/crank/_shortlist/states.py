@@ -32,14 +32,11 @@ def find_states(view: View, design: Design, is_usable: Array) -> list[tuple[int,
         side[comparison.samples] = comparison.is_treated
         leaf, side = tree.leaves.community, side[design.of_cell]
         both = np.where(side >= 0, 2 * leaf + side, -1)
-        counts = tree.holds @ np.bincount(both + 1, minlength=2 * tree.leaves.count + 1)[
-            1:
-        ].reshape(-1, 2)
+        of_leaves = np.bincount(both + 1, minlength=2 * tree.leaves.count + 1)[1:]
+        counts = tree.holds @ of_leaves.reshape(-1, 2)
         shares = counts / np.bincount(side + 1)[1:]
-        is_owned = (shares >= NEARLY_ALL * shares.sum(axis=1, keepdims=True)) & (
-            counts >= MIN_CELLS
-        )
-        is_owned &= (tree.holds @ ~is_usable == 0)[:, None]
+        is_owned = shares >= NEARLY_ALL * shares.sum(axis=1, keepdims=True)
+        is_owned &= (counts >= MIN_CELLS) & (tree.holds @ ~is_usable == 0)[:, None]
         if subsample is None or not is_owned.any(axis=0).all():
             continue
         genes = subsample.sum_by(
@@ -74,13 +71,8 @@ def _match(tree: Tree, genes: GeneSums, *of_sides: Array) -> list[tuple[int, int
     is_mutual = distance.argmin(axis=0)[nearest] == np.arange(len(first))
     lengths = np.linalg.norm(first, axis=1) * np.linalg.norm(second[nearest], axis=1)
     is_alike = divide((first * second[nearest]).sum(axis=1), lengths) > MOST
-    return list(
-        zip(
-            of_sides[0][is_mutual & is_alike],
-            of_sides[1][nearest][is_mutual & is_alike],
-            strict=True,
-        )
-    )
+    is_pair = is_mutual & is_alike
+    return list(zip(of_sides[0][is_pair], of_sides[1][nearest][is_pair], strict=True))
 
 
 def with_states(view: View, candidates: Tree, pairs: list[tuple[int, int]], column: str) -> Tree:
@@ -88,11 +80,8 @@ def with_states(view: View, candidates: Tree, pairs: list[tuple[int, int]], colu
     if not pairs:
         return candidates
     tree = view.tree
-    links = (
-        indicator(np.ravel(pairs), len(tree.table))
-        @ indicator(np.arange(len(pairs)).repeat(2), len(pairs)).T
-    )
-    links = tree.holds.T @ links
+    pair_of_row = indicator(np.arange(len(pairs)).repeat(2), len(pairs)).T
+    links = tree.holds.T @ indicator(np.ravel(pairs), len(tree.table)) @ pair_of_row
     _, union_of_pair = connected_components(links.T @ links)
     for union in np.unique(union_of_pair):
         states = np.array(pairs)[union_of_pair == union]
@@ -108,10 +97,8 @@ def with_states(view: View, candidates: Tree, pairs: list[tuple[int, int]], colu
         )
         table = candidates.table.copy()
         within = candidates.holds @ (is_leaf * tree.leaves.sizes) > MOST * table["size"]
-        has_both = np.all(
-            [candidates.holds @ tree.holds[states[:, side]].sum(axis=0) > 0 for side in (0, 1)],
-            axis=0,
-        )
+        first, second = (tree.holds[side].sum(axis=0) for side in states.T)
+        has_both = (candidates.holds @ first > 0) & (candidates.holds @ second > 0)
         table.loc[within & ~has_both, "flaw"] = (
             f"{ONE_STATE} {table['label'][row]}, which is tested as a whole."
         )

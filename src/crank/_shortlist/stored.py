@@ -99,9 +99,8 @@ def read_shortlist(
     question = Question.from_stored(entry["question"])
     conditions = fit.labels.get(str(question.condition_key), pd.Series())
     if question.reference not in conditions.to_numpy():  # swapped labels keep their meaning
-        question = replace(
-            question, reference=conditions.get(question.reference, question.reference)
-        )
+        renamed = conditions.get(question.reference, question.reference)
+        question = replace(question, reference=renamed)
     return StoredShortlist(entries.unpack(Shortlist, entry | {"table": table}), question, fit)
 
 
@@ -135,12 +134,8 @@ def _columns(
     is_union = table["level"] == "states"
     keys = [params[name] for name in ("batch_key", "condition_key", "sample_key") if name in params]
     labels = [question["markers"]] if isinstance(question.get("markers"), str) else []
-    columns = [
-        *sorted(set(table["column"][~is_union])),
-        *keys,
-        *labels,
-        *params.get("covariates", []),
-    ]
+    of_groups = sorted(set(table["column"][~is_union]))
+    columns = [*of_groups, *keys, *labels, *params.get("covariates", [])]
     written = {"states": table["column"][is_union].iloc[0]} if is_union.any() else {}
     return {str(place): column for place, column in enumerate(columns)} | written
 

@@ -46,25 +46,21 @@ def listed_strips(shortlist: Shortlist) -> list[Strip]:
 def finding_strips(shortlist: Shortlist, finding: Any) -> dict[str, Strip]:
     """Give a strip for each thing that a row of the changes has shown."""
     assert shortlist.findings is not None
-    shown = zip(
-        finding.shown.split(", "), shortlist.findings["levels"][finding.Index], strict=False
-    )
+    levels = shortlist.findings["levels"][finding.Index]
+    shown = zip(finding.shown.split(", "), levels, strict=False)
     return {name: Strip.of(name, finding.unit, values) for name, values in shown}
 
 
 def partners(samples: pd.DataFrame) -> list[Array]:
     """List the samples of each unit that has several."""
-    return [
-        rows for rows in samples.groupby("batch", observed=True).indices.values() if len(rows) > 1
-    ]
+    of_units = samples.groupby("batch", observed=True).indices
+    return [rows for rows in of_units.values() if len(rows) > 1]
 
 
 def effect_text(found: Any) -> str:
     """Write an effect with its interval."""
     if pd.isna(getattr(found, "unit", None)):
         return ""
-    interval = (
-        "" if pd.isna(found.effect_low) else f" ({found.effect_low:.2g} to {found.effect_high:.2g})"
-    )
+    interval = f" ({found.effect_low:.2g} to {found.effect_high:.2g})" * pd.notna(found.effect_low)
     mean = "largest genes: " * (getattr(found, "measure", "") == "genes")
     return f"{mean}{found.unit} {found.effect:.2g}{interval}"

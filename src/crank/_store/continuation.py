@@ -110,10 +110,8 @@ def keep_settings(
     assert asked.groupby is not None
     key = _predecessor(adata, asked.groupby, tool)
     if key is None and tool != "diagnose":
-        key = next(
-            (key for key in latest_first(adata, *JUDGING_TOOLS) if adata.uns[key]["tool"] != tool),
-            None,
-        )
+        results = latest_first(adata, *JUDGING_TOOLS)
+        key = next((key for key in results if adata.uns[key]["tool"] != tool), None)
         only = [name for name in only if RULES[name].for_any_clusters]
     if key is None:
         return asked
@@ -141,30 +139,20 @@ def _predecessor(adata: AnnDataLike, column: str, tool: str | None) -> str | Non
     Running a tool again is how users change their mind, so it never goes on from itself. Nor does
     a second diagnosis go on from the calls that went on from the first.
     """
-    judges = [
-        key for key in latest_first(adata, *JUDGING_TOOLS) if judged_column(adata, key) == column
-    ]
+    results = latest_first(adata, *JUDGING_TOOLS)
+    judges = [key for key in results if judged_column(adata, key) == column]
     if tool == "diagnose" and any(adata.uns[key]["tool"] == tool for key in judges):
         judges = []
     keys = [key for key in judges if adata.uns[key]["tool"] != tool]
     maker = maker_of(adata, column)
-    if key := next(
-        (key for key in latest_first(adata, *JUDGING_TOOLS) if key in (*keys, maker)), None
-    ):
+    if key := next((key for key in results if key in (*keys, maker)), None):
         return key
     if maker is None:
         return None
     # `annotate` made it, which has no settings. So go on from the clusters that were named.
     named = judged_column(adata, maker)
     sources = (named, source_column(adata, named))
-    return next(
-        (
-            key
-            for key in latest_first(adata, *JUDGING_TOOLS)
-            if judged_column(adata, key) in sources
-        ),
-        None,
-    )
+    return next((key for key in results if judged_column(adata, key) in sources), None)
 
 
 def _void_settings(adata: AnnDataLike, asked: Settings, earlier: Settings, entry: Any) -> set[str]:

@@ -53,19 +53,12 @@ def open_merge(
     names, source = clusters, np.arange(len(clusters))
     if splits is not None:
         names = name_parts(clusters, splits["source"])
-        source = np.repeat(
-            source, np.maximum(np.bincount(splits["source"], minlength=len(source)), 1)
-        )
+        source = source.repeat(np.bincount(splits["source"], minlength=len(source)).clip(1))
+    merged = stored_parts["merged"].to_numpy(dtype=object)
     columns = {
         "source": clusters[source].to_numpy(),
         "size": stored_parts["n_cells"].to_numpy(),
-        "in_cluster": current_labels(
-            adata,
-            key,
-            entry.get("unions"),
-            entry["n_obs"],
-            stored_parts["merged"].to_numpy(dtype=object),
-        ),
+        "in_cluster": current_labels(adata, key, entry.get("unions"), entry["n_obs"], merged),
     }
     parts = pd.DataFrame(columns, index=names)
 

@@ -179,9 +179,8 @@ def _rescue_edits(
     for role, column in roles.items():
         if column not in adata.obs.columns or owner_of(adata, column) != key:
             continue
-        differs = as_objects(read_texts(adata, column)) != (
-            as_objects(columns[column]) if column in columns else None
-        )
+        new = as_objects(columns[column]) if column in columns else None
+        differs = as_objects(read_texts(adata, column)) != new
         if (differs & _may_be_edited(adata, adata.uns[key], role, column)).any():
             name = f"{column}_edited"
             while name in adata.obs.columns:
@@ -211,9 +210,8 @@ def _is_recognised(adata: AnnDataLike, column: str, key: str, tool: str) -> bool
     if tool == "diagnose":
         values = obs_column(adata, column)
         return holds_single_values(values) and bool(values.dropna().isin(VERDICTS).all())
-    return tool == "prioritize" and set(ranking_columns(key, from_obsm=False)) <= set(
-        adata.obs.columns
-    )
+    written = ranking_columns(key, from_obsm=False)
+    return tool == "prioritize" and set(written) <= set(adata.obs.columns)
 
 
 def _check_object(adata: AnnDataLike, *, copy: bool) -> None:

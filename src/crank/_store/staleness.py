@@ -80,17 +80,11 @@ def check_fit(
             found = follow(record, now, subset=is_subset)
         if found is not None:
             labels[column] = found
-    return Fit(
-        labels,
-        gone=[column for column in records if column not in present],
-        regrouped=[column for column in present if column not in labels],
-        is_subset=is_subset,
-        changed=[
-            kind
-            for kind, digest in (stored_digests or {}).items()
-            if digest != (digests or {}).get(kind, digest)
-        ],
-    )
+    then, today = stored_digests or {}, digests or {}
+    gone = [column for column in records if column not in present]
+    regrouped = [column for column in present if column not in labels]
+    changed = [kind for kind in then if then[kind] != today.get(kind, then[kind])]
+    return Fit(labels, gone, regrouped, is_subset, changed)
 
 
 def follow_clusters(adata: AnnDataLike, entry: dict[str, Any], tool: str) -> pd.Series:

@@ -49,3 +49,11 @@ def _factorize_bytes(values: Array) -> tuple[Array, Array]:
     example = np.empty(codes.max() + 1, dtype=np.intp)
     example[codes] = np.arange(len(codes))
     return codes, values[example]
+
+
+def as_number(text: str) -> float | None:
+    """Read a number with a decimal point or comma, if the text is one."""
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return None

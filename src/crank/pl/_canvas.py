@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterable
 from itertools import count
-from numbers import Integral
 from typing import Any, TypeAlias, TypeVar
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import scanpy as sc
 from matplotlib.axes import Axes
@@ -14,6 +14,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.textpath import TextToPath
 
+from crank._input.options import check_whole
 from crank.pl._colors import INK
 
 T = TypeVar("T")
@@ -35,6 +36,18 @@ def axes(ax: Axes | None, width: float, height: float) -> Axes:
     return ax
 
 
+def grid(ax: Axes | None, n_rows: int, n_columns: int, size: tuple[float, float]) -> np.ndarray:
+    """Divide the given axes into panels, or make a figure of this size for them."""
+    if ax is None:
+        return plt.subplots(n_rows, n_columns, figsize=size, layout="constrained", squeeze=False)[1]
+    ax.set_axis_off()
+    panels = np.empty((n_rows, n_columns), dtype=object)
+    for row, column in np.ndindex(panels.shape):
+        corner = (column / n_columns, 1 - (row + 1) / n_rows)
+        panels[row, column] = ax.inset_axes((*corner, 0.75 / n_columns, 0.68 / n_rows))
+    return panels
+
+
 def finish(drawn: T, show: bool | None) -> T | None:
     """Show the figure, or else return what was drawn, as scanpy does."""
     if sc.settings.autoshow if show is None else show:
@@ -45,8 +58,7 @@ def finish(drawn: T, show: bool | None) -> T | None:
 
 def check_count(name: str, value: Any) -> int:
     """Check a number of things to draw."""
-    if not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"`{name}` must be a whole number of at least 1, not {value!r}.")
+    check_whole(name, value, minimum=1)
     return int(value)
 
 

@@ -8,9 +8,8 @@ import scanpy as sc
 from matplotlib import rcParams
 from matplotlib.colors import is_color_like, to_hex, to_rgb
 
-from crank._input.labels import text_index
-from crank._read.clusters import read_column
-from crank._read.lazy import AnnDataLike, load, obs_column
+from crank._read.clusters import colored_labels
+from crank._read.lazy import AnnDataLike, load
 
 INK, FAINT, ALERT = "#333333", "#DDDDDD", "#D55E00"
 #: A colour and a shape for each grade, so that neither has to be seen alone.
@@ -42,13 +41,11 @@ def cluster_colors(adata: AnnDataLike, column: str, clusters: pd.Index) -> pd.Se
     """Give each cluster the colour that scanpy would draw it in."""
     colors = pd.Series("grey", index=clusters, dtype=object)
     if column in adata.obs.columns:
-        labels = obs_column(adata, column)
-        categorical = isinstance(labels.dtype, pd.CategoricalDtype)
-        names = labels.cat.categories if categorical else read_column(adata, column).names
+        names = colored_labels(adata, column)
         given = [_as_color(color) for color in load(adata.uns.get(f"{column}_colors", []))]
         usable = len(given) >= len(names) and None not in given
         palette = given if usable else default_palette(len(names))
-        colors.update(pd.Series(palette[: len(names)], index=text_index(names), dtype=object))
+        colors.update(pd.Series(palette[: len(names)], index=names, dtype=object))
     return colors
 
 

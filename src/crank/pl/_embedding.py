@@ -1,16 +1,18 @@
+import textwrap
+
 import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
 from crank._read.basis import central_point
 from crank._store.diagnosis import open_any_ranking
+from crank._words import MAX_UNION_LENGTH, shortened
 from crank.pl import _canvas as canvas
 from crank.pl._colors import INK
 from crank.pl._map import Map, pick_extremes
 
 #: From a cluster to its badge, in points.
 REACH = 22
-BADGE_LETTERS = 14
 
 
 def embedding(
@@ -68,7 +70,7 @@ def embedding(
             angle = np.pi * ((i + 0.5) / len(group) + (0 if best else 1))
             fill, ink = (INK, "white") if best else ("white", INK)
             ax.annotate(
-                _shortened(pick.label),
+                textwrap.fill(shortened(pick.label), MAX_UNION_LENGTH),
                 tuple(centre),
                 (REACH * np.cos(angle), REACH * np.sin(angle)),
                 textcoords="offset points",
@@ -84,7 +86,3 @@ def embedding(
     ax.set_xlabel(f"{cells.name} 1", fontsize=canvas.FONT_SIZE, **canvas.PLAIN)
     ax.set_ylabel(f"{cells.name} 2", fontsize=canvas.FONT_SIZE, **canvas.PLAIN)
     return canvas.finish(ax, show)
-
-
-def _shortened(label: str) -> str:
-    return label if len(label) <= BADGE_LETTERS else f"{label[: BADGE_LETTERS - 1]}…"

@@ -2,7 +2,6 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
@@ -80,8 +79,11 @@ def gate(
 
     values = read_columns(view, [own.position for own in steps])[1]
     is_own, is_left = target.is_own, require_expression(view.expression).has_genes
-    panels, rng = _panels(ax, math.ceil(len(steps) / 2), target.label), np.random.default_rng(0)
+    n_panels, rng = math.ceil(len(steps) / 2), np.random.default_rng(0)
+    width = max(PANEL_SIZE * n_panels, canvas.text_width([target.label]) + 1.6)
+    (panels,) = canvas.grid(ax, 1, n_panels, (width, PANEL_SIZE + 0.5))
     for number, panel in enumerate(panels):
+        canvas.axes(panel, 0, 0)
         new = steps[2 * number : 2 * number + 2]
         shown = new if len(new) == 2 or number == 0 else [*new, steps[0]]
         cells = view.shuffled[is_left[view.shuffled]][:MAX_POINTS]
@@ -109,19 +111,6 @@ def gate(
     return canvas.finish(panels, show)
 
 
-def _panels(ax: Axes | None, n_panels: int, label: str) -> np.ndarray:
-    if ax is None:
-        width = max(PANEL_SIZE * n_panels, canvas.text_width([label]) + 1.6)
-        size = (width, PANEL_SIZE + 0.5)
-        panels = plt.subplots(1, n_panels, figsize=size, layout="constrained", squeeze=False)[1][0]
-    else:
-        ax.set_axis_off()
-        panels = np.array(
-            [ax.inset_axes((at / n_panels, 0, 0.8 / n_panels, 0.85)) for at in range(n_panels)]
-        )
-    return np.array([canvas.axes(panel, 0, 0) for panel in panels])
-
-
 def _draw_axis(
     ax: Axes, side: str, step: Step, values: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
@@ -133,11 +122,8 @@ def _draw_axis(
     if is_in_pile.mean() < MIN_ZERO_SHARE:
         return values
     span(lowest - width, lowest, color="#F0F0F0", zorder=0, linewidth=0)
-    ticks = [
-        own
-        for own in MaxNLocator(5).tick_values(lowest, values.max())
-        if lowest + width / 2 < own <= values.max()
-    ]
+    steps = np.array(MaxNLocator(5).tick_values(lowest, values.max()))
+    ticks = steps[(steps > lowest + width / 2) & (steps <= values.max())]
     axis.set_ticks([lowest - width / 2, *ticks], ["none", *(f"{own:g}" for own in ticks)])
     return np.where(is_in_pile, lowest - width * rng.uniform(0.08, 0.92, len(values)), values)
 
@@ -150,8 +136,5 @@ def _frame_gate(ax: Axes, steps: list[Step]) -> None:
         ends[0 if own.is_present else 1] = own.threshold
         line(own.threshold, color=INK, linewidth=0.6, linestyle=":")
     (left, right), (bottom, top) = limits
-    ax.add_patch(
-        Rectangle(
-            (left, bottom), right - left, top - bottom, fill=False, edgecolor=ALERT, clip_on=False
-        )
-    )
+    frame = Rectangle((left, bottom), right - left, top - bottom, fill=False, clip_on=False)
+    ax.add_patch(frame).set_edgecolor(ALERT)

@@ -1,4 +1,3 @@
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -90,13 +89,13 @@ def markers(
 
     found = found[found.index.isin([pick.label for pick in picks])]
     positions = np.unique(found["position"])
-    values = dict(
-        zip(positions, expression.matrix.take_sparse_columns(positions).toarray().T, strict=True)
-    )
+    columns = expression.matrix.take_sparse_columns(positions)
+    values = dict(zip(positions, columns.toarray().T, strict=True))
 
     titles = [f"{pick.title}\n{count(len(pick.cells), 'cell')}" for pick in picks]
     n_columns = 1 + min(n_genes, len(expression.names))
-    panels = _grid(ax, len(picks), n_columns, canvas.text_width(titles))
+    width = 0.5 + canvas.text_width(titles) + 1.1 * PANEL_INCHES * n_columns
+    panels = canvas.grid(ax, len(picks), n_columns, (width, PANEL_INCHES * len(picks)))
     cells = cells.with_dots(1 / 4, min_area=0.2)
     for row, pick, title in zip(panels, picks, titles, strict=True):
         own = found[found.index == pick.label]
@@ -122,12 +121,9 @@ def markers(
 def _still_in_place(markers: pd.DataFrame, genes: pd.Index) -> bool:
     """Trust stored genes only where they were, and under names that no other gene has."""
     names, positions = markers["gene"].astype(object), markers["position"]
-    if (
-        not positions.between(0, len(genes) - 1).all()
-        or names.isin(genes[genes.duplicated()]).any()
-    ):
-        return False
-    return list(genes[positions]) == list(names)
+    is_in_range = positions.between(0, len(genes) - 1).all()
+    is_ambiguous = names.isin(genes[genes.duplicated()]).any()
+    return is_in_range and not is_ambiguous and list(genes[positions]) == list(names)
 
 
 def _find_markers(
@@ -144,18 +140,6 @@ def _find_markers(
     subsample = expression.subsample(labels, shuffled)
     genes = subsample.sum_by(labels[subsample.cells], n_clusters)
     return marker_table(expression, subsample, genes, named, np.arange(n_clusters), N_MARKERS)
-
-
-def _grid(ax: Axes | None, n_rows: int, n_columns: int, label_width: float) -> np.ndarray:
-    if ax is None:
-        size = (0.5 + label_width + 1.1 * PANEL_INCHES * n_columns, PANEL_INCHES * n_rows)
-        return plt.subplots(n_rows, n_columns, figsize=size, layout="constrained", squeeze=False)[1]
-    ax.set_axis_off()
-    panels = np.empty((n_rows, n_columns), dtype=object)
-    for row, column in np.ndindex(panels.shape):
-        corner = (column / n_columns, 1 - (row + 1) / n_rows)
-        panels[row, column] = ax.inset_axes((*corner, 0.75 / n_columns, 0.68 / n_rows))
-    return panels
 
 
 def _draw_gene(ax: Axes, cells: Map, values: np.ndarray) -> None:

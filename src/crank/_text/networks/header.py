@@ -4,6 +4,7 @@ import re
 from itertools import pairwise
 
 from crank._text.fields import TextRow
+from crank._text.names import as_number
 
 #: A header is looked for in this many lines.
 HEAD_LINES = 10
@@ -28,11 +29,7 @@ def find_column(names: list[str], pattern: str) -> int | None:
 
 def is_number(text: str) -> bool:
     """Recognise a number, with a decimal point or comma."""
-    try:
-        float(text.replace(",", "."))
-    except ValueError:
-        return False
-    return True
+    return as_number(text) is not None
 
 
 def counts_rows(rows: list[TextRow]) -> bool:

@@ -45,14 +45,17 @@ def add_names(adata: AnnDataLike, outline: Outline) -> tuple[Record, Array]:
     for number, (group, is_decided, name) in enumerate(others):
         cells[f"group {number}"] = group
         cells[f"name {number}"] = np.where(is_decided, np.where(pd.isna(name), False, name), "")
-    segment = cells.groupby(list(cells), sort=False).ngroup().to_numpy()
-    segments = cells.drop_duplicates().assign(cells=np.bincount(segment)).to_dict("list")
+    by_segment = cells.groupby(list(cells), sort=False)
+    segments = by_segment.size().reset_index(name="cells")
+    order = segments.astype(str).assign(leaf=segments["leaf"]).sort_values(list(cells)).index
+    segment = np.argsort(order)[by_segment.ngroup()]
+    columns = segments.loc[order].to_dict("list")
     by_round = [
-        {"groups": segments[f"group {number}"], "names": segments[f"name {number}"]}
+        {"groups": columns[f"group {number}"], "names": columns[f"name {number}"]}
         for number in range(len(others))
     ]
     revision = 0 if annotation is None else len(annotation.calls)
-    known = {"leaves": segments["leaf"], "cells": segments["cells"], "rounds": by_round}
+    known = {"leaves": columns["leaf"], "cells": columns["cells"], "rounds": by_round}
     return known | {"place": place, "revision": revision}, segment
 
 

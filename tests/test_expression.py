@@ -165,9 +165,7 @@ def test_a_dense_backed_matrix_is_never_held_whole(backed):
 
 
 @pytest.mark.parametrize("is_diagnosed", [False, True])
-def test_a_report_reads_the_reference_cells_one_sample_and_the_gates_genes(
-    backed, monkeypatch, is_diagnosed
-):
+def test_a_report_reads_the_matrix_once(backed, monkeypatch, is_diagnosed):
     if is_diagnosed:
         crank.tl.diagnose(backed)
     n_rows, read = [], h5py.Dataset.__getitem__
@@ -178,7 +176,7 @@ def test_a_report_reads_the_reference_cells_one_sample_and_the_gates_genes(
 
     monkeypatch.setattr(h5py.Dataset, "__getitem__", counted)
     crank.report(backed)
-    assert sum(n_rows) == 2000 + 2 * backed.n_obs
+    assert sum(n_rows) == backed.n_obs
 
 
 @pytest.mark.parametrize("renamed", [[], [0, 1, 2, 3, 40, 41, 60, 61, 80, 81]])

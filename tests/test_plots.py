@@ -11,8 +11,8 @@ from matplotlib.text import Text
 from simulation import faulty, profile, simulate, two_donors
 
 import crank
+from crank._words import shortened
 from crank.pl._colors import cluster_colors
-from crank.pl._tree import _shortened
 
 LONG = "CD4+/CD25 regulatory T cells of the lamina propria, activated"
 ODD = ["T/NK", "$x$ & $\\bad", "Zellen ä β", "_hidden", LONG]
@@ -373,10 +373,10 @@ def test_sibling_parts_have_their_own_colours():
 @pytest.mark.parametrize(
     ("label", "shown"),
     [
-        ("10+11+12+13+14+15+16+17", "10+11+12+13+14+15+…"),
+        ("10+11+12+13+14+15+16+17", "10+11+12+13+14+…"),
         ("10 + 11b", "10 + 11b"),
         ("CD3+CD4+CD45RA+CCR7+ T cells", "CD3+CD4+CD45RA+CCR7+ T cells"),
     ],
 )
-def test_the_tree_shortens_only_long_unions(label, shown):
-    assert _shortened(label, tuple(map(str, range(10, 18)))) == shown
+def test_only_long_unions_are_shortened(label, shown):
+    assert shortened(label) == shown

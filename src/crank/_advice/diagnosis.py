@@ -13,7 +13,7 @@ from crank._advice.merging import Joins, describe_joins, name_unions, replay_joi
 from crank._advice.ranking import informed_scores, with_artefacts_last
 from crank._advice.reasons import BatchFacts, Facts, PartFacts, ReasonWriter, fill_reasons
 from crank._advice.splitting import Splits, describe_splits
-from crank._compute import Array, divide
+from crank._compute import NEARLY_ALL, Array, divide
 from crank._input.options import Options
 from crank._messages import step
 from crank._populations.artefacts import Quality
@@ -56,8 +56,6 @@ UNCHECKED = {
     "haemoglobin and organelles count like any others. Add the symbols to `var`, or pass those "
     "genes as `ignore_genes`.",
 }
-#: A reason always says so if one sample has this share of a cluster's cells.
-NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True, kw_only=True)

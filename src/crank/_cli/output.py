@@ -51,8 +51,8 @@ def print_shortlist(table: pd.DataFrame) -> None:
         print(f"{row.Index}. {row.label}{name}, {row.size:,} cells")
         print(textwrap.fill(row.reason, LINE_LENGTH, initial_indent="   ", subsequent_indent="   "))
         if pd.notna(row.gate):
-            purity = f", {row.purity:.0%} pure in {row.n_picked:.0f} cells" * pd.notna(row.purity)
-            print(f"   Gate: {row.gate_genes}{purity}")
+            purity = f", {row.purity:.0%} pure in {row.n_picked:.0f} cells"
+            print(f"   Gate: {row.gate_genes}{purity if pd.notna(row.purity) else ''}")
         elif pd.notna(row.gate_remark) and row.gate_remark:
             print(f"   Gate: {row.gate_remark}")
 

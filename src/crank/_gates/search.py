@@ -18,6 +18,8 @@ from crank._populations.genes import best_genes
 BETA = 0.5
 #: A gene has to add this much merit to earn its place, and in a small group up to the second.
 MIN_GAIN, MAX_GAIN = 0.02, 0.06
+#: The standard deviation of one cell's part in a merit of nine tenths.
+SPREAD_OF_MERIT = 0.3
 #: Of the rules of each length, the search goes on from so many of the best, and of those that keep
 #: most of the group.
 BEAM = 2
@@ -100,12 +102,9 @@ def find_rule(
     excess = cells.passing(is_own)[1] / n_own - divide(cells.passing(~is_own)[1], n_others)
     can_lead = np.stack([np.full(excess.shape, False), excess >= MIN_EXCESS])
 
-    # The standard error of a merit of nine tenths, from the group's cells.
-    gain = (
-        MIN_GAIN
-        if flaws is None
-        else float(np.clip(0.3 / np.sqrt(is_own.sum()), MIN_GAIN, MAX_GAIN))
-    )
+    gain = MIN_GAIN
+    if flaws is not None:
+        gain = float(np.clip(SPREAD_OF_MERIT / np.sqrt(is_own.sum()), MIN_GAIN, MAX_GAIN))
     cost = np.zeros(can_lead.shape) if flaws is None else gain * flaws
 
     @cache

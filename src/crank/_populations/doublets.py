@@ -63,11 +63,8 @@ def find_hybrids(groups: Groups, population: Array, is_candidate: Array) -> Arra
     """
     if groups.genes is None or groups.coordinates is None or not is_candidate.any():
         return np.full((groups.count, 2), -1)
-    parents, genes, centroids = (
-        find_parents(groups, population, None),
-        groups.genes,
-        groups.centroids(),
-    )
+    parents = find_parents(groups, population, None)
+    genes, centroids = groups.genes, groups.centroids()
     parents[~is_candidate] = -1
     for cluster in np.flatnonzero(parents[:, 0] >= 0).tolist():
         first, second = parents[cluster]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 from scipy import sparse
 
 from crank._compute import MAX_Q, Array
@@ -132,10 +133,7 @@ def _read_gene_sets(truth: Any, network: Nodes) -> dict[Any, list[Any]] | None:
     if isinstance(truth, str | os.PathLike):
         path = Path(truth).expanduser()
         return read_gmt(read_spreadsheet(path), path, names.intersection)
-    if (
-        not isinstance(truth, pd.DataFrame)
-        or truth.select_dtypes(["number", "bool"]).shape == truth.shape
-    ):
+    if not isinstance(truth, pd.DataFrame) or all(map(is_numeric_dtype, truth.dtypes)):
         return None
     if truth.shape[1] != 2:
         raise ValueError(

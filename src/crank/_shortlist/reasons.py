@@ -54,20 +54,16 @@ def what_changed(found: Any, design: Design) -> str:
             f"makes up {_share(found.share)} of the cells in {condition} and "
             f"{_share(found.reference_share)} in {reference}"
         )
-        if (
-            found.share_of_parent + found.reference_share_of_parent
-            > (found.share + found.reference_share) / NEARLY_ALL
-        ):
+        of_parent = found.share_of_parent + found.reference_share_of_parent
+        if NEARLY_ALL * of_parent > found.share + found.reference_share:
             shares = map(_share, (found.share_of_parent, found.reference_share_of_parent))
             finding += f", or {' and '.join(shares)} of {shortened(found.parent)}"
     else:
         sides = {"more": found.genes_up, "less": found.genes_down}
         genes = ", and ".join(f"{word} {_first(genes)}" for word, genes in sides.items() if genes)
-        where = (
-            f"as {found.condition} rises"
-            if design.is_trend
-            else f"in {condition} than in {reference}"
-        )
+        where = f"in {condition} than in {reference}"
+        if design.is_trend:
+            where = f"as {found.condition} rises"
         finding = f"has {genes} {where}" if genes else f"has no gene that stands out in {condition}"
     if np.isnan(found.p_value):
         return f"{finding}, but without independent replicates this is not proven"

@@ -61,6 +61,8 @@ def effect_text(found: Any) -> str:
     """Write an effect with its interval."""
     if pd.isna(getattr(found, "unit", None)):
         return ""
-    interval = f" ({found.effect_low:.2g} to {found.effect_high:.2g})" * pd.notna(found.effect_low)
+    interval = ""
+    if pd.notna(found.effect_low):
+        interval = f" ({found.effect_low:.2g} to {found.effect_high:.2g})"
     mean = "largest genes: " * (getattr(found, "measure", "") == "genes")
     return f"{mean}{found.unit} {found.effect:.2g}{interval}"

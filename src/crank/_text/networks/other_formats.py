@@ -119,13 +119,9 @@ def _read_sif(content: str, path: Path, *, directed: bool) -> Any:
         graph.add_node(fields[0])
         graph.add_edges_from((fields[0], partner) for partner in fields[2:])
         last_partners += fields[3:][-1:]
-    numbers, has_numbered_nodes = (
-        list(filter(is_number, last_partners)),
-        is_number(next(iter(graph))),
-    )
-    if 2 * len(numbers) > len(last_partners) and not (
-        has_numbered_nodes and all(map(str.isdigit, numbers))
-    ):
+    numbers = list(filter(is_number, last_partners))
+    could_be_nodes = is_number(next(iter(graph), "")) and all(map(str.isdigit, numbers))
+    if 2 * len(numbers) > len(last_partners) and not could_be_nodes:
         raise ValueError(
             f"{path} has numbers such as {numbers[0]} after its interactions, which SIF would "
             "take for nodes. If they are weights, pass --columns 1,3,4, and otherwise 1,3."

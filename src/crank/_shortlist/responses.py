@@ -64,9 +64,11 @@ def find_response(
         return None
 
     sums = bulk.by_sample(bulk.pieces.index.isin(pieces.index))[comparison.samples[is_used]]
-    of_sides = pieces.groupby("is_treated").agg({"n_cells": "sum", "second": "unique"})
-    second = np.array([bulk.second[rows].sum(axis=0) for rows in of_sides["second"]])
-    second /= of_sides[["n_cells"]].to_numpy()
+    is_treated, rows = pieces["is_treated"].to_numpy(), pieces["second"].to_numpy()
+    n_on_side = np.bincount(is_treated, pieces["n_cells"])
+    of_sides = [np.unique(rows[is_treated == side]) for side in (False, True)]
+    second = np.array([bulk.second[of_side].sum(axis=0) for of_side in of_sides])
+    second /= n_on_side[:, None]
     is_tested = bulk.expression.is_finite & ~bulk.is_unmeasured
     if bulk.are_counts:
         genes = np.flatnonzero(is_tested & (sums.sum(axis=0) >= MIN_COUNTS - MOST))
@@ -84,7 +86,7 @@ def find_response(
     levels = sums / (sizes / (PER_MILLION if bulk.are_counts else 1)).astype(np.float32)[:, None]
     by_side = np.array([levels[sides == side].mean(axis=0) for side in (False, True)])
     if bulk.are_counts:
-        clumping = _clumping(sums, sides, second[:, genes], of_sides["n_cells"].to_numpy())
+        clumping = _clumping(sums, sides, second[:, genes], n_on_side)
         found = compare_counts(model, sums, sizes, clumping=clumping)
         unit, least = 1 / np.log(2), MIN_LOG2_CHANGE
         is_ambient = _could_be_ambient(bulk, comparison, genes, by_side)

@@ -63,7 +63,7 @@ def prioritize(
     """Rank clusters by how likely they are to be real populations.
 
     By default this is CRank (Zitnik, Sosič and Leskovec, 2018) on the neighbour graph alone, read
-    as :doc:`/method` describes. With `use_rep` and `batch_key` it knows more, and ranks better.
+    as :doc:`/paper` describes. With `use_rep` and `batch_key` it knows more, and ranks better.
 
     Parameters
     ----------

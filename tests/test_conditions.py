@@ -5,11 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
-from distributed import Client, LocalCluster
 from helpers import assert_same, quietly, snapshot
 from scipy import sparse
 from simulation import N_GENES, profile
-from test_out_of_core import in_blocks
 
 import crank
 from crank._cli import main
@@ -267,7 +265,10 @@ def test_a_rare_type_that_only_patients_have_is_proven():
     assert claims(compare(ad.AnnData(obs=obs.rename(str)))) == [("R", "more")]
 
 
-def test_a_lazy_matrix_is_read_once_also_on_a_cluster(induced):
+def test_a_dask_matrix_is_read_once_also_on_a_cluster(induced):
+    from distributed import Client, LocalCluster
+    from test_out_of_core import in_blocks
+
     adata, visits = induced.copy(), []
     adata.X = in_blocks(induced.X, 100, visits.append)
     quietly(crank.tl.shortlist, adata, condition_key="condition", batch_key="sample")

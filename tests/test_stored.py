@@ -121,6 +121,18 @@ def test_format_5_opens():
     assert names.to_dict() == {"B": "B cell ä", "M": "monocyte", "T": "T lymphocyte"}
 
 
+def test_format_6_opens():
+    """The file was written once by the release that introduced the format. Never rewrite it."""
+    adata = ad.read_h5ad(Path(__file__).parent / "data" / "format_6.h5ad")
+    first = crank.get.changes(adata).dropna(subset="change").iloc[0]
+    assert list(first[["name", "change", "unit"]]) == ["B cell ä", "responds", "log2 fold change"]
+    genes = crank.get.responses(adata, "B cell ä").head(10)
+    assert set(genes["gene"]) == {f"g{number}" for number in range(230, 240)}
+    assert genes["effect"].median() == pytest.approx(2.655, abs=1e-3)
+    assert crank.pl.response(adata, "B", show=False) is not None
+    assert "adjusted for sex" in crank.report(adata).html
+
+
 def test_nothing_stored_or_a_newer_format(adata):
     crank.tl.prioritize(adata, key_added="mine")
     with pytest.raises(KeyError, match=r"crank\.tl\.prioritize.*'mine'"):

@@ -1,5 +1,3 @@
-import textwrap
-
 import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
@@ -13,6 +11,7 @@ from crank.pl._map import Map, pick_extremes
 
 #: From a cluster to its badge, in points.
 REACH = 22
+BADGE_LETTERS = 13
 
 
 def embedding(
@@ -70,7 +69,7 @@ def embedding(
             angle = np.pi * ((i + 0.5) / len(group) + (0 if best else 1))
             fill, ink = (INK, "white") if best else ("white", INK)
             ax.annotate(
-                textwrap.fill(shortened(pick.label), MAX_UNION_LENGTH),
+                _badge(pick.label),
                 tuple(centre),
                 (REACH * np.cos(angle), REACH * np.sin(angle)),
                 textcoords="offset points",
@@ -86,3 +85,9 @@ def embedding(
     ax.set_xlabel(f"{cells.name} 1", fontsize=canvas.FONT_SIZE, **canvas.PLAIN)
     ax.set_ylabel(f"{cells.name} 2", fontsize=canvas.FONT_SIZE, **canvas.PLAIN)
     return canvas.finish(ax, show)
+
+
+def _badge(label: str) -> str:
+    """Cut a long name too, which would hide its neighbours. The legend has it whole."""
+    text = shortened(label)
+    return text if len(text) <= MAX_UNION_LENGTH else f"{text[:BADGE_LETTERS]}…"

@@ -6,6 +6,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+import scanpy as sc
 from helpers import assert_same, quietly, snapshot
 from scipy import sparse
 from simulation import nested, profile, simulate
@@ -286,3 +287,16 @@ def test_the_shortlist_has_the_gates_in_its_table_and_on_the_page():
     assert table["gate_genes"].dropna().to_dict() == {"T": "g40+", "B": "g60+"}
     page = crank.report(adata).html
     assert ("g40+</b>" in page, "No gate picks it out." in page) == (True, True)
+
+
+@pytest.mark.filterwarnings("ignore:::(scanpy|anndata)")
+def test_a_gate_does_not_depend_on_which_other_groups_are_asked_for():
+    adata = sc.datasets.pbmc68k_reduced()
+    together = crank.get.gates(adata, "louvain")
+    alone = pd.concat([crank.get.gates(adata, "louvain", groups=label) for label in together.index])
+    assert together["gate"].count() > 5
+    assert together["gate"].equals(alone["gate"])
+    crank.tl.refine(adata, "louvain")
+    crank.tl.shortlist(adata)
+    for row in crank.get.shortlist(adata).itertuples():
+        assert crank.get.gates(adata, groups=row.label)["gate"].item() == row.gate

@@ -176,5 +176,6 @@ def open_view(
 ) -> View:
     """Find the column that a call means: the likeliest that has all these `labels`."""
     check_adata(adata)
-    column = column_to_show(adata, asked.groupby, labels)
+    # A group that `refine` left whole is opened among its levels, as the shortlist has it.
+    column = column_to_show(adata, asked.groupby, labels, adata.obs.columns)
     return View(adata, column, asked, judging, Options(n_jobs=n_jobs))

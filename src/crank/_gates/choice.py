@@ -17,16 +17,19 @@ N_OWN_GENES, N_VARYING_GENES = 40, 200
 
 def genes_to_try(
     cells: Subsample, is_allowed: Array, targets: list[Target], leaves: Communities, n_jobs: int
-) -> Array:
-    """Give the positions of the groups' own genes, and of those that may exclude other groups."""
+) -> list[Array]:
+    """Give the positions of each group's own genes, and of those that may exclude other groups.
+
+    They do not depend on the other targets, so a group has one gate whoever asks for it.
+    """
     if is_allowed.sum() <= N_OWN_GENES + N_VARYING_GENES:
-        return np.flatnonzero(is_allowed)
+        return [np.flatnonzero(is_allowed)] * len(targets)
     leaf = leaves.community[cells.cells]
     leaf = np.where(leaf < 0, leaves.count, leaf)
     sums = replace(cells, eligible=is_allowed, lists=None).sum_by(
         leaf, leaves.count + 1, n_jobs=n_jobs
     )
-    chosen = [sums.most_varying(N_VARYING_GENES).positions]
+    varying, chosen = sums.most_varying(N_VARYING_GENES).positions, []
     mean, everyone = sums.each().mean, np.arange(leaves.count + 1)
     for target in targets:
         own = np.unique(leaf[target.is_own[cells.cells]])
@@ -38,6 +41,8 @@ def genes_to_try(
         beside_all, beside_nearest = (
             on_off_scores(profile, sums.union(other)) for other in (rest, nearest)
         )
-        chosen.append(sums.positions[best_genes(beside_all, N_OWN_GENES // 2)])
-        chosen.append(sums.positions[best_genes(abs(beside_nearest), N_OWN_GENES // 2)])
-    return np.unique(np.concatenate(chosen))
+        best = [
+            best_genes(scores, N_OWN_GENES // 2) for scores in (beside_all, abs(beside_nearest))
+        ]
+        chosen.append(np.union1d(varying, sums.positions[np.concatenate(best)]))
+    return chosen

@@ -119,9 +119,8 @@ def _search(
     step("searching for gates")
     is_choosing = ~is_aside[sampled.cells]
     choosing = replace(sampled, weights=sampled.weights * is_choosing)
-    positions = genes_to_try(
-        choosing, is_allowed, targets, view.tree.leaves, view.options.n_threads
-    )
+    to_try = genes_to_try(choosing, is_allowed, targets, view.tree.leaves, view.options.n_threads)
+    positions = np.unique(np.concatenate(to_try))
     if len(positions) == 0:
         return [[] for _ in targets]
     values = expression.values_as_given(sampled, positions)[is_choosing].T.toarray(order="C")
@@ -135,31 +134,28 @@ def _search(
     having = Binned(np.where(has_gene, cells.bins, 0), weights).passing(everyone)[1]
     # A threshold is on-off if nearly all cells below it lack the gene.
     below = cells.passing(everyone)[0]
-    is_on_off = (weights @ has_gene)[:, None] - having <= (1 - MIN_LACKING) * below
-
-    def steps_of(target: Target) -> list[Step]:
-        is_own = target.is_own[sampled.cells[is_choosing]]
-        if not is_own.any():
-            return []
-        # For a gene to be called absent, it also has to be so in the group itself.
-        in_group = np.average(has_gene[is_own], axis=0, weights=weights[is_own])
-        in_others = divide(weights[~is_own] @ has_gene[~is_own], weights[~is_own].sum())
-        is_plain = np.stack([is_on_off & (in_group < MOST)[:, None], is_on_off])
-        rule = find_rule(cells, is_own, max_genes, flaws_of(is_plain, in_group - in_others))
-        clauses = sorted(
-            () if rule is None else rule.clauses, key=lambda clause: not clause.is_present
-        )
-        return [
-            Step(
-                int(positions[gene]),
-                names[gene],
-                symbols[gene],
-                float(thresholds[gene, at]),
-                is_present,
-                bool(is_plain[int(is_present), gene, at]),
-            )
-            for gene, at, is_present in clauses
-        ]
+    n_having = weights @ has_gene
+    is_on_off = n_having[:, None] - having <= (1 - MIN_LACKING) * below
 
     names, symbols = expression.names[positions], expression.symbols[positions]
-    return list(thread_map(steps_of, targets, view.options.n_threads))
+
+    def steps_of(number: int) -> list[Step]:
+        is_own = targets[number].is_own[sampled.cells[is_choosing]]
+        genes = np.searchsorted(positions, to_try[number])
+        if not is_own.any() or len(genes) == 0:
+            return []
+        n_own = weights[is_own] @ has_gene[is_own][:, genes]
+        in_group = n_own / weights[is_own].sum()
+        in_others = divide(n_having[genes] - n_own, weights[~is_own].sum())
+        # For a gene to be called absent, it also has to be so in the group itself.
+        is_plain = np.stack([is_on_off[genes] & (in_group < MOST)[:, None], is_on_off[genes]])
+        tried = cells if len(genes) == len(positions) else Binned(cells.bins[:, genes], weights)
+        rule = find_rule(tried, is_own, max_genes, flaws_of(is_plain, in_group - in_others))
+        steps = []
+        for place, at, is_present in () if rule is None else rule.clauses:
+            gene, has_sign = genes[place], bool(is_plain[int(is_present), place, at])
+            named = int(positions[gene]), names[gene], symbols[gene]
+            steps.append(Step(*named, float(thresholds[gene, at]), is_present, has_sign))
+        return sorted(steps, key=lambda step: not step.is_present)
+
+    return list(thread_map(steps_of, range(len(targets)), view.options.n_threads))

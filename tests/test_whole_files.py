@@ -36,6 +36,7 @@ def network(path, lines, **options):
     "text",
     [
         "cluster,cell_type,gene\n0,T,CD3D\n0,,CD3E\n1,,NKG7\n2,B,MS4A1\n2,,CD79A\n",
+        "cell_type,gene\nT,CD3D\nT,CD3E\n#N/A,NKG7\nB,MS4A1\nB,CD79A\n",
         "cell_type,gene\nT,CD3D\nT,CD3E\n,NKG7\nB,MS4A1\nB,CD79A\n",
     ],
 )

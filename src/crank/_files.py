@@ -15,6 +15,7 @@ import pandas as pd
 FORMULA = re.compile(r"'*(\s*[=@+-]|[\t\r])")
 #: A plain number, such as the label -1, is none.
 NUMBER = re.compile(r"-\d+(\.\d+)?")
+SPREADSHEET_ERROR = re.compile(r"#(NAME\?|REF!|VALUE!|DIV/0!|N/A|NUM!)|Err:\d{3}")
 
 
 def write_whole(path: Path, content: bytes) -> None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from crank._files import from_spreadsheet
+from crank._files import SPREADSHEET_ERROR, from_spreadsheet
 from crank._input.labels import NamedCommunities, text_index
 from crank._messages import listing
 from crank._names.decision_file import COLUMNS, read_decision_file
@@ -28,7 +28,6 @@ CHANGEABLE_LABEL = re.compile(
 )
 #: From the broadest. The last is for the user's clusters, within each fine group.
 TREE_LEVELS = ("coarse", "middle", "fine", "cluster")
-SPREADSHEET_ERROR = re.compile(r"#(NAME\?|REF!|VALUE!|DIV/0!|N/A|NUM!)|Err:\d{3}")
 
 
 class Decision(NamedTuple):

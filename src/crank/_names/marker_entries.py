@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
-from crank._files import from_spreadsheet
+from crank._files import SPREADSHEET_ERROR, from_spreadsheet
 from crank._messages import listing, warn
 
 Rows: TypeAlias = list[list[str]]
@@ -32,6 +32,9 @@ def gather_lists(
     found: list[Entry], find_genes: GeneFinder, where: str
 ) -> dict[str, dict[str, int]]:
     """Give each name's genes as they were written, each with its sign."""
+    found = [
+        Entry("", one.genes) if SPREADSHEET_ERROR.fullmatch(one.name) else one for one in found
+    ]
     unnamed = [gene for name, genes, _ in found if not name for gene in split_genes(genes)]
     if unnamed and not any(entry.name for entry in found):
         raise ValueError(f"{where}: the gene {unnamed[0]!r} has no cell type. {FORMS}")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from crank._files import SPREADSHEET_ERROR
 from crank._messages import listing
 from crank._names.marker_entries import Entry, GeneFinder, Rows, as_text, gather_lists
 from crank._names.marker_grids import find_fields_with_genes, read_grid
@@ -122,7 +123,7 @@ def _as_rows(table: pd.DataFrame) -> Rows:
 
 def _from_rows(rows: Rows, find_genes: GeneFinder, where: str) -> tuple[list[Entry], str]:
     """Tell the form from the headings, or else from where the object's genes stand."""
-    rows = [row for row in rows if any(row) and not row[0].startswith(("#", "```"))]
+    rows = [row for row in rows if any(row) and not _is_comment(row[0])]
     # A title has one field. So has the heading of a single column, but that stands beside an index.
     is_title = [sum(map(bool, row)) == 1 and (len(row) != 2 or bool(row[0])) for row in rows]
     rows = rows[0 if all(is_title) else is_title.index(False) :]
@@ -135,6 +136,10 @@ def _from_rows(rows: Rows, find_genes: GeneFinder, where: str) -> tuple[list[Ent
                 row, [own for own in rows[place + 1 :] if own != row], columns, where
             )
     return read_grid(rows, find_genes, where)
+
+
+def _is_comment(first_field: str) -> bool:
+    return first_field.startswith(("#", "```")) and not SPREADSHEET_ERROR.fullmatch(first_field)
 
 
 def _with_heading_of_row_names(rows: Rows, find_genes: GeneFinder) -> Rows:

@@ -48,7 +48,8 @@ def find_community_layout(text: Text, nodes: pd.Index, chosen: str | None) -> Co
         return CommunityLayout(rows, None, chosen == "named")
     width = max(len(row.fields) for row in rows)
     # STRING writes its header as a comment.
-    comment = "".join(text.preamble[-1:]).lstrip("# ").split(text.delimiter)
+    last_comment = "".join(text.preamble[-1:]).strip(f"# {text.delimiter}")
+    comment = [heading.strip() for heading in last_comment.split(text.delimiter)]
     if not header and len(comment) == width > 2 and text.delimiter != " ":
         header = comment
     if chosen is not None:

@@ -314,3 +314,14 @@ def test_the_tables_need_a_condition_and_a_known_group(induced):
     crank.tl.shortlist(adata, markers={"B cell": ["g60"]})
     with pytest.raises(KeyError, match="condition_key"):
         crank.get.changes(adata)
+
+
+def test_a_group_that_one_side_lacks_has_a_table_of_untested_genes():
+    adata = study(arms(shares=[1, 1, 1, 0]))
+    compare(adata)
+    genes = crank.get.responses(adata, "N")
+    assert len(genes) == N_GENES
+    assert genes["effect"].isna().all()
+    assert genes["remark"].str.contains("10 cells on each side").all()
+    with pytest.raises(ValueError, match="were not compared"):
+        crank.pl.response(adata, "N")

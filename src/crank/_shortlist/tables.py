@@ -23,6 +23,7 @@ GENE_COLUMNS = [
     *("gene", "condition", "effect", "effect_low", "effect_high", "unit", "p_value", "q_value"),
     *("level", "reference_level", "detected", "reference_detected", "remark"),
 ]
+TOO_FEW_CELLS = f"The group needs {MIN_CELLS} cells on each side, in samples that have a few."
 
 
 def storable(table: pd.DataFrame) -> pd.DataFrame:
@@ -82,7 +83,7 @@ def gene_findings(groups: pd.DataFrame, findings: dict[str, Any] | None, row: in
     changes = change_table(groups, findings)
     found = changes[(changes["row"] == row) & (changes["measure"] == "genes")]
     if found.empty:
-        why = f"It needs {MIN_CELLS} cells on each side, in samples that have a few."
+        why = TOO_FEW_CELLS
         if groups["level"][row] == "cluster":
             why = f"For those of your own clusters, pass {groups['column'][row]!r} as `groupby`."
         raise ValueError(
@@ -94,25 +95,29 @@ def gene_findings(groups: pd.DataFrame, findings: dict[str, Any] | None, row: in
 
 def response_table(groups: pd.DataFrame, findings: dict[str, Any] | None, row: int) -> pd.DataFrame:
     """Give every gene of one group in each condition, the surest first and the untested last."""
-    found, tables = gene_findings(groups, findings, row), []
+    changes, tables = change_table(groups, findings), []
     assert findings is not None
-    names = with_plain_texts(findings["names"])
+    if "genes" not in findings or groups["level"][row] == "cluster":
+        gene_findings(groups, findings, row)  # says why there are none
+    names, of_genes = with_plain_texts(findings["names"]), changes[changes["measure"] == "genes"]
     untested = np.where(
         names["is_measured"], "The group has too little of it to test.", "Some samples lack it."
     )
-    for finding in found.itertuples():
-        genes = findings["genes"][findings["genes"]["finding"] == finding.Index].set_index("gene")
+    for condition in changes["condition"].unique():
+        found = of_genes[(of_genes["row"] == row) & (of_genes["condition"] == condition)]
+        genes = findings["genes"][findings["genes"]["finding"].isin(found.index)].set_index("gene")
         genes = genes.assign(remark=np.array(REMARKS, dtype=object)[genes["remark"]])
         table = genes.reindex(genes.index.append(names.index.difference(genes.index)))
         margin = table["margin"].where(table["p_value"].notna())
+        why = pd.Series(untested if len(found) else TOO_FEW_CELLS, names.index, dtype=object)
         table = table.assign(
             gene=names["gene"],
-            condition=finding.condition,
+            condition=condition,
             effect_low=table["effect"] - margin,
             effect_high=table["effect"] + margin,
-            unit=finding.unit,
+            unit=of_genes["unit"].iloc[0],
             q_value=q_values(table["p_value"].to_numpy()),
-            remark=table["remark"].fillna(pd.Series(untested, dtype=object)),
+            remark=table["remark"].fillna(why),
         )
         tables.append(table[GENE_COLUMNS].sort_values("p_value", kind="stable"))
     return pd.concat(tables, ignore_index=True)

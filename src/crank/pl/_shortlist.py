@@ -103,11 +103,12 @@ def response(
     """
     stored = open_shortlist(adata, key)
     row = find_group(stored.table, group)
+    findings = gene_findings(stored.table, stored.findings, row)
     genes = response_table(stored.table, stored.findings, row).drop_duplicates(
         ["condition", "gene"]
     )
     genes, strips, titles, texts = genes.set_index(["condition", "gene"]), [], [], []
-    for finding in gene_findings(stored.table, stored.findings, row).itertuples():
+    for finding in findings.itertuples():
         for name, strip in finding_strips(stored, finding).items():
             gene = genes.loc[finding.condition, name]
             proof = "no replicates" if pd.isna(gene.q_value) else f"q = {gene.q_value:.2g}"

@@ -13,7 +13,7 @@ from crank._read.sources import source_name
 from crank._shortlist.candidates import main_parts
 from crank._shortlist.design import Comparison, Design
 from crank._shortlist.pseudobulk import Pseudobulk
-from crank._shortlist.responses import N_RESPONDING_GENES, Response, find_response
+from crank._shortlist.responses import N_RESPONDING_GENES, Response, ambient_levels, find_response
 from crank._shortlist.shares import SHARE_OF_CELLS, compare_shares
 
 #: So many genes of a response are named, and keep their level in each sample.
@@ -111,12 +111,13 @@ def _share_tests(
 def _gene_tests(
     candidates: Tree, bulk: Pseudobulk, design: Design, comparison: Comparison, n_jobs: int
 ) -> list[dict[str, Any]]:
+    in_soup = ambient_levels(bulk, comparison)
+
     def test(row: int) -> Response | None:
         if candidates.table["level"][row] == "cluster":  # they would double the time
             return None
-        return find_response(
-            bulk, candidates.leaves_of(row), comparison, can_prove=not design.doubt
-        )
+        leaves = candidates.leaves_of(row)
+        return find_response(bulk, leaves, comparison, in_soup, can_prove=not design.doubt)
 
     tested = enumerate(thread_map(test, range(len(candidates.table)), n_jobs))
     responses = {row: response for row, response in tested if response is not None}

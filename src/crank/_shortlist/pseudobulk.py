@@ -54,11 +54,6 @@ class Pseudobulk:
         n_cells = self.pieces["n_cells"].to_numpy()
         return self.values.sum(axis=1, dtype=float) if self.are_counts else n_cells
 
-    @cached_property
-    def of_all_cells(self) -> Array:
-        """The sums of whole samples."""
-        return self.by_sample(np.full(len(self.pieces), True))
-
 
 @dataclass
 class Summer:

@@ -49,7 +49,7 @@ class Response(NamedTuple):
 
 
 def find_response(
-    bulk: Pseudobulk, leaves: Array, comparison: Comparison, *, can_prove: bool
+    bulk: Pseudobulk, leaves: Array, comparison: Comparison, in_soup: Array, *, can_prove: bool
 ) -> Response | None:
     """Compare the genes of some leaves, unless they have too few cells on a side."""
     pieces = bulk.pieces[bulk.pieces["leaf"].isin(leaves)]
@@ -89,7 +89,7 @@ def find_response(
         clumping = _clumping(sums, sides, second[:, genes], n_on_side)
         found = compare_counts(model, sums, sizes, clumping=clumping)
         unit, least = 1 / np.log(2), MIN_LOG2_CHANGE
-        is_ambient = _could_be_ambient(bulk, comparison, genes, by_side)
+        is_ambient = _could_be_ambient(in_soup[genes], by_side)
     else:
         # In units of each gene's spread between cells, all genes have the same noise.
         unit = np.sqrt(variance[genes])
@@ -144,13 +144,16 @@ def _clumping(sums: Array, sides: Array, detected: Array, n_cells: Array) -> Arr
     return np.maximum((of_sides * counts).sum(axis=0) / counts.sum(axis=0), 1)
 
 
-def _could_be_ambient(
-    bulk: Pseudobulk, comparison: Comparison, genes: Array, by_side: Array
-) -> Array:
+def ambient_levels(bulk: Pseudobulk, comparison: Comparison) -> Array:
+    """Give each gene's counts per million in whole samples, on the side that has more of it."""
+    side = np.full(bulk.pieces["sample"].max() + 1, -1)
+    side[comparison.samples] = comparison.is_treated
+    sums = indicator(side[bulk.pieces["sample"]], 2).astype(np.float32) @ bulk.values
+    return (PER_MILLION * divide(sums, sums.sum(axis=1, dtype=float)[:, None])).max(axis=0)
+
+
+def _could_be_ambient(in_soup: Array, by_side: Array) -> Array:
     """Find the genes whose change is small beside what the other cells of a sample have of them."""
-    by_condition = indicator(comparison.is_treated.astype(int), 2)
-    of_sides = by_condition @ bulk.of_all_cells[comparison.samples]
-    in_soup = (PER_MILLION * divide(of_sides[:, genes], of_sides.sum(axis=1)[:, None])).max(axis=0)
     is_foreign = in_soup > by_side.max(axis=0)
     return is_foreign & (abs(by_side[1] - by_side[0]) < AMBIENT_SHARE * in_soup)
 

@@ -114,7 +114,9 @@ def open_shortlist(adata: AnnDataLike, key: str) -> Shortlist:
 def with_names(adata: AnnDataLike, groups: Tree) -> tuple[pd.Series, pd.Series]:
     """Let the user's own names replace any suggested ones. Also mark the groups they dropped."""
     named = name_tree(adata, groups)
-    return named["name"].astype(object).fillna(groups.table["name"]), named["dropped"]
+    is_named = named["name"].notna().to_numpy()
+    names = np.where(is_named, named["name"], groups.table["name"])
+    return pd.Series(names, named.index, dtype=object), named["dropped"]
 
 
 def cells_of(adata: AnnDataLike, tree: Tree, table: pd.DataFrame) -> Tree:

@@ -107,7 +107,7 @@ def response_table(groups: pd.DataFrame, findings: dict[str, Any] | None, row: i
         found = of_genes[(of_genes["row"] == row) & (of_genes["condition"] == condition)]
         genes = findings["genes"][findings["genes"]["finding"].isin(found.index)].set_index("gene")
         genes = genes.assign(remark=np.array(REMARKS, dtype=object)[genes["remark"]])
-        table = genes.reindex(genes.index.append(names.index.difference(genes.index)))
+        table = genes.reindex(np.r_[genes.index, names.index.difference(genes.index)])
         margin = table["margin"].where(table["p_value"].notna())
         why = pd.Series(untested if len(found) else TOO_FEW_CELLS, names.index, dtype=object)
         table = table.assign(

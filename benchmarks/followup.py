@@ -42,15 +42,15 @@ def refined(adata):
     return seen
 
 
-def shortlist_of(seen, is_treated):
+def shortlist_of(seen, is_treated, groupby=None):
     seen.obs["condition"] = pd.Categorical(is_treated)
-    crank.tl.shortlist(seen, condition_key="condition")
+    crank.tl.shortlist(seen, groupby, condition_key="condition", batch_key="batch")
     return crank.get.shortlist(seen)
 
 
-def score_planted(seen, is_treated, is_type):
+def score_planted(seen, is_treated, is_type, groupby=None):
     """A listed group is right if most of its cells are of the type that was changed."""
-    table = shortlist_of(seen, is_treated)
+    table = shortlist_of(seen, is_treated, groupby)
     shares = np.array(
         [is_type[seen.obs[row.column] == row.label].mean() for row in table.itertuples()]
     )
@@ -97,6 +97,9 @@ def try_shortlist(path):
             refined(adata[is_kept].copy()), is_treated[is_kept], is_type[is_kept]
         )
         rows.append({"change": "a type loses four fifths of its cells"} | scores)
+        labelled = ad.AnnData(obs=adata.obs.loc[is_kept, ["batch", "cell_type"]])
+        scores = score_planted(labelled, is_treated[is_kept], is_type[is_kept], "cell_type")
+        rows.append({"change": "the same, with the authors' types as the groups"} | scores)
         if adata.n_vars >= 150:
             changed = refined(with_response(adata, is_treated & is_type, rng))
             scores = score_planted(changed, is_treated, is_type)

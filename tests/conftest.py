@@ -1,5 +1,7 @@
 import os
+import shutil
 import warnings
+from importlib.util import find_spec
 from pathlib import Path
 
 import matplotlib as mpl
@@ -71,3 +73,15 @@ def _pbmc():
 @pytest.fixture
 def pbmc(_pbmc):
     return _pbmc.copy()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Chromium. Its tests are skipped where it is missing, unless CHROMIUM says where it is."""
+    path = os.environ.get("CHROMIUM") or shutil.which("chromium")
+    if "CHROMIUM" not in os.environ and not (path and find_spec("playwright")):
+        pytest.skip("needs chromium and playwright")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path)

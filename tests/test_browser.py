@@ -1,8 +1,5 @@
 """The report in a real browser. Without one these are skipped, unless CHROMIUM names it."""
 
-import os
-import shutil
-
 import pandas as pd
 import pytest
 from helpers import block_graph, make_adata, quietly
@@ -12,11 +9,6 @@ from test_annotate import BAD_FILES, NAMES, SAVED_AS, SIZES
 
 import crank
 from crank._words import shortened
-
-CHROMIUM = os.environ.get("CHROMIUM") or shutil.which("chromium")
-if "CHROMIUM" not in os.environ:
-    pytest.importorskip("playwright")
-    pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="needs chromium")
 
 MARKUP = "</script><img src=x onerror=alert(1)>"
 LABELS = ["10", "9", MARKUP, "=A1", 'ä, "β"', "{partner}", "only a", "CD4+ T cells " * 4 + "end"]
@@ -29,14 +21,6 @@ LIT = """() => {
   const pixels = new Uint32Array(data.buffer);
   return [0xffad5c0b, 0xff009fe6].map((color) => pixels.filter((pixel) => pixel === color).length);
 }"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=CHROMIUM)
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from helpers import quietly
 from simulation import nested
-from test_browser import CHROMIUM, browser  # noqa: F401
 
 import crank
 from crank._cli import main
@@ -16,7 +15,6 @@ from crank._words import shortened
 
 HEADER = "cluster,cells,name,drop,note,tree_level,name_before,drop_before,note_before"
 MARKERS = {"B cell": ["g80", "g81"], "NK cell": ["g60", "g61"]}
-needs_chromium = pytest.mark.skipif(CHROMIUM is None, reason="needs chromium")
 
 
 @pytest.fixture(scope="module")
@@ -158,9 +156,8 @@ def named(adata):
     return {shortened(name): n_cells for name, n_cells in counts.items()}
 
 
-@needs_chromium
 @pytest.mark.parametrize("seed", range(2))
-def test_random_work_in_two_tabs_agrees_with_a_simple_model(browser, adata, tmp_path, seed):  # noqa: F811
+def test_random_work_in_two_tabs_agrees_with_a_simple_model(browser, adata, tmp_path, seed):
     from playwright.sync_api import expect
 
     rng, context = np.random.default_rng(seed), browser.new_context()
@@ -218,8 +215,7 @@ def test_random_work_in_two_tabs_agrees_with_a_simple_model(browser, adata, tmp_
     context.close()
 
 
-@needs_chromium
-def test_the_page_counts_as_annotate_does_after_a_round_on_a_subset(browser, adata, tmp_path):  # noqa: F811
+def test_the_page_counts_as_annotate_does_after_a_round_on_a_subset(browser, adata, tmp_path):
     crank.tl.annotate(adata, {"B": "B cell"}, "leiden_refined")
     subset = adata[adata.obs["leiden"] == "B"].copy()
     subset.obs["part"] = np.where(np.arange(subset.n_obs) < 112, "0", "1")
@@ -236,8 +232,7 @@ def test_the_page_counts_as_annotate_does_after_a_round_on_a_subset(browser, ada
     assert (named(adata)["dropped"], named(adata)["plasma"]) == (388, 112)
 
 
-@needs_chromium
-def test_all_levels_keep_their_names_after_the_dropped_cells_are_removed(browser, adata, tmp_path):  # noqa: F811
+def test_all_levels_keep_their_names_after_the_dropped_cells_are_removed(browser, adata, tmp_path):
     lineage, fine = crank.get.tree(adata).loc["NK", "parent"], adata.obs["leiden_refined_fine"]
     crank.tl.annotate(
         adata,

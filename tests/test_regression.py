@@ -58,7 +58,8 @@ def test_counts_are_fitted_by_maximum_likelihood(counts):
         return -(counts * np.log(mean) - (counts + 2) * np.log(mean + 2)).sum()
 
     best = optimize.minimize(loss, np.zeros(3)).x[-1]
-    found = _fit_counts(model, counts[:, None], sizes[:, None], 0.5, 0.0)
+    start = sizes[:, None] * counts.mean()
+    found = _fit_counts(model, counts[:, None], sizes[:, None], start, 0.5, 0.0)
     assert found.effect[0] == pytest.approx(best, abs=0.02)
 
 

@@ -18,6 +18,7 @@ OUTLYING = 2.5
 USUAL_DISPERSION = 0.04
 #: The error that is left after a step is about the square of its length.
 MAX_ITERATIONS, MAX_STEP, CONVERGED = 25, 2, 0.1
+BLOCK_VALUES = 2**16
 GENES_PER_BIN, MAX_BINS, MAX_PRIOR_DEGREES = 50, 20, 20
 
 
@@ -27,12 +28,14 @@ class CountFit(NamedTuple):
     effect: Array
     variance: Array
     deviance: Array
+    #: (n_samples, n_columns)
+    means: Array
 
 
 def effective_sizes(counts: Array) -> Array:
     """Give each sample's total count, as it would be without the genes that stand out in it."""
     totals = counts.sum(axis=1, dtype=float)
-    usual = divide(counts, totals[:, None]).mean(axis=0)
+    usual = divide(1 / len(counts), totals).astype(np.float32) @ counts
     genes = np.argsort(-usual)[:N_HIGHEST_GENES]
     counts, expected = counts[:, genes], totals[:, None] * usual[genes]
     # A gene counts for less as it gets higher, or a few would decide the size.
@@ -64,8 +67,9 @@ def compare_counts(
     sizes = (sizes / sizes.mean()).astype(np.float32)[:, None]
     counts = counts.astype(np.float32) + PRIOR_COUNT * sizes
     mean, degrees = counts.mean(axis=0), model.degrees
+    alike = sizes * mean
     if degrees < 1:
-        full = _fit_counts(model, counts, sizes, USUAL_DISPERSION, 0.0)
+        full = _fit_counts(model, counts, sizes, alike, USUAL_DISPERSION, 0.0)
         scale = np.maximum(1, clumping / (1 + USUAL_DISPERSION * mean))
         return Effects(full.effect, np.sqrt(scale * full.variance), np.full(len(mean), np.inf))
 
@@ -73,8 +77,8 @@ def compare_counts(
     logarithms = np.log(highest / sizes + 0.5 - PRIOR_COUNT)
     _, common, between_donors = find_spread(model, logarithms, 1 / (sizes * highest.mean(axis=0)))
     shared = (common if dispersion is None else dispersion), float(np.median(between_donors))
-    full = _fit_counts(model, counts, sizes, *shared)
-    null = _fit_counts(model._replace(terms=model.terms[:, :-1]), counts, sizes, *shared)
+    null = _fit_counts(model._replace(terms=model.terms[:, :-1]), counts, sizes, alike, *shared)
+    full = _fit_counts(model, counts, sizes, null.means, *shared)
 
     scale, prior = full.deviance / degrees, 0.0
     if dispersion is None:
@@ -89,13 +93,37 @@ def compare_counts(
 
 
 def _fit_counts(
-    model: Model, counts: Array, sizes: Array, dispersion: float, between_donors: float
+    model: Model,
+    counts: Array,
+    sizes: Array,
+    start: Array,
+    dispersion: float,
+    between_donors: float,
 ) -> CountFit:
-    """Fit by Newton's method: a weighted regression, repeated for the columns that still move."""
-    means = counts + np.float32(0.25) * sizes
+    """Fit a block of columns at a time, which stays in the processor's cache."""
+    size = max(BLOCK_VALUES // len(counts), 1)
+    fits = []
+    for first in range(0, counts.shape[1], size):
+        block, means = (part[:, first : first + size].copy() for part in (counts, start))
+        fits.append(_fit_block(model, block, sizes, means, dispersion, between_donors))
+    return CountFit(*map(np.hstack, zip(*fits, strict=True)))
+
+
+def _fit_block(
+    model: Model,
+    counts: Array,
+    sizes: Array,
+    means: Array,
+    dispersion: float,
+    between_donors: float,
+) -> CountFit:
+    """Fit by Newton's method: a weighted regression, repeated for the columns that still move.
+
+    The `means` to start from have to fit the model without its last term.
+    """
     effect, variance, penalty = np.zeros((3, counts.shape[1]))
     moving: Any = slice(None)
-    for iteration in range(MAX_ITERATIONS):
+    for _ in range(MAX_ITERATIONS):
         observed, mean = counts[:, moving], means[:, moving]
         inflation = 1 + dispersion * mean
         weights = mean * (1 + dispersion * observed) / inflation**2
@@ -103,8 +131,7 @@ def _fit_counts(
         found = fit(model, np.log(mean / sizes) + wanted, weights, between_donors)
         step = wanted - found.residuals
         longest = abs(step).max(axis=0)
-        # The first step reaches the model. Later ones are kept short, or sparse counts overshoot.
-        share = MAX_STEP / np.maximum(longest, MAX_STEP) if iteration else 1
+        share = MAX_STEP / np.maximum(longest, MAX_STEP)  # or sparse counts overshoot
         means[:, moving] = mean * np.exp(share * step)
         effect[moving] += share * (found.effect - effect[moving])
         variance[moving], penalty[moving] = found.variance, found.penalty
@@ -114,7 +141,7 @@ def _fit_counts(
 
     size, gap = np.float32(1 / max(dispersion, 1e-4)), counts - means
     halves = counts * _log_ratio(gap, means) - (counts + size) * _log_ratio(gap, means + size)
-    return CountFit(effect, variance, 2 * halves.sum(axis=0) + penalty)
+    return CountFit(effect, variance, 2 * halves.sum(axis=0) + penalty, means)
 
 
 def _log_ratio(gap: Array, base: Array) -> Array:

@@ -143,7 +143,8 @@ def _choose_names(
         if names[names != ""].groupby(table[cluster]).nunique().median() > 1:
             return columns._replace(name=cluster), []
         return columns, list(table[cluster])
-    if names.str.fullmatch(TISSUES, case=False).all() and len(headings) > 2:
+    is_vague = not _find([headings[columns.name]], "cell(type|name)s?") and len(headings) > 2
+    if is_vague and names.str.fullmatch(TISSUES, case=False).all():
         raise ValueError(
             f"The column {headings[columns.name]!r} of {where} seems to hold tissues, such as "
             f"{names.iloc[0]!r}. Keep only the columns cell_type and gene."

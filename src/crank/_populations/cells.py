@@ -33,6 +33,16 @@ class Chunk(NamedTuple):
     values: Any
 
 
+class Pairs(NamedTuple):
+    """The pairs of two labels that cells have, in the order of the first and then of the second."""
+
+    #: (n_cells,): each cell's pair, or -1 if it lacks either label.
+    of_cell: Array
+    #: (n_pairs,)
+    first: Array
+    second: Array
+
+
 class CellMatrix(Protocol):
     """A matrix with a row per cell, in memory or on disk."""
 
@@ -45,14 +55,6 @@ class CellMatrix(Protocol):
 
     def take(self, cells: Array) -> Any:
         """Read the rows of some cells, in the order given."""
-
-    def take_sparse(
-        self, cells: Array, convert: Callable[[Any], sparse.csr_array] = ...
-    ) -> sparse.csr_array:
-        """Do as `take`, converting a block at a time, so that dense rows are never held whole."""
-
-    def take_sparse_columns(self, columns: Array) -> sparse.csc_array:
-        """Read some columns."""
 
 
 def dense(values: Any) -> Array:
@@ -71,6 +73,15 @@ def cross_counts(first: Communities, second: Communities) -> sparse.csr_array:
     """Count the cells that each of some groups shares with each of some others."""
     counts = indicator(first.community, first.count) @ indicator(second.community, second.count).T
     return sparse.csr_array(counts, dtype=int)
+
+
+def pair_labels(first: Array, second: Array) -> Pairs:
+    """Divide the cells by two labels at once."""
+    has_both, n_second = (first >= 0) & (second >= 0), int(second.max(initial=0)) + 1
+    codes = (first.astype(np.int64) * n_second + second)[has_both]
+    of_cell = np.full(len(first), -1, dtype=np.int32)
+    codes, of_cell[has_both] = np.unique(codes, return_inverse=True)
+    return Pairs(of_cell, *np.divmod(codes, n_second))
 
 
 def row_range(values: sparse.csr_array, rows: slice) -> sparse.csr_array:

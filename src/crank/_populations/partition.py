@@ -7,7 +7,7 @@ import numpy as np
 
 from crank._compute import Array
 from crank._graph.communities import Communities
-from crank._populations.cells import MIN_CELLS, cross_counts
+from crank._populations.cells import MIN_CELLS, cross_counts, pair_labels
 
 
 @dataclass(frozen=True)
@@ -38,18 +38,14 @@ class Partition:
         goes_to = np.where(is_cut, np.arange(found.count), main[:, None])
 
         # A new part is the cells of an old part that go to one population.
-        is_labelled = self.parts.community >= 0
-        old = self.parts.community[is_labelled]
-        pairs = old.astype(np.int64) * found.count + goes_to[old, found.community[is_labelled]]
-        pairs, new, sizes = np.unique(pairs, return_inverse=True, return_counts=True)
-        order = np.lexsort((-sizes, self.source[pairs // found.count]))
-        parent, population = np.divmod(pairs[order], found.count)
-        of_cell = np.full(self.parts.n_nodes, -1, dtype=np.int32)
-        of_cell[is_labelled] = np.argsort(order)[new]
+        old = self.parts.community
+        new, parent, population = pair_labels(old, goes_to[old, found.community])
+        order = np.lexsort((-np.bincount(new + 1)[1:], self.source[parent]))
+        parent, population = parent[order], population[order]
+        of_cell = np.append(np.argsort(order), -1).astype(np.int32)[new]
 
         were_joined = union[parent, None] == union[parent]
         barred = self.barred[np.ix_(parent, parent)]
         barred |= were_joined & (population[:, None] != population)
-        return type(self)(
-            Communities(len(of_cell), len(parent), of_cell), self.source[parent], barred
-        )
+        parts = Communities(len(of_cell), len(parent), of_cell)
+        return type(self)(parts, self.source[parent], barred)

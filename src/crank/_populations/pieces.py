@@ -14,7 +14,7 @@ from crank._compute import Array
 from crank._graph.blocks import Block
 from crank._graph.communities import Communities
 from crank._graph.network import Network
-from crank._populations.cells import MIN_CELLS, indicator
+from crank._populations.cells import MIN_CELLS, indicator, pair_labels
 from crank._populations.tuning import are_linked
 
 RESOLUTION = 1.0
@@ -41,12 +41,8 @@ class Pieces(NamedTuple):
     @classmethod
     def between(cls, clusters: Communities, labels: Array) -> "Pieces":
         """Cut some clusters where other labels of the same cells change. Each is one island."""
-        is_labelled, n_labels = labels >= 0, labels.max() + 1
-        pairs = clusters.community.astype(np.int64) * n_labels + labels
-        pairs, piece = np.unique(pairs[is_labelled], return_inverse=True)
-        of_cell = np.full(len(labels), -1, dtype=np.int32)
-        of_cell[is_labelled] = piece
-        return cls(of_cell, pairs // n_labels, np.zeros(len(pairs), dtype=int))
+        of_cell, cluster, _ = pair_labels(clusters.community, labels)
+        return cls(of_cell, cluster, np.zeros(len(cluster), dtype=int))
 
 
 def find_pieces(network: Network, shuffled: Array, gap_share: float, seed: int) -> Pieces:

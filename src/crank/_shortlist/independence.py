@@ -9,7 +9,7 @@ import pandas as pd
 from crank._compute import Array
 from crank._messages import argument
 from crank._names.marker_lists import NO_LABEL
-from crank._populations.cells import MIN_CELLS
+from crank._populations.cells import MIN_CELLS, pair_labels
 from crank._read.clusters import read_texts
 from crank._read.lazy import AnnDataLike, obs_column
 
@@ -51,14 +51,10 @@ def find_dependence(
 
 def _donors_of_samples(donors: pd.Categorical, sample: Array) -> pd.DataFrame:
     """List each `donor` of which a `sample` has more than a few stray cells."""
-    is_known = (sample >= 0) & (donors.codes >= 0)
-    both, n_cells = np.unique(
-        sample[is_known].astype(np.int64) * len(donors.categories) + donors.codes[is_known],
-        return_counts=True,
-    )
-    sample, donor = np.divmod(both[n_cells >= MIN_CELLS], max(len(donors.categories), 1))
-    is_label = [not NO_LABEL.fullmatch(label.strip()) for label in donors.categories[donor]]
-    return pd.DataFrame({"sample": sample, "donor": donor})[np.array(is_label, dtype=bool)]
+    pair, sample, donor = pair_labels(sample, donors.codes)
+    pairs = pd.DataFrame({"sample": sample, "donor": donor})[np.bincount(pair + 1)[1:] >= MIN_CELLS]
+    labels = donors.categories[pairs["donor"]]
+    return pairs[np.array([not NO_LABEL.fullmatch(label.strip()) for label in labels], dtype=bool)]
 
 
 def _is_like_donors(pairs: pd.DataFrame) -> bool:

@@ -17,7 +17,7 @@ from crank._graph.communities import Communities
 from crank._input.labels import NamedCommunities, as_clusters, text_column, text_index
 from crank._input.tree import Tree
 from crank._messages import notice
-from crank._populations.pieces import Pieces
+from crank._populations.cells import pair_labels
 from crank._read.clusters import read_column, read_texts
 from crank._read.dataset import Dataset
 from crank._read.gene_names import with_symbols
@@ -161,15 +161,10 @@ def read_levels(adata: AnnDataLike, key: str) -> dict[str, NamedCommunities]:
         return levels
 
     fine, clusters = levels["fine"], read_column(adata, source)
-    labels = np.where(fine.communities.community >= 0, clusters.communities.community, -1)
-    shares = Pieces.between(fine.communities, labels)
-    cluster = np.zeros(len(shares.cluster), dtype=int)
-    cluster[shares.of_cell[labels >= 0]] = labels[labels >= 0]
-    pairs = zip(clusters.names[cluster], fine.names[shares.cluster], strict=True)
-    names = text_index([f"{own} in {group}" for own, group in pairs]).rename("cluster")
-    return levels | {
-        "cluster": NamedCommunities(Communities(len(labels), len(names), shares.of_cell), names)
-    }
+    part, group, cluster = pair_labels(fine.communities.community, clusters.communities.community)
+    labels = map("{} in {}".format, clusters.names[cluster], fine.names[group])
+    names = text_index(list(labels)).rename("cluster")
+    return levels | {"cluster": NamedCommunities(Communities(len(part), len(names), part), names)}
 
 
 def _relabelled(table: pd.DataFrame, relabel: Callable[[str, pd.Index], Any]) -> pd.DataFrame:

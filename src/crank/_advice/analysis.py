@@ -29,7 +29,7 @@ from crank._populations.joins import Join, unions
 from crank._populations.metrics import Neighborhood, judge_neighbors
 from crank._populations.nuisance import find_excused
 from crank._populations.pieces import Pieces, find_pieces
-from crank._populations.samples import SampleSums, Strangers, find_strangers, is_pressed
+from crank._populations.samples import SampleComparer, Strangers
 from crank._populations.splits import find_parts
 from crank._populations.subtypes import Comparer
 from crank._populations.verdicts import Verdicts, find_verdicts
@@ -107,28 +107,18 @@ class Analysis:
         return clusters.sum(is_in_largest) / clusters.sizes
 
     @cached_property
-    def by_sample(self) -> SampleSums | None:
+    def by_sample(self) -> SampleComparer | None:
         """The genes of each cluster in each batch."""
-        genes, batch = self.advised.groups.genes, self.dataset.batch
-        if self.subsample is None or genes is None or batch is None:
-            return None
-        clusters, n_jobs = self.dataset.clusters.communities, self.dataset.options.n_threads
-        return SampleSums.of(self.subsample, genes, clusters, batch, n_jobs)
+        return self.dataset.by_batch(self.subsample, self.advised.groups.genes)
 
     @cached_property
     def strangers(self) -> dict[int, Strangers]:
         """The clusters that are another kind of cell in some samples."""
-        if (sums := self.by_sample) is None:
+        if self.by_sample is None:
             return {}
-        distinct, clusters = self.dataset.tuning.max_join_contrast, range(len(sums.weights))
-        found = {c: find_strangers(sums, np.array([c]), distinct) for c in clusters}
+        distinct, clusters = self.dataset.tuning.max_join_contrast, range(self.advised.groups.count)
+        found = {c: self.by_sample.find_strangers(np.array([c]), distinct) for c in clusters}
         return {cluster: strangers for cluster, strangers in found.items() if strangers}
-
-    @property
-    def pressed_together(self) -> list[int]:
-        """The clusters of which those samples hold a good part."""
-        counts = self.advised.groups.batch_counts[:, :-1]
-        return [c for c, own in self.strangers.items() if is_pressed(counts[c], own.is_stranger)]
 
     @cached_property
     def continuum(self) -> Array:
@@ -151,7 +141,8 @@ class Analysis:
         if self.subsample is not None and groups.genes is not None:
             labels = self.measured.network.communities.community[self.subsample.cells]
             comparer = Comparer.of(self.subsample, groups.genes, labels, self.dataset.batch)
-        has_parts, confounded = self.n_parts > 1, self.pressed_together
+        has_parts, counts = self.n_parts > 1, groups.batch_counts[:, :-1]
+        confounded = [c for c, strangers in self.strangers.items() if strangers.are_many(counts[c])]
         return find_verdicts(
             groups,
             population,

@@ -17,7 +17,7 @@ from crank._compute import NEARLY_ALL, Array, divide
 from crank._input.options import Options
 from crank._messages import step
 from crank._populations.artefacts import Quality
-from crank._populations.batches import LOPSIDED, batch_skew, count_samples
+from crank._populations.batches import LOPSIDED, batch_skew, seen_in_samples
 from crank._populations.cells import indicator
 from crank._populations.differences import Difference, find_difference
 from crank._populations.embedding import halves_similarity, sum_embedding
@@ -239,10 +239,10 @@ def _batch_facts(
         return []
     counts = groups.batch_counts[:, :-1].astype(int)  # (n_clusters, n_batches)
     is_lopsided = batch_skew(counts, counts.sum(axis=0) / counts.sum()) > LOPSIDED
-    own_counts = counts.copy()
-    for cluster, own in strangers.items():
-        own_counts[cluster, own.is_stranger] = 0
-    n_seen_in = count_samples(own_counts, counts.sum(axis=0))
+    agreeing = counts.copy()
+    for cluster, found in strangers.items():
+        agreeing[cluster, found.samples] = 0
+    n_seen_in = seen_in_samples(agreeing, counts.sum(axis=0)).sum(axis=1)
     is_of_one = counts.max(axis=1) >= NEARLY_ALL * counts.sum(axis=1)
     main_batches = np.where(is_of_one, counts.argmax(axis=1), table["batch"].cat.codes)
     return [

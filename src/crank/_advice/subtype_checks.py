@@ -1,22 +1,18 @@
 """Rank the subtypes, find those that are doublets, and count the samples that agree on a group."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from crank._advice.analysis import Joined, sum_clusters
 from crank._advice.ranking import informed_scores
 from crank._compute import Array
-from crank._graph.communities import Communities
 from crank._graph.network import Network
-from crank._input.labels import NamedCommunities
 from crank._input.options import Options
-from crank._populations.batches import count_samples, with_shifts
+from crank._populations.batches import seen_in_samples, with_shifts
 from crank._populations.blends import find_carried_type
 from crank._populations.cells import cross_counts
 from crank._populations.genes import GeneSums, Profile, Subsample
-from crank._populations.samples import SampleSums, find_strangers
+from crank._populations.samples import SampleComparer
 from crank._populations.strata import Part
 from crank._populations.tuning import are_linked
 from crank._rank.measurement import measure_graph
@@ -24,16 +20,13 @@ from crank._read.dataset import Dataset
 from crank._verdicts import ARTEFACTS
 
 
-def score_fine_level(
-    dataset: Dataset, fine: Communities, subsample: Subsample
-) -> tuple[Network, GeneSums, Array]:
+def score_fine_level(fine: Dataset, subsample: Subsample) -> tuple[Network, GeneSums, Array]:
     """Sum the edges and genes of the fine groups, and give their informed scores."""
-    named = NamedCommunities(fine, pd.RangeIndex(fine.count))
-    measured = measure_graph(dataset.neighbors.graph, named, dataset.options)
-    groups, by_batch = sum_clusters(replace(dataset, clusters=named), measured.network, subsample)
+    measured = measure_graph(fine.neighbors.graph, fine.clusters, fine.options)
+    groups, by_batch = sum_clusters(fine, measured.network, subsample)
     groups = groups if by_batch is None else with_shifts(groups, by_batch)
     # Genes have told all of these apart, so each is a population of its own.
-    apart = Joined(groups, [], np.arange(fine.count))
+    apart = Joined(groups, [], np.arange(groups.count))
     assert groups.genes is not None
     scores = informed_scores(measured, apart, Options(), {}, None)
     return measured.network, groups.genes, scores.score
@@ -69,17 +62,14 @@ def find_doublet_subtypes(
     return carried
 
 
-def count_seen(
-    dataset: Dataset, fine: Communities, parts: list[Part], sums: SampleSums | None
-) -> Array:
+def count_seen(fine: Dataset, parts: list[Part], by_sample: SampleComparer | None) -> Array:
     """Count the samples in which each of some unions of fine groups is seen as the same kind."""
-    assert dataset.batches is not None
-    batches = dataset.batches.communities
-    by_fine = cross_counts(fine, batches).toarray()
+    assert fine.batches is not None
+    by_fine = cross_counts(fine.clusters.communities, fine.batches.communities).toarray()
     counts = {part: by_fine[list(part)].sum(axis=0) for part in parts}
+    distinct = fine.tuning.max_join_contrast
     for part, by_batch in counts.items():
-        if sums and (
-            found := find_strangers(sums, np.array(part), dataset.tuning.max_join_contrast)
-        ):
-            by_batch[found.is_stranger] = 0
-    return count_samples(np.array([counts[part] for part in parts]), by_fine.sum(axis=0))
+        if by_sample and (found := by_sample.find_strangers(np.array(part), distinct)):
+            by_batch[found.samples] = 0
+    is_seen = seen_in_samples(np.array([counts[part] for part in parts]), by_fine.sum(axis=0))
+    return is_seen.sum(axis=1)

@@ -1,5 +1,6 @@
 """The tree of lineages, types and subtypes: its order, its labels, and what sets each apart."""
 
+from dataclasses import replace
 from itertools import count, product
 from string import ascii_uppercase
 
@@ -13,13 +14,12 @@ from crank._advice.subtype_checks import count_seen, find_doublet_subtypes, scor
 from crank._compute import Array, thread_map
 from crank._graph.communities import Communities
 from crank._graph.network import Network
-from crank._input.labels import text_column
+from crank._input.labels import NamedCommunities, text_column
 from crank._input.tree import depth_first, take_rows
 from crank._messages import step
 from crank._populations.cells import cross_counts
 from crank._populations.differences import NO_DIFFERENCE, Difference
 from crank._populations.genes import GeneSums
-from crank._populations.samples import SampleSums
 from crank._populations.siblings import Beside, compare_siblings
 from crank._populations.strata import Part
 from crank._populations.subtypes import Comparer
@@ -35,15 +35,17 @@ def build_tree(
     step("comparing siblings")
     groups = _nest(levels, diagnosis.loc[refinement.middle.clusters.names])
     analysis, subsample = refinement.middle_analysis, refinement.first.subsample
+    named = NamedCommunities(levels.fine, pd.RangeIndex(levels.fine.count))
+    fine = replace(refinement.middle, clusters=named)
     network, sums = analysis.measured.network, analysis.advised.groups.genes
+    by_sample = analysis.by_sample
     if subsample is not None and levels.fine.count > network.communities.count:
-        network, sums, scores = score_fine_level(refinement.middle, levels.fine, subsample)
+        network, sums, scores = score_fine_level(fine, subsample)
+        by_sample = fine.by_batch(subsample, sums)
         is_subtype = (groups["level"] == "fine") & groups["parent"].duplicated(keep=False)
         groups.loc[is_subtype, "score"] = scores[[own for (own,) in groups["fine"][is_subtype]]]
         if subsample.values.shape[1] > MAX_PANEL_SIZE:  # in a panel, a marker or two make a type
-            groups["carries"] = find_doublet_subtypes(
-                groups, sums, network, dataset.tuning.gap_share
-            )
+            groups["carries"] = find_doublet_subtypes(groups, sums, network, fine.tuning.gap_share)
             groups.loc[groups["carries"] >= 0, "verdict"] = "doublets"
     groups = _compare(groups, refinement, levels.fine, network, sums)
     groups = _in_order(groups)
@@ -59,7 +61,7 @@ def build_tree(
         driven_by=drivers(
             [own if own.is_driven_on_first_side else NO_DIFFERENCE for own in sure], len(sure)
         ),
-        n_samples=np.nan,
+        n_samples=np.nan if fine.batch is None else count_seen(fine, [*groups["fine"]], by_sample),
     )
     fine_rows = np.flatnonzero(groups["level"] == "fine")
     in_order = [own for (own,) in groups["fine"].iloc[fine_rows]]
@@ -72,13 +74,6 @@ def build_tree(
         "tree_genes": genes,
         "members": pd.DataFrame(members, np.arange(len(place))),
     }
-    if dataset.batch is not None:
-        by_sample = analysis.by_sample
-        if subsample is not None and sums is not None and sums is not analysis.advised.groups.genes:
-            by_sample = SampleSums.of(
-                subsample, sums, levels.fine, dataset.batch, dataset.options.n_threads
-            )
-        table["n_samples"] = count_seen(dataset, levels.fine, list(groups["fine"]), by_sample)
 
     rows, columns = fine_rows[np.argsort(in_order)], {}
     for level in reversed(LEVELS):

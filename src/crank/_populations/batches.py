@@ -57,18 +57,15 @@ def batch_skew(counts: Array, expected: Array) -> Array:
     return np.maximum(divide(skew - chance, 1 - chance), 0)
 
 
-def count_samples(counts: Array, overall: Array) -> Array:
-    """Count the batches that each group is seen in, from its row of counts and that of all."""
-    return seen_in_samples(counts, overall).sum(axis=1)
-
-
 def seen_in_samples(counts: Array, overall: Array) -> Array:
-    """Mark those batches. A group too small for any is seen in the one that has most of it."""
+    """Mark the batches that each group is seen in, from its row of counts and that of all cells.
+
+    A group too small for any is seen in the one that has most of it.
+    """
     expected = counts.sum(axis=1, keepdims=True) * divide(overall, overall.sum())
     is_seen = counts >= np.maximum(MIN_CELLS_TO_BE_SEEN, MIN_SHARE_TO_BE_SEEN * expected)
-    is_seen[np.arange(len(counts)), counts.argmax(axis=1)] |= counts.any(axis=1) & ~is_seen.any(
-        axis=1
-    )
+    too_small = np.flatnonzero(counts.any(axis=1) & ~is_seen.any(axis=1))
+    is_seen[too_small, counts[too_small].argmax(axis=1)] = True
     return is_seen
 
 

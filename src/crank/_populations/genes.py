@@ -188,12 +188,6 @@ class Subsample:
             self, values=self.values[rows], cells=self.cells[rows], weights=self.weights[rows]
         )
 
-    def means_by(self, labels: Array, n_groups: int) -> sparse.csr_array:
-        """Give the (n_groups, n_genes) means of the rows, by label."""
-        by_label = indicator(labels, n_groups, self.weights)
-        shares = sparse.diags_array(divide(1, by_label.sum(axis=1))) @ by_label
-        return shares.astype(np.float32) @ self.values
-
     def sum_by(
         self, labels: Array, n_groups: int, positions: Array | None = None, n_jobs: int = 1
     ) -> GeneSums:
@@ -201,7 +195,8 @@ class Subsample:
         by_label = indicator(labels, n_groups, self.weights).astype(np.float32)
         weights, n_genes = by_label.sum(axis=1), self.values.shape[1]
         if positions is None and n_groups * n_genes > MAX_UNSELECTED_SUMS:
-            positions = _genes_that_matter(self.means_by(labels, n_groups), self.eligible)
+            shares = sparse.diags_array(divide(1, weights), dtype=np.float32) @ by_label
+            positions = _genes_that_matter(shares @ self.values, self.eligible)
         terms: list[Term] = [np.asarray, np.square, self.is_detected]
         sums, squares, detected = sum_terms(
             self.values, terms, labels, n_groups, self.weights, n_jobs, positions

@@ -16,7 +16,8 @@ from crank._populations.artefacts import QualityColumn
 from crank._populations.cells import CellMatrix, dense
 from crank._populations.coverage import find_unmeasured
 from crank._populations.embedding import explained_share
-from crank._populations.genes import Subsample
+from crank._populations.genes import GeneSums, Subsample
+from crank._populations.samples import SampleComparer
 from crank._populations.tuning import TUNING, Tuning
 from crank._read.expression import Expression, without_missing
 
@@ -97,6 +98,13 @@ class Dataset:
     def batch(self) -> Array | None:
         """Each cell's batch, or -1."""
         return None if self.batches is None else self.batches.communities.community
+
+    def by_batch(self, cells: Subsample | None, genes: GeneSums | None) -> SampleComparer | None:
+        """Sum the `genes` of the clusters by batch too, if there are both."""
+        if cells is None or genes is None or self.batch is None:
+            return None
+        cluster = self.clusters.communities.community
+        return SampleComparer.of(cells, genes, cluster, self.batch, self.options.n_threads)
 
     def read_subsample(self, labels: Array) -> Subsample | None:
         """Read the genes of enough cells with each label, and find those that a batch lacks."""

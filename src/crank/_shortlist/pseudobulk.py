@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from crank._compute import Array
 from crank._messages import silenced, step
-from crank._populations.cells import indicator, subsample_cells
+from crank._populations.cells import Pairs, pair_labels, subsample_cells
 from crank._populations.coverage import find_unmeasured
+from crank._populations.samples import SampleSums
 from crank._populations.units import MAX_PANEL_SIZE, Counting, Units
 from crank._read.cell_order import hash_names, shuffle_cells
 from crank._read.expression import N_REFERENCE_CELLS, Expression, subsample_size
@@ -34,25 +34,14 @@ class Pseudobulk:
 
     expression: Expression
     are_counts: bool
-    #: A row for each `stratum` in each `sample`: its `leaf`, `n_cells` and row of `second`.
-    pieces: pd.DataFrame
-    #: (n_pieces, n_genes)
-    values: Array
+    #: Their groups are the strata. Each has its `leaf`, and each of their rows one of `second`.
+    sums: SampleSums
+    leaf: Array
+    second_of_row: Array
     #: By leaf and condition: the cells that have each gene; or if these are no counts, the squares.
     second: Array
-    #: (n_genes,): whether some sample has no values at all, as after an outer join.
-    is_unmeasured: Array
-
-    def by_sample(self, is_used: Array) -> Array:
-        """Add up some pieces, into (n_samples, n_genes)."""
-        sample = np.where(is_used, self.pieces["sample"], -1)
-        return indicator(sample, self.pieces["sample"].max() + 1).astype(np.float32) @ self.values
-
-    @cached_property
-    def totals(self) -> Array:
-        """Each piece's counts, or else its cells."""
-        n_cells = self.pieces["n_cells"].to_numpy()
-        return self.values.sum(axis=1, dtype=float) if self.are_counts else n_cells
+    #: (n_genes,): false also for a gene that some sample lacks altogether, as after an outer join.
+    is_measured: Array
 
 
 @dataclass
@@ -77,7 +66,7 @@ class Summer:
             sampled = subsample_cells(leaf, shuffled, n_cells)[0]
             return np.r_[sampled, shuffled[:N_REFERENCE_CELLS], first]
 
-        labelling = None if self.design.condition_key is None else self._pieces[1]
+        labelling = None if self.design.condition_key is None else self._strata[2]
         matrix, counting, sums = scan_matrix(
             matrix, labelling, cells_to_keep, self.view.options.n_threads
         )
@@ -89,7 +78,7 @@ class Summer:
         if (expression := self._counted()) is None:
             return None
         step("summing the genes")
-        (pieces, labelling), n_jobs = self._pieces, self.view.options.n_threads
+        (pairs, leaf, labelling), n_jobs = self._strata, self.view.options.n_threads
         counting = Counting.of(expression.units, expression.reference)
         guess, sums = self.scanned.get(Source.of(expression.params), (None, None))
         if expression.matrix.in_memory:
@@ -101,15 +90,21 @@ class Summer:
                 expression.matrix, labelling, lambda _: nothing, n_jobs, lambda *_: counting
             )[2]
         assert sums is not None
-        values, second = np.split(sums, [len(pieces)])
+        values, second = np.split(sums, [len(pairs.first)])
         if counting is not None and counting.scale != 1:
             values *= np.float32(counting.scale)
 
-        n_cells = np.bincount(labelling.of_cell + 1, expression.has_genes, len(pieces) + 1)[1:]
         assert self.view.expression is not None
         is_unmeasured = expression.names.isin(self.view.expression.names[self.is_unmeasured])
-        pieces = pieces.assign(n_cells=n_cells)
-        return Pseudobulk(expression, counting is not None, pieces, values, second, is_unmeasured)
+        return Pseudobulk(
+            expression=expression,
+            are_counts=counting is not None,
+            sums=SampleSums.of(pairs, expression.has_genes.astype(float), values),
+            leaf=leaf,
+            second_of_row=labelling.broader,
+            second=second,
+            is_measured=expression.is_finite & ~is_unmeasured,
+        )
 
     @cached_property
     def is_unmeasured(self) -> Array:
@@ -143,17 +138,15 @@ class Summer:
         return usual
 
     @cached_property
-    def _pieces(self) -> tuple[pd.DataFrame, Labelling]:
-        """Divide each leaf by the object's usual clusters, since it may be a name for several."""
+    def _strata(self) -> tuple[Pairs, Array, Labelling]:
+        """Give the pairs of a stratum and a sample, each stratum's leaf, and what to sum by."""
         view, design = self.view, self.design
-        leaf = view.tree.leaves.community
-        cells = pd.DataFrame({"leaf": leaf, "cluster": 0, "sample": design.of_cell})
+        cluster = np.zeros_like(design.of_cell)
+        # A leaf may be the user's name for several of the object's usual clusters.
         for column in usual_columns(view.adata)[:1] if len(view.tree.levels) == 1 else ():
-            cells["cluster"] = read_tree(view.adata, column).leaves.community
-        by_piece = cells[design.of_cell >= 0].groupby(list(cells))
-        pieces = by_piece.size().index.to_frame(index=False)
-        condition = design.samples["condition"].cat.codes.to_numpy()[pieces["sample"]]
-        pieces["stratum"] = pieces.groupby(["leaf", "cluster"]).ngroup()
-        pieces["second"] = pieces["leaf"] * len(design.conditions) + condition
-        of_cell = by_piece.ngroup().reindex(cells.index, fill_value=-1).to_numpy()
-        return pieces, Labelling(of_cell, pieces["second"].to_numpy())
+            cluster = read_tree(view.adata, column).leaves.community + 1
+        stratum, leaf, _ = pair_labels(view.tree.leaves.community, cluster)
+        pairs = pair_labels(stratum, design.of_cell)
+        condition = design.samples["condition"].cat.codes.to_numpy()[pairs.second]
+        second = leaf[pairs.first] * len(design.conditions) + condition
+        return pairs, leaf, Labelling(pairs.of_cell, second)

@@ -8,7 +8,7 @@ import pandas as pd
 from crank._compute import MOST, NEARLY_ALL, Array
 from crank._input.tree import Tree
 from crank._populations.batches import seen_in_samples
-from crank._populations.samples import SampleSums, find_strangers, is_pressed
+from crank._populations.samples import SampleComparer
 from crank._populations.tuning import TUNING
 from crank._read.genes import require_expression
 from crank._shortlist.candidates import main_parts
@@ -41,20 +41,17 @@ def check_samples(
     """
     if design.unit_key is None:
         return pd.DataFrame({"samples": "", "in_few": False, "flaw": ""}, range(len(counts)))
-    sums = _sum_by_sample(view, design, is_unmeasured)
+    by_sample = _sum_by_sample(view, design, is_unmeasured)
     agreeing, flaws = counts.copy(), [""] * len(counts)
     for row, samples in itertools.product(range(len(counts)), design.conditions.values()):
-        is_compared = np.isin(np.arange(counts.shape[1]), samples)
         # The parts of a group may well be from different samples, so it is they that are checked.
-        if sums is None or len(samples) == 1 or len(main_parts(candidates, row)) > 1:
+        if by_sample is None or len(main_parts(candidates, row)) > 1:
             continue
-        found = find_strangers(
-            sums, candidates.leaves_of(row), TUNING.max_join_contrast, is_compared
-        )
-        if found is None:
+        leaves = candidates.leaves_of(row)
+        if (found := by_sample.find_strangers(leaves, TUNING.max_join_contrast, samples)) is None:
             continue
-        agreeing[row, found.is_stranger] = 0
-        if is_pressed(counts[row], found.is_stranger):
+        agreeing[row, found.samples] = 0
+        if found.are_many(counts[row]):
             symbols = require_expression(view.expression).symbols
             usual, theirs = (and_list(symbols[positions]) for positions in found[1:])
             flaws[row] = (
@@ -80,11 +77,11 @@ def check_samples(
     return pd.DataFrame(columns).assign(flaw=flaws)
 
 
-def _sum_by_sample(view: View, design: Design, is_unmeasured: Array) -> SampleSums | None:
+def _sum_by_sample(view: View, design: Design, is_unmeasured: Array) -> SampleComparer | None:
     """Sum the sampled genes, without any that a sample lacks."""
     if view.expression is None or (subsample := view.subsample) is None:
         return None
     leaves, n_jobs = view.tree.leaves, view.options.n_threads
     genes = subsample.sum_by(leaves.community[subsample.cells], leaves.count, n_jobs=n_jobs)
     genes = genes.only(np.flatnonzero(~is_unmeasured[genes.positions]))
-    return SampleSums.of(subsample, genes, leaves, design.of_cell, n_jobs)
+    return SampleComparer.of(subsample, genes, leaves.community, design.of_cell, n_jobs)

@@ -52,32 +52,27 @@ def find_response(
     bulk: Pseudobulk, leaves: Array, comparison: Comparison, in_soup: Array, *, can_prove: bool
 ) -> Response | None:
     """Compare the genes of some leaves, unless they have too few cells on a side."""
-    pieces = bulk.pieces[bulk.pieces["leaf"].isin(leaves)]
-    pieces = pieces[pieces["sample"].isin(comparison.samples)]
-    place = pd.Index(comparison.samples).get_indexer(pieces["sample"])
-    pieces = pieces.assign(place=place, is_treated=comparison.is_treated[place])
-    n_cells = np.bincount(place, pieces["n_cells"], len(comparison.samples))
+    place = bulk.sums.places(np.flatnonzero(np.isin(bulk.leaf, leaves)), comparison.samples)
+    sums, n_cells = bulk.sums.add_up(place, len(comparison.samples))
     is_used = n_cells >= MIN_CELLS_TO_BE_SEEN
     sides = comparison.is_treated[is_used]
     model = comparison.model(is_used)
     if model is None or np.bincount(sides, n_cells[is_used]).min() < MIN_CELLS:
         return None
 
-    sums = bulk.by_sample(bulk.pieces.index.isin(pieces.index))[comparison.samples[is_used]]
-    is_treated, rows = pieces["is_treated"].to_numpy(), pieces["second"].to_numpy()
-    n_on_side = np.bincount(is_treated, pieces["n_cells"])
-    of_sides = [np.unique(rows[is_treated == side]) for side in (False, True)]
-    second = np.array([bulk.second[of_side].sum(axis=0) for of_side in of_sides])
+    sums, side_of_row = sums[is_used], np.append(comparison.is_treated, -1)[place]
+    n_on_side = np.bincount(comparison.is_treated, n_cells)
+    of_sides = [np.unique(bulk.second_of_row[side_of_row == side]) for side in (0, 1)]
+    second = np.array([bulk.second[rows].sum(axis=0) for rows in of_sides])
     second /= n_on_side[:, None]
-    is_tested = bulk.expression.is_finite & ~bulk.is_unmeasured
     if bulk.are_counts:
-        genes = np.flatnonzero(is_tested & (sums.sum(axis=0) >= MIN_COUNTS - MOST))
+        genes = np.flatnonzero(bulk.is_measured & (sums.sum(axis=0) >= MIN_COUNTS - MOST))
         sizes = np.maximum(effective_sizes(sums[:, genes]), 1) if len(genes) else n_cells
     else:
         means = np.array([sums[sides == side].sum(axis=0) for side in (False, True)])
         means /= np.bincount(sides, n_cells[is_used])[:, None]
         variance = (second - means**2).mean(axis=0)
-        genes = np.flatnonzero(is_tested & (variance > 1e-6 * second.mean(axis=0)))
+        genes = np.flatnonzero(bulk.is_measured & (variance > 1e-6 * second.mean(axis=0)))
         sizes = n_cells[is_used]
     if len(genes) < N_RESPONDING_GENES:
         return None
@@ -99,7 +94,7 @@ def find_response(
 
     # A gene counts with as much of its change as remains within the subtypes.
     within, promising = np.ones(len(genes)), np.flatnonzero(p < MAX_Q)
-    within[promising] = _share_within_subtypes(bulk, pieces, genes[promising])
+    within[promising] = _share_within_subtypes(bulk, side_of_row, genes[promising])
     is_listed = ~(bulk.expression.is_eligible & decide(bulk.expression.gene_lists))[genes]
     reasons = [is_listed, within < MOST, is_ambient, abs(effect) < least]
     remark = np.select(reasons, range(len(reasons), 0, -1), 0).astype(np.int8)
@@ -146,9 +141,9 @@ def _clumping(sums: Array, sides: Array, detected: Array, n_cells: Array) -> Arr
 
 def ambient_levels(bulk: Pseudobulk, comparison: Comparison) -> Array:
     """Give each gene's counts per million in whole samples, on the side that has more of it."""
-    side = np.full(bulk.pieces["sample"].max() + 1, -1)
+    side = np.full(bulk.sums.sample.max() + 1, -1)
     side[comparison.samples] = comparison.is_treated
-    sums = indicator(side[bulk.pieces["sample"]], 2).astype(np.float32) @ bulk.values
+    sums, _ = bulk.sums.add_up(side[bulk.sums.sample], 2)
     return (PER_MILLION * divide(sums, sums.sum(axis=1, dtype=float)[:, None])).max(axis=0)
 
 
@@ -158,12 +153,14 @@ def _could_be_ambient(in_soup: Array, by_side: Array) -> Array:
     return is_foreign & (abs(by_side[1] - by_side[0]) < AMBIENT_SHARE * in_soup)
 
 
-def _share_within_subtypes(bulk: Pseudobulk, pieces: pd.DataFrame, genes: Array) -> Array:
+def _share_within_subtypes(bulk: Pseudobulk, side_of_row: Array, genes: Array) -> Array:
     """Give the share of each gene's change that is left if both sides have the same subtypes."""
-    stratum, side = pd.factorize(pieces["stratum"])[0], pieces["is_treated"].to_numpy(dtype=int)
+    rows = np.flatnonzero(side_of_row >= 0)
+    stratum, side = pd.factorize(bulk.sums.group[rows])[0], side_of_row[rows]
     if stratum.max() == 0:
         return np.ones(len(genes))
-    sizes = bulk.totals[pieces.index]
+    values = bulk.sums.values[rows]
+    sizes = values.sum(axis=1, dtype=float) if bulk.are_counts else bulk.sums.weights[rows]
     mix = np.bincount(2 * stratum + side, sizes, 2 * stratum.max() + 2).reshape(-1, 2)
     mix = divide(mix, mix.sum(axis=0))
     is_of_side = mix >= NEARLY_ALL * mix.sum(axis=1, keepdims=True)
@@ -172,7 +169,7 @@ def _share_within_subtypes(bulk: Pseudobulk, pieces: pd.DataFrame, genes: Array)
         stratum = np.where(is_of_side.any(axis=1)[stratum], stratum.max() + 1, stratum)
 
     by_both = indicator(2 * stratum + side, 2 * stratum.max() + 2)
-    sums = (by_both @ bulk.values[np.ix_(pieces.index, genes)]).reshape(stratum.max() + 1, 2, -1)
+    sums = (by_both @ values[:, genes]).reshape(stratum.max() + 1, 2, -1)
     sizes = (by_both @ sizes).reshape(-1, 2, 1)
     (overall,) = np.diff(divide(sums.sum(axis=0), sizes.sum(axis=0)), axis=0)
     weights = divide(sizes.prod(axis=1), sizes.sum(axis=1))  # those of Mantel and Haenszel

@@ -51,8 +51,8 @@ def pack_findings(findings: Findings, order: pd.Index, design: Design) -> dict[s
         return packed
     narrow = dict.fromkeys(findings.genes.select_dtypes(float).columns.drop("p_value"), np.float32)
     genes = findings.genes.astype(narrow | dict.fromkeys(["finding", "gene"], np.int32))
-    is_measured = bulk.expression.is_finite & ~bulk.is_unmeasured
-    names = pd.DataFrame({"gene": bulk.expression.symbols.to_numpy(), "is_measured": is_measured})
+    symbols = bulk.expression.symbols.to_numpy()
+    names = pd.DataFrame({"gene": symbols, "is_measured": bulk.is_measured})
     return packed | {"genes": storable(genes), "names": storable(names)}
 
 

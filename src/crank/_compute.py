@@ -49,6 +49,11 @@ def entry_rows(matrix: sparse.csr_array) -> Array:
     return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
 
 
+def with_values(matrix: sparse.csr_array, values: Array) -> sparse.csr_array:
+    """Give a matrix that has other values in the same places."""
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+
+
 def row_maxima(matrix: sparse.csr_array) -> Array:
     """Give each row's largest entry."""
     return matrix.max(axis=1).toarray().ravel()

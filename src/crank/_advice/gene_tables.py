@@ -13,7 +13,7 @@ from crank._populations.differences import NO_DIFFERENCE, Difference, Genes, fin
 from crank._populations.genes import GeneSums, Profile, Subsample, cohens_d
 from crank._populations.own_genes import find_markers, marker_statistics
 from crank._populations.tuning import TUNING
-from crank._read.expression import Expression, without_missing
+from crank._read.expression import Expression
 
 SIDES = ("first", "second")
 
@@ -74,8 +74,7 @@ def compare_sides(
     if expression.units.form == "counts":
         values = dense(subsample.values[:, difference.genes.position]) * expression.high_level
     else:
-        given = without_missing(expression.matrix.take_sparse(subsample.cells))
-        values = dense(given[:, difference.genes.position])
+        values = dense(expression.as_given(subsample.cells)[:, difference.genes.position])
     first, second = (_moments(values[labels == number]) for number in (0, 1))
     table = difference_table(expression, [difference], pd.RangeIndex(1)).reset_index(drop=True)
     table["effect"] = cohens_d(first, second)

@@ -104,8 +104,7 @@ def read_columns(view: View, positions: list[int]) -> tuple[Array, dict[int, Arr
     else:
         cells = view.subsample.cells
         weights = np.bincount(cells, view.subsample.weights, len(weights))
-        sampled = expression.values_as_given(view.subsample, wanted)
-        columns = indicator(cells, len(weights)) @ sampled
+        columns = indicator(cells, len(weights)) @ expression.as_given(cells)[:, wanted]
     return weights, dict(zip(wanted.tolist(), np.nan_to_num(columns.T.toarray()), strict=True))
 
 
@@ -123,7 +122,7 @@ def _search(
     positions = np.unique(np.concatenate(to_try))
     if len(positions) == 0:
         return [[] for _ in targets]
-    values = expression.values_as_given(sampled, positions)[is_choosing].T.toarray(order="C")
+    values = expression.as_given(sampled.cells)[:, positions][is_choosing].T.toarray(order="C")
     are_counts = expression.units.form == "counts" and expression.units.log_base is None
     thresholds = choose_thresholds(values, are_counts=are_counts)
     cells = Binned(bin_values(values, thresholds).T, sampled.weights[is_choosing])

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse, special
 
-from crank._compute import MOST, TINY, Array, divide
+from crank._compute import MOST, TINY, Array, divide, with_values
 from crank._gene_lists import GENE_LISTS, UNLISTED
 from crank._populations.cells import Term, indicator, sum_terms
 
@@ -178,9 +178,7 @@ class Subsample:
 
     def detected(self) -> sparse.csr_array:
         """Give a matrix like `values` that is 1 where a cell has a gene."""
-        values = self.values
-        has_gene = self.is_detected(values.data).astype(np.float32)
-        return sparse.csr_array((has_gene, values.indices, values.indptr), values.shape)
+        return with_values(self.values, self.is_detected(self.values.data).astype(np.float32))
 
     def rows(self, rows: Array) -> Self:
         """Keep some of the cells."""

@@ -9,7 +9,7 @@ law, and by Gordon's inequality no split into two sides more than (√(p/n) + �
 import numpy as np
 from scipy import sparse, special
 
-from crank._compute import Array, divide
+from crank._compute import Array, divide, with_values
 from crank._populations.cells import MIN_SHARED_CELLS
 from crank._populations.genes import Subsample
 from crank._populations.units import MAX_PANEL_SIZE
@@ -69,7 +69,7 @@ def _summed_r_squared(
 ) -> tuple[float, float]:
     """Sum some genes' R² with a side of mean 0 and length 1. Also give what chance would."""
     n_cells, side = len(side), side.astype(np.float32)
-    squares = sparse.csr_array((values.data**2, values.indices, values.indptr), values.shape)
+    squares = with_values(values, values.data**2)
     evenly = np.full(n_cells, 1 / n_cells, dtype=np.float32)
     mean = evenly @ values
     variance = evenly @ squares - mean**2

@@ -1,13 +1,13 @@
 """An object's genes, of which a subsample is read once, block by block."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._compute import Array
+from crank._compute import Array, with_values
 from crank._populations.cells import subsample_cells
 from crank._populations.genes import Subsample
 from crank._populations.units import Units
@@ -50,6 +50,10 @@ class Expression:
     #: The subsample that was read last.
     latest: Subsample | None = field(default=None, repr=False)
 
+    def __post_init__(self) -> None:
+        #: The cells that were read last, and their rows as the user has them.
+        self.given = self.reference_cells, self.reference
+
     @property
     def n_sampled(self) -> int:
         """About how many cells a subsample has at most."""
@@ -71,39 +75,19 @@ class Expression:
         )
         return self.latest
 
-    def any_subsample(self, labels: Array, shuffled: Array) -> Subsample:
-        """Give the subsample that was read already, or else read one."""
-        return self.latest or self.subsample(labels, shuffled)
-
-    def as_given(self, subsample: Subsample) -> Subsample:
-        """Give a subsample in the object's own units, which are the ones to show."""
-        units, values = self.units, subsample.values
-        if units.zero is not None or units.total is not None:  # these cannot be undone
-            given = without_missing(self.matrix.take_sparse(subsample.cells))
-            return replace(subsample, values=given)
-        data = values.data * np.float32(self.high_level)
-        if units.log_base is not None and units.one_count is not None:
-            # As in `Units.convert`, `exp` and `log` in place are several times faster.
-            np.exp(data, out=data)
-            data *= np.float32(units.one_count)
-            data += np.float32(1 - units.one_count)
-            np.log(data, out=data)
-            data /= np.float32(units.log_base)
-        given = sparse.csr_array((data, values.indices, values.indptr), values.shape)
-        return replace(subsample, values=given)
-
-    def values_as_given(self, subsample: Subsample, positions: Array) -> sparse.csr_array:
-        """Give only some genes of a subsample in those units."""
-        if self.units.zero is not None or self.units.total is not None:
-            return self.as_given(subsample).values[:, positions]
-        return self.as_given(replace(subsample, values=subsample.values[:, positions])).values
+    def as_given(self, cells: Array) -> sparse.csr_array:
+        """Give the rows of some cells in the object's own units, which are the ones to show."""
+        if not np.array_equal(cells, self.given[0]):
+            self.given = cells, without_missing(self.matrix.take_sparse(cells))
+        return self.given[1]
 
     def _rows(self, cells: Array) -> sparse.csr_array:
         if self.latest is not None and np.array_equal(cells, self.latest.cells):
             return self.latest.values
-        if np.array_equal(cells, self.reference_cells):
-            return self._convert(self.reference.copy())
-        return self.matrix.take_sparse(cells, self._convert)
+        if self.units.zero is not None and len(cells) > N_REFERENCE_CELLS:
+            return self.matrix.take_sparse(cells, self._convert)  # too dense to hold as given
+        given = self.as_given(cells)
+        return self._convert(with_values(given, given.data.copy()))
 
     def _convert(self, values: Any) -> sparse.csr_array:
         converted = self.units.convert(without_missing(values))

@@ -3,15 +3,17 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from crank._compute import Array, divide, thread_map
-from crank._populations.cells import MIN_CELLS_PER_MEAN, Term, sum_terms
+from crank._compute import Array, divide
+from crank._graph.communities import Communities
+from crank._populations.cells import MIN_CELLS_PER_MEAN, sum_terms
 from crank._populations.genes import MIN_DETECTED, Subsample
 from crank._read.expression import Expression
+from crank._read.gene_names import read_var, searchable_symbols
 from crank._report.cell_map import pack
 from crank._report.content import GeneIndex
 from crank._report.outline import Outline, Row
+from crank._view import View
 
 MAX_VALUES = 2_500_000
 MAX_GROUPS = 500
@@ -19,22 +21,22 @@ MAX_GROUPS = 500
 TOP = 255
 
 
-def gene_table(
-    outline: Outline,
-    expression: Expression,
-    subsample: Subsample,
-    as_given: Subsample,
-    index: GeneIndex,
-    symbols: pd.Index,
-) -> dict[str, Any]:
+def gene_table(outline: Outline, view: View, index: GeneIndex) -> dict[str, Any] | None:
     """Give the genes of the `index`, and then all others that a tenth of some group has.
 
     The groups are the finest that there is room for. The page adds them up for the rows above.
     """
+    expression, subsample = view.expression, view.subsample
+    if expression is None or subsample is None:
+        return None
+    var = read_var(view.adata, use_raw=expression.params["use_raw"])
+    symbols = searchable_symbols(var, expression.params.get("gene_symbols"))
     named, first_cut = np.array(list(index.numbers), dtype=int), list(outline.diagnosed.values())
     cuts = [cut for cut in reversed(outline.cuts) if len(cut) > len(first_cut)]
     for cut in [*(cut for cut in cuts if len(cut) <= MAX_GROUPS), first_cut[:MAX_GROUPS]]:
-        rows, means, shares = _summarise(outline, cut, subsample, as_given)
+        rows, means, shares = _summarise(
+            outline, cut, subsample, expression, view.options.n_threads
+        )
         is_common = (shares >= MIN_DETECTED).any(axis=0) & expression.is_finite
         positions = np.append(named, np.setdiff1d(np.flatnonzero(is_common), named))
         if len(rows) * len(positions) <= MAX_VALUES:
@@ -54,23 +56,15 @@ def gene_table(
 
 
 def _summarise(
-    outline: Outline, rows: list[Row], subsample: Subsample, as_given: Subsample
+    outline: Outline, rows: list[Row], subsample: Subsample, expression: Expression, n_jobs: int
 ) -> tuple[list[Row], Array, Array]:
     """Give the rows that have enough sampled cells, with the means and shares of all genes."""
     labels = outline.tree.groups([row.id for row in rows]).communities.community[subsample.cells]
-
-    def sum_of(summed: tuple[Subsample, Term]) -> Array:
-        cells, term = summed
-        return sum_terms(cells.values, [term], labels, len(rows), cells.weights)[0]
-
-    summed: list[tuple[Subsample, Term]] = [
-        (as_given, np.asarray),
-        (subsample, subsample.is_detected),
-    ]
-    sums, detected = thread_map(sum_of, summed, len(summed))
-    n_sampled, weights = (
-        np.bincount(labels + 1, own, len(rows) + 1)[1:] for own in (None, subsample.weights)
-    )
-    kept = np.flatnonzero(n_sampled >= MIN_CELLS_PER_MEAN)
-    means, shares = (own[kept] / weights[kept, None] for own in (sums, detected))
+    by_row = labels, len(rows), subsample.weights, n_jobs
+    (sums,) = sum_terms(expression.as_given(subsample.cells), [np.asarray], *by_row)
+    (detected,) = sum_terms(subsample.values, [subsample.is_detected], *by_row)
+    groups = Communities(len(labels), len(rows), labels)
+    kept = np.flatnonzero(groups.sizes >= MIN_CELLS_PER_MEAN)
+    weights = groups.sum(subsample.weights)[kept, None]
+    means, shares = sums[kept] / weights, detected[kept] / weights
     return [rows[place] for place in kept], means, np.minimum(shares, 1)

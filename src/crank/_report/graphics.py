@@ -9,12 +9,11 @@ import numpy as np
 from crank._compute import Array
 from crank._graph.communities import Communities
 from crank._populations.cells import subsample_cells
-from crank._populations.genes import Subsample
 from crank._read.clusters import colored_labels
-from crank._read.dataset import Dataset
 from crank._read.expression import N_SAMPLED_CELLS
 from crank._read.lazy import AnnDataLike, load
 from crank._report import cell_map
+from crank._view import View
 
 MAX_BINS, MIN_BINS = 2000, 600
 #: The bytes for the genes that the page names, in all bins. Any others show their groups' means.
@@ -24,16 +23,10 @@ GOLDEN_TURN = 0.381966
 
 
 def map_data(
-    xy: Array,
-    place: Array,
-    shuffled: Array,
-    dataset: Dataset | None,
-    subsample: Subsample | None,
-    genes: Array,
-    *,
-    flip: bool,
+    xy: Array, place: Array, view: View, genes: Array, *, flip: bool
 ) -> tuple[dict[str, Any], Array]:
     """Give the points with the means of `genes` and quality in their bins, and their cells."""
+    dataset, subsample, shuffled = view.dataset, view.subsample, view.shuffled
     n_groups = place.max() + 2
     group = np.where(place < 0, n_groups - 1, place)  # unlabelled cells come last
     in_order = Communities(len(place), n_groups, group[shuffled]).groups()
@@ -58,8 +51,9 @@ def map_data(
             levels = cell_map.pack(cell_map.as_levels(means, low, high), "u1")
             data["quality"].append({"name": name, "levels": levels, "low": low, "high": high})
     genes = genes[: GENE_BYTES // n_bins]
-    if subsample is not None and len(genes):
-        means = cell_map.group_means(subsample.values[:, genes], bins.of_sampled, n_bins)
+    if view.expression is not None and len(genes):
+        values = view.expression.as_given(cells)[:, genes]
+        means = cell_map.group_means(values, bins.of_sampled, n_bins)
         low, high = means.min(axis=0, initial=0), means.max(axis=0)
         data["genes"] = {
             "levels": cell_map.pack(cell_map.as_levels(means, low, high).T, "u1"),

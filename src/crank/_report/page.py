@@ -18,8 +18,7 @@ from crank._compute import MOST, Array
 from crank._files import for_spreadsheets
 from crank._messages import said_so_far
 from crank._names.marker_lists import NameSource
-from crank._populations.genes import N_DECIDING_GENES, Subsample
-from crank._read.gene_names import read_var, searchable_symbols
+from crank._populations.genes import N_DECIDING_GENES
 from crank._read.lazy import AnnDataLike
 from crank._read.sources import source_name
 from crank._report import cell_map, graphics
@@ -59,7 +58,6 @@ def render(
     tree = view.tree if view.tree.params else None
     outline = Outline(tree or under_unions(view.tree, diagnosis.table))
     title = title or f"What the clusters in “{(tree or diagnosis).params['groupby']}” are"
-    as_given = expression.as_given(subsample) if expression and subsample else None
 
     genes = GeneIndex(adata, expression, view.asked.gene_symbols)
     lists = _number_lists(markers, genes)
@@ -78,10 +76,8 @@ def render(
         "base": outline.base,
         "naming": naming,
         "rows": _rows_for_script(adata, outline),
-        "points": None
-        if layout is None
-        else _points(view, outline, answer.design, segment, as_given, genes, batches, *layout),
-        "genes": None,
+        "points": layout and _points(view, outline, answer.design, segment, genes, batches, layout),
+        "genes": gene_table(outline, view, genes),
         "lists": lists,
         "batches": batches,
         "conditions": [
@@ -90,10 +86,6 @@ def render(
         "colors": VERDICT_COLORS,
         "csv": _csv_lines(diagnosis.table, outline),
     }
-    if expression is not None and subsample is not None and as_given is not None:
-        var = read_var(adata, use_raw=expression.params["use_raw"])
-        symbols = searchable_symbols(var, expression.params.get("gene_symbols"))
-        data["genes"] = gene_table(outline, expression, subsample, as_given, genes, symbols)
 
     n_cells, said = adata.obs.shape[0], diagnosis.provenance.warnings
     return _template().render(
@@ -227,20 +219,17 @@ def _points(
     outline: Outline,
     design: Design,
     segment: Array,
-    subsample: Subsample | None,
     genes: GeneIndex,
     batches: list[Record],
-    basis: str,
-    xy: Array,
+    layout: tuple[str, Array],
 ) -> Record | None:
     """Give the map, whose groups are the leaves."""
+    basis, xy = layout
     if np.isnan(xy).all():
         return None
     dataset, positions = view.dataset, np.array(list(genes.numbers), dtype=int)
     leaf, flip = outline.tree.leaves.community, "spatial" in basis.lower()
-    points, cells = graphics.map_data(
-        xy, leaf, view.shuffled, dataset, subsample, positions, flip=flip
-    )
+    points, cells = graphics.map_data(xy, leaf, view, positions, flip=flip)
     if dataset is not None and dataset.batches is not None:
         # Batches that have no colour of their own share the last one.
         colored = pd.Index([batch["name"] for batch in batches], dtype=object)

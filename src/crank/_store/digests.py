@@ -52,7 +52,7 @@ def _rows_of_each_cluster(dataset: Dataset) -> list[Any]:
         parts += stored_values(dataset.embedding.take(cells))
     if dataset.expression is not None:
         # Any subsample has each cluster's first cells, and in a small object it has them all.
-        subsample = dataset.expression.any_subsample(labels, shuffled)
+        subsample = dataset.expression.latest or dataset.expression.subsample(labels, shuffled)
         values = subsample.values
         if len(shuffled) > dataset.expression.n_sampled:
             values = values[np.flatnonzero(np.isin(subsample.cells, cells))]

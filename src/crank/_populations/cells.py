@@ -1,7 +1,6 @@
 """Matrices with a row per cell, and subsamples that do not depend on the cells' order."""
 
 from collections.abc import Callable, Iterator
-from itertools import pairwise, starmap
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -84,14 +83,6 @@ def pair_labels(first: Array, second: Array) -> Pairs:
     return Pairs(of_cell, *np.divmod(codes, n_second))
 
 
-def row_range(values: sparse.csr_array, rows: slice) -> sparse.csr_array:
-    """Give some consecutive rows, many times faster than a slice does."""
-    starts = values.indptr[rows.start : rows.stop + 1]
-    entries = slice(starts[0], starts[-1])
-    parts = values.data[entries], values.indices[entries], starts - starts[0]
-    return sparse.csr_array(parts, (len(starts) - 1, values.shape[1]))
-
-
 def sum_terms(
     values: sparse.csr_array,
     terms: list[Term],
@@ -103,34 +94,40 @@ def sum_terms(
 ) -> Array:
     """Give `indicator(labels, n_groups, weights) @ term(values)` for each term, as dense arrays.
 
-    Each group gets columns of its own, which makes this a product with a vector. That is over
-    three times as fast as the product of two sparse matrices. With `positions`, only those columns
-    are summed.
+    With `positions`, only those columns are summed.
     """
+
+    def of_block(rows: Array) -> tuple[Array, Array]:
+        block = values[rows] if positions is None else values[rows][:, positions]
+        return sum_block(block, terms, labels[rows], weights[rows])
+
+    # With the rows in the order of their labels, a block's few sums stay in the processor's cache.
+    rows = Communities(len(labels), n_groups, np.where(weights > 0, labels, -1)).by_community()
+    blocks = np.array_split(rows, 1 + values.nnz // BLOCK_ENTRIES)
     n_columns = values.shape[1] if positions is None else len(positions)
-    first_column = (np.maximum(labels, 0) * n_columns).astype(values.indices.dtype)
-    weights = (weights * (labels >= 0)).astype(np.float32)
+    sums = np.zeros((len(terms), n_groups, n_columns), np.float32)
+    for groups, of_groups in thread_map(of_block, blocks, n_jobs):
+        sums[:, groups] += of_groups
+    return sums
 
-    def sum_block(rows: slice) -> list[Array]:
-        block = (
-            row_range(values, rows) if positions is None else row_range(values, rows)[:, positions]
-        )
-        columns = np.repeat(first_column[rows], np.diff(block.indptr))
-        columns += block.indices
-        found = (term(block.data).astype(np.float32, copy=False) for term in terms)
-        shape = n_groups * n_columns, block.shape[0]
-        return [
-            sparse.csc_array((data, columns, block.indptr), shape) @ weights[rows] for data in found
-        ]
 
-    # Blocks reuse their memory, which saves half of the time.
-    n_blocks = 1 + values.nnz // max(BLOCK_ENTRIES, n_groups * n_columns // 2)
-    cuts = np.linspace(0, len(labels), n_blocks + 1).astype(int)
-    sums = np.zeros((len(terms), n_groups * n_columns), np.float32)
-    for found in thread_map(sum_block, list(starmap(slice, pairwise(cuts))), n_jobs):
-        for total, part in zip(sums, found, strict=True):
-            total += part
-    return sums.reshape(len(terms), n_groups, n_columns)
+def sum_block(
+    block: sparse.csr_array, terms: list[Term], labels: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Give the labels that a few rows have, and the (n_terms, n_labels, n_columns) sums by those.
+
+    Each label gets columns of its own, which makes this a product with a vector. That is over
+    three times as fast as the product of two sparse matrices.
+    """
+    groups, place = np.unique(labels, return_inverse=True)
+    n_rows, n_columns = block.shape
+    columns = np.repeat((place * n_columns).astype(block.indices.dtype), np.diff(block.indptr))
+    columns += block.indices
+    sums = np.empty((len(terms), len(groups) * n_columns), np.float32)
+    for of_term, term in zip(sums, terms, strict=True):
+        parts = term(block.data).astype(np.float32, copy=False), columns, block.indptr
+        of_term[:] = sparse.csc_array(parts, (len(of_term), n_rows)) @ weights.astype(np.float32)
+    return groups, sums.reshape(len(terms), len(groups), n_columns)
 
 
 def subsample_cells(labels: Array, shuffled: Array, n_cells: int) -> tuple[Array, Array]:

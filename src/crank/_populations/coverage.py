@@ -19,14 +19,17 @@ STRAY_SHARE = 0.1
 WIDESPREAD = 1 / 3
 
 
-def find_unmeasured(subsample: Subsample, cluster: Array, batch: Array) -> Array | None:
+def find_unmeasured(
+    subsample: Subsample, cluster: Array, batch: Array, n_jobs: int
+) -> Array | None:
     """Give the (n_batches, n_genes) mask of unmeasured genes, or None if there are none.
 
-    `cluster` and `batch` are those of each sampled cell, or -1.
+    `cluster` and `batch` are those of each of all cells, or -1.
     """
-    by_batch = indicator(batch, batch.max() + 1).astype(np.float32)
-    values, ones = subsample.values, np.ones(len(batch))
-    (n_detected,) = sum_terms(values, [subsample.is_detected], batch, batch.max() + 1, ones)
+    cluster, batch = cluster[subsample.cells], batch[subsample.cells]
+    values, n_batches, ones = subsample.values, batch.max() + 1, np.ones(len(batch))
+    by_batch = indicator(batch, n_batches).astype(np.float32)
+    (n_detected,) = sum_terms(values, [subsample.is_detected], batch, n_batches, ones, n_jobs)
     n_cells = by_batch.sum(axis=1)[:, None]
     is_absent = (n_detected == 0) & (n_cells * MIN_DETECTED >= MIN_EVIDENCE)
     highest = divide(n_detected, n_cells * (n_cells >= MIN_CELLS)).max(axis=0)

@@ -225,7 +225,8 @@ def _rare_values(values: sparse.csr_array) -> Array:
     is_rare = (n_cells > 0) & (n_cells <= np.median(n_cells[n_cells > 0]))
     entries = np.flatnonzero(is_rare[values.indices])
     found, n_cells = values.data[entries], n_cells[is_rare]
-    ascending = found[np.lexsort((found, values.indices[entries]))]
+    # By gene and then by value, in one sort, which is several times quicker than two.
+    ascending = found[np.argsort(values.indices[entries] * (2 * float(found.max())) + found)]
     return ascending[np.cumsum(n_cells) - n_cells + (n_cells - 1) // 2]
 
 

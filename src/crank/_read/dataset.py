@@ -114,8 +114,8 @@ class Dataset:
         subsample = self.expression.subsample(labels, self.shuffled)
         if self.batches is None or self.batch is None or self.expression.units.zero is not None:
             return subsample
-        cluster = self.clusters.communities.community[subsample.cells]
-        is_lacking = find_unmeasured(subsample, cluster, self.batch[subsample.cells])
+        cluster = self.clusters.communities.community
+        is_lacking = find_unmeasured(subsample, cluster, self.batch, self.options.n_threads)
         if is_lacking is None:
             return subsample
         batches = self.batches.names[np.flatnonzero(is_lacking.any(axis=1))]

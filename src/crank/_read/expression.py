@@ -105,6 +105,6 @@ def subsample_size(units: Units, n_genes: int) -> int:
 def without_missing(values: Any) -> Any:
     """Replace NaN and infinite values by 0, in place."""
     stored = values.data if sparse.issparse(values) else values
-    if not np.isfinite(stored.sum()):
-        stored[~np.isfinite(stored)] = 0
+    if not (is_finite := np.isfinite(stored)).all():
+        stored[~is_finite] = 0
     return values

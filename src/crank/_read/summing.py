@@ -2,19 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from crank._compute import Array, thread_map
-from crank._populations.cells import sum_terms
-from crank._populations.units import Counting, Units, find_units
+from crank._graph.communities import Communities
+from crank._populations.cells import sum_block
+from crank._populations.units import Counting
 from crank._read.expression import N_REFERENCE_CELLS, without_missing
 from crank._read.matrices import CHUNK_VALUES, USUAL_DENSITY, Matrix
 
 #: A matrix on disk is summed in runs of about this many stored values.
 RUN_VALUES = 2**25
+#: What some consecutive rows gave: any sums, and the rows that were to be kept.
+Run: TypeAlias = tuple[Any, sparse.csr_array]
+#: Says from a matrix's first rows how to count, and which cells to keep.
+Chooser: TypeAlias = Callable[[sparse.csr_array], tuple[Counting | None, Array]]
 
 
 class Labelling(NamedTuple):
@@ -37,36 +42,27 @@ def sum_genes(
     """
     if getattr(matrix.source, "format", None) == "csc":
         matrix = replace(matrix, source=sparse.csr_array(matrix.source))
-    labels = labelling.of_cell
-
-    def sum_block(cells: Array) -> list[tuple[Array, Array]]:
-        values, ones = without_missing(matrix.take_sparse(cells)), np.ones(len(cells))
-        factors = ones if counting is None else counting.undo(values)
-        broader = len(labelling.broader) + labelling.broader[labels[cells]]
-        second = np.square if counting is None else np.sign
-        found = []
-        for by, term, weights in (labels[cells], np.asarray, factors), (broader, second, ones):
-            rows, within = np.unique(by, return_inverse=True)
-            found.append((rows, sum_terms(values, [term], within, len(rows), weights)[0]))
-        return found
-
-    # With the cells in the order of their labels, a block has only a few sums.
-    order = np.argsort(labels, kind="stable")[np.count_nonzero(labels < 0) :]
+    labels, n_labels = labelling.of_cell, len(labelling.broader)
     density = USUAL_DENSITY if sparse.issparse(matrix.source) else 1
     size = max(int(CHUNK_VALUES / (matrix.shape[1] * density)), 1)
-    blocks = [order[start : start + size] for start in range(0, len(order), size)]
-    for found in thread_map(sum_block, blocks, n_jobs):
-        for rows, part in found:
-            sums[rows] += part
+    # With the cells in the order of their labels, a block has only a few sums.
+    order = np.argsort(labels, kind="stable")
+    broader = np.append(labelling.broader, -1)[labels[order]]
+    by_broader = Communities(len(order), len(sums) - n_labels, broader).groups()
+
+    def add(number: int) -> None:
+        """Add the cells of one broader label, whose rows of `sums` no other thread has."""
+        for start in range(0, len(by_broader[number]), size):
+            cells = order[by_broader[number][start : start + size]]
+            values, ones = without_missing(matrix.take_sparse(cells)), np.ones(len(cells), "f4")
+            factors = ones if counting is None else counting.undo(values)
+            rows, (counts,) = sum_block(values, [np.asarray], labels[cells], factors)
+            sums[rows] += counts
+            (np.square if counting is None else np.sign)(values.data, out=values.data)
+            sums[n_labels + number] += ones @ values
+
+    list(thread_map(add, range(len(by_broader)), n_jobs))
     return sums
-
-
-class Run(NamedTuple):
-    """What some consecutive rows gave."""
-
-    sums: Any
-    #: The rows that were to be kept.
-    kept: sparse.csr_array
 
 
 @dataclass(frozen=True)
@@ -88,23 +84,16 @@ class Scan:
         matrix = Matrix(values)
         kept = matrix.take_sparse(np.flatnonzero(self.is_kept))
         if self.labelling is None:
-            return Run(0, kept)
+            return 0, kept
         room = self.labelling.zeros(matrix.shape[1]) if sums is None else sums
         found = sum_genes(matrix, self.labelling, self.counting, n_jobs, room)
-        return Run(sparse.csr_array(found) if sums is None else 0, kept)
+        return sparse.csr_array(found) if sums is None else 0, kept
 
 
 def scan_matrix(
-    matrix: Matrix,
-    labelling: Labelling | None,
-    cells_to_keep: Callable[[Units], Array],
-    n_jobs: int,
-    counting: Callable[[Units, sparse.csr_array], Counting | None] = Counting.of,
+    matrix: Matrix, labelling: Labelling | None, choose: Chooser, n_jobs: int
 ) -> tuple[Matrix, Counting | None, Array | None]:
-    """Read a matrix on disk once. Give it with some rows held in memory, and its sums.
-
-    How to count is learnt from its first rows, so the caller has to check that against all cells.
-    """
+    """Read a matrix on disk once. Give it with some rows held in memory, and its sums."""
     n_rows, n_genes = matrix.source.shape
     row_of_cell = np.arange(n_rows) if matrix.rows is None else matrix.rows
     if labelling is not None:
@@ -113,22 +102,21 @@ def scan_matrix(
         labelling = labelling._replace(of_cell=by_row[:-1])
 
     def plan(first: Any) -> Scan:
-        values = without_missing(_sparse(first[:N_REFERENCE_CELLS]).astype(np.float32))
-        units = find_units(values.copy())
-        is_kept = np.isin(np.arange(n_rows), row_of_cell[cells_to_keep(units)])
-        return Scan(labelling, counting(units, values), is_kept)
+        values = _sparse(first[:N_REFERENCE_CELLS]).astype(np.float32)
+        counting, cells = choose(without_missing(values))
+        return Scan(labelling, counting, np.isin(np.arange(n_rows), row_of_cell[cells]))
 
     sums = None if labelling is None else labelling.zeros(n_genes)
     if matrix.is_lazy:
-        scan, found = _scan_with_dask(matrix.source, plan)
-        sums = None if labelling is None else found.sums.toarray()
+        scan, (found, kept) = _scan_with_dask(matrix.source, plan)
+        sums = None if sums is None else found.toarray()
     else:
         runs = []
         for rows, block in matrix.read_runs(RUN_VALUES):
             scan = plan(block) if rows.start == 0 else scan
             runs.append(scan.of_rows(rows).run([block], n_jobs, sums))
-        found = _joined(*runs)
-    return replace(matrix, held=(np.flatnonzero(scan.is_kept), found.kept)), scan.counting, sums
+        _, kept = _joined(*runs)
+    return replace(matrix, held=(np.flatnonzero(scan.is_kept), kept)), scan.counting, sums
 
 
 def _scan_with_dask(source: Any, plan: Callable[[Any], Scan]) -> tuple[Scan, Run]:
@@ -148,8 +136,8 @@ def _scan_with_dask(source: Any, plan: Callable[[Any], Scan]) -> tuple[Scan, Run
 
 
 def _joined(*runs: Run) -> Run:
-    sums = sum(run.sums for run in runs)
-    return Run(sums, sparse.vstack([run.kept for run in runs], format="csr"))
+    sums, kept = zip(*runs, strict=True)
+    return sum(sums), sparse.vstack(kept, format="csr")
 
 
 def _sparse(block: Any) -> sparse.csr_array:

@@ -5,13 +5,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from crank._compute import Array
 from crank._messages import silenced, step
 from crank._populations.cells import Pairs, pair_labels, subsample_cells
 from crank._populations.coverage import find_unmeasured
 from crank._populations.samples import SampleSums
-from crank._populations.units import MAX_PANEL_SIZE, Counting, Units
+from crank._populations.units import MAX_PANEL_SIZE, Counting, find_units
 from crank._read.cell_order import hash_names, shuffle_cells
 from crank._read.expression import N_REFERENCE_CELLS, Expression, subsample_size
 from crank._read.genes import read_expression
@@ -43,6 +44,11 @@ class Pseudobulk:
     #: (n_genes,): false also for a gene that some sample lacks altogether, as after an outer join.
     is_measured: Array
 
+    @cached_property
+    def totals(self) -> Array:
+        """The counts in each row of the sums, or else its cells."""
+        return self.sums.values.sum(axis=1, dtype=float) if self.are_counts else self.sums.weights
+
 
 @dataclass
 class Summer:
@@ -60,16 +66,14 @@ class Summer:
         shuffled = shuffle_cells(hash_names(self.view.adata))
         shuffled = shuffled if matrix.rows is None else shuffled[matrix.rows[shuffled] >= 0]
 
-        def cells_to_keep(units: Units) -> Array:
-            leaf, n_cells = self.view.tree.leaves.community, subsample_size(units, matrix.shape[1])
+        def choose(values: sparse.csr_array) -> tuple[Counting | None, Array]:
+            units, leaf = find_units(values.copy()), self.view.tree.leaves.community
+            sampled, _ = subsample_cells(leaf, shuffled, subsample_size(units, matrix.shape[1]))
             first = shuffled[shuffled < N_DIGESTED_CELLS]
-            sampled = subsample_cells(leaf, shuffled, n_cells)[0]
-            return np.r_[sampled, shuffled[:N_REFERENCE_CELLS], first]
+            return Counting.of(units, values), np.r_[sampled, shuffled[:N_REFERENCE_CELLS], first]
 
         labelling = None if self.design.condition_key is None else self._strata[2]
-        matrix, counting, sums = scan_matrix(
-            matrix, labelling, cells_to_keep, self.view.options.n_threads
-        )
+        matrix, counting, sums = scan_matrix(matrix, labelling, choose, self.view.options.n_threads)
         self.scanned[source] = counting, sums
         return matrix
 
@@ -85,10 +89,8 @@ class Summer:
             room = labelling.zeros(len(expression.names))
             sums = sum_genes(expression.matrix, labelling, counting, n_jobs, room)
         elif sums is None or (guess and guess[:-1]) != (counting and counting[:-1]):
-            nothing = np.empty(0, int)
-            sums = scan_matrix(
-                expression.matrix, labelling, lambda _: nothing, n_jobs, lambda *_: counting
-            )[2]
+            chosen = counting, np.empty(0, int)  # since the first rows were unlike the others
+            *_, sums = scan_matrix(expression.matrix, labelling, lambda _: chosen, n_jobs)
         assert sums is not None
         values, second = np.split(sums, [len(pairs.first)])
         if counting is not None and counting.scale != 1:
@@ -115,7 +117,7 @@ class Summer:
         leaf, sample = self.view.tree.leaves.community, self.design.of_cell
         found = None
         if expression.units.zero is None and len(self.design.samples) > 1:
-            found = find_unmeasured(subsample, leaf[subsample.cells], sample[subsample.cells])
+            found = find_unmeasured(subsample, leaf, sample, self.view.options.n_threads)
         return np.full(len(expression.names), False) if found is None else found.any(axis=0)
 
     def _counted(self) -> Expression | None:

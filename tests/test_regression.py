@@ -59,8 +59,8 @@ def test_counts_are_fitted_by_maximum_likelihood(counts):
 
     best = optimize.minimize(loss, np.zeros(3)).x[-1]
     start = sizes[:, None] * counts.mean()
-    found = _fit_counts(model, counts[:, None], sizes[:, None], start, 0.5, 0.0)
-    assert found.effect[0] == pytest.approx(best, abs=0.02)
+    effect, *_ = _fit_counts(model, counts[:, None], sizes[:, None], start, 0.5, 0.0)
+    assert effect[0] == pytest.approx(best, abs=0.02)
 
 
 def test_a_few_high_genes_do_not_move_a_samples_size():

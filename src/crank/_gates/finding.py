@@ -125,15 +125,15 @@ def _search(
     values = expression.as_given(sampled.cells)[:, positions][is_choosing].T.toarray(order="C")
     are_counts = expression.units.form == "counts" and expression.units.log_base is None
     thresholds = choose_thresholds(values, are_counts=are_counts)
-    cells = Binned(bin_values(values, thresholds).T, sampled.weights[is_choosing])
-
     weights = sampled.weights[is_choosing]
+    cells = Binned(bin_values(values, thresholds).T, weights)
+
     has_gene = sampled.is_detected(sampled.values[:, positions][is_choosing].toarray())
     everyone = np.full(len(weights), True)
     having = Binned(np.where(has_gene, cells.bins, 0), weights).passing(everyone)[1]
     # A threshold is on-off if nearly all cells below it lack the gene.
     below = cells.passing(everyone)[0]
-    n_having = weights @ has_gene
+    n_having = np.einsum("i,ij", weights, has_gene)  # `@` would copy it as numbers
     is_on_off = n_having[:, None] - having <= (1 - MIN_LACKING) * below
 
     names, symbols = expression.names[positions], expression.symbols[positions]

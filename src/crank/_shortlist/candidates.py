@@ -1,6 +1,7 @@
 """The groups that compete for the shortlist, and what their diagnosis says of them."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy import sparse
 from crank._advice.gene_tables import list_genes
 from crank._advice.levels import LEVELS
 from crank._compute import NEARLY_ALL, Array
+from crank._graph.communities import Communities
 from crank._input.tree import Tree
 from crank._names.suggestions import MIN_CHILD_SHARE
 from crank._populations.cells import MIN_CELLS, cross_counts
@@ -78,35 +80,45 @@ def with_clusters(view: View, candidates: Tree) -> Tree:
         return candidates
     clusters, labels = read_column(view.adata, column := view.tree.params["groupby"])
     has_leaf = cross_counts(clusters, candidates.leaves).toarray() > 0
-    for label, is_leaf in zip(labels, has_leaf, strict=True):
-        candidates = with_group(candidates, is_leaf, column=column, label=label, level="cluster")[0]
-    return candidates
+    return with_groups(candidates, has_leaf, labels, column=column, level="cluster")[0]
 
 
-def with_group(groups: Tree, is_leaf: Array, **columns: str) -> tuple[Tree, int]:
-    """Add a group unless one has these very leaves, and give its row.
+def with_groups(groups: Tree, has_leaf: Array, labels: Any, **columns: str) -> tuple[Tree, Array]:
+    """Add some groups that share no cell, unless others have these very leaves. Give their rows.
 
-    It is judged and named as the type that has most of its cells, and any parent has nearly all.
+    Each is judged and named as the type that has most of its cells, and any parent has nearly all.
     """
-    table, size = groups.table, is_leaf @ groups.leaves.sizes
-    shared = groups.holds @ (is_leaf * groups.leaves.sizes)
-    for row in np.flatnonzero((shared == size) & (table["size"] == size))[:1].tolist():
-        return groups, row
-    above = table["size"][(shared >= NEARLY_ALL * size) & (table["size"] > size)]
-    main = np.argmax(shared * ((table["level"] == "middle") | (table["level"].nunique() == 1)))
-    parent = above.idxmin() if len(above) else -1
-    new = table.iloc[[main]].assign(**columns, size=size, parent=parent)
-    new = new.assign(flaw=TOO_SMALL) if size < MIN_CELLS else new
-    holds = sparse.vstack([groups.holds, sparse.csr_array([is_leaf], dtype=float)], format="csr")
-    longer = pd.concat([table, new], ignore_index=True)
-    return replace(groups, table=longer, holds=holds), len(table)
+    table, known_sizes = groups.table, groups.table["size"].to_numpy()
+    sizes = has_leaf @ groups.leaves.sizes[:, None]
+    shared = (has_leaf * groups.leaves.sizes) @ groups.holds.T  # (n_added, n_groups)
+    is_same = (shared == sizes) & (known_sizes == sizes)
+    is_above = (shared >= NEARLY_ALL * sizes) & (known_sizes > sizes)
+    smallest_above = np.where(is_above, known_sizes, np.inf).argmin(axis=1)
+    added = table.iloc[(shared * mark_types(groups)).argmax(axis=1)].assign(
+        **columns,
+        label=np.array(labels, dtype=object),
+        size=sizes.ravel(),
+        parent=np.where(is_above.any(axis=1), smallest_above, -1),
+    )
+    added["flaw"] = added["flaw"].mask(added["size"] < MIN_CELLS, TOO_SMALL)
+    is_new = ~is_same.any(axis=1)
+    rows = np.where(is_new, len(table) + is_new.cumsum() - 1, is_same.argmax(axis=1))
+    holds = sparse.vstack([groups.holds, sparse.csr_array(has_leaf[is_new] * 1.0)], format="csr")
+    table = pd.concat([table, added[is_new]], ignore_index=True) if is_new.any() else table
+    return replace(groups, table=table, holds=holds), rows
 
 
-def main_parts(groups: Tree, row: int) -> Array:
-    """List the groups just within one that have a good share of its cells."""
-    sizes = groups.table["size"].to_numpy()
-    is_child = (groups.table["parent"] == row) & groups.table["level"].isin(LEVELS)
-    return np.flatnonzero(is_child & (sizes >= MIN_CHILD_SHARE * sizes[row]))
+def mark_types(groups: Tree) -> Array:
+    """Mark the middle level, or else all if they are of one level."""
+    level = groups.table["level"]
+    return ((level == "middle") | (level.nunique() == 1)).to_numpy()
+
+
+def main_parts(groups: Tree) -> list[Array]:
+    """List for each group those just within it that have a good share of its cells."""
+    sizes, parent = groups.table["size"].to_numpy(), groups.table["parent"].to_numpy()
+    is_main = groups.table["level"].isin(LEVELS) & (sizes >= MIN_CHILD_SHARE * sizes[parent])
+    return Communities(len(sizes), len(sizes), np.where(is_main, parent, -1)).groups()
 
 
 def _diagnosed(view: View) -> pd.DataFrame:

@@ -10,14 +10,17 @@ from crank._input.tree import Tree
 from crank._messages import step
 from crank._names.naming import NO_NAME
 from crank._read.sources import source_name
-from crank._shortlist.candidates import main_parts
+from crank._shortlist.candidates import main_parts, mark_types
 from crank._shortlist.design import Comparison, Design
 from crank._shortlist.pseudobulk import Pseudobulk
-from crank._shortlist.responses import N_RESPONDING_GENES, Response, ambient_levels, find_response
+from crank._shortlist.responses import (
+    N_GENES_SHOWN,
+    N_RESPONDING_GENES,
+    Response,
+    ambient_levels,
+    find_response,
+)
 from crank._shortlist.shares import SHARE_OF_CELLS, compare_shares
-
-#: So many genes of a response are named, and keep their level in each sample.
-N_GENES_SHOWN = 8
 
 
 class Findings(NamedTuple):
@@ -78,18 +81,17 @@ def find_changes(
 def _share_tests(
     candidates: Tree, counts: Array, design: Design, comparison: Comparison
 ) -> list[dict[str, Any]]:
-    totals, level = design.samples["n_cells"].to_numpy(), candidates.table["level"]
-    is_type = ((level == "middle") | (level.nunique() == 1)).to_numpy()
+    totals, is_type = design.samples["n_cells"].to_numpy(), mark_types(candidates)
     samples, model, shares = comparison.samples, comparison.model(), counts / totals
     assert model is not None
     table = compare_shares(counts[:, samples].T, totals[samples], is_type, model)
-    effect, p, rows = table["effect"].to_numpy(), table.pop("p"), range(len(table))
+    effect, p = table["effect"].to_numpy(), table.pop("p")
     treated, reference = samples[comparison.is_treated], samples[~comparison.is_treated]
     parent = candidates.table["parent"].to_numpy()
     in_parent = counts[parent] * (parent >= 0)[:, None]
     of_parent = np.ma.masked_invalid(divide(counts, in_parent, np.nan))
     table = (table / comparison.span).assign(
-        row=rows,
+        row=table.index,
         measure="share",
         unit="log2 odds ratio",
         p_value=p if design.can_prove(comparison) else np.nan,
@@ -99,7 +101,7 @@ def _share_tests(
         parent=np.append(candidates.table["label"], NO_NAME)[parent],
         share_of_parent=of_parent[:, treated].mean(axis=1).filled(np.nan),
         reference_share_of_parent=of_parent[:, reference].mean(axis=1).filled(np.nan),
-        is_whole=[_is_shared(effect[row], effect[main_parts(candidates, row)]) for row in rows],
+        is_whole=list(map(_is_shared, effect, (effect[parts] for parts in main_parts(candidates)))),
         genes_up="",
         genes_down="",
         shown=SHARE_OF_CELLS,
@@ -121,22 +123,19 @@ def _gene_tests(
 
     tested = enumerate(thread_map(test, range(len(candidates.table)), n_jobs))
     responses = {row: response for row, response in tested if response is not None}
-    source, found = source_name(bulk.expression.params), []
+    source, parts_of, found = source_name(bulk.expression.params), main_parts(candidates), []
     for row, response in responses.items():
-        changed = response.genes.iloc[: response.n_changed or N_RESPONDING_GENES]
-        least_change = changed["effect"].abs() - changed["margin"]
-        places = np.argsort(-least_change.to_numpy())[:N_GENES_SHOWN]
-        shown, largest = changed.iloc[places], changed.iloc[places[:N_RESPONDING_GENES]]
+        shown, largest = response.shown, response.shown.iloc[:N_RESPONDING_GENES]
         symbols = bulk.expression.symbols[shown.index]
-        effect = shown["effect"].to_numpy() * (response.n_changed > 0)
-        parts = [responses[part] for part in main_parts(candidates, row) if part in responses]
+        effect = shown["effect"].to_numpy() * response.has_genes
+        parts = [responses[part] for part in parts_of[row] if part in responses]
         in_parts = [
             part.genes["effect"].reindex(shown.index, fill_value=0) @ effect for part in parts
         ]
         is_lineage = candidates.table["level"][row] == "coarse"
         is_told = is_lineage and any(part.p < MAX_Q for part in parts)
         levels = np.full((len(shown), len(design.samples)), np.nan)
-        levels[:, comparison.samples] = response.levels[:, places].T
+        levels[:, comparison.samples] = response.levels
         found.append(
             {
                 "row": row,

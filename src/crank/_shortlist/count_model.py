@@ -1,6 +1,6 @@
 """Test counts with a negative binomial model and a quasi-likelihood F-test (Lund et al., 2012)."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -18,18 +18,8 @@ OUTLYING = 2.5
 USUAL_DISPERSION = 0.04
 #: The error that is left after a step is about the square of its length.
 MAX_ITERATIONS, MAX_STEP, CONVERGED = 25, 2, 0.1
-BLOCK_VALUES = 2**16
+BLOCK_VALUES = 2**18
 GENES_PER_BIN, MAX_BINS, MAX_PRIOR_DEGREES = 50, 20, 20
-
-
-class CountFit(NamedTuple):
-    """A fit of each column, on the scale of the natural logarithm."""
-
-    effect: Array
-    variance: Array
-    deviance: Array
-    #: (n_samples, n_columns)
-    means: Array
 
 
 def effective_sizes(counts: Array) -> Array:
@@ -65,61 +55,51 @@ def compare_counts(
     Without a `dispersion`, the columns are many and alike, and share what they show of theirs.
     """
     sizes = (sizes / sizes.mean()).astype(np.float32)[:, None]
-    counts = counts.astype(np.float32) + PRIOR_COUNT * sizes
-    mean, degrees = counts.mean(axis=0), model.degrees
-    alike = sizes * mean
+    mean, degrees = counts.mean(axis=0, dtype=np.float32) + PRIOR_COUNT, model.degrees
+    shared = USUAL_DISPERSION, 0.0
+    if degrees > 0:
+        highest = np.argsort(-mean)[:N_HIGHEST_GENES]
+        logarithms = np.log(counts[:, highest].astype(np.float32) / sizes + 0.5)
+        _, common, between_donors = find_spread(model, logarithms, 1 / (sizes * mean[highest]))
+        shared = (common if dispersion is None else dispersion), float(np.median(between_donors))
+
+    # A block of columns at a time stays in the processor's cache.
+    fits, without_condition = [], model._replace(terms=model.terms[:, :-1])
+    for block in np.array_split(counts, 1 + counts.size // BLOCK_VALUES, axis=1):
+        observed = block.astype(np.float32) + PRIOR_COUNT * sizes
+        means = sizes * observed.mean(axis=0)
+        *_, null_deviance = _fit_counts(without_condition, observed, sizes, means, *shared)
+        fits.append([*_fit_counts(model, observed, sizes, means, *shared), null_deviance])
+    effect, variance, deviance, null_deviance = np.hstack(fits)
+
+    least_scale = clumping / (1 + shared[0] * mean)
     if degrees < 1:
-        full = _fit_counts(model, counts, sizes, alike, USUAL_DISPERSION, 0.0)
-        scale = np.maximum(1, clumping / (1 + USUAL_DISPERSION * mean))
-        return Effects(full.effect, np.sqrt(scale * full.variance), np.full(len(mean), np.inf))
-
-    highest = counts[:, np.argsort(-mean)[:N_HIGHEST_GENES]]
-    logarithms = np.log(highest / sizes + 0.5 - PRIOR_COUNT)
-    _, common, between_donors = find_spread(model, logarithms, 1 / (sizes * highest.mean(axis=0)))
-    shared = (common if dispersion is None else dispersion), float(np.median(between_donors))
-    null = _fit_counts(model._replace(terms=model.terms[:, :-1]), counts, sizes, alike, *shared)
-    full = _fit_counts(model, counts, sizes, null.means, *shared)
-
-    scale, prior = full.deviance / degrees, 0.0
+        error = np.sqrt(np.maximum(least_scale, 1) * variance)
+        return Effects(effect, error, np.full(len(mean), np.inf))
+    scale, prior = deviance / degrees, 0.0
     if dispersion is None:
         # A gene that seems steadier than its like is doubted. One that seems wilder is believed.
         moderated, prior = _moderated(scale, degrees, mean)
         scale = np.maximum(scale, moderated)
-    scale = np.maximum(scale, clumping / (1 + shared[0] * mean))
-    t = np.sqrt(np.maximum(null.deviance - full.deviance, 0) / scale)
+    scale = np.maximum(scale, least_scale)
+    t = np.sqrt(np.maximum(null_deviance - deviance, 0) / scale)
     # The error that agrees with this test, which near zero is lost in rounding.
-    error = np.where(t > 1, divide(abs(full.effect), t), np.sqrt(scale * full.variance))
-    return Effects(full.effect, error, np.full(len(mean), degrees + prior))
+    error = np.where(t > 1, divide(abs(effect), t), np.sqrt(scale * variance))
+    return Effects(effect, error, np.full(len(mean), degrees + prior))
 
 
 def _fit_counts(
     model: Model,
     counts: Array,
     sizes: Array,
-    start: Array,
-    dispersion: float,
-    between_donors: float,
-) -> CountFit:
-    """Fit a block of columns at a time, which stays in the processor's cache."""
-    size = max(BLOCK_VALUES // len(counts), 1)
-    fits = []
-    for first in range(0, counts.shape[1], size):
-        block, means = (part[:, first : first + size].copy() for part in (counts, start))
-        fits.append(_fit_block(model, block, sizes, means, dispersion, between_donors))
-    return CountFit(*map(np.hstack, zip(*fits, strict=True)))
-
-
-def _fit_block(
-    model: Model,
-    counts: Array,
-    sizes: Array,
     means: Array,
     dispersion: float,
     between_donors: float,
-) -> CountFit:
-    """Fit by Newton's method: a weighted regression, repeated for the columns that still move.
+) -> tuple[Array, Array, Array]:
+    """Give each column's natural log fold change, its variance, and the deviance.
 
-    The `means` to start from have to fit the model without its last term.
+    This is Newton's method: a weighted regression, repeated for the columns that still move. It
+    improves the `means` in place, which have to start from the model without its last term.
     """
     effect, variance, penalty = np.zeros((3, counts.shape[1]))
     moving: Any = slice(None)
@@ -141,7 +121,7 @@ def _fit_block(
 
     size, gap = np.float32(1 / max(dispersion, 1e-4)), counts - means
     halves = counts * _log_ratio(gap, means) - (counts + size) * _log_ratio(gap, means + size)
-    return CountFit(effect, variance, 2 * halves.sum(axis=0) + penalty, means)
+    return effect, variance, 2 * halves.sum(axis=0) + penalty
 
 
 def _log_ratio(gap: Array, base: Array) -> Array:

@@ -1,5 +1,6 @@
 """Make the shortlist: keep what is real, let the question order it, and take the first few."""
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -152,13 +153,13 @@ def _by_change(
 ) -> tuple[pd.DataFrame, pd.Index, Array]:
     """Give each group its first finding. Also give their order, and each one's value by sample."""
     ordered = order_findings(findings.table, candidates)
-    of_groups, first = ordered.groupby("row"), ordered.drop_duplicates("row")
+    first, findings_of = ordered.drop_duplicates("row"), defaultdict(list)
+    for finding in ordered.itertuples():
+        findings_of[finding.row].append(finding)
     order, first = pd.Index(first["row"]), first.sort_values("row")
+    rows = candidates.table.itertuples()
     groups = candidates.table.join(first.set_index("row")[CHANGE_COLUMNS]).assign(
-        reason=[
-            what_happened(group, of_groups.get_group(group.Index), design)
-            for group in candidates.table.itertuples()
-        ],
+        reason=[what_happened(group, findings_of[group.Index], design) for group in rows],
         shown=first["shown"].str.split(", ").str[0].to_numpy(),
     )
     return groups, order, findings.levels[first.index, 0]
@@ -171,9 +172,9 @@ def _explain(view: View, candidates: Tree, markers: NameSource | None) -> tuple[
     found = view.suggest(markers).iloc[candidates.table["tree_row"]]
     fits = found["fit"] >= MIN_FIT if markers.labels is None else found["relation"] != "new"
     is_explained = fits.to_numpy(copy=True)
-    for row in np.flatnonzero(candidates.table["level"] == "middle").tolist():
-        parts = main_parts(candidates, row)
-        is_explained[row] |= len(parts) > 0 and is_explained[parts].all()
+    for row, parts in enumerate(main_parts(candidates)):
+        if candidates.table["level"][row] == "middle" and len(parts):
+            is_explained[row] |= is_explained[parts].all()
     return as_objects(found["name"].array), is_explained
 
 

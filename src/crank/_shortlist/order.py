@@ -57,19 +57,19 @@ def order_findings(findings: pd.DataFrame, candidates: Tree) -> pd.DataFrame:
 
 def take_first(groups: Tree, order: pd.Index, n: int) -> tuple[list[int], Array]:
     """Go down the order, and pass over any group that has cells of a listed one. Say why."""
-    table, reasons = groups.table, groups.table["reason"].to_numpy(dtype=object, copy=True)
-    listed: list[int] = []
+    labels, flaws, reasons = groups.table[["label", "flaw", "reason"]].to_numpy(object, copy=True).T
+    listed: dict[int, Array] = {}
     for row in order:
-        overlapping = table["label"][listed][groups.overlaps([row])[listed]].tolist()
-        if flaw := table["flaw"][row]:
-            reasons[row] = flaw
+        overlapping = [labels[other] for other, overlaps in listed.items() if overlaps[row]]
+        if flaws[row]:
+            reasons[row] = flaws[row]
         elif overlapping:
             reasons[row] = f"It shares its cells with {and_list(overlapping)}, listed above."
         elif len(listed) < n:
-            listed.append(row)
+            listed[row] = groups.overlaps([row])
         else:
             reasons[row] = f"It comes after the first {n}. {reasons[row]}"
-    return listed, reasons
+    return list(listed), reasons
 
 
 def _types(groups: Tree) -> Array:

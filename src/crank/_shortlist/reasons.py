@@ -31,9 +31,9 @@ def what_it_is(group: Any) -> str:
     return f"It is {kind}{genes}{state}{seen}"
 
 
-def what_happened(group: Any, findings: pd.DataFrame, design: Design) -> str:
+def what_happened(group: Any, findings: list[Any], design: Design) -> str:
     """Word a group's first finding, any others that are proven, and any doubt about the group."""
-    first, *others = findings.itertuples()
+    first, *others = findings
     sentences = [f"It {what_changed(first, design)}."]
     sentences += [
         f"It also {what_changed(other, design)}." for other in others if pd.notna(other.change)

@@ -32,7 +32,7 @@ class Model(NamedTuple):
     def of(cls, condition: Array, covariates: Array, donor: Array) -> Self | None:
         """Leave out the terms that say nothing new. Give None if the condition is one of them."""
         model = cls(np.empty((len(donor), 0)), pd.factorize(donor)[0])
-        known = indicator(model.donor, model.n_donors).T.toarray() * model.is_paired
+        known = np.eye(model.n_donors)[model.donor] if model.is_paired else 0 * condition[:, None]
         rank = np.linalg.matrix_rank(known)
         kept: list[Array] = []
         for term in (np.ones(len(donor)), *covariates.T, condition):

@@ -42,10 +42,10 @@ def check_samples(
     if design.unit_key is None:
         return pd.DataFrame({"samples": "", "in_few": False, "flaw": ""}, range(len(counts)))
     by_sample = _sum_by_sample(view, design, is_unmeasured)
-    agreeing, flaws = counts.copy(), [""] * len(counts)
+    agreeing, flaws, parts = counts.copy(), [""] * len(counts), main_parts(candidates)
     for row, samples in itertools.product(range(len(counts)), design.conditions.values()):
         # The parts of a group may well be from different samples, so it is they that are checked.
-        if by_sample is None or len(main_parts(candidates, row)) > 1:
+        if by_sample is None or len(parts[row]) > 1:
             continue
         leaves = candidates.leaves_of(row)
         if (found := by_sample.find_strangers(leaves, TUNING.max_join_contrast, samples)) is None:

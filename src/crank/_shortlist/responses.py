@@ -16,6 +16,8 @@ from crank._shortlist.regression import Effects, regress
 
 #: Sex and genotype part any few donors by a gene or two. So a response needs this many.
 N_RESPONDING_GENES = 3
+#: So many genes of a response are named, and keep their level in each sample.
+N_GENES_SHOWN = 8
 #: A gene is tested if the group has this many counts of it, in all its samples together.
 MIN_COUNTS = 15
 #: The least change that counts: in log2 units, or else in standard deviations between cells.
@@ -38,14 +40,16 @@ class Response(NamedTuple):
 
     #: A row for each gene that was tested, by its position, the surest that count first.
     genes: pd.DataFrame
-    #: (n_samples, n_genes): their levels, which are NaN in a sample with too few of the cells.
+    #: The few that changed most, and their (n_shown, n_samples) levels, which are NaN in a sample
+    #: with too few of the cells.
+    shown: pd.DataFrame
     levels: Array
     #: NaN without replicates.
     p: float
     #: It goes on where `p` has reached 1, and so orders what is not proven.
     surprise: float
-    #: How many of the first genes make the response.
-    n_changed: int
+    #: Whether any gene counts towards a response.
+    has_genes: bool
 
 
 def find_response(
@@ -67,17 +71,16 @@ def find_response(
     second /= n_on_side[:, None]
     if bulk.are_counts:
         genes = np.flatnonzero(bulk.is_measured & (sums.sum(axis=0) >= MIN_COUNTS - MOST))
-        sizes = np.maximum(effective_sizes(sums[:, genes]), 1) if len(genes) else n_cells
     else:
         means = np.array([sums[sides == side].sum(axis=0) for side in (False, True)])
         means /= np.bincount(sides, n_cells[is_used])[:, None]
         variance = (second - means**2).mean(axis=0)
         genes = np.flatnonzero(bulk.is_measured & (variance > 1e-6 * second.mean(axis=0)))
-        sizes = n_cells[is_used]
     if len(genes) < N_RESPONDING_GENES:
         return None
 
-    sums = sums[:, genes]
+    sums = sums.take(genes, axis=1)
+    sizes = np.maximum(effective_sizes(sums), 1) if bulk.are_counts else n_cells[is_used]
     levels = sums / (sizes / (PER_MILLION if bulk.are_counts else 1)).astype(np.float32)[:, None]
     by_side = np.array([levels[sides == side].mean(axis=0) for side in (False, True)])
     if bulk.are_counts:
@@ -121,12 +124,16 @@ def find_response(
         **dict(zip(["reference_detected", "detected"], detected, strict=True)),
         "remark": remark,
     }
-    per_sample = np.full((len(is_used), len(genes)), np.nan, np.float32)
-    per_sample[is_used] = levels
-    table = pd.DataFrame(columns, genes).iloc[order]
+    table = pd.DataFrame(columns, genes)
     n_changed = min(n_changed, int(np.sum(remark == 0)))
+    changed = order[: n_changed or N_RESPONDING_GENES]
+    least_change = (table["effect"].abs() - table["margin"]).to_numpy()[changed]
+    shown = changed[np.argsort(-least_change)[:N_GENES_SHOWN]]
+    per_sample = np.full((len(shown), len(is_used)), np.nan)
+    per_sample[:, is_used] = levels[:, shown].T
     p_of_group = of_group if can_prove else np.nan
-    return Response(table, per_sample[:, order], p_of_group, surprise, n_changed)
+    tables = table.iloc[order], table.iloc[shown]
+    return Response(*tables, per_sample, p_of_group, surprise, n_changed > 0)
 
 
 def _clumping(sums: Array, sides: Array, detected: Array, n_cells: Array) -> Array:
@@ -159,8 +166,7 @@ def _share_within_subtypes(bulk: Pseudobulk, side_of_row: Array, genes: Array) -
     stratum, side = pd.factorize(bulk.sums.group[rows])[0], side_of_row[rows]
     if stratum.max() == 0:
         return np.ones(len(genes))
-    values = bulk.sums.values[rows]
-    sizes = values.sum(axis=1, dtype=float) if bulk.are_counts else bulk.sums.weights[rows]
+    values, sizes = bulk.sums.values[np.ix_(rows, genes)], bulk.totals[rows]
     mix = np.bincount(2 * stratum + side, sizes, 2 * stratum.max() + 2).reshape(-1, 2)
     mix = divide(mix, mix.sum(axis=0))
     is_of_side = mix >= NEARLY_ALL * mix.sum(axis=1, keepdims=True)
@@ -169,7 +175,7 @@ def _share_within_subtypes(bulk: Pseudobulk, side_of_row: Array, genes: Array) -
         stratum = np.where(is_of_side.any(axis=1)[stratum], stratum.max() + 1, stratum)
 
     by_both = indicator(2 * stratum + side, 2 * stratum.max() + 2)
-    sums = (by_both @ values[:, genes]).reshape(stratum.max() + 1, 2, -1)
+    sums = (by_both @ values).reshape(stratum.max() + 1, 2, -1)
     sizes = (by_both @ sizes).reshape(-1, 2, 1)
     (overall,) = np.diff(divide(sums.sum(axis=0), sizes.sum(axis=0)), axis=0)
     weights = divide(sizes.prod(axis=1), sizes.sum(axis=1))  # those of Mantel and Haenszel

@@ -10,7 +10,7 @@ from crank._input.tree import Tree
 from crank._populations.cells import MIN_CELLS, indicator
 from crank._populations.embedding import squared_distances
 from crank._populations.genes import GeneSums
-from crank._shortlist.candidates import with_group
+from crank._shortlist.candidates import with_groups
 from crank._shortlist.design import Design
 from crank._view import View
 from crank._words import and_list
@@ -92,9 +92,8 @@ def with_states(view: View, candidates: Tree, pairs: list[tuple[int, int]], colu
             for group in tree.table.iloc[rows].itertuples()
         ]
         label = " / ".join(tree.table["label"][rows])
-        candidates, row = with_group(
-            candidates, is_leaf, column=column, label=label, level="states"
-        )
+        added = is_leaf[None], [label]
+        candidates, (row,) = with_groups(candidates, *added, column=column, level="states")
         table = candidates.table.copy()
         within = candidates.holds @ (is_leaf * tree.leaves.sizes) > MOST * table["size"]
         first, second = (tree.holds[side].sum(axis=0) for side in states.T)

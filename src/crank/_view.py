@@ -92,6 +92,7 @@ class View:
         if self.expression is None:
             return None
         step("reading the genes")
+        self.expression.is_shown = True
         return self.expression.subsample(self.tree.leaves.community, self.shuffled)
 
     @cached_property

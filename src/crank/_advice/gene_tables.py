@@ -65,6 +65,7 @@ def compare_sides(
     expression: Expression, side: Array, shuffled: Array, n_genes: int
 ) -> pd.DataFrame:
     """List the genes between the cells of side 0 and side 1, reading no others."""
+    expression.is_shown = True
     subsample = expression.subsample(side, shuffled[side[shuffled] >= 0])
     labels = side[subsample.cells]
     genes = subsample.sum_by(labels, 2, np.flatnonzero(expression.is_finite))

@@ -107,7 +107,8 @@ def sum_terms(
     n_columns = values.shape[1] if positions is None else len(positions)
     sums = np.zeros((len(terms), n_groups, n_columns), np.float32)
     for groups, of_groups in thread_map(of_block, blocks, n_jobs):
-        sums[:, groups] += of_groups
+        for place, group in enumerate(groups):
+            sums[:, group] += of_groups[:, place]
     return sums
 
 

@@ -6,6 +6,7 @@ there is only one.
 """
 
 from collections.abc import Callable
+from itertools import count
 
 import numpy as np
 
@@ -123,17 +124,20 @@ def _join_until_distinct(
     parts: list[Part], contrasts: Callable[[Part, list[Part]], Array], distinct: float
 ) -> list[Part]:
     """Join the two parts with the least contrast, for as long as that is not distinct."""
-    parts = list(parts)
-    contrast = np.full((len(parts), len(parts)), np.inf)  # only the lower triangle is filled
-    for number in range(1, len(parts)):
-        contrast[number, :number] = contrasts(parts[number], parts[:number])
+    # Each union gets the next number, and a row with its contrast to each part that is left.
+    left: dict[int, Part] = {}
+    contrast, numbers = np.full((2 * len(parts),) * 2, np.inf), count()
 
+    def add(part: Part) -> None:
+        number = next(numbers)
+        if left:
+            contrast[number, list(left)] = contrasts(part, list(left.values()))
+        left[number] = part
+
+    for part in parts:
+        add(part)
     while contrast.min() < distinct:
-        later, earlier = np.unravel_index(contrast.argmin(), contrast.shape)
-        union = parts.pop(later) + parts.pop(earlier)
-        kept = np.delete(np.arange(len(contrast)), [later, earlier])
-        contrast = np.pad(contrast[np.ix_(kept, kept)], (0, 1), constant_values=np.inf)
-        if parts:
-            contrast[-1, :-1] = contrasts(union, parts)
-        parts.append(union)
-    return parts
+        pair = list(divmod(int(contrast.argmin()), len(contrast)))
+        contrast[pair] = contrast[:, pair] = np.inf
+        add(left.pop(pair[0]) + left.pop(pair[1]))
+    return list(left.values())

@@ -73,16 +73,7 @@ def measuring(
     with _with_scratch(graph.graph) as source:
         watched = replace(source, progress=advance)
         network = build_network(watched, named.communities, directed=options.directed)
-        measurements = measure(
-            network,
-            options.metrics,
-            alpha=float(options.alpha),
-            calibrate=options.calibrate,
-            model=options.model,
-            seed=options.random_state,
-            n_jobs=options.n_threads,
-        )
-        yield MeasuredGraph(named.names, network, measurements, ranked)
+        yield MeasuredGraph(named.names, network, measure(network, options), ranked)
 
 
 def warn_about_graph(network: Network, *, named_distances: bool, unit: str) -> None:

@@ -130,7 +130,7 @@ def prioritize(
     ranking = rank_communities(measured, scores, options, gold)
     warn_about_tiny_components(ranking.table, options)
 
-    features, members = measured.measurements.features, named.communities
+    features, members = measured.measurements.features(), named.communities
     per_member = {
         "community": pd.Categorical.from_codes(members.community, named.names.to_flat_index()),
         "membership": features.membership,

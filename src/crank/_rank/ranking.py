@@ -114,7 +114,7 @@ def rank_communities(
     of_all = pd.DataFrame(columns | measured.grade_columns()).iloc[ranked]
     absolute = {name: own.array for name, own in of_all.items()}
 
-    features = measured.measurements.features
+    features = measured.measurements.features()
     before_and_after = dict(zip(FEATURES, features.original, strict=True)) | {
         f"{name}_rewired": values for name, values in zip(FEATURES, features.rewired, strict=True)
     }

@@ -49,6 +49,8 @@ class Expression:
     params: dict[str, Any]
     #: The subsample that was read last.
     latest: Subsample | None = field(default=None, repr=False)
+    #: Whether the caller will also ask for the sampled rows as they are given.
+    is_shown: bool = False
 
     def __post_init__(self) -> None:
         #: The cells that were read last, and their rows as the user has them.
@@ -84,8 +86,9 @@ class Expression:
     def _rows(self, cells: Array) -> sparse.csr_array:
         if self.latest is not None and np.array_equal(cells, self.latest.cells):
             return self.latest.values
-        if self.units.zero is not None and len(cells) > N_REFERENCE_CELLS:
-            return self.matrix.take_sparse(cells, self._convert)  # too dense to hold as given
+        # Rows that will be shown are read only once, unless they are too dense to hold twice.
+        if len(cells) > N_REFERENCE_CELLS and not (self.is_shown and self.units.zero is None):
+            return self.matrix.take_sparse(cells, self._convert)
         given = self.as_given(cells)
         return self._convert(with_values(given, given.data.copy()))
 

@@ -40,7 +40,7 @@ def per_cell_fields(
     measured: MeasuredGraph, ranking: Ranking, *, name_community: bool
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """Give the fields for `obs`, and count the cells that they attribute to each cluster."""
-    communities, features = measured.network.communities, measured.measurements.features
+    communities, features = measured.network.communities, measured.measurements.features()
     labels, per_cell = communities.community, [features.membership, features.node_likelihood]
     names, n_cells = measured.names[measured.ranked], communities.sizes[measured.ranked]
     if len(names) < communities.count:

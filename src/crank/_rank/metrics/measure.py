@@ -1,10 +1,12 @@
 """Compute the metrics that were asked for, and no others."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import cache
 
 from crank._compute import Array
 from crank._graph.network import Network
+from crank._input.options import Options
 from crank._rank.metrics import cohesion
 from crank._rank.metrics.calibrated import calibrated_features
 from crank._rank.metrics.classic import CLASSIC
@@ -13,7 +15,6 @@ from crank._rank.metrics.from_model import model_features
 from crank._rank.metrics.printed import printed_features
 from crank._rank.metrics.retention import retention
 from crank._rank.model.auxiliary import fit_auxiliary
-from crank._rank.model.statistical import CommunityModel
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,8 @@ class Measurements:
     """What the graph says about each community."""
 
     metrics: dict[str, Array]
-    features: Features
+    #: They take a pass over the graph, which is spared until something needs them.
+    features: Callable[[], Features]
     leak: Array
 
 
@@ -30,28 +32,24 @@ def count_passes(metrics: Collection[str]) -> int:
     return 2 + cohesion.N_PASSES * ("cohesion" in metrics)
 
 
-def measure(
-    network: Network,
-    metrics: Collection[str],
-    *,
-    alpha: float,
-    calibrate: bool,
-    model: CommunityModel | None,
-    seed: int,
-    n_jobs: int,
-) -> Measurements:
-    """Measure every community. The paper's four features are always among the results."""
+def measure(network: Network, options: Options) -> Measurements:
+    """Measure every community. With any metric, the paper's four are among the results."""
+    metrics, model = options.metrics, options.model
+    alpha, seed = float(options.alpha), options.random_state
     values = {name: CLASSIC[name](network) for name in metrics if name in CLASSIC}
     # First, so that its working vectors are gone before the results take up memory.
     if "cohesion" in metrics:
         values["cohesion"] = cohesion.cohesion(network)
     if "retention" in metrics:
-        values["retention"] = retention(network, n_jobs)
+        values["retention"] = retention(network, options.n_threads)
     auxiliary = fit_auxiliary(network)
-    if model is not None:
-        features = model_features(network, model, alpha, calibrate=calibrate, seed=seed)
-    elif calibrate:
-        features = calibrated_features(network, auxiliary, alpha)
-    else:
-        features = printed_features(network, auxiliary, alpha)
-    return Measurements(features.metrics() | values, features, auxiliary.leak)
+
+    @cache
+    def features() -> Features:
+        if model is not None:
+            return model_features(network, model, alpha, calibrate=options.calibrate, seed=seed)
+        if options.calibrate:
+            return calibrated_features(network, auxiliary, alpha)
+        return printed_features(network, auxiliary, alpha)
+
+    return Measurements(features().metrics() | values if metrics else {}, features, auxiliary.leak)

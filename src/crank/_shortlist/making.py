@@ -82,6 +82,7 @@ def make_shortlist(
     design = read_design(view, question)
     view.on_open = summer = Summer(view, design)
     markers = None if question.markers is None else view.read_markers(question.markers)
+    bulk = None if design.condition_key is None else summer.pseudobulk()
     candidates = find_candidates(view)
     if design.condition_key is not None:
         is_damaged = (candidates.table["verdict"] == "low quality").to_numpy()
@@ -104,9 +105,7 @@ def make_shortlist(
         findings, per_sample = None, counts / design.samples["n_cells"].to_numpy()
     else:
         candidates = replace(candidates, table=groups)
-        findings = find_changes(
-            candidates, counts, design, summer.pseudobulk(), view.options.n_threads
-        )
+        findings = find_changes(candidates, counts, design, bulk, view.options.n_threads)
         groups, order, per_sample = _by_change(candidates, findings, design)
     has_subtypes = (groups["verdict"] == "subtype").any()
     if view.diagnosis is not None and view.diagnosis.one_population and not has_subtypes:

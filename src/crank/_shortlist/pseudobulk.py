@@ -1,13 +1,16 @@
 """Sum the counts of all cells by sample and by the finest groups that the object knows."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from operator import call
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from crank._compute import Array
+from crank._compute import Array, thread_map
 from crank._messages import silenced, step
 from crank._populations.cells import Pairs, pair_labels, subsample_cells
 from crank._populations.coverage import find_unmeasured
@@ -87,7 +90,10 @@ class Summer:
         guess, sums = self.scanned.get(Source.of(expression.params), (None, None))
         if expression.matrix.in_memory:
             room = labelling.zeros(len(expression.names))
-            sums = sum_genes(expression.matrix, labelling, counting, n_jobs, room)
+            summing = partial(sum_genes, expression.matrix, labelling, counting, n_jobs, room)
+            # Reading the subsample keeps only one thread busy, so it is done meanwhile.
+            tasks: list[Callable[[], Any]] = [lambda: self.view.subsample, summing]
+            _, sums = thread_map(call, tasks, n_jobs)
         elif sums is None or (guess and guess[:-1]) != (counting and counting[:-1]):
             chosen = counting, np.empty(0, int)  # since the first rows were unlike the others
             *_, sums = scan_matrix(expression.matrix, labelling, lambda _: chosen, n_jobs)

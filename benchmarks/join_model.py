@@ -24,9 +24,9 @@ from scipy.special import expit, logit
 from sklearn.linear_model import LogisticRegression
 
 from crank._advice.analysis import sum_clusters
+from crank._graph.network import build_network
 from crank._populations.batches import find_joins
 from crank._populations.tuning import TUNING
-from crank._rank.measurement import sum_edges
 
 EAGERNESS = 0.8
 TERMS = ["coupling", "dissimilarity", "gene_contrast"]
@@ -47,7 +47,7 @@ def joins_of(path):
         labels = leiden(adata, resolution)
         seen, counts = blind(adata, labels), pd.crosstab(labels, adata.obs["cell_type"]).to_numpy()
         clusters = seen.clusters.communities
-        network = sum_edges(seen.neighbors.graph, clusters, seen.options)
+        network = build_network(seen.neighbors.graph.graph, clusters)
         groups, by_batch = sum_clusters(seen, network, seen.read_subsample(clusters.community))
         for model, terms in MODELS.items():
             if "gene_contrast" in terms and groups.genes is None:

@@ -15,12 +15,11 @@ from scipy import sparse
 from crank._compute import Array
 from crank._graph.communities import Communities
 from crank._graph.network import Network
-from crank._input.labels import warn_about_unlabelled
 from crank._input.options import DEFAULT_EAGERNESS
 from crank._messages import step
 from crank._populations.artefacts import Artefacts, Quality, find_artefacts, judge_quality
 from crank._populations.batches import BatchSums, find_joins
-from crank._populations.cells import dense, indicator, subsample_cells, sum_terms
+from crank._populations.cells import dense, indicator, pair_labels, subsample_cells, sum_terms
 from crank._populations.continua import find_continua
 from crank._populations.embedding import sum_embedding
 from crank._populations.genes import Subsample
@@ -28,6 +27,7 @@ from crank._populations.groups import Groups
 from crank._populations.joins import Join, unions
 from crank._populations.metrics import Neighborhood, judge_neighbors
 from crank._populations.nuisance import find_excused
+from crank._populations.partition import Partition
 from crank._populations.pieces import Pieces, find_pieces
 from crank._populations.samples import SampleComparer, Strangers
 from crank._populations.splits import find_parts
@@ -78,26 +78,19 @@ class Analysis:
     advised: Joined
     unbarred: Joined
 
+    @cached_property
+    def partition(self) -> Partition:
+        """The parts that the clusters should be split into. An artefact is left whole."""
+        cluster, of_cell = self.pieces.cluster, self.pieces.of_cell
+        within = np.where(self.artefacts.is_artefact[cluster], 0, self.part_of_piece)
+        of_piece, source, _ = pair_labels(cluster, within)
+        part = np.append(of_piece, -1).astype(np.int32)[of_cell]
+        return Partition.of(Communities(len(part), len(source), part), source)
+
     @property
     def n_parts(self) -> Array:
-        """How many parts each cluster should be split into. An artefact is left whole."""
-        return np.where(
-            self.artefacts.is_artefact, 1, _count_parts(self.pieces, self.part_of_piece)
-        )
-
-    @property
-    def source_of_parts(self) -> Array:
-        """The cluster of each part. Parts are numbered cluster by cluster."""
-        return np.repeat(np.arange(len(self.n_parts)), self.n_parts)
-
-    @cached_property
-    def parts_of_cells(self) -> Communities:
-        """The part that each cell is in."""
-        n_parts, pieces = self.n_parts, self.pieces
-        first_part = np.cumsum(n_parts) - n_parts
-        within = np.where(n_parts[pieces.cluster] > 1, self.part_of_piece, 0)
-        of_piece = np.append(first_part[pieces.cluster] + within, -1).astype(np.int32)
-        return Communities(len(pieces.of_cell), int(n_parts.sum()), of_piece[pieces.of_cell])
+        """How many parts each cluster has."""
+        return np.bincount(self.partition.source)
 
     @property
     def purity(self) -> Array:
@@ -174,7 +167,6 @@ def analyse(
     """
     with measuring(dataset.neighbors.graph, dataset.clusters, dataset.options) as measured:
         warn_about_input(dataset, measured)
-        warn_about_unlabelled(int((measured.network.communities.community < 0).sum()))
         if known is None:
             step("cutting the clusters into pieces")
             pieces = find_pieces(measured.network, dataset.shuffled, dataset.tuning.gap_share, seed)
@@ -183,7 +175,7 @@ def analyse(
     distinct = dataset.tuning.distinct_contrast
     parts = find_parts(pieces, subsample, dataset.batch, distinct, dataset.options.n_threads)
 
-    has_parts = _count_parts(pieces, parts) > 1
+    has_parts = np.bincount(pieces.cluster, parts) > 0
     barred = has_parts[:, None] | has_parts
     judged = judge_clusters(dataset, measured.network, subsample, barred)
     return Analysis(dataset, measured, subsample, pieces, parts, *judged)
@@ -244,9 +236,8 @@ def sum_clusters(
     by_batch = BatchSums(None, None, None)
 
     if dataset.embedding is not None:
-        (of_clusters, of_batches), variance = sum_embedding(
-            dataset.embedding, [in_cluster, in_batch]
-        )
+        groupings = [in_cluster, in_batch]
+        (of_clusters, of_batches), variance = sum_embedding(dataset.embedding, groupings)
         if not variance > 0:
             raise ValueError(
                 "All cells have the same place in the embedding. Pass another `use_rep`."
@@ -275,9 +266,3 @@ def sum_clusters(
 def _join(groups: Groups, by_batch: BatchSums | None, eagerness: float) -> Joined:
     joins, groups = find_joins(groups, by_batch, eagerness)
     return Joined(groups, joins, unions(joins, groups.count))
-
-
-def _count_parts(pieces: Pieces, part_of_piece: Array) -> Array:
-    n_parts = np.zeros(pieces.cluster[-1] + 1, dtype=int)
-    np.maximum.at(n_parts, pieces.cluster, part_of_piece + 1)
-    return n_parts

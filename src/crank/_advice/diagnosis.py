@@ -18,14 +18,11 @@ from crank._input.options import Options
 from crank._messages import step
 from crank._populations.artefacts import Quality
 from crank._populations.batches import LOPSIDED, batch_skew, seen_in_samples
-from crank._populations.cells import indicator
-from crank._populations.differences import Difference, find_difference
+from crank._populations.differences import Difference
 from crank._populations.embedding import halves_similarity, sum_embedding
 from crank._populations.groups import Groups
 from crank._populations.joins import population_shares
-from crank._populations.metrics import Neighborhood
 from crank._populations.samples import Strangers
-from crank._populations.verdicts import Verdicts
 from crank._rank.ranking import rank_communities
 from crank._read.dataset import Dataset
 from crank._read.gene_names import knows_species
@@ -94,16 +91,13 @@ def diagnose_clusters(dataset: Dataset, analysis: Analysis) -> Diagnosis:
     step("finding each cluster's genes")
     # The genes: against each cluster's closest, and between the parts of mixed clusters.
     closest = np.append(near.neighbor, -1)[verdicts.closest_pair]
-    differences, distinct = {}, dataset.tuning.distinct_contrast
+    differences = {}
     if groups.genes is not None:
         for cluster in np.flatnonzero(closest >= 0).tolist():
-            sides = [cluster], [closest[cluster]]
-            differences[cluster] = find_difference(groups.genes, *sides, n_genes, distinct)
-    splits, of_parts = describe_splits(
-        dataset, analysis.subsample, analysis.parts_of_cells, analysis.source_of_parts
-    )
+            differences[cluster] = dataset.compare(groups.genes, [cluster], [closest[cluster]])
+    splits, of_parts = describe_splits(dataset, analysis.subsample, analysis.partition)
 
-    table = _table(dataset, analysis, near, verdicts, ranking.table.loc[names])
+    table = _table(dataset, analysis, ranking.table.loc[names])
     joins = describe_joins(analysis.advised, dataset)
     table["same_population"] = _as_joined(table["same_population"].to_numpy(), closest, joins.table)
     writer = ReasonWriter(analysis.one_population, dataset.tuning)
@@ -139,15 +133,9 @@ def diagnose_clusters(dataset: Dataset, analysis: Analysis) -> Diagnosis:
     )
 
 
-def _table(
-    dataset: Dataset,
-    analysis: Analysis,
-    near: Neighborhood,
-    verdicts: Verdicts,
-    ranked: pd.DataFrame,
-) -> pd.DataFrame:
+def _table(dataset: Dataset, analysis: Analysis, ranked: pd.DataFrame) -> pd.DataFrame:
     """Give all columns but the reason, in the clusters' own order."""
-    names = dataset.clusters.names
+    names, near, verdicts = dataset.clusters.names, analysis.advised.near, analysis.verdicts
     groups, population = analysis.advised.groups, analysis.advised.population
 
     def of_closest(per_pair: Array, otherwise: float) -> Array:
@@ -214,7 +202,7 @@ def _facts(
 
     for cluster, row in enumerate(table.itertuples()):
         depth = None
-        if depth_column is not None and analysis.artefacts.is_between[cluster]:
+        if depth_column is not None and analysis.artefacts.causes["between two"][cluster]:
             medians = analysis.qualities[depth_column].median
             of_parents = medians[analysis.artefacts.parents[cluster]].mean()
             depth = depth_column, float(divide(medians[cluster], of_parents))
@@ -284,12 +272,10 @@ def _halves_similarities(dataset: Dataset, analysis: Analysis) -> Array:
     pieces, n_clusters = analysis.pieces, len(dataset.clusters.names)
     if dataset.embedding is None:
         return np.full(n_clusters, np.nan)
-    by_piece = indicator(pieces.of_cell, len(pieces.cluster))
-    (sums,), variance = sum_embedding(dataset.embedding, [by_piece.T])
-    sizes = by_piece.sum(axis=1)
+    (sums,), variance = sum_embedding(dataset.embedding, [pieces.cells.membership()])
+    sizes, offset = pieces.cells.sizes, dataset.tuning.centre_share * variance
     of_clusters = map(pieces.of_cluster, range(n_clusters))
-    offset = dataset.tuning.centre_share * variance
-    return np.array([halves_similarity(sums[own], sizes[own], offset) for own in of_clusters])
+    return np.array([halves_similarity(sums[rows], sizes[rows], offset) for rows in of_clusters])
 
 
 def _batch_columns(groups: Groups, dataset: Dataset) -> dict[str, Any]:

@@ -6,9 +6,8 @@ import numpy as np
 
 from crank._advice.refining import Refinement
 from crank._compute import Array, thread_map
-from crank._graph.communities import Communities
+from crank._graph.communities import Communities, members_by
 from crank._messages import step
-from crank._populations.cells import indicator
 from crank._populations.embedding import sum_embedding
 from crank._populations.lineages import find_lineages
 from crank._populations.pieces import Pieces
@@ -46,12 +45,9 @@ def _find_fine(refinement: Refinement, is_artefact: Array) -> tuple[Communities,
     middle_of_piece = refinement.merged.codes[pieces.cluster]
     places = None
     if dataset.embedding is not None:
-        by_piece = indicator(pieces.of_cell, len(pieces.cluster))
-        (sums,), _ = sum_embedding(dataset.embedding, [by_piece.T])
-        places = sums / by_piece.sum(axis=1)[:, None]
-    rows_by_group = Communities(
-        len(subsample.cells), middle.count, middle.community[subsample.cells]
-    ).groups()
+        (sums,), _ = sum_embedding(dataset.embedding, [pieces.cells.membership()])
+        places = sums / pieces.cells.sizes[:, None]
+    rows_by_group = members_by(middle.community[subsample.cells], middle.count)
 
     def subtypes_of(group: int) -> list[Array]:
         own = np.flatnonzero(middle_of_piece == group)

@@ -10,16 +10,8 @@ from crank._advice.analysis import Joined
 from crank._advice.gene_tables import SIDES, difference_table, drivers
 from crank._compute import Array
 from crank._input.labels import text_column
-from crank._populations.differences import find_difference
+from crank._populations.joins import Join
 from crank._read.dataset import Dataset
-
-EVIDENCE_TYPES = {
-    "probability": float,
-    "gene_contrast": float,
-    "coupling": float,
-    "similarity": float,
-    "across_batches": bool,
-}
 
 
 @dataclass(frozen=True)
@@ -60,8 +52,9 @@ def describe_joins(joined: Joined, dataset: Dataset) -> Joins:
         "first_size": np.array([sizes[join.first].sum() for join in joins], dtype=int),
         "second_size": np.array([sizes[join.second].sum() for join in joins], dtype=int),
     }
-    for name, dtype in EVIDENCE_TYPES.items():
-        columns[name] = np.array([getattr(join, name) for join in joins], dtype=dtype)
+    for name in Join._fields[2:]:  # its evidence
+        columns[name] = np.array([getattr(join, name) for join in joins], dtype=float)
+    columns["across_batches"] = columns["across_batches"].astype(bool)
     # A union is no surer than the weakest of the joins that made it.
     weakest = np.ones(len(sizes))
     for row, join in enumerate(joins):
@@ -70,13 +63,7 @@ def describe_joins(joined: Joined, dataset: Dataset) -> Joins:
         columns["probability"][row] = weakest[kept]
     table = pd.DataFrame(columns, index=pd.Index(np.arange(len(joins)) + 1, name="join"))
 
-    differences = []
-    if genes is not None:
-        distinct = joined.groups.tuning.distinct_contrast
-        differences = [
-            find_difference(genes, join.first, join.second, dataset.n_genes, distinct)
-            for join in joins
-        ]
+    differences = [dataset.compare(genes, join.first, join.second) for join in joins if genes]
     table["driven_by"] = drivers(differences, len(table))
     return Joins(table, difference_table(dataset.expression, differences, table.index))
 

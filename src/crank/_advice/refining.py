@@ -8,11 +8,11 @@ import pandas as pd
 from crank._advice.analysis import Analysis, Joined, analyse, judge_clusters
 from crank._advice.merging import name_unions
 from crank._advice.splitting import name_parts
+from crank._graph.network import build_network
 from crank._input.labels import NamedCommunities, as_clusters
 from crank._input.options import DEFAULT_METRICS
 from crank._populations.partition import Partition
 from crank._populations.pieces import Pieces
-from crank._rank.measurement import sum_edges
 from crank._read.dataset import Dataset
 
 #: Up to this many cells, the new groups are cut afresh, just as a diagnosis of them would do.
@@ -46,7 +46,7 @@ class Refinement:
 def refine_clusters(dataset: Dataset, seed: int) -> Refinement:
     """Split and join. Each round only adds cuts and bars, so the rounds come to an end."""
     first = analyse(dataset, seed)
-    partition = Partition.of(first.parts_of_cells, first.source_of_parts)
+    partition = first.partition
     while True:
         names = name_parts(dataset.clusters.names, partition.source)
         joined = _join_parts(dataset, first, partition, names)
@@ -59,15 +59,15 @@ def refine_clusters(dataset: Dataset, seed: int) -> Refinement:
         analysis = analyse(middle, known=known)
         if analysis.n_parts.max() == 1:
             return Refinement(first, partition, joined, merged, middle, analysis)
-        partition = partition.keeping_apart(analysis.parts_of_cells, merged.codes)
+        partition = partition.keeping_apart(analysis.partition.parts, merged.codes)
 
 
 def _join_parts(dataset: Dataset, first: Analysis, partition: Partition, names: pd.Index) -> Joined:
     if not partition.barred.any():
         return first.advised
-    named = NamedCommunities(partition.parts, names)
-    network = sum_edges(dataset.neighbors.graph, partition.parts, dataset.options)
-    in_parts = replace(dataset, clusters=named)
+    graph, directed = dataset.neighbors.graph.graph, dataset.options.directed
+    network = build_network(graph, partition.parts, directed=directed)
+    in_parts = replace(dataset, clusters=NamedCommunities(partition.parts, names))
     _, _, joined, _ = judge_clusters(in_parts, network, first.subsample, partition.barred)
     return joined
 

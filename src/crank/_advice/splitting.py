@@ -9,9 +9,9 @@ import pandas as pd
 from crank._advice.gene_tables import difference_table, drivers
 from crank._compute import Array
 from crank._gene_lists import LIST_NAMES
-from crank._graph.communities import Communities
-from crank._populations.differences import Difference, find_difference
+from crank._populations.differences import Difference
 from crank._populations.genes import Subsample, contrast_of, on_off_scores
+from crank._populations.partition import Partition
 from crank._read.dataset import Dataset
 
 
@@ -27,25 +27,23 @@ class Splits:
 
 
 def describe_splits(
-    dataset: Dataset, subsample: Subsample | None, parts: Communities, source: Array
+    dataset: Dataset, subsample: Subsample | None, partition: Partition
 ) -> tuple[Splits, list[Difference]]:
-    """Find the genes of each part of each cluster that has several. `source` is its cluster."""
+    """Find the genes of each part of each cluster that has several."""
+    parts, source = partition.parts, partition.source
     split_parts = np.flatnonzero(np.bincount(source)[source] > 1)
     source = source[split_parts]
     contrast, is_cell_cycle = np.full(len(source), np.nan), np.full(len(source), False)
-    differences, distinct = [], dataset.tuning.distinct_contrast
+    differences = []
     if subsample is not None and len(split_parts):
-        row_of_part = np.full(parts.count + 1, -1)  # the last one serves unlabelled cells
-        row_of_part[split_parts] = np.arange(len(split_parts))
-        labels = row_of_part[parts.community[subsample.cells]]
-        rows = np.flatnonzero(labels >= 0)
-        genes = subsample.rows(rows).sum_by(labels[rows], len(split_parts))
+        labels = pd.Index(split_parts).get_indexer(parts.community[subsample.cells])
+        genes = subsample.sum_by(labels, len(split_parts))
         for row in range(len(split_parts)):
             siblings = np.flatnonzero(source == source[row]).tolist()
             siblings.remove(row)
             scores = on_off_scores(genes.union([row]), genes.each(np.array(siblings)))
             contrast[row] = contrast_of(scores * genes.decides).min()
-            differences.append(find_difference(genes, [row], siblings, dataset.n_genes, distinct))
+            differences.append(dataset.compare(genes, [row], siblings))
             driver, is_own = differences[-1].driver, differences[-1].is_driven_on_first_side
             is_cell_cycle[row] = is_own and driver == LIST_NAMES.index("cell cycle")
     columns = {

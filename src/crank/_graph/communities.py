@@ -78,3 +78,8 @@ class Communities:
         kept = self.community >= 0
         entries = (np.ones(kept.sum()), (self.nodes[kept], self.community[kept]))
         return sparse.csr_array(entries, shape=(self.n_nodes, self.count))
+
+
+def members_by(labels: Array, n_labels: int) -> list[Array]:
+    """List the places of each label, other than -1."""
+    return Communities(len(labels), n_labels, labels).groups()

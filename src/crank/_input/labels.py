@@ -123,12 +123,6 @@ def warn_about_unassigned(names: pd.Index) -> None:
         )
 
 
-def warn_about_unlabelled(n_cells: int) -> None:
-    """Count the cells that are in no cluster, if there are any."""
-    if n_cells:
-        warn(f"{n_cells} of the cells have no label. They stay in the graph, in no cluster.")
-
-
 def find_labels(labels: Iterable[Any], names: pd.Index, what: str) -> Array:
     """Locate labels among names, by value or else as text, so that 3 finds '3'."""
     wanted = pd.Index(list(labels), tupleize_cols=False, dtype=object)

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from crank._compute import MOST, Array, divide
-from crank._graph.communities import Communities
+from crank._graph.communities import Communities, members_by
 from crank._populations.cells import subsample_cells
 from crank._populations.doublets import MIN_DOUBLET_DEPTH, find_hybrids, find_parents
 from crank._populations.groups import Groups
@@ -55,13 +55,8 @@ class Quality(NamedTuple):
 class Artefacts(NamedTuple):
     """Per cluster. Measures and clusters are given by their number, or -1."""
 
-    #: Its cells were called doublets, or score as such.
-    has_doublet_scores: Array
-    #: It lies between two populations, with the RNA of both and no gene of its own.
-    is_between: Array
-    is_damaged: Array
-    #: It has haemoglobin on the genes of another type.
-    is_contaminated: Array
+    #: For which clusters each cause of an artefact holds, the one that decides first.
+    causes: dict[str, Array]
     #: It has little RNA, and there are no genes to tell whether that is its nature.
     is_suspect: Array
     #: The measure in which it is extreme.
@@ -70,16 +65,6 @@ class Artefacts(NamedTuple):
     parents: Array
     #: NaN without genes.
     n_own_genes: Array
-
-    @property
-    def causes(self) -> dict[str, Array]:
-        """For which clusters each cause of an artefact holds, the one that decides first."""
-        return {
-            "doublet scores": self.has_doublet_scores,
-            "damaged": self.is_damaged,
-            "between two": self.is_between,
-            "contaminated": self.is_contaminated,
-        }
 
     @property
     def is_artefact(self) -> Array:
@@ -119,18 +104,15 @@ def find_artefacts(groups: Groups, population: Array, qualities: list[Quality]) 
         is_damaged = is_extreme & (n_own_genes == 0)
 
     has_doublet_scores = doublet_measure >= 0
+    # It lies between two populations, with the RNA of both and no gene of its own.
     is_between = has_parents & (n_own_genes == 0) & ~has_doublet_scores & ~is_damaged
-    parents = np.where(
-        is_between[:, None], parents, find_hybrids(groups, population, n_own_genes == 0)
-    )
+    hybrids = find_hybrids(groups, population, n_own_genes == 0)
+    causes = {"doublet scores": has_doublet_scores, "damaged": is_damaged}
     return Artefacts(
-        has_doublet_scores=has_doublet_scores,
-        is_between=is_between,
-        is_damaged=is_damaged,
-        is_contaminated=is_contaminated,
+        causes=causes | {"between two": is_between, "contaminated": is_contaminated},
         is_suspect=is_extreme & ~is_damaged & np.isnan(n_own_genes),
         measure=np.where(has_doublet_scores, doublet_measure, damage_measure),
-        parents=parents,
+        parents=np.where(is_between[:, None], parents, hybrids),
         n_own_genes=n_own_genes,
     )
 
@@ -159,7 +141,7 @@ def judge_quality(
     own_batch = np.zeros(len(cells), dtype=int) if batch is None else batch[cells] + 1
 
     batch_weights = np.bincount(own_batch, weights)
-    for cluster, rows in enumerate(Communities(len(cells), clusters.count, labels).groups()):
+    for cluster, rows in enumerate(members_by(labels, clusters.count)):
         if len(rows) == 0:
             continue
         quartiles[cluster] = np.quantile(values[rows], [0.25, 0.5, 0.75])

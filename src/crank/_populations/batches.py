@@ -106,7 +106,8 @@ def with_shifts(groups: Groups, by_batch: BatchSums, labels: Array | None = None
 
 def fit_shifts(counts: Array, by_group: Array, by_batch: Array, type_of_group: Array) -> Array:
     """Fit each cell as its type's mean plus its batch's shift, by ridge regression on the sums."""
-    counts = _sum_rows(counts, type_of_group, len(counts))  # (n_types, n_batches)
+    by_type = indicator(type_of_group, len(counts))
+    counts = by_type @ counts  # (n_types, n_batches)
     type_sizes = np.maximum(counts.sum(axis=1), 1)
     batch_sizes = counts.sum(axis=0) + PRIOR_CELLS
     # Solve the normal equations for whichever are fewer, the shifts or the means.
@@ -116,8 +117,7 @@ def fit_shifts(counts: Array, by_group: Array, by_batch: Array, type_of_group: A
         return np.linalg.solve(system, by_batch - mix[:, type_of_group] @ by_group)
     mix = counts / batch_sizes
     system = np.diag(type_sizes) - mix @ counts.T
-    by_type = _sum_rows(by_group, type_of_group, len(counts))
-    means = np.linalg.solve(system, by_type - mix @ by_batch)
+    means = np.linalg.solve(system, by_type @ by_group - mix @ by_batch)
     return (by_batch - counts.T @ means) / batch_sizes[:, None]
 
 
@@ -156,7 +156,7 @@ def _regressions(
         assert by_batch.sampled_counts is not None
         counts = by_batch.sampled_counts
         if labels is not None:
-            counts = _sum_rows(counts, labels, groups.count)
+            counts = indicator(labels, groups.count) @ counts
         genes = counts, groups.genes.values, by_batch.genes
     return coordinates, genes
 
@@ -185,7 +185,9 @@ def _find_twins(
         evidence = judge_moved(groups, pairs[:, 0], pairs[:, 1], offsets, twins=True)
         failing = np.flatnonzero(~(evidence.joinable & (evidence.probability > threshold)))
         if len(failing) == 0:
-            members = _members(joins, labels)
+            # Each union's clusters, in the order in which its joins put them.
+            members = {label: [cluster] for cluster, label in enumerate(labels)}
+            members |= {labels[join.first[0]]: join.first + join.second for join in joins}
             return [
                 Join.of(members[larger], members[smaller], evidence, pair)
                 for pair, (larger, smaller) in enumerate(pairs)
@@ -194,14 +196,6 @@ def _find_twins(
         n_dropped = 1 + int(DROPPED_SHARE * len(pairs))
         pairs = np.delete(pairs, worst_first[:n_dropped], axis=0)
     return []
-
-
-def _members(joins: list[Join], labels: Array) -> dict[int, list[int]]:
-    """List each union's clusters, in the order in which its joins put them."""
-    members = {int(label): [cluster] for cluster, label in enumerate(labels)}
-    for join in joins:
-        members[int(labels[join.first[0]])] = join.first + join.second
-    return members
 
 
 def _mutually_nearest(groups: Groups) -> Array:
@@ -220,7 +214,3 @@ def _mutually_nearest(groups: Groups) -> Array:
     is_swapped = groups.sizes[pairs[:, 0]] < groups.sizes[pairs[:, 1]]
     pairs[is_swapped] = pairs[is_swapped, ::-1]
     return pairs
-
-
-def _sum_rows(values: Array, labels: Array, n_labels: int) -> Array:
-    return indicator(labels, n_labels) @ values

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from crank._compute import Array, divide
-from crank._graph.communities import Communities
+from crank._graph.communities import members_by
 from crank._populations.cells import MIN_CELLS
 from crank._populations.groups import Groups
 from crank._populations.tuning import are_linked
@@ -20,7 +20,7 @@ MIN_SIZE_RATIO = 1 / 3
 
 def find_continua(groups: Groups, points: Array, labels: Array, weights: Array) -> Array:
     """Give each group the number of its continuum, or -1, from some cells' `points`."""
-    rows = Communities(len(labels), groups.count, labels).groups()
+    rows = members_by(labels, groups.count)
     volume, density = groups.volume, np.zeros(groups.flows.shape)
     is_linked = are_linked(groups.flows, volume[:, None], volume, groups.tuning.gap_share)
     sizes = groups.sizes

@@ -69,15 +69,10 @@ def find_hybrids(groups: Groups, population: Array, is_candidate: Array) -> Arra
     for cluster in np.flatnonzero(parents[:, 0] >= 0).tolist():
         first, second = parents[cluster]
         one, other = genes.union([first]), genes.union([second])
-        is_shown = (
-            switched_genes(one, other) & genes.decides & (genes.union([cluster]).detected > MOST)
-        )
-        has_both = (is_shown & (one.mean > other.mean)).any() and (
-            is_shown & (one.mean < other.mean)
-        ).any()
-        are_unrelated = centroids[first] @ centroids[second] < 0 and second not in groups.linked_to(
-            first
-        )
-        if not (has_both and are_unrelated):
+        is_shown = switched_genes(one, other) & genes.decides
+        is_shown &= genes.union([cluster]).detected > MOST
+        has_both = {-1, 1} <= set(np.sign(one.mean - other.mean)[is_shown])
+        are_related = centroids[first] @ centroids[second] >= 0 or second in groups.linked_to(first)
+        if are_related or not has_both:
             parents[cluster] = -1
     return parents

@@ -1,6 +1,6 @@
 """Sum an embedding by group, and compare the groups' centroids."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,21 +12,15 @@ from crank._populations.cells import CellMatrix, Chunk, dense
 ROUNDING = 1e-12
 
 
-class EmbeddingSums(NamedTuple):
-    """Sums of the coordinates, which are centred, and divided by the root of their spread.
+def sum_embedding(
+    embedding: CellMatrix, groupings: list[sparse.csr_array]
+) -> tuple[list[Array], float]:
+    """Sum the coordinates by some (n_cells, n_groups) indicators. Also give the cells' variance.
 
-    The first few axes hold most of the variance, and the later ones tell related types apart.
-    This scaling is half way to giving all the same say.
+    The coordinates are centred, and divided by the root of their spread. The first few axes hold
+    most of the variance, and the later ones tell related types apart. This scaling is half way to
+    giving all the same say.
     """
-
-    #: (n_groups, n_dimensions) for each grouping that was asked for.
-    sums: list[Array]
-    #: The mean squared distance of a cell from the centre.
-    variance: float
-
-
-def sum_embedding(embedding: CellMatrix, groupings: list[sparse.csr_array]) -> EmbeddingSums:
-    """Sum the coordinates in one pass. Each grouping is a (n_cells, n_groups) indicator."""
     n_cells, n_dimensions = embedding.shape
     groups = sparse.hstack(groupings, format="csr")
 
@@ -48,7 +42,7 @@ def sum_embedding(embedding: CellMatrix, groupings: list[sparse.csr_array]) -> E
     centred = sums - np.outer(groups.sum(axis=0), mean)
     scaled = centred * divide(1, np.sqrt(spread))
     ends = np.cumsum([grouping.shape[1] for grouping in groupings])
-    return EmbeddingSums(np.split(scaled, ends[:-1]), float(spread.sum()))
+    return np.split(scaled, ends[:-1]), float(spread.sum())
 
 
 def explained_share(points: Array, genes: Array) -> float:

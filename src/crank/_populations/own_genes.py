@@ -90,29 +90,14 @@ def _auroc(values: Array, inside: Array, outside: Array) -> float:
 def _beside_rivals(genes: GeneSums, kin: Array) -> Iterator[tuple[Profile, Profile | None]]:
     """Yield each cluster's profile, and for each gene that of the highest cluster not its kin."""
     # A tiny cluster's level is too noisy to deny another cluster a gene.
-    can_rival = genes.weights >= MIN_CELLS
-    level = genes.values / np.maximum(genes.weights, 1)[:, None]  # (n_clusters, n_genes)
-    level[~can_rival] = -np.inf
+    can_rival, profiles = genes.weights >= MIN_CELLS, genes.each()
+    level = np.where(can_rival[:, None], profiles.mean, -np.inf)  # (n_clusters, n_genes)
     highest = level.argmax(axis=0)
     level[kin[:, None] == kin[highest]] = -np.inf
     highest_of_other_kin = level.argmax(axis=0)
-    del level
 
-    first, second = (_per_gene(genes, rivals) for rivals in (highest, highest_of_other_kin))
-    for cluster in range(len(kin)):
-        own = genes.union([cluster])
-        if not (can_rival & (kin != kin[cluster])).any():
-            yield own, None
-            continue
-        highest_is_kin = kin[highest] == kin[cluster]
-        fields = zip(first, second, strict=True)
-        yield own, Profile(*(np.where(highest_is_kin, other, top) for top, other in fields))
-
-
-def _per_gene(genes: GeneSums, clusters: Array) -> Profile:
-    """Describe gene i by its cells in `clusters[i]`."""
-    at = clusters, np.arange(len(clusters))
-    weights = np.maximum(genes.weights[clusters], 1)
-    mean = genes.values[at] / weights
-    variance = np.maximum(genes.squares[at] / weights - mean**2, 0)
-    return Profile(mean, variance, genes.detected[at] / weights, weights)
+    for cluster, of_cluster in enumerate(kin):
+        rivals = np.where(kin[highest] == of_cluster, highest_of_other_kin, highest)
+        fields = (np.take_along_axis(field, rivals[None], axis=0)[0] for field in profiles)
+        has_rival = (can_rival & (kin != of_cluster)).any()
+        yield genes.union([cluster]), Profile(*fields) if has_rival else None

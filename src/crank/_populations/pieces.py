@@ -34,6 +34,11 @@ class Pieces(NamedTuple):
     #: (n_pieces,): within a cluster, pieces share an island unless a gap parts them.
     island: Array
 
+    @property
+    def cells(self) -> Communities:
+        """The cells of each piece."""
+        return Communities(len(self.of_cell), len(self.cluster), self.of_cell)
+
     def of_cluster(self, cluster: int) -> slice:
         """Give the numbers of a cluster's pieces."""
         return slice(*np.searchsorted(self.cluster, [cluster, cluster + 1]))

@@ -11,7 +11,7 @@ from itertools import count
 import numpy as np
 
 from crank._compute import Array, divide, thread_map
-from crank._graph.communities import Communities
+from crank._graph.communities import members_by
 from crank._populations.cells import indicator, sum_terms
 from crank._populations.genes import (
     TIE_BREAK,
@@ -37,15 +37,13 @@ def find_parts(
     `batch` is each cell's batch, or -1, and `distinct` the contrast that parts have to reach.
     Without genes, only a gap can part a cluster.
     """
-    n_pieces, n_clusters = len(pieces.cluster), pieces.cluster[-1] + 1
-    sizes = np.bincount(pieces.of_cell + 1, minlength=n_pieces + 1)[1:]
+    n_pieces, n_clusters, sizes = len(pieces.cluster), pieces.cluster[-1] + 1, pieces.cells.sizes
     if subsample is not None:
         piece_of_row = pieces.of_cell[subsample.cells]
         cluster_of_row = np.append(pieces.cluster, -1)[piece_of_row]
-        rows_by_cluster = Communities(len(piece_of_row), n_clusters, cluster_of_row).groups()
+        rows_by_cluster = members_by(cluster_of_row, n_clusters)
     elif batch is not None:
-        by_batch = indicator(batch, batch.max() + 1)
-        batch_counts = (indicator(pieces.of_cell, n_pieces) @ by_batch.T).toarray()
+        batch_counts = (indicator(batch, batch.max() + 1) @ pieces.cells.membership()).toarray().T
 
     def parts_of(cluster: int) -> list[Part]:
         own = pieces.of_cluster(cluster)

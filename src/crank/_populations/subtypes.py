@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from crank._compute import MOST, Array
-from crank._graph.communities import Communities
+from crank._graph.communities import members_by
 from crank._populations.embedding import squared_distances
 from crank._populations.genes import GeneSums, Subsample, best_genes, contrast_of, on_off_scores
 from crank._populations.noise import beyond_noise
@@ -38,7 +38,7 @@ class Comparer:
     @classmethod
     def of(cls, subsample: Subsample, genes: GeneSums, labels: Array, batch: Array | None) -> Self:
         """Take the `genes` that were summed by the `labels` of the sampled cells."""
-        rows = Communities(len(labels), len(genes.weights), labels).groups()
+        rows = members_by(labels, len(genes.weights))
         return cls(subsample, genes, rows, batch)
 
     def differ(

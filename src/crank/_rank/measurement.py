@@ -11,7 +11,6 @@ import pandas as pd
 
 from crank._compute import MOST, TIE, Array
 from crank._graph.blocks import MemoryGraph
-from crank._graph.communities import Communities
 from crank._graph.lazy import LazyGraph
 from crank._graph.network import Network, build_network
 from crank._input.graphs import NamedGraph, check_combination
@@ -55,11 +54,6 @@ def measure_graph(graph: NamedGraph, named: NamedCommunities, options: Options) 
     """Check the graph, and measure every community on it."""
     with measuring(graph, named, options) as measured:
         return measured
-
-
-def sum_edges(graph: NamedGraph, communities: Communities, options: Options) -> Network:
-    """Sum the edges within and between communities, where no metric is needed."""
-    return build_network(graph.graph, communities, directed=options.directed)
 
 
 @contextmanager

@@ -15,6 +15,7 @@ from crank._messages import listing, step, warn
 from crank._populations.artefacts import QualityColumn
 from crank._populations.cells import CellMatrix, dense
 from crank._populations.coverage import find_unmeasured
+from crank._populations.differences import Difference, find_difference
 from crank._populations.embedding import explained_share
 from crank._populations.genes import GeneSums, Subsample
 from crank._populations.samples import SampleComparer
@@ -98,6 +99,10 @@ class Dataset:
     def batch(self) -> Array | None:
         """Each cell's batch, or -1."""
         return None if self.batches is None else self.batches.communities.community
+
+    def compare(self, genes: GeneSums, first: list[int], second: list[int]) -> Difference:
+        """Find the genes between two sets of groups."""
+        return find_difference(genes, first, second, self.n_genes, self.tuning.distinct_contrast)
 
     def by_batch(self, cells: Subsample | None, genes: GeneSums | None) -> SampleComparer | None:
         """Sum the `genes` of the clusters by batch too, if there are both."""

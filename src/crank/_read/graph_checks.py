@@ -26,6 +26,8 @@ def warn_about_input(dataset: Dataset, measured: MeasuredGraph) -> None:
     if dataset.column is not None:
         warn_about_other_graph(dataset.column, dataset.neighbors, measured)
         warn_about_unassigned(dataset.clusters.names)
+    if n_cells := dataset.clusters.communities.n_unlabelled:
+        warn(f"{n_cells} of the cells have no label. They stay in the graph, in no cluster.")
 
 
 def warn_about_neighbors(neighbors: Neighbors, network: Network, options: Options) -> None:

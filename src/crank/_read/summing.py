@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from crank._compute import Array, thread_map
-from crank._graph.communities import Communities
+from crank._graph.communities import members_by
 from crank._populations.cells import sum_block
 from crank._populations.units import Counting
 from crank._read.expression import N_REFERENCE_CELLS, without_missing
@@ -48,7 +48,7 @@ def sum_genes(
     # With the cells in the order of their labels, a block has only a few sums.
     order = np.argsort(labels, kind="stable")
     broader = np.append(labelling.broader, -1)[labels[order]]
-    by_broader = Communities(len(order), len(sums) - n_labels, broader).groups()
+    by_broader = members_by(broader, len(sums) - n_labels)
 
     def add(number: int) -> None:
         """Add the cells of one broader label, whose rows of `sums` no other thread has."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from crank._compute import Array
-from crank._graph.communities import Communities
+from crank._graph.communities import members_by
 from crank._populations.cells import subsample_cells
 from crank._read.clusters import colored_labels
 from crank._read.expression import N_SAMPLED_CELLS
@@ -29,7 +29,7 @@ def map_data(
     dataset, subsample, shuffled = view.dataset, view.subsample, view.shuffled
     n_groups = place.max() + 2
     group = np.where(place < 0, n_groups - 1, place)  # unlabelled cells come last
-    in_order = Communities(len(place), n_groups, group[shuffled]).groups()
+    in_order = members_by(group[shuffled], n_groups)
     chosen = cell_map.choose_points(xy, [shuffled[rows] for rows in in_order])
     data = cell_map.pack_points(xy, chosen, flip=flip)
     data.update(quality=[], genes=None)

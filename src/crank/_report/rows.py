@@ -6,7 +6,6 @@ from crank._advice.gene_tables import difference_table
 from crank._gene_lists import GENE_LISTS
 from crank._palette import BATCH_COLORS
 from crank._populations.cells import MIN_CELLS, cross_counts
-from crank._populations.differences import find_difference
 from crank._populations.genes import Subsample
 from crank._read.clusters import read_column
 from crank._read.dataset import Dataset
@@ -84,10 +83,7 @@ def compare_leaves(
         assert row.parent is not None
         if MIN_CELLS <= row.size <= row.parent.size - MIN_CELLS:
             rest = [place_of[other] for other in row.parent.children if other is not row]
-            found = find_difference(
-                sums, [place], rest, dataset.n_genes, dataset.tuning.distinct_contrast
-            )
-            differences[row.id] = found.only_sure()
+            differences[row.id] = dataset.compare(sums, [place], rest).only_sure()
     table = difference_table(dataset.expression, list(differences.values()), pd.Index(differences))
     records = genes.records(table, dataset.params)
     for row in compared:

@@ -10,7 +10,7 @@ from scipy import sparse
 from crank._advice.gene_tables import list_genes
 from crank._advice.levels import LEVELS
 from crank._compute import NEARLY_ALL, Array
-from crank._graph.communities import Communities
+from crank._graph.communities import members_by
 from crank._input.tree import Tree
 from crank._names.suggestions import MIN_CHILD_SHARE
 from crank._populations.cells import MIN_CELLS, cross_counts
@@ -118,7 +118,7 @@ def main_parts(groups: Tree) -> list[Array]:
     """List for each group those just within it that have a good share of its cells."""
     sizes, parent = groups.table["size"].to_numpy(), groups.table["parent"].to_numpy()
     is_main = groups.table["level"].isin(LEVELS) & (sizes >= MIN_CHILD_SHARE * sizes[parent])
-    return Communities(len(sizes), len(sizes), np.where(is_main, parent, -1)).groups()
+    return members_by(np.where(is_main, parent, -1), len(sizes))
 
 
 def _diagnosed(view: View) -> pd.DataFrame:

@@ -8,7 +8,6 @@ import pandas as pd
 
 from crank._advice.analysis import join_unbarred
 from crank._advice.ranking import informed_scores
-from crank._input.labels import warn_about_unlabelled
 from crank._input.options import Options, from_arguments, read_metrics
 from crank._messages import info, listing, narrated, warn_unused
 from crank._rank.knowledge import align_model, read_extra_metrics, read_known_good
@@ -212,7 +211,6 @@ def prioritize(
     warn_about_tiny_components(ranking.table, options)
     fields, cells = per_cell_fields(measured, ranking, name_community=obsm is not None)
     del measured  # its per-cell vectors make room for those in `obs`
-    warn_about_unlabelled(named.communities.n_unlabelled)
 
     entry |= {
         "params": params | ranking.params,

@@ -111,8 +111,7 @@ def refine(
 
     # Split and join, which gives the middle level.
     refinement = refine_clusters(dataset, seed)
-    parts, source = refinement.partition.parts, refinement.partition.source
-    splits, _ = describe_splits(dataset, refinement.first.subsample, parts, source)
+    splits, _ = describe_splits(dataset, refinement.first.subsample, refinement.partition)
     joins = describe_joins(refinement.joined, dataset)
 
     # Diagnose it as the report would, so that the report need not.

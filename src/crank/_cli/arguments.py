@@ -4,15 +4,53 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from crank._input.options import check_eagerness
-from crank._messages import warn
+from crank._input.options import Options, check_eagerness, read_metrics
+from crank._messages import argument, warn
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
 STORE_SUFFIXES = (".h5ad", ".h5mu", ".zarr")
 CSV_SUFFIXES = ("", ".csv", ".txt", ".out")
 #: The flags that are arguments of the same name.
 STORE_FLAGS = ("groupby", "use_rep", "batch_key", "obsp", "neighbors_key", "layer", "use_raw")
-EVIDENCE_FLAGS = (*STORE_FLAGS, "gene_symbols", "ignore_genes", "eagerness")
+EDGE_LIST_FLAGS = (
+    *("communities", "communities_format", "keep_unknown", "drop_unknown", "known", "nodes"),
+    *("resolution", "encoding", "header", "columns"),
+)
+
+
+def check_arguments(args: Namespace) -> None:
+    """Refuse paths and flags that cannot work, and warn of tables that are not named as CSV."""
+    if getattr(args, "eagerness", None) is not None:
+        check_eagerness(args.eagerness)
+    if args.command == "rank" and "markers" in Options(**rank_options(args)).metrics:
+        raise ValueError("The metric 'markers' needs expression. Use `crank.tl.prioritize`.")
+    inputs = [*_paths(args, "input", "communities", "known"), *getattr(args, "decisions", [])]
+    tables = _paths(args, "output", "changes", "responses", "nodes")
+    _check_paths(inputs, [*tables, *_paths(args, "plot")])
+    if args.command == "rank":
+        _check_rank(args)
+    elif inputs and not is_store(args.input):
+        raise ValueError(
+            f"{args.input} is no h5ad file or zarr store. For an edge list, use `crank rank`."
+        )
+    if _paths(args, "changes", "responses") and args.condition_key is None:
+        raise ValueError("--changes and --responses compare conditions. Add --condition-key.")
+    is_copied = args.command == "refine" and is_copy(args.input, args.output)
+    for path in [] if is_copied or args.command in ("demo", "report") else tables:
+        if path.suffix.lower() not in CSV_SUFFIXES:
+            warn(f"{path} is written as CSV, whatever its extension says. End it in .csv.")
+
+
+def flags(args: Namespace, *names: str) -> dict[str, Any]:
+    """Give some flags as the arguments of the same names."""
+    return {name: getattr(args, name) for name in names}
+
+
+def rank_options(args: Namespace) -> dict[str, Any]:
+    """Give the arguments of a ranking."""
+    metrics = read_metrics(args.metrics and ",".join(args.metrics).split(","))
+    plain = flags(args, "directed", "alpha", "prior", "n_jobs", "min_size", "max_size")
+    return plain | {"metrics": metrics, "use_weights": not args.unweighted}
 
 
 def is_store(path: Path) -> bool:
@@ -27,21 +65,23 @@ def is_store(path: Path) -> bool:
 
 def is_copy(source: Path, output: Path) -> bool:
     """Tell whether an output is named as a copy of a store, and refuse one in another format."""
-    suffix, own = output.suffix.lower(), ".zarr" if source.is_dir() else source.suffix.lower()
-    own = own if own in STORE_SUFFIXES else ".h5ad"
-    if suffix in STORE_SUFFIXES and suffix != own:
-        raise ValueError(f"A copy keeps the format of {source}. End {output} in {own}, or in .csv.")
-    return suffix == own
+    suffix, kind = output.suffix.lower(), ".zarr" if source.is_dir() else source.suffix.lower()
+    kind = kind if kind in STORE_SUFFIXES else ".h5ad"
+    if suffix in STORE_SUFFIXES and suffix != kind:
+        raise ValueError(f"A copy keeps the format of {source}. End {output} in {kind} or in .csv.")
+    return suffix == kind
 
 
-def check_paths(inputs: list[Path], *outputs: Path | None) -> None:
-    """Refuse inputs that are missing, and outputs that cannot or should not be written."""
+def _paths(args: Namespace, *names: str) -> list[Path]:
+    return [path for name in names if (path := getattr(args, name, None)) is not None]
+
+
+def _check_paths(inputs: list[Path], outputs: list[Path]) -> None:
     for path in inputs:
         path.stat()  # says so if it is missing
-    given = [path for path in outputs if path is not None]
-    for output in given:
+    for output in outputs:
         _check_output(output, inputs)
-    if len({path.resolve() for path in given}) < len(given):
+    if len({path.resolve() for path in outputs}) < len(outputs):
         raise ValueError("Two of the outputs have the same name. Give each a file of its own.")
 
 
@@ -52,35 +92,22 @@ def _check_output(output: Path, inputs: list[Path]) -> None:
     if (output.is_dir() and output.suffix.lower() != ".zarr") or not output.parent.is_dir():
         raise ValueError(f"Cannot write {output}. Give -o a file name in a folder that exists.")
     is_nested = any(
-        output.resolve().is_relative_to(own) or own.is_relative_to(output.resolve())
-        for own in map(Path.resolve, inputs)
+        output.resolve().is_relative_to(path) or path.is_relative_to(output.resolve())
+        for path in map(Path.resolve, inputs)
     )
     if is_nested or (output.exists() and any(map(output.samefile, inputs))):
         raise ValueError(f"{output} is an input, and would be overwritten. Give -o another name.")
 
 
-def check_store_paths(args: Namespace, *further_inputs: Path) -> None:
-    """Check the paths of a command whose input has to be a store."""
-    check_paths([args.input, *further_inputs], args.output)
-    if not is_store(args.input):
-        raise ValueError(
-            f"{args.input} is no h5ad file or zarr store. For an edge list, use `crank rank`."
-        )
-
-
-def warn_unless_csv(output: Path | None) -> None:
-    """Warn about a table whose file name promises another format."""
-    if output is not None and output.suffix.lower() not in CSV_SUFFIXES:
-        warn(f"{output} is written as CSV, whatever its extension says. End it in .csv.")
-
-
-def evidence_arguments(args: Namespace) -> dict[str, Any]:
-    """Turn the flags that say where the evidence is into arguments."""
-    if args.eagerness is not None:
-        check_eagerness(args.eagerness)
-    arguments = {name: getattr(args, name) for name in EVIDENCE_FLAGS}
-    if args.qc is not None:
-        # A shell makes a space awkward, so "doublet call" may be typed with a hyphen.
-        pairs = (word.rsplit("=", 1) if "=" in word else (word, "") for word in args.qc)
-        arguments["qc"] = {column: role.replace("-", " ") or None for column, role in pairs}
-    return arguments
+def _check_rank(args: Namespace) -> None:
+    if args.plot is not None and args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"{args.plot} has to end in .png, .pdf or .svg.")
+    if args.keep_unknown and args.drop_unknown:
+        raise ValueError("Pass either --keep-unknown or --drop-unknown, not both.")
+    stored = is_store(args.input)
+    for flag in EDGE_LIST_FLAGS if stored else (*STORE_FLAGS, "stream"):
+        if getattr(args, flag) is not None:
+            kind = "an AnnData store" if stored else "an edge list"
+            raise ValueError(f"{argument(flag)} does not apply to {kind}. Leave it out.")
+    if args.communities is not None and args.resolution is not None:
+        raise ValueError("--resolution is for Leiden, which --communities replaces. Drop one.")

@@ -7,7 +7,6 @@ from tempfile import mkdtemp
 import scanpy as sc
 
 import crank
-from crank._cli.arguments import check_paths
 from crank._cli.output import print_shortlist
 
 MARKERS = {
@@ -26,7 +25,6 @@ N_RANKS_SHOWN, N_GENES_SHOWN = 5, 3
 
 def demo(args: Namespace) -> None:
     """Cluster 700 blood cells, print their ranking, tree and shortlist, and write the page."""
-    check_paths([], args.output)
     # The working folder is not the demo's to write to unasked.
     path = args.output or Path(mkdtemp(prefix="crank-")) / "demo.html"
     adata = sc.datasets.pbmc68k_reduced()

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import crank
+from crank._cli.arguments import check_arguments
 from crank._messages import ON_COMMAND_LINE
 
 INTERRUPTED = 130
@@ -24,6 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
+            check_arguments(args)
             # Each command imports what it needs, so that --help waits for nothing.
             name = args.command if args.command in ("demo", "rank") else "stores"
             module = import_module(f"crank._cli.{name}")
@@ -60,35 +62,65 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=crank.__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, purpose, add_flags in (
-        (
-            "demo",
-            "rank and refine the clusters of 700 blood cells, and write their page",
-            _add_demo,
-        ),
-        ("rank", "rank the clusters of a file", _add_rank),
-        ("report", "write one page on the clusters of a store", _add_report),
-        ("refine", "split and join the clusters of a store", _add_refine),
-        ("shortlist", "list the few groups of a store to follow up", _add_shortlist),
-        ("gates", "find the genes that pick out each group of a store", _add_gates),
-        ("annotate", "name the cells of a store, from the report's decisions", _add_annotate),
-    ):
-        add_flags(commands.add_parser(name, help=purpose, allow_abbrev=False))
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, allow_abbrev=False)
+
+    def store_command(name: str, purpose: str, output: str = "") -> Callable[..., Any]:
+        add = command(name, purpose).add_argument
+        add("input", type=Path, help="an .h5ad file or a .zarr store")
+        meaning = output or "write CSV to this file, instead of printing"
+        add("-o", "--output", type=Path, required=bool(output), help=meaning)
+        return add
+
+    demo = command("demo", "rank and refine the clusters of 700 blood cells, and write their page")
+    demo.add_argument("-o", "--output", type=Path, help="the HTML file (in a temporary folder)")
+    _add_rank(command("rank", "rank the clusters of a file"))
+
+    add = store_command("report", "write one page on the clusters of a store", "the HTML file")
+    _add_evidence_flags(add)
+    _add_question_flags(add)
+    add("--basis", help="the coordinates in obsm to draw (umap, else tsne, spatial or pca)")
+    add("--title", help="the page's heading")
+
+    output = "a CSV of labels, or a copy of the store"
+    add = store_command("refine", "split and join the clusters of a store", output)
+    _add_evidence_flags(add)
+    add("--random-state", type=int, default=0, help="the seed that proposes the splits (0)")
+
+    add = store_command("shortlist", "list the few groups of a store to follow up")
+    _add_gene_table_flags(add)
+    _add_question_flags(add)
+    add("-n", type=int, default=5, help="how many groups to list (5)")
+    add("--all-groups", action="store_true", help="also give the others, each with the reason")
+    add("--changes", type=Path, metavar="CSV", help="also write every finding of every group")
+    add("--responses", type=Path, metavar="CSV", help="also write every gene of every group")
+
+    add = store_command("gates", "find the genes that pick out each group of a store")
+    _add_gene_table_flags(add)
+    add("--groups", nargs="+", metavar="LABEL", help="the groups, of any level (all of the column)")
+    add("--max-genes", type=int, default=3, help="the most genes in a gate (3)")
+
+    output = "the CSV file for a name per cell"
+    add = store_command("annotate", "name a store's cells from the report's decisions", output)
+    add("decisions", type=Path, nargs="+", help="the CSV files that the report saved")
+    add("--groupby", help="the column of obs with the clusters (the one that the file fits)")
+    add("--encoding", help="the code page of a file that is not Unicode (cp1252, with a warning)")
     return parser
 
 
-def _add_demo(command: argparse.ArgumentParser) -> None:
-    command.add_argument("-o", "--output", type=Path, help="the HTML file (in a temporary folder)")
+def _add_source_flags(add: Callable[..., Any], usual_column: str) -> None:
+    add("--groupby", help=f"the column of obs with the clusters ({usual_column})")
+    add("--batch-key", help="the column of obs with the samples or donors")
+    add("--layer", help="the layer with the expression (the best of raw, X and the layers)")
+    add("--use-raw", action=EITHER, help="read the expression from raw, or from X")
 
 
 def _add_store_flags(add: Callable[..., Any]) -> None:
-    add("--groupby", help="the column of obs with the clusters (leiden, else louvain)")
+    _add_source_flags(add, "leiden, else louvain")
     add("--use-rep", help="the embedding in obsm to judge them by, such as X_pca")
-    add("--batch-key", help="the column of obs with the samples or donors")
     add("--obsp", help="the key of the graph in obsp")
     add("--neighbors-key", help="the key in uns that names the graph")
-    add("--layer", help="the layer with the expression (the best of raw, X and the layers)")
-    add("--use-raw", action=EITHER, help="read the expression from raw, or from X")
     add("--stream", action=EITHER, help="read the graph block by block (if it is large)")
 
 
@@ -109,58 +141,9 @@ def _add_question_flags(add: Callable[..., Any]) -> None:
 
 
 def _add_gene_table_flags(add: Callable[..., Any]) -> None:
-    add("input", type=Path, help="an .h5ad file or a .zarr store")
-    add("-o", "--output", type=Path, help="write CSV to this file, instead of printing")
-    add("--groupby", help="the column of obs with the groups (the refined one, else leiden)")
-    add("--batch-key", help="the column of obs with the samples or donors")
-    add("--layer", help="the layer with the expression (the best of raw, X and the layers)")
-    add("--use-raw", action=EITHER, help="read the expression from raw, or from X")
+    _add_source_flags(add, "the refined one, else leiden")
     add("--gene-symbols", help="the column of var with the names to show for genes")
     add("--genes", nargs="+", metavar="GENE", help="the genes that gates may use, or 'surface'")
-
-
-def _add_gates(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument
-    _add_gene_table_flags(add)
-    add("--groups", nargs="+", metavar="LABEL", help="the groups, of any level (all of the column)")
-    add("--max-genes", type=int, default=3, help="the most genes in a gate (3)")
-
-
-def _add_shortlist(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument
-    _add_gene_table_flags(add)
-    _add_question_flags(add)
-    add("-n", type=int, default=5, help="how many groups to list (5)")
-    add("--all-groups", action="store_true", help="also give the others, each with the reason")
-    add("--changes", type=Path, metavar="CSV", help="also write every finding of every group")
-    add("--responses", type=Path, metavar="CSV", help="also write every gene of every group")
-
-
-def _add_report(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument
-    add("input", type=Path, help="an .h5ad file or a .zarr store")
-    add("-o", "--output", type=Path, required=True, help="the HTML file to write")
-    _add_evidence_flags(add)
-    _add_question_flags(add)
-    add("--basis", help="the coordinates in obsm to draw (umap, else tsne, spatial or pca)")
-    add("--title", help="the page's heading")
-
-
-def _add_refine(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument
-    add("input", type=Path, help="an .h5ad file or a .zarr store")
-    add("-o", "--output", type=Path, required=True, help="a CSV of labels, or a copy of the store")
-    _add_evidence_flags(add)
-    add("--random-state", type=int, default=0, help="the seed that proposes the splits (0)")
-
-
-def _add_annotate(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument
-    add("input", type=Path, help="an .h5ad file or a .zarr store")
-    add("decisions", type=Path, nargs="+", help="the CSV files that the report saved")
-    add("-o", "--output", type=Path, required=True, help="the CSV file for a name per cell")
-    add("--groupby", help="the column of obs with the clusters (the one that the file fits)")
-    add("--encoding", help="the code page of a file that is not Unicode (cp1252, with a warning)")
 
 
 def _add_rank(command: argparse.ArgumentParser) -> None:
@@ -181,23 +164,14 @@ def _add_rank(command: argparse.ArgumentParser) -> None:
     _add_store_flags(command.add_argument_group("for .h5ad and .zarr").add_argument)
 
     add = command.add_argument_group("for edge lists").add_argument
-    add(
-        "--communities",
-        type=Path,
-        help="a community a line, GMT, or a node,label table (run Leiden)",
-    )
+    add("--communities", type=Path, help="a community a line, GMT, or a table (run Leiden)")
     forms = ["named", "unnamed", "node-label", "label-node"]
     add("--communities-format", choices=forms, help="the form of that file (detect)")
     add("--columns", metavar="A,B[,W]", help="the columns of source, target and weight (detect)")
     add("--resolution", type=float, help="Leiden's resolution (1)")
     add("--keep-unknown", action="store_true", default=None, help="allow members without edges")
     add("--drop-unknown", action="store_true", default=None, help="leave out members without edges")
-    add(
-        "--known",
-        type=Path,
-        metavar="GMT",
-        help="known sets, to test each community for enrichment",
-    )
+    add("--known", type=Path, metavar="GMT", help="known sets, for a test of enrichment")
     add("--nodes", type=Path, metavar="CSV", help="also write each node's community and rank")
     add("--encoding", help="the code page of files that are not Unicode, such as cp1252")
     add("--header", action=EITHER, help="whether the edge list has a header line (detect)")

@@ -1,61 +1,29 @@
 """`crank rank`: from a file to a ranking."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import pandas as pd
 
 import crank
-from crank._cli.arguments import STORE_FLAGS, check_paths, is_store, warn_unless_csv
-from crank._input.options import Options, read_metrics
-from crank._messages import argument, notice, warn_unused
+from crank._cli.arguments import STORE_FLAGS, flags, is_store, rank_options
+from crank._cli.leiden import leiden
+from crank._cli.output import print_table, write_csv
+from crank._compute import MAX_Q
+from crank._files import replacing
+from crank._messages import notice, warn_unused
+from crank._text.networks.community_file import read_community_file
+from crank._text.networks.edge_list import read_edge_list
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-IMAGE_SUFFIXES, N_PLOTTED, MAX_NAME_LENGTH = (".png", ".pdf", ".svg"), 30, 40
-EDGE_LIST_FLAGS = (
-    *("communities", "communities_format", "keep_unknown", "drop_unknown", "known", "nodes"),
-    *("resolution", "encoding", "header", "columns"),
-)
+N_PLOTTED, MAX_NAME_LENGTH = 30, 40
 
 
 def rank(args: Namespace) -> None:
     """Rank the clusters of a store, or the communities of an edge list."""
-    options = {
-        "metrics": read_metrics(args.metrics and ",".join(args.metrics).split(",")),
-        "use_weights": not args.unweighted,
-        "directed": args.directed,
-        "alpha": args.alpha,
-        "prior": args.prior,
-        "n_jobs": args.n_jobs,
-        "min_size": args.min_size,
-        "max_size": args.max_size,
-    }
-    if "markers" in Options(**options).metrics:
-        raise ValueError("The metric 'markers' needs expression. Use `crank.tl.prioritize`.")
-    inputs = [path for path in (args.input, args.communities, args.known) if path is not None]
-    outputs = [args.output, args.nodes, args.plot]
-    check_paths(inputs, *outputs)
-    if args.plot is not None and args.plot.suffix.lower() not in IMAGE_SUFFIXES:
-        raise ValueError(f"{args.plot} has to end in .png, .pdf or .svg.")
-    if args.keep_unknown and args.drop_unknown:
-        raise ValueError("Pass either --keep-unknown or --drop-unknown, not both.")
-    stored = is_store(args.input)
-    for flag in EDGE_LIST_FLAGS if stored else (*STORE_FLAGS, "stream"):
-        if getattr(args, flag) is not None:
-            kind = "an AnnData store" if stored else "an edge list"
-            raise ValueError(f"{argument(flag)} does not apply to {kind}. Leave it out.")
-    if args.communities is not None and args.resolution is not None:
-        raise ValueError("--resolution is for Leiden, which --communities replaces. Drop one.")
-    warn_unless_csv(args.output)
-
-    from crank._cli.output import print_table, write_csv
-
-    options["known_good"] = args.known_good
-    table = _rank_store(args, options) if stored else _rank_edge_list(args, options)
+    options = rank_options(args) | flags(args, "known_good")
+    table = _rank_store(args, options) if is_store(args.input) else _rank_edge_list(args, options)
     if args.output is None:
         print_table(table)
     else:
@@ -63,9 +31,9 @@ def rank(args: Namespace) -> None:
 
 
 def _rank_store(args: Namespace, options: dict[str, Any]) -> pd.DataFrame:
-    from crank._cli.on_disk import open_store
+    from crank._cli.on_disk import open_store  # an edge list needs no anndata
 
-    options |= {flag: getattr(args, flag) for flag in STORE_FLAGS}
+    options |= flags(args, *STORE_FLAGS)
     columns = [args.groupby, *filter(None, [args.batch_key])]
     if args.use_rep is not None:
         columns = []  # all of `obs`, since the genes are sampled by the cells' names
@@ -77,11 +45,6 @@ def _rank_store(args: Namespace, options: dict[str, Any]) -> pd.DataFrame:
 
 
 def _rank_edge_list(args: Namespace, options: dict[str, Any]) -> pd.DataFrame:
-    from crank._cli.leiden import leiden
-    from crank._cli.output import write_csv
-    from crank._text.networks.community_file import read_community_file
-    from crank._text.networks.edge_list import read_edge_list
-
     matrix, nodes = read_edge_list(
         args.input,
         directed=args.directed,
@@ -98,8 +61,8 @@ def _rank_edge_list(args: Namespace, options: dict[str, Any]) -> pd.DataFrame:
         )
         matrix.resize(len(nodes), len(nodes))
     else:
-        flags = ("keep_unknown", "drop_unknown", "communities_format")
-        warn_unused("without --communities", **{flag: bool(getattr(args, flag)) for flag in flags})
+        unused = flags(args, "keep_unknown", "drop_unknown", "communities_format")
+        warn_unused("without --communities", **unused)
         resolution = 1.0 if args.resolution is None else args.resolution
         communities = leiden(matrix.sign() if args.unweighted else matrix, resolution)
 
@@ -124,7 +87,7 @@ def _enrichment(result: Any, members: pd.DataFrame, nodes: pd.Index, known: Path
     """Give the columns of `crank.evaluate`, and say how many communities are enriched."""
     import networkx as nx
 
-    lists = {label: list(own.index) for label, own in members.groupby("community", observed=True)}
+    lists = {label: list(rows.index) for label, rows in members.groupby("community", observed=True)}
     ranked = result.table[result.table["size"] > 0]
     found = crank.evaluate(ranked, lists, known, graph=nx.empty_graph(nodes))
     notice(
@@ -136,8 +99,6 @@ def _enrichment(result: Any, members: pd.DataFrame, nodes: pd.Index, known: Path
 
 def _named_after_sets(table: pd.DataFrame) -> pd.DataFrame:
     """Add to each label the known set that it is enriched in."""
-    from crank._compute import MAX_Q
-
     if "enriched_in" not in table:
         return table
     named = zip(table.index, table["enriched_in"], table["q_value"] < MAX_Q, strict=True)
@@ -150,8 +111,6 @@ def _named_after_sets(table: pd.DataFrame) -> pd.DataFrame:
 def _plot(ranked: Any, path: Path | None, **options: Any) -> None:
     if path is None:
         return
-    from crank._files import replacing
-
     ax = crank.pl.ranking(ranked, n_clusters=N_PLOTTED, show=False, **options)
     with replacing(path) as draft:
         ax.figure.savefig(draft, format=path.suffix.lower()[1:], dpi=200)  # type: ignore[union-attr]

@@ -1,21 +1,21 @@
 """The commands that take only a store."""
 
-from __future__ import annotations
-
 from argparse import Namespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import pandas as pd
 
 import crank
-from crank._cli.arguments import (
-    check_paths,
-    check_store_paths,
-    evidence_arguments,
-    is_copy,
-    warn_unless_csv,
-)
-
-if TYPE_CHECKING:
-    from crank._read.lazy import AnnDataLike
+from crank._cli.arguments import STORE_FLAGS, flags, is_copy
+from crank._cli.copies import write_copy
+from crank._cli.on_disk import open_store
+from crank._cli.output import print_shortlist, print_table, write_csv
+from crank._names.decision_file import read_decision_file
+from crank._read.lazy import AnnDataLike
+from crank._shortlist.stored import open_shortlist
+from crank._shortlist.tables import response_table
+from crank._store.entries import latest_first, stored_keys
+from crank._store.ownership import coarse_column, owned_columns, owner_of
 
 #: A key that the store cannot already be using.
 KEY = " labels"
@@ -24,35 +24,18 @@ QUESTION_FLAGS = ("markers", "condition_key", "reference", "sample_key", "covari
 
 def report(args: Namespace) -> None:
     """Write the report on a store's clusters."""
-    arguments = evidence_arguments(args)
-    check_store_paths(args)
-
-    from crank._cli.on_disk import open_store
-
+    arguments = _evidence_arguments(args) | flags(args, *QUESTION_FLAGS, "basis", "title")
     with open_store(args.input, stream=args.stream) as adata:
-        crank.report(
-            adata, args.output, **arguments | _flags(args, *QUESTION_FLAGS, "basis", "title")
-        )
+        crank.report(adata, args.output, **arguments)
 
 
 def refine(args: Namespace) -> None:
     """Refine a store's clusters. Write each cell's new labels, or a copy of the store with them."""
-    arguments = evidence_arguments(args)
-    check_store_paths(args)
+    arguments = _evidence_arguments(args) | flags(args, "random_state")
     is_copied = is_copy(args.input, args.output)
-    if not is_copied:
-        warn_unless_csv(args.output)
-
-    from crank._cli.copies import write_copy
-    from crank._cli.on_disk import open_store
-    from crank._store.entries import latest_first
-    from crank._store.ownership import owned_columns
-
     with open_store(args.input, stream=args.stream) as adata:
         before = set(adata.obs.columns)
-        crank.tl.refine(
-            adata, random_state=args.random_state, key_added=None if is_copied else KEY, **arguments
-        )
+        crank.tl.refine(adata, key_added=None if is_copied else KEY, **arguments)
         key = latest_first(adata, "refine")[0]
         if is_copied:
             rescued = [name for name in adata.obs.columns if name not in before]
@@ -72,16 +55,6 @@ def refine(args: Namespace) -> None:
 
 def shortlist(args: Namespace) -> None:
     """Print or write the shortlist of a store's groups."""
-    check_store_paths(args)
-    outputs = [args.output, args.changes, args.responses]
-    check_paths([args.input], *outputs)
-    if (args.changes or args.responses) and args.condition_key is None:
-        raise ValueError("--changes and --responses compare conditions. Add --condition-key.")
-    for path in outputs:
-        warn_unless_csv(path)
-    from crank._cli.on_disk import open_store
-    from crank._cli.output import print_shortlist, write_csv
-
     arguments = _gene_table_arguments(args, "n", *QUESTION_FLAGS)
     with open_store(args.input, stream=None) as adata:
         crank.tl.shortlist(adata, key_added=KEY, **arguments)
@@ -98,11 +71,6 @@ def shortlist(args: Namespace) -> None:
 
 def gates(args: Namespace) -> None:
     """Print or write the gates of a store's groups."""
-    check_store_paths(args)
-    warn_unless_csv(args.output)
-    from crank._cli.on_disk import open_store
-    from crank._cli.output import print_table, write_csv
-
     with open_store(args.input, stream=None) as adata:
         table = crank.get.gates(adata, **_gene_table_arguments(args, "groups", "max_genes"))
     if args.output is None:
@@ -113,14 +81,6 @@ def gates(args: Namespace) -> None:
 
 def annotate(args: Namespace) -> None:
     """Apply files of decisions to a store's clusters, and write each cell's name."""
-    check_store_paths(args, *args.decisions)
-    warn_unless_csv(args.output)
-
-    from crank._cli.on_disk import open_store
-    from crank._names.decision_file import read_decision_file
-    from crank._store.entries import stored_keys
-    from crank._store.ownership import coarse_column, owned_columns, owner_of
-
     decisions = args.decisions
     if args.encoding is not None:
         decisions = [read_decision_file(path, args.encoding) for path in args.decisions]
@@ -131,16 +91,11 @@ def annotate(args: Namespace) -> None:
         if owner_of(adata, coarse := coarse_column(key)) != key:
             adata.obs = adata.obs.drop(columns=coarse, errors="ignore")
         crank.tl.annotate(adata, decisions, args.groupby, key_added=key)
-        headings = {own: own.replace(key, "cell_type") for own in owned_columns(adata, key)}
+        headings = {name: name.replace(key, "cell_type") for name in owned_columns(adata, key)}
         _write_labels(adata, args, headings)
 
 
-def _all_responses(adata: AnnDataLike) -> Any:
-    import pandas as pd
-
-    from crank._shortlist.stored import open_shortlist
-    from crank._shortlist.tables import response_table
-
+def _all_responses(adata: AnnDataLike) -> pd.DataFrame:
     stored = open_shortlist(adata, KEY)
     if stored.findings is None or "genes" not in stored.findings:
         raise ValueError("No group's genes could be compared. Leave out --responses.")
@@ -153,15 +108,18 @@ def _all_responses(adata: AnnDataLike) -> Any:
 def _gene_table_arguments(args: Namespace, *further: str) -> dict[str, Any]:
     names = ("groupby", "batch_key", "layer", "use_raw", "gene_symbols", *further)
     genes = "surface" if args.genes == ["surface"] else args.genes
-    return _flags(args, *names) | {"genes": genes}
+    return flags(args, *names) | {"genes": genes}
 
 
-def _flags(args: Namespace, *names: str) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names}
+def _evidence_arguments(args: Namespace) -> dict[str, Any]:
+    arguments = flags(args, *STORE_FLAGS, "gene_symbols", "ignore_genes", "eagerness")
+    if args.qc is not None:
+        # A shell makes a space awkward, so "doublet call" may be typed with a hyphen.
+        pairs = (word.rsplit("=", 1) if "=" in word else (word, "") for word in args.qc)
+        arguments["qc"] = {column: role.replace("-", " ") or None for column, role in pairs}
+    return arguments
 
 
 def _write_labels(adata: AnnDataLike, args: Namespace, headings: dict[str, str]) -> None:
-    from crank._cli.output import write_csv
-
     table = adata.obs[list(headings)].rename(columns=headings)
     write_csv(table.rename_axis("cell"), args.output)

@@ -21,7 +21,6 @@ from crank._populations.artefacts import Artefacts, Quality, find_artefacts, jud
 from crank._populations.batches import BatchSums, find_joins
 from crank._populations.cells import dense, indicator, pair_labels, subsample_cells, sum_terms
 from crank._populations.continua import find_continua
-from crank._populations.embedding import sum_embedding
 from crank._populations.genes import Subsample
 from crank._populations.groups import Groups
 from crank._populations.joins import Join, unions
@@ -236,8 +235,7 @@ def sum_clusters(
     by_batch = BatchSums(None, None, None)
 
     if dataset.embedding is not None:
-        groupings = [in_cluster, in_batch]
-        (of_clusters, of_batches), variance = sum_embedding(dataset.embedding, groupings)
+        (of_clusters, of_batches), variance = dataset.sum_embedding(in_cluster, in_batch)
         if not variance > 0:
             raise ValueError(
                 "All cells have the same place in the embedding. Pass another `use_rep`."

@@ -19,7 +19,7 @@ from crank._messages import step
 from crank._populations.artefacts import Quality
 from crank._populations.batches import LOPSIDED, batch_skew, seen_in_samples
 from crank._populations.differences import Difference
-from crank._populations.embedding import halves_similarity, sum_embedding
+from crank._populations.embedding import halves_similarity
 from crank._populations.groups import Groups
 from crank._populations.joins import population_shares
 from crank._populations.samples import Strangers
@@ -272,7 +272,7 @@ def _halves_similarities(dataset: Dataset, analysis: Analysis) -> Array:
     pieces, n_clusters = analysis.pieces, len(dataset.clusters.names)
     if dataset.embedding is None:
         return np.full(n_clusters, np.nan)
-    (sums,), variance = sum_embedding(dataset.embedding, [pieces.cells.membership()])
+    (sums,), variance = dataset.sum_embedding(pieces.cells.membership())
     sizes, offset = pieces.cells.sizes, dataset.tuning.centre_share * variance
     of_clusters = map(pieces.of_cluster, range(n_clusters))
     return np.array([halves_similarity(sums[rows], sizes[rows], offset) for rows in of_clusters])

@@ -8,7 +8,6 @@ from crank._advice.refining import Refinement
 from crank._compute import Array, thread_map
 from crank._graph.communities import Communities, members_by
 from crank._messages import step
-from crank._populations.embedding import sum_embedding
 from crank._populations.lineages import find_lineages
 from crank._populations.pieces import Pieces
 from crank._populations.subtypes import Comparer, find_subtypes
@@ -45,7 +44,7 @@ def _find_fine(refinement: Refinement, is_artefact: Array) -> tuple[Communities,
     middle_of_piece = refinement.merged.codes[pieces.cluster]
     places = None
     if dataset.embedding is not None:
-        (sums,), _ = sum_embedding(dataset.embedding, [pieces.cells.membership()])
+        (sums,), _ = dataset.sum_embedding(pieces.cells.membership())
         places = sums / pieces.cells.sizes[:, None]
     rows_by_group = members_by(middle.community[subsample.cells], middle.count)
 

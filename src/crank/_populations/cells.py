@@ -1,7 +1,7 @@
 """Matrices with a row per cell, and subsamples that do not depend on the cells' order."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +9,6 @@ from scipy import sparse
 from crank._compute import Array, thread_map
 from crank._graph.communities import Communities
 
-R = TypeVar("R")
 #: A function of a sparse matrix's entries that leaves 0 at 0.
 Term: TypeAlias = Callable[[Array], Array]
 
@@ -24,14 +23,6 @@ MIN_SAMPLED_PER_GROUP = 15
 BLOCK_ENTRIES = 2**21
 
 
-class Chunk(NamedTuple):
-    """A part of a matrix, as a NumPy array or a CSR array."""
-
-    rows: slice
-    columns: slice
-    values: Any
-
-
 class Pairs(NamedTuple):
     """The pairs of two labels that cells have, in the order of the first and then of the second."""
 
@@ -40,20 +31,6 @@ class Pairs(NamedTuple):
     #: (n_pairs,)
     first: Array
     second: Array
-
-
-class CellMatrix(Protocol):
-    """A matrix with a row per cell, in memory or on disk."""
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of cells and of columns."""
-
-    def map(self, function: Callable[[Chunk], R]) -> Iterator[R]:
-        """Yield `function(chunk)` for each chunk, in order."""
-
-    def take(self, cells: Array) -> Any:
-        """Read the rows of some cells, in the order given."""
 
 
 def dense(values: Any) -> Array:

@@ -1,40 +1,34 @@
 """Sum an embedding by group, and compare the groups' centroids."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from crank._compute import Array, divide
-from crank._populations.cells import CellMatrix, Chunk, dense
+from crank._populations.cells import dense
 
 #: A coordinate is constant if its variance is below this share of its squared mean.
 ROUNDING = 1e-12
 
 
 def sum_embedding(
-    embedding: CellMatrix, groupings: list[sparse.csr_array]
+    runs: Iterable[tuple[slice, Any]], groupings: list[sparse.csr_array]
 ) -> tuple[list[Array], float]:
-    """Sum the coordinates by some (n_cells, n_groups) indicators. Also give the cells' variance.
+    """Sum runs of rows by some (n_cells, n_groups) indicators. Also give the cells' variance.
 
     The coordinates are centred, and divided by the root of their spread. The first few axes hold
     most of the variance, and the later ones tell related types apart. This scaling is half way to
     giving all the same say.
     """
-    n_cells, n_dimensions = embedding.shape
     groups = sparse.hstack(groupings, format="csr")
-
-    def sum_chunk(chunk: Chunk) -> tuple[slice, Array, Array, Array]:
-        values = chunk.values.astype(np.float64)
-        by_group = dense(groups[chunk.rows].T @ values)
-        return chunk.columns, by_group, values.sum(axis=0), (values * values).sum(axis=0)
-
-    sums = np.zeros((groups.shape[1], n_dimensions))
-    mean, mean_square = np.zeros(n_dimensions), np.zeros(n_dimensions)
-    for columns, by_group, total, total_square in embedding.map(sum_chunk):
-        sums[:, columns] += by_group
-        mean[columns] += total / n_cells
-        mean_square[columns] += total_square / n_cells
+    sums = mean = mean_square = np.zeros(1)
+    for rows, run in runs:
+        values = run.astype(np.float64)
+        sums = sums + dense(groups[rows].T @ values)
+        mean = mean + values.sum(axis=0) / groups.shape[0]
+        mean_square = mean_square + (values * values).sum(axis=0) / groups.shape[0]
 
     variances = mean_square - mean**2
     variances[variances <= ROUNDING * mean**2] = 0

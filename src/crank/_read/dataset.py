@@ -13,14 +13,15 @@ from crank._input.labels import NamedCommunities
 from crank._input.options import Options
 from crank._messages import listing, step, warn
 from crank._populations.artefacts import QualityColumn
-from crank._populations.cells import CellMatrix, dense
+from crank._populations.cells import dense
 from crank._populations.coverage import find_unmeasured
 from crank._populations.differences import Difference, find_difference
-from crank._populations.embedding import explained_share
+from crank._populations.embedding import explained_share, sum_embedding
 from crank._populations.genes import GeneSums, Subsample
 from crank._populations.samples import SampleComparer
 from crank._populations.tuning import TUNING, Tuning
 from crank._read.expression import Expression, without_missing
+from crank._read.matrices import Matrix
 
 #: Up to this many genes are checked for explaining at least this share of the embedding.
 MAX_FEW_GENES = 300
@@ -60,7 +61,7 @@ class Dataset:
     #: Whatever samples cells or depends on their order uses this one. A plain ranking needs none.
     cell_hashes: Array = field(default_factory=lambda: np.empty(0, np.uint64))
     shuffled: Array = field(default_factory=lambda: np.empty(0, int))
-    embedding: CellMatrix | None = None
+    embedding: Matrix | None = None
     batches: NamedCommunities | None = None
     quality: dict[str, QualityColumn] = field(default_factory=dict)
     expression: Expression | None = None
@@ -99,6 +100,11 @@ class Dataset:
     def batch(self) -> Array | None:
         """Each cell's batch, or -1."""
         return None if self.batches is None else self.batches.communities.community
+
+    def sum_embedding(self, *groupings: Any) -> tuple[list[Array], float]:
+        """Sum the coordinates by some groupings. Also give the cells' variance."""
+        assert self.embedding is not None
+        return sum_embedding(self.embedding.finite_runs(), list(groupings))
 
     def compare(self, genes: GeneSums, first: list[int], second: list[int]) -> Difference:
         """Find the genes between two sets of groups."""

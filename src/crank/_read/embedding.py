@@ -33,13 +33,13 @@ MIN_FIT_OF_MAP_OR_GENES = 0.9
 PCA_KEY = re.compile(r"(X_)?pca", re.IGNORECASE)
 
 
-def read_embedding(adata: AnnDataLike, neighbors: Neighbors, key: str, n_jobs: int) -> Matrix:
+def read_embedding(adata: AnnDataLike, neighbors: Neighbors, key: str) -> Matrix:
     """Open the embedding of this name, as far as scanpy used it for the graph."""
     advice = f"Pass another as {argument('use_rep')}, or leave out the cells that lack them."
     if not isinstance(key, str):
         raise TypeError(f"`use_rep` names a key of `obsm`, and cannot be a {type(key).__name__}.")
     if key == "X" and key not in adata.obsm and _has_x(adata):
-        return Matrix(adata.X, "The embedding `X`", advice, n_jobs)
+        return Matrix(adata.X, "The embedding `X`", advice)
     if key not in adata.obsm:
         raise KeyError(
             f"`obsm` has no {key!r}. Pass one of its keys as {argument('use_rep')}: "
@@ -48,7 +48,7 @@ def read_embedding(adata: AnnDataLike, neighbors: Neighbors, key: str, n_jobs: i
     recorded, n_pcs = _recorded(neighbors, "use_rep"), _recorded(neighbors, "n_pcs")
     was_used = recorded == key if isinstance(recorded, str) else PCA_KEY.fullmatch(key)
     n_columns = int(n_pcs) if was_used and isinstance(n_pcs, int | np.integer) else None
-    return Matrix(adata.obsm[key], f"The embedding `obsm[{key!r}]`", advice, n_jobs, n_columns)
+    return Matrix(adata.obsm[key], f"The embedding `obsm[{key!r}]`", advice, n_columns)
 
 
 def find_embedding(adata: AnnDataLike, neighbors: Neighbors, shuffled: Array) -> str | None:
@@ -118,7 +118,7 @@ def _test_candidates(
     for key in keys:
         # `obsm` also holds tables of text and of other measurements.
         with suppress(ValueError, TypeError, AttributeError):
-            matrix = read_embedding(adata, neighbors, key, n_jobs=1)
+            matrix = read_embedding(adata, neighbors, key)
             n_dimensions = matrix.shape[1]
             if n_dimensions > MAX_DIMENSIONS:
                 continue

@@ -7,7 +7,6 @@ from scipy import sparse
 from crank._compute import Array
 from crank._input.labels import NamedCommunities
 from crank._messages import argument, listing, notice, warn
-from crank._populations.cells import CellMatrix
 from crank._populations.genes import decide
 from crank._populations.units import high_level
 from crank._rank.auroc import find_markers
@@ -37,7 +36,7 @@ def read_expression(
     adata: AnnDataLike,
     shuffled: Array,
     settings: Settings,
-    embedding: CellMatrix | None = None,
+    embedding: Matrix | None = None,
     on_open: OnOpen | None = None,
 ) -> Expression | None:
     """Open the best expression that the settings allow."""

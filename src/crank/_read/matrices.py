@@ -3,18 +3,16 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._compute import Array, thread_map
+from crank._compute import Array
 from crank._input.graphs import is_a
-from crank._populations.cells import Chunk, indicator
+from crank._populations.cells import indicator
 from crank._read.lazy import load
-
-R = TypeVar("R")
 
 CHUNK_VALUES = 2**21
 #: The share of a sparse matrix that is taken to be stored, when its chunks are cut.
@@ -32,7 +30,6 @@ class Matrix:
     #: How messages name it, and what they advise if it cannot be used.
     name: str = "The matrix"
     advice: str = ""
-    n_jobs: int = 1
     #: Use only the first so many columns.
     n_columns: int | None = None
     #: Each cell's row in the source, if they differ. A cell with -1 has none, and reads as zeros.
@@ -56,18 +53,6 @@ class Matrix:
         n_cells, n_columns = self.source.shape
         return n_cells, min(n_columns, self.n_columns or n_columns)
 
-    def map(self, function: Callable[[Chunk], R]) -> Iterator[R]:
-        """Yield `function(chunk)` for each chunk, in order. All values have to be finite."""
-
-        def run(bounds: tuple[slice, slice]) -> R:
-            values = self._read(*bounds)
-            if not np.isfinite(values.data if sparse.issparse(values) else values).all():
-                raise ValueError(f"{self.name} has missing or infinite values. {self.advice}")
-            return function(Chunk(*bounds, values))
-
-        # dask has threads of its own, and files are read by one thread at a time.
-        return thread_map(run, self._chunk_bounds(), self.n_jobs if self.in_memory else 1)
-
     def take(self, cells: Array) -> Any:
         """Copy the rows of some cells, in the order given and in single precision."""
         rows = self.take_sparse(cells)
@@ -84,7 +69,7 @@ class Matrix:
             return convert(self.held[1][np.searchsorted(self.held[0], rows)])
         ascending, place = np.unique(rows, return_inverse=True)
         blocks = [sparse.csr_array((int((ascending < 0).sum()), self.shape[1]), dtype=np.float32)]
-        blocks += [convert(self._single(own)) for own in self._blocks(ascending[ascending >= 0])]
+        blocks += map(convert, map(self._single, self._blocks(ascending[ascending >= 0])))
         stacked = sparse.vstack(blocks, format="csr")
         del blocks
         return stacked[place]
@@ -107,11 +92,16 @@ class Matrix:
 
     def read_runs(self, n_values: int) -> Iterator[tuple[slice, Any]]:
         """Yield whole rows, about so many stored values at a time if the storage allows it."""
-        n_rows, n_columns = self.source.shape
-        size = max(1, int(n_values / n_columns / (USUAL_DENSITY if self._is_sparse else 1)))
-        for start in range(0, n_rows, size := n_rows if self._is_stored_by_column else size):
-            rows = slice(start, min(start + size, n_rows))
-            yield rows, self._read(rows, slice(0, n_columns))
+        whole = slice(0, self.shape[0]), slice(0, self.shape[1])
+        for rows, columns in [whole] if self._is_stored_by_column else self._chunk_bounds(n_values):
+            yield rows, self._read(rows, columns)
+
+    def finite_runs(self) -> Iterator[tuple[slice, Any]]:
+        """Yield all rows in short runs, and refuse missing values."""
+        for rows, values in self.read_runs(CHUNK_VALUES):
+            if not np.isfinite(values.data if sparse.issparse(values) else values).all():
+                raise ValueError(f"{self.name} has missing or infinite values. {self.advice}")
+            yield rows, values
 
     @property
     def in_memory(self) -> bool:
@@ -149,7 +139,7 @@ class Matrix:
     def _blocks(self, ascending: Array) -> Iterator[Any]:
         """Yield some rows in blocks."""
         if self._is_stored_by_column:
-            parts = [sparse.csr_array(self._read(*own)[ascending]) for own in self._chunk_bounds()]
+            parts = [sparse.csr_array(self._read(*cut)[ascending]) for cut in self._chunk_bounds()]
             yield sparse.hstack(parts, format="csr")
             return
         are_few = len(ascending) <= max(MAX_SCATTERED_SHARE * self.shape[0], MAX_SCATTERED_ROWS)
@@ -165,12 +155,13 @@ class Matrix:
             else:
                 yield self._read(rows, columns)[wanted - rows.start]
 
-    def _chunk_bounds(self) -> list[tuple[slice, slice]]:
+    def _chunk_bounds(self, n_values: int | None = None) -> list[tuple[slice, slice]]:
         """Cut by rows, unless the matrix is stored by columns; and never within a dask chunk."""
         axis = int(self._is_stored_by_column)
         length, breadth = self.shape[axis], self.shape[1 - axis]
         density = USUAL_DENSITY if hasattr(self.source, "format") else 1
-        starts = np.arange(0, length, max(1, int(CHUNK_VALUES / (breadth * density))))
+        size = max(1, int((n_values or CHUNK_VALUES) / (breadth * density)))
+        starts = np.arange(0, length, size)
         if self.is_lazy:
             dask_starts = np.cumsum([0, *self.source.chunks[axis]])
             starts = np.unique(dask_starts[np.searchsorted(dask_starts, starts, side="right") - 1])

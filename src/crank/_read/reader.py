@@ -71,7 +71,7 @@ def read_dataset(
                 f"genes, which is less reliable. Run `sc.pp.pca`, or pass {argument('use_rep')}."
             )
     if use_rep is not None:
-        embedding = read_embedding(adata, neighbors, use_rep, options.n_threads)
+        embedding = read_embedding(adata, neighbors, use_rep)
         params["use_rep"] = use_rep
     batches = None if settings.batch_key is None else read_batches(adata, settings.batch_key)
     quality = {} if only_as_asked else read_quality(adata, settings.qc)

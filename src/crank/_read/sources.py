@@ -10,7 +10,7 @@ from scipy import sparse
 
 from crank._compute import Array
 from crank._messages import argument, listing
-from crank._populations.cells import CellMatrix, dense
+from crank._populations.cells import dense
 from crank._populations.embedding import alignment
 from crank._populations.units import MAX_LOG_VALUE, MAX_PANEL_SIZE, Units, find_units
 from crank._read.expression import without_missing
@@ -107,7 +107,7 @@ def choose_source(
     adata: AnnDataLike,
     settings: Settings,
     reference_cells: Array,
-    embedding: CellMatrix | None,
+    embedding: Matrix | None,
     on_open: OnOpen | None,
 ) -> Candidate | None:
     """Take the best form. Where sources disagree, take the one that fits the embedding."""

@@ -16,6 +16,7 @@ from crank._read.lazy import AnnDataLike, obs_column
 from crank._store import entries
 from crank._store.fingerprint import fingerprints, follow, renamed
 from crank._store.ownership import COMMUNITY_FIELD, RANKING_FIELDS
+from crank._store.staleness import Fit
 
 RERUN = "Run `crank.tl.prioritize` again."
 
@@ -111,32 +112,20 @@ def _current_names(
     adata: AnnDataLike, key: str, column: str, entry: dict[str, Any]
 ) -> pd.Series | None:
     """Map stored names to current ones, or give None if that cannot be checked."""
-    for needed in (column, f"{key}_rank"):
-        if needed not in adata.obs.columns:
-            warn(f"`obs[{needed!r}]` is gone, so the stored ranking cannot be checked. {RERUN}")
-            return None
+    is_subset = adata.obs.shape[0] < entry["n_obs"]
+    if gone := [name for name in (column, f"{key}_rank") if name not in adata.obs.columns]:
+        Fit(gone=gone).tell("prioritize")
+        return None
     ranks = entry["table"]["rank"].loc[entry["cells"].index].to_numpy(dtype=float)
     then = entry["cells"].assign(fingerprint=hash_marks(ranks).astype(np.int64))
     marks = obs_column(adata, f"{key}_rank").to_numpy(dtype=float, na_value=np.nan)
-    subset = adata.obs.shape[0] < entry["n_obs"]
     named = read_column(adata, column)
     now = fingerprints(hash_marks(marks), named)
     if _has_sizes(entry["params"]):  # the clusters that were left out have no ranks
         now = now[named.communities.sum(~np.isnan(marks)) > 0]
-    names = follow(then, now, subset=subset)
-    if names is None:
-        raise ValueError(
-            f"The clusters in `obs[{column!r}]` changed after they were ranked. {RERUN}"
-        )
-    if subset:
-        warn(
-            f"The ranking is of {entry['n_obs']} cells, but the object was subset since. Its "
-            f"numbers describe the clusters as they were. Recompute the neighbours. {RERUN}"
-        )
-    elif (names != names.index).any():
-        warn(
-            f"The clusters were renamed after they were ranked, so the new names are shown. {RERUN}"
-        )
+    names = follow(then, now, subset=is_subset)
+    fit = Fit(regrouped=[column]) if names is None else Fit({column: names}, is_subset=is_subset)
+    fit.tell("prioritize")
     return names
 
 
@@ -152,9 +141,8 @@ def _check_obsm(adata: AnnDataLike, key: str, entry: dict[str, Any], names: pd.S
     except ValueError as error:
         raise changed from error
     left_out = named.names.difference(then.index if _has_sizes(params) else named.names)
-    if set(named.names.drop(left_out)) != set(then.index) or not _fits_the_cells(
-        adata, key, entry, named, names
-    ):
+    has_same_names = set(named.names.drop(left_out)) == set(then.index)
+    if not has_same_names or not _fits_the_cells(adata, key, entry, named, names):
         raise changed
     now, subset = membership_fingerprints(named).drop(left_out), adata.obs.shape[0] < entry["n_obs"]
     lost = then.loc[now.index].to_numpy() - now["n_cells"].to_numpy()

@@ -1,7 +1,7 @@
 """The one check of whether a stored result still describes the object."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -20,13 +20,13 @@ class Fit:
     """What has become of the things that a result was made from."""
 
     #: For each column that still groups its cells as it did: the stored labels' current ones.
-    labels: dict[str, pd.Series]
+    labels: dict[str, pd.Series] = field(default_factory=dict)
     #: The other columns.
-    gone: list[str]
-    regrouped: list[str]
-    is_subset: bool
+    gone: Sequence[str] = ()
+    regrouped: Sequence[str] = ()
+    is_subset: bool = False
     #: The kinds of evidence whose digests differ.
-    changed: list[str]
+    changed: Sequence[str] = ()
 
     @property
     def renamed(self) -> list[str]:
@@ -49,7 +49,8 @@ class Fit:
         for column in self.gone:
             warn(f"`obs[{column!r}]` is gone, so the stored result cannot be checked. {rerun}")
         if self.is_subset and self.labels:
-            warn(f"The object was subset since, and the result describes it as it was. {rerun}")
+            as_it_was = "The object was subset since, and the result describes it as it was."
+            warn(f"{as_it_was} Recompute the neighbours. {rerun}")
         for column in [] if self.is_subset else self.renamed:
             warn(f"The groups in `obs[{column!r}]` were renamed since. {rerun}")
         if self.changed:

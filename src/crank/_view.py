@@ -129,7 +129,7 @@ class View:
         """Read a column of labels, or else lists of these genes."""
         if (labels := read_labels_as_markers(self.adata, markers)) is not None:
             return labels
-        return read_lists_as_markers(self.adata, markers, require_expression(self.expression))
+        return read_lists_as_markers(markers, require_expression(self.expression))
 
     def suggest(self, markers: NameSource, tree: Tree | None = None) -> pd.DataFrame:
         """Suggest a name for each row of the tree, or of another one on the same cells."""

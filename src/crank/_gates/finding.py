@@ -43,7 +43,7 @@ def find_gates(
     """Choose each gate on two thirds of the cells of every sample, and try it on the others."""
     view = with_antibodies(view, genes)
     expression = require_expression(view.expression)
-    is_allowed, has_genes = allowed_genes(view, expression, genes), expression.has_genes
+    is_allowed, has_genes = allowed_genes(expression, genes), expression.has_genes
     # Whole samples could be one tissue of three, or the one that was sorted.
     strata = [view.tree.leaves.community, np.zeros(len(has_genes)) if batch is None else batch]
     in_order = view.shuffled[np.lexsort([stratum[view.shuffled] for stratum in strata[::-1]])]

@@ -17,7 +17,7 @@ from crank._messages import argument, listing, notice, warn
 from crank._populations.genes import decide
 from crank._populations.units import MAX_PANEL_SIZE
 from crank._read.expression import Expression
-from crank._read.gene_names import match_genes, read_var
+from crank._read.gene_names import match_genes
 from crank._read.settings import Settings, read_gene_names
 from crank._view import View
 
@@ -50,10 +50,9 @@ def with_antibodies(view: View, genes: Any) -> View:
     return view
 
 
-def allowed_genes(view: View, expression: Expression, genes: Any) -> Array:
+def allowed_genes(expression: Expression, genes: Any) -> Array:
     """Mark the genes that were asked for, or else all that can tell types apart."""
-    var = read_var(view.adata, use_raw=expression.params["use_raw"])
-    is_panel = len(var) <= MAX_PANEL_SIZE
+    var, is_panel = expression.var, len(expression.var) <= MAX_PANEL_SIZE
     is_allowed = expression.is_eligible & decide(expression.gene_lists)
     if is_panel:
         is_allowed &= [not NO_MARKER.fullmatch(name) for name in expression.symbols]

@@ -14,7 +14,7 @@ from crank._names.annotation import read_annotation
 from crank._names.marker_sources import read_marker_lists
 from crank._read.clusters import read_column, read_texts
 from crank._read.expression import Expression
-from crank._read.gene_names import match_genes, read_var
+from crank._read.gene_names import match_genes
 from crank._read.lazy import AnnDataLike
 from crank._store.entries import stored_keys
 from crank._store.ownership import owner_of
@@ -84,9 +84,9 @@ def read_labels_as_markers(adata: AnnDataLike, markers: Any) -> NameSource | Non
     return NameSource({}, labels, f"the labels in {markers}", how)
 
 
-def read_lists_as_markers(adata: AnnDataLike, markers: Any, expression: Expression) -> NameSource:
+def read_lists_as_markers(markers: Any, expression: Expression) -> NameSource:
     """Read the lists, find their genes in the object, and say which it lacks."""
-    var = read_var(adata, use_raw=expression.params["use_raw"])
+    var = expression.var
 
     def find_genes(words: Iterable[str]) -> set[str]:
         return {gene for gene, positions in match_genes(var, words).items() if positions}

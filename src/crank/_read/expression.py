@@ -28,7 +28,8 @@ class Expression:
     """A matrix of cells by genes, and how to read it."""
 
     matrix: Matrix
-    #: The genes' own names, and the names to show.
+    #: The table of the genes, their own names, and the names to show.
+    var: pd.DataFrame
     names: pd.Index
     symbols: pd.Index
     units: Units

@@ -30,6 +30,10 @@ from crank._words import count
 MAX_GENES = 100_000
 #: Among peaks, this share may have names of another form, such as those on odd contigs.
 MAX_MISNAMED_PEAKS = 0.02
+NO_EXPRESSION = (
+    "Markers need expression, but the object has no `X`. Pass a `layer`, or for a MuData without "
+    "a modality 'rna', one of its modalities."
+)
 
 
 def read_expression(
@@ -77,6 +81,7 @@ def read_expression(
     read_with = given_only(expression=units.form, gene_symbols=gene_symbols, ignore_genes=ignored)
     return Expression(
         matrix=matrix,
+        var=var,
         names=var.index,
         symbols=read_symbols(var, gene_symbols),
         units=units,
@@ -95,7 +100,7 @@ def read_expression(
 def require_expression(expression: Expression | None) -> Expression:
     """Refuse an object without genes."""
     if expression is None:
-        raise _no_expression()
+        raise ValueError(NO_EXPRESSION)
     return expression
 
 
@@ -108,7 +113,7 @@ def auroc_marker_table(
     """
     matrix = source.matrix(adata)
     if matrix is None:
-        raise _no_expression()
+        raise ValueError(NO_EXPRESSION)
     if not (sparse.issparse(matrix) or isinstance(matrix, np.ndarray)):
         raise NotImplementedError(
             "The metric 'markers' cannot run out of core. Leave it out, or load the expression "
@@ -122,10 +127,3 @@ def auroc_marker_table(
     index = named.names.repeat(markers.genes.shape[1])
     table = pd.Series(genes[positions], index=index, dtype=object).to_frame("gene")
     return table.assign(auroc=markers.auroc.ravel(), position=positions)
-
-
-def _no_expression() -> ValueError:
-    return ValueError(
-        "Markers need expression, but the object has no `X`. Pass a `layer`, or for a "
-        "MuData without a modality 'rna', one of its modalities."
-    )

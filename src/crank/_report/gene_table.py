@@ -9,7 +9,7 @@ from crank._graph.communities import Communities
 from crank._populations.cells import MIN_CELLS_PER_MEAN, sum_terms
 from crank._populations.genes import MIN_DETECTED, Subsample
 from crank._read.expression import Expression
-from crank._read.gene_names import read_var, searchable_symbols
+from crank._read.gene_names import searchable_symbols
 from crank._report.cell_map import pack
 from crank._report.content import GeneIndex
 from crank._report.outline import Outline, Row
@@ -29,8 +29,7 @@ def gene_table(outline: Outline, view: View, index: GeneIndex) -> dict[str, Any]
     expression, subsample = view.expression, view.subsample
     if expression is None or subsample is None:
         return None
-    var = read_var(view.adata, use_raw=expression.params["use_raw"])
-    symbols = searchable_symbols(var, expression.params.get("gene_symbols"))
+    symbols = searchable_symbols(expression.var, expression.params.get("gene_symbols"))
     named, first_cut = np.array(list(index.numbers), dtype=int), list(outline.diagnosed.values())
     cuts = [cut for cut in reversed(outline.cuts) if len(cut) > len(first_cut)]
     for cut in [*(cut for cut in cuts if len(cut) <= MAX_GROUPS), first_cut[:MAX_GROUPS]]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from crank._advice.analysis import Analysis
 from crank._advice.gene_tables import difference_table, marker_table, name_genes
-from crank._advice.merging import Joins, describe_joins, name_unions, replay_joins
+from crank._advice.merging import describe_joins, name_unions, replay_joins
 from crank._advice.ranking import informed_scores, with_artefacts_last
 from crank._advice.reasons import BatchFacts, Facts, PartFacts, ReasonWriter, fill_reasons
 from crank._advice.splitting import Splits, describe_splits
@@ -66,9 +66,11 @@ class Diagnosis:
     one_population: bool
     ranking: pd.DataFrame
     weights: pd.DataFrame
-    #: What `merge` and `refine` would do.
-    joins: Joins
-    splits: Splits
+    #: What `merge` and `refine` would do, and the genes of each row.
+    joins: pd.DataFrame
+    join_genes: pd.DataFrame
+    splits: pd.DataFrame
+    split_genes: pd.DataFrame
     #: What was taken for what, and a sentence for each kind of evidence that was missing.
     params: dict[str, Any]
     unchecked: dict[str, str]
@@ -122,8 +124,10 @@ def diagnose_clusters(dataset: Dataset, analysis: Analysis) -> Diagnosis:
         one_population=analysis.one_population,
         ranking=ranking.table,
         weights=ranking.weights,
-        joins=joins,
-        splits=splits,
+        joins=joins.table,
+        join_genes=joins.genes,
+        splits=splits.table,
+        split_genes=splits.genes,
         params={name: ranking.params[name] for name in ("metrics", "symmetrized")} | dataset.params,
         unchecked=_unchecked(dataset),
         batches=None if batches is None else _batch_table(groups, names, batches.names),

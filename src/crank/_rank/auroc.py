@@ -1,7 +1,7 @@
 """Marker strength: how well a community's best genes tell it from all other cells."""
 
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,15 +13,8 @@ N_MARKERS = 5
 GENES_AT_ONCE = 128
 
 
-class Markers(NamedTuple):
-    """Each community's best genes, best first, and their one-versus-rest AUROC."""
-
-    genes: Array
-    auroc: Array
-
-
-def find_markers(expression: Any, communities: Communities, n_jobs: int) -> Markers:
-    """Find the genes with the highest AUROC, which is a community's mean rank, rescaled."""
+def find_markers(expression: Any, communities: Communities, n_jobs: int) -> tuple[Array, Array]:
+    """Give each community's genes of highest AUROC, which is its mean rank rescaled, and that."""
     members, n = communities.membership().T, communities.sizes[:, None]
     if sparse.issparse(expression):
         expression = expression.tocsc()
@@ -31,14 +24,14 @@ def find_markers(expression: Any, communities: Communities, n_jobs: int) -> Mark
         excess = (members @ ranks).toarray() - n * ranks.sum(axis=0) / communities.n_nodes
         return 0.5 + divide(excess, n * (communities.n_nodes - n))
 
-    best = Markers(np.empty((communities.count, 0), int), np.empty((communities.count, 0)))
+    genes, auroc = np.empty((communities.count, 0), int), np.empty((communities.count, 0))
     firsts = range(0, expression.shape[1], GENES_AT_ONCE)
-    for first, auroc in zip(firsts, thread_map(score, firsts, n_jobs), strict=True):
-        numbers = np.broadcast_to(first + np.arange(auroc.shape[1]), auroc.shape)
-        candidates = (np.hstack([best.genes, numbers]), np.hstack([best.auroc, auroc]))
-        top = np.argsort(-candidates[1], axis=1, kind="stable")[:, :N_MARKERS]
-        best = Markers(*(np.take_along_axis(values, top, axis=1) for values in candidates))
-    return best
+    for first, scores in zip(firsts, thread_map(score, firsts, n_jobs), strict=True):
+        numbers = np.broadcast_to(first + np.arange(scores.shape[1]), scores.shape)
+        genes, auroc = np.hstack([genes, numbers]), np.hstack([auroc, scores])
+        best = np.argsort(-auroc, axis=1, kind="stable")[:, :N_MARKERS]
+        genes, auroc = (np.take_along_axis(values, best, axis=1) for values in (genes, auroc))
+    return genes, auroc
 
 
 def _ranks_above_zero(expression: Any) -> sparse.csc_array:

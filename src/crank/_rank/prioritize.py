@@ -137,12 +137,5 @@ def prioritize(
         "likelihood": features.node_likelihood,
     }
     index = source.nodes.names.to_flat_index()[members.nodes].rename("node")
-    return Prioritization(
-        table=ranking.table,
-        nodes=pd.DataFrame(per_member, index=index)[np.isin(members.community, measured.ranked)],
-        features=ranking.features,
-        weights=ranking.weights,
-        converged=ranking.converged,
-        n_iter=ranking.n_iter,
-        params=ranking.params,
-    )
+    nodes = pd.DataFrame(per_member, index=index)[np.isin(members.community, measured.ranked)]
+    return from_arguments(Prioritization, vars(ranking), nodes=nodes)

@@ -10,7 +10,7 @@ from crank._compute import Array
 from crank._graph.flows import nearest_communities
 from crank._input.options import Options
 from crank._messages import argument
-from crank._rank.aggregation.bayes import Bayes, aggregate_bayes, aggregate_fixed
+from crank._rank.aggregation.bayes import Bayes, aggregate_bayes
 from crank._rank.aggregation.positions import DECIMALS, mean_position, positions, ranks_by
 from crank._rank.measurement import MeasuredGraph
 from crank._rank.metrics.classic import conductance, higher_is_better, modularity
@@ -70,13 +70,17 @@ def score_communities(
     available = measured.measurements.metrics | supplied
     metrics = {name: available[name][measured.ranked] for name in (*options.metrics, *supplied)}
     if known_good is not None:
-        known_good = _among_ranked(measured, known_good)
+        if np.delete(known_good, measured.ranked).any():
+            name = argument("known_good")
+            raise ValueError(f"{name} names communities that their size leaves out.")
+        known_good = known_good[measured.ranked]
     # Cohesion matters only where it is low. Above that, it mostly measures smallness.
     voters = [name for name in metrics if name != "cohesion"] or list(metrics)
     placed = positions(np.array([higher_is_better(name, metrics[name]) for name in voters]))
     weights = None if votes is None else np.array([votes.get(name, 1.0) for name in voters])
     if weights is not None and known_good is None:
-        bayes = aggregate_fixed(placed, weights)
+        fixed = np.exp(weights)[:, None]
+        bayes = Bayes(mean_position(placed, weights), fixed, converged=True, n_iter=0)
     else:
         bayes = aggregate_bayes(
             placed,
@@ -146,12 +150,6 @@ def rank_communities(
         rank=rank,
         score=score,
     )
-
-
-def _among_ranked(measured: MeasuredGraph, is_good: Array) -> Array:
-    if is_good[measured.ranked].sum() < is_good.sum():
-        raise ValueError(f"{argument('known_good')} names communities that their size leaves out.")
-    return is_good[measured.ranked]
 
 
 def weights_frame(bayes: Bayes, metrics: Any) -> pd.DataFrame:

@@ -122,8 +122,7 @@ def auroc_marker_table(
     if (rows := rows_in(gene_holder(adata), adata)) is not None:
         matrix = Matrix(matrix, rows=rows).take_sparse(np.arange(len(rows)))
     genes = read_var(adata, use_raw=source.use_raw).index
-    markers = find_markers(matrix, named.communities, n_jobs)
-    positions = markers.genes.ravel()
-    index = named.names.repeat(markers.genes.shape[1])
+    best, auroc = find_markers(matrix, named.communities, n_jobs)
+    positions, index = best.ravel(), named.names.repeat(best.shape[1])
     table = pd.Series(genes[positions], index=index, dtype=object).to_frame("gene")
-    return table.assign(auroc=markers.auroc.ravel(), position=positions)
+    return table.assign(auroc=auroc.ravel(), position=positions)

@@ -22,6 +22,8 @@ from crank._store.diagnosis import StoredDiagnosis
 from crank._store.merge import open_merge
 
 Record: TypeAlias = dict[str, Any]
+#: The rows of a stored table of genes, by its index.
+Genes: TypeAlias = dict[Hashable, list[Record]]
 
 
 @dataclass
@@ -34,11 +36,9 @@ class GeneIndex:
     #: Each gene's number, by its position in the expression matrix.
     numbers: dict[int, int] = field(default_factory=dict)
 
-    def records(
-        self, genes: pd.DataFrame | None, params: dict[str, Any]
-    ) -> dict[Hashable, list[Record]]:
+    def records(self, genes: pd.DataFrame | None, params: dict[str, Any]) -> Genes:
         """Group a stored table of genes by its index. A gene's `id` is None if it has no number."""
-        grouped: dict[Hashable, list[Record]] = defaultdict(list)
+        grouped: Genes = defaultdict(list)
         if genes is None:
             return grouped
         positions = np.full(len(genes), -1)
@@ -60,11 +60,11 @@ class GeneIndex:
 
 def describe_clusters(diagnosis: StoredDiagnosis, genes: GeneIndex) -> dict[str, Record]:
     """Give each cluster's row, with its genes, its parts and its quality, best first."""
-    params, splits = diagnosis.params, diagnosis.splits
+    params = diagnosis.params
     markers = genes.records(diagnosis.markers, params)
     reason_genes = genes.records(diagnosis.reason_genes, params)
     differences = genes.records(diagnosis.differences, params)
-    parts = _parts(diagnosis.cluster_names, splits.table, genes.records(splits.genes, params))
+    parts = _parts(diagnosis, genes.records(diagnosis.split_genes, params))
     quality = _quality(diagnosis.quality)
 
     clusters = {}
@@ -80,7 +80,7 @@ def describe_clusters(diagnosis: StoredDiagnosis, genes: GeneIndex) -> dict[str,
     return clusters
 
 
-def list_joins(table: pd.DataFrame, genes: dict[Hashable, list[Record]]) -> dict[str, list[Record]]:
+def list_joins(table: pd.DataFrame, genes: Genes) -> dict[str, list[Record]]:
     """List the joins of each union in their order, from a table whose sides are named."""
     joins: dict[str, list[Record]] = defaultdict(list)
     for number, join in table.to_dict("index").items():
@@ -91,8 +91,8 @@ def list_joins(table: pd.DataFrame, genes: dict[Hashable, list[Record]]) -> dict
 def describe_proposals(diagnosis: StoredDiagnosis, genes: GeneIndex) -> dict[str, list[Record]]:
     """List the joins that `merge` would make."""
     names = diagnosis.cluster_names
-    table = name_sides(diagnosis.joins.table, names, diagnosis.table["merged"].reindex(names))
-    return list_joins(table, genes.records(diagnosis.joins.genes, diagnosis.params))
+    table = name_sides(diagnosis.joins, names, diagnosis.table["merged"].reindex(names))
+    return list_joins(table, genes.records(diagnosis.join_genes, diagnosis.params))
 
 
 def describe_origins(
@@ -131,9 +131,7 @@ def without_nan(table: pd.DataFrame) -> pd.DataFrame:
     return table.astype(object).where(table.notna(), None)
 
 
-def _reason_pieces(
-    template: str, row: Record, genes: dict[Hashable, list[Record]]
-) -> list[str | Record]:
+def _reason_pieces(template: str, row: Record, genes: Genes) -> list[str | Record]:
     """Cut a reason into texts and genes."""
     pieces: list[str | Record] = []
     for text, name, _, _ in Formatter().parse(template):
@@ -145,16 +143,14 @@ def _reason_pieces(
     return pieces
 
 
-def _parts(
-    names: pd.Index, splits: pd.DataFrame, genes: dict[Hashable, list[Record]]
-) -> dict[str, list[Record]]:
+def _parts(diagnosis: StoredDiagnosis, genes: Genes) -> dict[str, list[Record]]:
+    names, splits = diagnosis.cluster_names, diagnosis.splits
     parts: dict[str, list[Record]] = defaultdict(list)
     if len(splits):
         part_names = name_parts(names, splits["source"])[split_part_numbers(len(names), splits)]
         for name, row in zip(part_names, splits.itertuples(), strict=True):
-            parts[names[row.source]].append(
-                {"name": name, "size": row.size, "genes": genes[row.Index]}
-            )
+            part = {"name": name, "size": row.size, "genes": genes[row.Index]}
+            parts[names[row.source]].append(part)
     return parts
 
 

@@ -7,9 +7,8 @@ import pandas as pd
 
 from crank._advice.analysis import analyse
 from crank._advice.diagnosis import UNCHECKED, Diagnosis, diagnose_clusters
-from crank._advice.merging import Joins, name_unions
+from crank._advice.merging import name_unions
 from crank._advice.reasons import LABEL_COLUMNS, fill_reasons, log_evidence
-from crank._advice.splitting import Splits
 from crank._input.labels import text_index
 from crank._messages import warn
 from crank._read.clusters import read_column
@@ -48,14 +47,8 @@ def diagnosis_entry(
     adata: AnnDataLike, settings: Settings, dataset: Dataset, diagnosis: Diagnosis
 ) -> dict[str, Any]:
     """Give a diagnosis as it is stored."""
-    joins, splits = diagnosis.joins, diagnosis.splits
-    return entries.pack(diagnosis, Provenance.of(adata, settings, dataset)) | {
-        "joins": joins.table,
-        "join_genes": joins.genes,
-        "splits": splits.table,
-        "split_genes": splits.genes,
-        "digests": digest_evidence(dataset),
-    }
+    entry = entries.pack(diagnosis, Provenance.of(adata, settings, dataset))
+    return entry | {"digests": digest_evidence(dataset)}
 
 
 def default_diagnosis(adata: AnnDataLike) -> str | None:
@@ -124,8 +117,6 @@ def name_diagnosis(entry: dict[str, Any], names: pd.Series) -> StoredDiagnosis:
     current = {part: renamed(entry[part], names) for part in BY_CLUSTER if part in entry} | {
         "table": renamed(table, names, *LABEL_COLUMNS),
         "ranking": renamed(entry["ranking"], names, "nearest"),
-        "joins": Joins(entry["joins"], entry["join_genes"]),
-        "splits": Splits(entry["splits"], entry["split_genes"]),
         "unchecked": {kind: str(unchecked[kind]) for kind in UNCHECKED if kind in unchecked},
         "one_population": bool(entry["one_population"]),
         "provenance": entries.unpack(Provenance, entry),

@@ -64,17 +64,11 @@ def open_merge(
 
     if splits is not None:
         split_parts = parts.iloc[split_part_numbers(len(clusters), splits)]
-        splits = pd.DataFrame(
-            {
-                "cluster": text_column(split_parts["source"]),
-                "size": split_parts["size"].to_numpy(),
-                "in_cluster": text_column(split_parts["in_cluster"]),
-                "gene_contrast": splits["gene_contrast"].to_numpy(),
-                "cell_cycle": splits["cell_cycle"].to_numpy(),
-                **{name: own.array for name, own in splits.filter(["driven_by"]).items()},
-            },
-            index=split_parts.index.rename("part"),
-        )
+        splits = splits.filter(["gene_contrast", "cell_cycle", "driven_by"])
+        splits = splits.set_axis(split_parts.index.rename("part"))
+        splits.insert(0, "cluster", text_column(split_parts["source"]))
+        splits.insert(1, "size", split_parts["size"].to_numpy())
+        splits.insert(2, "in_cluster", text_column(split_parts["in_cluster"]))
     return StoredMerge(
         key=key,
         params=entry["params"],

@@ -212,16 +212,9 @@ def prioritize(
     fields, cells = per_cell_fields(measured, ranking, name_community=obsm is not None)
     del measured  # its per-cell vectors make room for those in `obs`
 
-    entry |= {
-        "params": params | ranking.params,
-        "table": ranking.table,
-        "features": ranking.features,
-        "weights": ranking.weights,
-        "converged": ranking.converged,
-        "n_iter": ranking.n_iter,
-        "cells": cells,
-        "n_obs": adata.obs.shape[0],
-    }
+    parts = ("table", "features", "weights", "converged", "n_iter")
+    entry |= {part: getattr(ranking, part) for part in parts}
+    entry |= {"params": params | ranking.params, "cells": cells, "n_obs": adata.obs.shape[0]}
     columns = {f"{key_added}_{field}": values for field, values in fields.items()}
     result = save(adata, key_added, "prioritize", entry, columns, copy=copy)
     info(

@@ -59,11 +59,6 @@ def aggregate_bayes(
     return Bayes(score, weights, converged, n_iter)
 
 
-def aggregate_fixed(placed: Array, votes: Array) -> Bayes:
-    """Score as above, with each metric's log weight given rather than learnt."""
-    return Bayes(mean_position(placed, votes), np.exp(votes)[:, None], converged=True, n_iter=0)
-
-
 def _gold_standard(score: Array, tie_breaker: Array, size: int) -> Array:
     """Mark the top items. Those tied at the edge share the places that are left."""
     gold = np.zeros(len(score))

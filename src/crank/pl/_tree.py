@@ -1,5 +1,3 @@
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -21,13 +19,6 @@ BAR, GAP = 0.07, 0.1
 MINUS = "\N{MINUS SIGN}"
 LEGEND = f"genes: higher (or {MINUS} lower) than in its siblings; filled: a gap; open: a gradient"
 TITLES = {"coarse": "lineage", "middle": "type", "fine": "subtype"}
-
-
-class Span(NamedTuple):
-    """The rows that each group covers. There is a row per fine group."""
-
-    first: np.ndarray
-    n_rows: np.ndarray
 
 
 def tree(
@@ -71,13 +62,12 @@ def tree(
     """
     canvas.check_count("n_genes", n_genes)
     stored = open_tree(adata, key)
-    table, span = stored.table, _spans(stored.table)
-    table = table.assign(
-        text=_group_texts(table, name_tree(adata, stored)),
+    table = stored.table.assign(
+        text=_group_texts(stored.table, name_tree(adata, stored)),
         genes=_gene_texts(adata, stored, gene_symbols, n_genes),
         color=_lineage_colors(adata, stored),
-        top=span.first - 0.4,
-        height=span.n_rows - 0.2,
+        top=stored.holds.argmax(axis=1) - 0.4,  # there is a row for each leaf
+        height=stored.holds.sum(axis=1) - 0.2,
     )
     levels = {level: table[table["level"] == level] for level in TITLES}
     label_widths = [1.12 * canvas.text_width(own["text"]) + GAP for own in levels.values()]
@@ -109,14 +99,6 @@ def tree(
     ax.spines[:].set_visible(False)
     ax.set_xlabel(LEGEND, fontsize=size - 1, loc="left")
     return canvas.finish(ax, show)
-
-
-def _spans(table: pd.DataFrame) -> Span:
-    is_fine, parent = (table["level"] == "fine").to_numpy(), table["parent"].to_numpy()
-    count = is_fine.astype(int)
-    for row in np.flatnonzero(parent >= 0)[::-1]:  # children stand below their parents
-        count[parent[row]] += count[row]
-    return Span(np.cumsum(is_fine) - is_fine, count)
 
 
 def _group_texts(table: pd.DataFrame, named: pd.DataFrame) -> list[str]:

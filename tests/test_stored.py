@@ -198,7 +198,7 @@ def test_subsetting_is_noticed(adata):
 def test_reclustering_is_refused(adata, read, change):
     crank.tl.prioritize(adata)
     adata.obs["leiden"] = pd.Categorical(change(adata.obs["leiden"].cat.codes.to_numpy()))
-    with pytest.raises(ValueError, match="changed after `crank.tl.prioritize`"):
+    with pytest.raises(ValueError, match=r"changed after `crank\.tl\.prioritize`"):
         read(adata)
 
 

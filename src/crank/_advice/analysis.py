@@ -232,7 +232,8 @@ def sum_clusters(
         lacks_genes=dataset.lacks_genes,
         tuning=dataset.tuning,
     )
-    by_batch = BatchSums(None, None, None)
+    of_batches = genes_of_batches = np.empty((n_batches + 1, 0))
+    sampled_counts = groups.batch_counts
 
     if dataset.embedding is not None:
         (of_clusters, of_batches), variance = dataset.sum_embedding(in_cluster, in_batch)
@@ -241,7 +242,6 @@ def sum_clusters(
                 "All cells have the same place in the embedding. Pass another `use_rep`."
             )
         groups = replace(groups, coordinates=of_clusters, variance=variance)
-        by_batch = by_batch._replace(coordinates=of_batches)
 
     if subsample is not None:
         labels = clusters.community[subsample.cells]
@@ -251,14 +251,12 @@ def sum_clusters(
         groups = replace(groups, genes=genes, excused=excused)
         if n_batches:
             sampled_batch = np.where(labels >= 0, batch[subsample.cells], -1)
-            weighted = indicator(sampled_batch, n_batches + 1, subsample.weights).astype(np.float32)
             values, weights = subsample.values, subsample.weights
             (sums,) = sum_terms(values, [np.asarray], sampled_batch, n_batches + 1, weights, n_jobs)
-            by_batch = by_batch._replace(
-                genes=sums[:, genes.positions],
-                sampled_counts=(indicator(labels, clusters.count) @ weighted.T).toarray(),
-            )
-    return groups, by_batch if n_batches else None
+            genes_of_batches = sums[:, genes.positions]
+            weighted = indicator(sampled_batch, n_batches + 1, weights).astype(np.float32)
+            sampled_counts = (indicator(labels, clusters.count) @ weighted.T).toarray()
+    return groups, BatchSums(of_batches, genes_of_batches, sampled_counts) if n_batches else None
 
 
 def _join(groups: Groups, by_batch: BatchSums | None, eagerness: float) -> Joined:

@@ -40,10 +40,11 @@ Regression: TypeAlias = tuple[Array, Array, Array]
 class BatchSums(NamedTuple):
     """Sums over the labelled cells of each batch, with a row per column of `batch_counts`."""
 
-    coordinates: Array | None
-    #: (n_batches + 1, n_genes), and the (n_groups, n_batches + 1) weights of the sampled cells.
-    genes: Array | None
-    sampled_counts: Array | None
+    #: Evidence that is missing has no columns.
+    coordinates: Array
+    genes: Array
+    #: (n_groups, n_batches + 1): the weights of the sampled cells.
+    sampled_counts: Array
 
 
 def batch_skew(counts: Array, expected: Array) -> Array:
@@ -95,13 +96,9 @@ def find_joins(
 
 def with_shifts(groups: Groups, by_batch: BatchSums, labels: Array | None = None) -> Groups:
     """Fit the batches' shifts. `labels` says which group each of the first clusters is in now."""
-    apart = np.arange(groups.count)
-    coordinates, genes = (
-        None if sums is None else fit_shifts(*sums, apart)
-        for sums in _regressions(groups, by_batch, labels)
-    )
-    genes = None if genes is None else genes.astype(np.float32)
-    return replace(groups, shifts=BatchShifts(coordinates, genes))
+    regressions = _regressions(groups, by_batch, labels)
+    coordinates, genes = (fit_shifts(*sums, np.arange(groups.count)) for sums in regressions)
+    return replace(groups, shifts=BatchShifts(coordinates, genes.astype(np.float32)))
 
 
 def fit_shifts(counts: Array, by_group: Array, by_batch: Array, type_of_group: Array) -> Array:
@@ -145,43 +142,29 @@ def left_out_shifts(
     return mixes @ shifts + (mixes * influence).sum(axis=-1, keepdims=True) * correction
 
 
-def _regressions(
-    groups: Groups, by_batch: BatchSums, labels: Array | None
-) -> tuple[Regression | None, Regression | None]:
+def _regressions(groups: Groups, by_batch: BatchSums, labels: Array | None) -> list[Regression]:
     """Gather the sums from which the shifts of the coordinates, and of the genes, are fitted."""
-    coordinates = genes = None
-    if groups.coordinates is not None and by_batch.coordinates is not None:
-        coordinates = groups.batch_counts, groups.coordinates, by_batch.coordinates
-    if groups.genes is not None and by_batch.genes is not None:
-        assert by_batch.sampled_counts is not None
-        counts = by_batch.sampled_counts
-        if labels is not None:
-            counts = indicator(labels, groups.count) @ counts
-        genes = counts, groups.genes.values, by_batch.genes
-    return coordinates, genes
-
-
-def _offsets_by_the_others(
-    groups: Groups, by_batch: BatchSums, labels: Array, pairs: Array
-) -> Offsets:
-    coordinates, genes = _regressions(groups, by_batch, labels)
-    assert coordinates is not None
-    mixes = np.stack([cell_shares(groups.batch_counts[side]) for side in pairs.T])
-    offsets = Offsets(*left_out_shifts(*coordinates, pairs, mixes))
-    if genes is None:
-        return offsets
-    return offsets._replace(genes=left_out_shifts(*genes, pairs, mixes[0] - mixes[1]))
+    counts, nothing = by_batch.sampled_counts, np.empty((groups.count, 0))
+    counts = counts if labels is None else indicator(labels, groups.count) @ counts
+    coordinates = nothing if groups.coordinates is None else groups.coordinates
+    genes = nothing if groups.genes is None else groups.genes.values
+    return [
+        (groups.batch_counts, coordinates, by_batch.coordinates[:, : coordinates.shape[1]]),
+        (counts, genes, by_batch.genes[:, : genes.shape[1]]),
+    ]
 
 
 def _find_twins(
     groups: Groups, by_batch: BatchSums, labels: Array, joins: list[Join], eagerness: float
 ) -> list[Join]:
     """Drop the worst candidates, until each matches under the shifts that the others give."""
-    pairs = _mutually_nearest(groups)
-    threshold = min_probability(groups, eagerness)
+    pairs, threshold = _mutually_nearest(groups), min_probability(groups, eagerness)
+    coordinates, genes = _regressions(groups, by_batch, labels)
 
     while len(pairs):
-        offsets = _offsets_by_the_others(groups, by_batch, labels, pairs)
+        mixes = np.stack([cell_shares(groups.batch_counts[side]) for side in pairs.T])
+        first, second = left_out_shifts(*coordinates, pairs, mixes)
+        offsets = Offsets(first, second, left_out_shifts(*genes, pairs, mixes[0] - mixes[1]))
         evidence = judge_moved(groups, pairs[:, 0], pairs[:, 1], offsets, twins=True)
         failing = np.flatnonzero(~(evidence.joinable & (evidence.probability > threshold)))
         if len(failing) == 0:

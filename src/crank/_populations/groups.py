@@ -25,8 +25,8 @@ VALUES_AT_ONCE = 2**18
 class BatchShifts(NamedTuple):
     """How far each batch moves a cell, with a row per column of `Groups.batch_counts`."""
 
-    coordinates: Array | None
-    genes: Array | None
+    coordinates: Array
+    genes: Array
 
 
 class Offsets(NamedTuple):
@@ -87,15 +87,11 @@ class Groups:
 
     def offsets(self, first: Array, second: Array) -> Offsets:
         """Give what the batches' shifts do to pairs of groups."""
-        offsets = Offsets()
         if self.shifts is None:
-            return offsets
+            return Offsets()
         one, other = (cell_shares(self.batch_counts[side]) for side in (first, second))
-        if self.shifts.coordinates is not None:
-            offsets = Offsets(one @ self.shifts.coordinates, other @ self.shifts.coordinates)
-        if self.shifts.genes is not None:
-            offsets = offsets._replace(genes=(one - other).astype(np.float32) @ self.shifts.genes)
-        return offsets
+        coordinates, genes = self.shifts
+        return Offsets(one @ coordinates, other @ coordinates, (one - other).astype("f4") @ genes)
 
     def united(self, labels: Array) -> Self:
         """Add up the groups that share a label."""
@@ -197,9 +193,7 @@ def judge_moved(
     gap_is_excused = across_batches & twins
     if groups.excused is not None:
         gap_is_excused |= groups.excused[first, second] & ~is_linked
-    assumed_coupling = np.where(
-        gap_is_excused, np.maximum(coupling, tuning.twin_coupling), coupling
-    )
+    assumed_coupling = np.maximum(coupling, tuning.twin_coupling * gap_is_excused)
     joinable = (is_linked | gap_is_excused) & ~groups.barred[first, second] & ~has_switch
     if contrast is not None:
         is_strict = gap_is_excused | twins

@@ -12,7 +12,7 @@ class Verdict:
     #: From Okabe and Ito's palette, which is safe for the colour-blind.
     color: str
     #: Artefacts rank last, and are never split or joined.
-    is_artefact: bool
+    is_artefact: bool = False
     #: What the page calls such clusters, if it lists them among those to distrust.
     distrusted_as: str | None = None
     #: `_populations/verdicts.py` says when each holds, and `_advice/reasons.py` words it.
@@ -24,35 +24,30 @@ VERDICTS = {
         meaning="It stands apart by its genes or in the graph, and holds most cells of its type.",
         advice="Keep it as a type.",
         color="#009E73",
-        is_artefact=False,
         causes=("apart",),
     ),
     "subtype": Verdict(
         meaning="It is a close relative of another cluster, but their genes clearly differ.",
         advice="Join it for types, and keep it for subtypes.",
         color="#0072B2",
-        is_artefact=False,
         causes=("differs from its kin",),
     ),
     "fragment": Verdict(
         meaning="No gene was found that separates it from another cluster.",
         advice="Join the two.",
         color="#56B4E9",
-        is_artefact=False,
         causes=("joined",),
     ),
     "mixed": Verdict(
         meaning="Genes separate parts of it.",
         advice="Split it with crank.tl.refine.",
         color="#CC79A7",
-        is_artefact=False,
         causes=("has parts",),
     ),
     "batch": Verdict(
         meaning="Another cluster looks like the same type in other samples.",
         advice="Join the two, or integrate the batches.",
         color="#E69F00",
-        is_artefact=False,
         distrusted_as="Split by batch",
         causes=("has a twin",),
     ),
@@ -76,14 +71,13 @@ VERDICTS = {
         meaning="The evidence does not decide, as for a blurry or tiny cluster.",
         advice="Look at its genes.",
         color="#999999",
-        is_artefact=False,
         causes=(
             *("suspect without genes", "too small", "hybrid", "confounded"),
             *("nothing to differ from", "blurry"),
         ),
     ),
 }
-VERDICT_OF_CAUSE = {cause: name for name, own in VERDICTS.items() for cause in own.causes}
-VERDICT_COLORS = {name: own.color for name, own in VERDICTS.items()}
-ARTEFACTS = [name for name, own in VERDICTS.items() if own.is_artefact]
+VERDICT_OF_CAUSE = {cause: name for name, kind in VERDICTS.items() for cause in kind.causes}
+VERDICT_COLORS = {name: verdict.color for name, verdict in VERDICTS.items()}
+ARTEFACTS = [name for name, verdict in VERDICTS.items() if verdict.is_artefact]
 ARTEFACT_CAUSES = [cause for name in ARTEFACTS for cause in VERDICTS[name].causes]

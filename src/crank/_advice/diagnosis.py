@@ -11,14 +11,14 @@ from crank._advice.analysis import Analysis
 from crank._advice.gene_tables import difference_table, marker_table, name_genes
 from crank._advice.merging import describe_joins, name_unions, replay_joins
 from crank._advice.ranking import informed_scores, with_artefacts_last
-from crank._advice.reasons import BatchFacts, Facts, PartFacts, ReasonWriter, fill_reasons
+from crank._advice.reasons import BatchFacts, Facts, ReasonWriter, fill_reasons
 from crank._advice.splitting import Splits, describe_splits
 from crank._compute import NEARLY_ALL, Array, divide
 from crank._input.options import Options
 from crank._messages import step
 from crank._populations.artefacts import Quality
 from crank._populations.batches import LOPSIDED, batch_skew, seen_in_samples
-from crank._populations.differences import Difference
+from crank._populations.differences import NO_DIFFERENCE, Difference
 from crank._populations.embedding import halves_similarity
 from crank._populations.groups import Groups
 from crank._populations.joins import population_shares
@@ -199,10 +199,8 @@ def _facts(
     depth_column = list(analysis.qualities)[roles.index("depth")] if "depth" in roles else None
     batch_facts = _batch_facts(groups, dataset, table, analysis.strangers)
 
-    parts: dict[int, list[PartFacts]] = {}
-    for row in splits.table.itertuples():
-        difference = of_parts[row.Index] if of_parts else None
-        parts.setdefault(row.source, []).append(PartFacts(row.size, difference))
+    sizes, sources = splits.table["size"].tolist(), splits.table["source"]
+    of_parts = of_parts or [NO_DIFFERENCE] * len(sizes)
 
     for cluster, row in enumerate(table.itertuples()):
         depth = None
@@ -215,7 +213,7 @@ def _facts(
             row=row,
             difference=differences.get(cluster),
             closest_is_kin=other >= 0 and population[other] == population[cluster],
-            parts=parts.get(cluster, []),
+            parts=[(sizes[part], of_parts[part]) for part in np.flatnonzero(sources == cluster)],
             strangers=analysis.strangers.get(cluster),
             batches=batch_facts[cluster] if batch_facts else None,
             quality_role=roles[measure] if measure >= 0 else None,

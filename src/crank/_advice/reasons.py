@@ -30,14 +30,6 @@ N_GENES_NAMED = 2
 MAX_PARTS_NAMED = 4
 
 
-class PartFacts(NamedTuple):
-    """One part of a mixed cluster."""
-
-    size: int
-    #: The part, as the first side, against the rest; or None without genes.
-    difference: Difference | None
-
-
 class BatchFacts(NamedTuple):
     """Where a cluster's cells are from."""
 
@@ -59,7 +51,8 @@ class Facts(NamedTuple):
     difference: Difference | None
     #: Whether the closest is in the same union.
     closest_is_kin: bool
-    parts: list[PartFacts]
+    #: For a mixed cluster: each part's size, and its difference from the rest.
+    parts: list[tuple[int, Difference]]
     #: The samples in which its cells are another kind, if there are any.
     strangers: Strangers | None
     batches: BatchFacts | None
@@ -164,20 +157,19 @@ class ReasonWriter:
 
     def _parts(self, facts: Facts) -> str:
         parts = facts.parts
-        if parts[0].difference is None:
-            sizes = and_list(f"{part.size:,}" for part in parts[:MAX_PARTS_NAMED])
+        if not facts.has_genes:
+            sizes = and_list(f"{size:,}" for size, _ in parts[:MAX_PARTS_NAMED])
             return (
                 f"It falls into groups of {sizes} cells that hardly touch; no genes were checked."
             )
         described = []
-        for part in parts[:MAX_PARTS_NAMED]:
-            assert part.difference is not None
-            genes = self._genes(part.difference.sure[0]) or "no marker of their own"
-            described.append(f"{part.size:,} cells with {genes}")
+        for size, difference in parts[:MAX_PARTS_NAMED]:
+            genes = self._genes(difference.sure[0]) or "no marker of their own"
+            described.append(f"{size:,} cells with {genes}")
         if len(parts) > MAX_PARTS_NAMED:
             described.append(f"{len(parts) - MAX_PARTS_NAMED} more")
         sentence = f"Genes separate {len(parts)} parts: {'; '.join(described)}."
-        driven = (own for _, own in reversed(parts) if own is not None and own.driver != UNLISTED)
+        driven = (found for _, found in reversed(parts) if found.driver != UNLISTED)
         return f"{sentence} {self._remark(next(driven, None))}".rstrip()
 
     def _remark(self, difference: Difference | None) -> str:
@@ -270,8 +262,8 @@ def _likelihood(row: Any) -> str:
 
 
 def _quality(row: Any) -> str:
-    own, others = number(row.quality_value), number(row.quality_elsewhere)
-    return f"its median {_escaped(row.quality_column)} is {own} against {others} elsewhere"
+    value, others = number(row.quality_value), number(row.quality_elsewhere)
+    return f"its median {_escaped(row.quality_column)} is {value} against {others} elsewhere"
 
 
 def _origin(row: Any, batches: BatchFacts) -> str:

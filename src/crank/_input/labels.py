@@ -61,6 +61,18 @@ def text_column(texts: object) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(categories, dtype=object))
 
 
+def storable(table: pd.DataFrame) -> pd.DataFrame:
+    """Hold texts as categories and number the rows, as every anndata can store them."""
+    texts = table.select_dtypes(exclude=["number", "bool"])
+    table = table.assign(**{name: text_column(table[name]) for name in texts})
+    return table.set_axis(np.arange(len(table)))
+
+
+def with_plain_texts(table: pd.DataFrame) -> pd.DataFrame:
+    """Undo those categories."""
+    return table.astype(dict.fromkeys(table.select_dtypes("category"), object))
+
+
 def _as_text(label: object) -> str:
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))  # integer labels turn to floats where some are missing

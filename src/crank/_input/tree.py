@@ -81,12 +81,6 @@ class Tree:
         """Mark the groups that have cells of some others."""
         return self.holds @ self.holds[rows].sum(axis=0) > 0
 
-    def share_of(self, is_marked: Array) -> Array:
-        """Give the share of each group's cells that are marked."""
-        return (
-            self.holds @ self.leaves.sum(is_marked) / np.maximum(self.holds @ self.leaves.sizes, 1)
-        )
-
     def groups(self, rows: Array | list[int]) -> NamedCommunities:
         """Give each cell its place among some rows that share no cell."""
         of_leaf = np.append(np.arange(1, len(rows) + 1) @ self.holds[rows], 0).astype(np.int32) - 1

@@ -66,7 +66,8 @@ def name_tree(adata: AnnDataLike, tree: Tree) -> pd.DataFrame:
     candidates = zip(name_groups(names, tree), decided["name"], tree.table["level"], strict=True)
     named["name"] = np.array([_choose(*group) for group in candidates], dtype=object)
     named["note"] = decided["note"].fillna("").to_numpy()
-    named["dropped"] = tree.share_of(names.is_dropped) > MOST
+    n_dropped = tree.holds @ tree.leaves.sum(names.is_dropped)
+    named["dropped"] = n_dropped > MOST * (tree.holds @ tree.leaves.sizes)
     return named
 
 

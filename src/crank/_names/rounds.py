@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import Array
-from crank._input.labels import NamedCommunities, text_column, text_index
+from crank._input.labels import NamedCommunities, text_column, text_index, with_plain_texts
 from crank._read.cell_order import hash_marks
 
 #: What can be decided on a group, and how each field reads if nothing was.
@@ -60,8 +60,7 @@ class Round:
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Self:
         """Read what `as_stored` gave."""
-        table = stored["table"]
-        table = table.astype(dict.fromkeys(table.select_dtypes("category"), object))
+        table = with_plain_texts(stored["table"])
         return cls(str(stored["groupby"]), stored["cells"], table.set_axis(text_index(table.index)))
 
 

@@ -1,8 +1,7 @@
 """Suggest a name for each group, from marker lists or from labels that the cells already have."""
 
 import re
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,15 +22,8 @@ MIN_CHILD_SHARE = 0.1
 MAX_FEW_FOUND, MIN_LONG_LIST = 2, 6
 #: A group is new if its share of named cells is under this much of that among all cells.
 MIN_NAMED_SHARE = 0.25
-
-
-@dataclass(frozen=True)
-class Suggestions:
-    """A row per group, and how well each name fits each group."""
-
-    table: pd.DataFrame
-    #: (n_groups, n_names): whether the name fits the group, and no unrelated one fits better.
-    would_do: pd.DataFrame
+#: A row per group, and whether each name fits each group, with no unrelated one that fits better.
+Suggestions: TypeAlias = tuple[pd.DataFrame, Array]
 
 
 def suggest_names(
@@ -45,24 +37,24 @@ def suggest_names(
     `is_artefact` marks the cells that may be damaged or doublets, whose groups get no name.
     """
     tables: list[pd.DataFrame] = []
-    below: tuple[NamedCommunities, Suggestions] | None = None
+    below: tuple[NamedCommunities, Array] | None = None
     for groups in reversed(cuts):
         if markers.labels is not None:
-            found = _from_labels(markers.labels, groups)
+            table, would_do = _from_labels(markers.labels, groups)
         else:
             assert subsample is not None
-            found = _from_lists(markers.lists, subsample, groups)
+            table, would_do = _from_lists(markers.lists, subsample, groups)
         sizes = groups.communities.sizes
         if below is not None:
             counts = cross_counts(groups.communities, below[0].communities).toarray()
-            unfit = (counts >= MIN_CHILD_SHARE * sizes[:, None]) @ ~below[1].would_do.to_numpy()
-            codes = found.table["name"].cat.codes.to_numpy()
+            unfit = (counts >= MIN_CHILD_SHARE * sizes[:, None]) @ ~below[1]
+            codes = table["name"].cat.codes.to_numpy()
             is_unfit = (codes >= 0) & unfit[np.arange(len(codes)), codes]
-            _withhold(found.table, is_unfit, "{} does not fit all the groups within it.")
+            _withhold(table, is_unfit, "{} does not fit all the groups within it.")
         is_doubtful = groups.communities.sum(is_artefact) >= MIN_CHILD_SHARE * sizes
-        _withhold(found.table, is_doubtful, "{} fits, but the cells may be damaged or doublets.")
-        tables.insert(0, found.table)
-        below = groups, found
+        _withhold(table, is_doubtful, "{} fits, but the cells may be damaged or doublets.")
+        tables.insert(0, table)
+        below = groups, would_do
     return tables
 
 
@@ -109,7 +101,7 @@ def _from_lists(
 
     holds = signatures.is_kind_of | np.eye(len(lists), dtype=bool)
     agrees = np.vstack([holds, np.full(len(lists), True)])[chosen]  # the last is for no name
-    return Suggestions(table, pd.DataFrame((fits >= MIN_FIT) & agrees, groups.names, list(lists)))
+    return table, (fits >= MIN_FIT) & agrees
 
 
 def _as_signatures(lists: dict[str, MarkerList]) -> tuple[Array, Signatures]:
@@ -198,8 +190,7 @@ def _from_labels(labels: pd.Categorical, groups: NamedCommunities) -> Suggestion
     table = table.assign(
         n_named=n_named, relation=relation.astype(object), reason=reason.astype(object)
     )
-    would_do = (shares >= MIN_FIT) & (shares >= ALIKE * first[:, None]) & ~is_new[:, None]
-    return Suggestions(table, pd.DataFrame(would_do, groups.names, names))
+    return table, (shares >= MIN_FIT) & (shares >= ALIKE * first[:, None]) & ~is_new[:, None]
 
 
 def _withhold(table: pd.DataFrame, where: Array, reason: str) -> None:

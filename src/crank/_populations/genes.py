@@ -77,11 +77,8 @@ class GeneSums:
     @property
     def sums(self) -> dict[str, Array]:
         """The arrays that have a row per group."""
-        return {
-            name: own
-            for name, own in vars(self).items()
-            if name not in ("positions", "lists", "over_one_count")
-        }
+        names = ("values", "squares", "detected", "weights", "squared_weights", "unmeasured")
+        return {name: getattr(self, name) for name in names}
 
     @property
     def decides(self) -> Array:
@@ -104,13 +101,12 @@ class GeneSums:
     def beside_the_rest(self, sets: Sequence[Sequence[int]]) -> Iterator[Self]:
         """Yield two rows for each of some sets of groups: its own sums, and the other sets'."""
         everyone = list(chain.from_iterable(sets))
-        totals = {name: own[everyone].sum(axis=0, dtype=float) for name, own in self.sums.items()}
+        totals = {name: sums[everyone].sum(axis=0, dtype=float) for name, sums in self.sums.items()}
         for groups in sets:
-            own = {name: sums[list(groups)].sum(axis=0) for name, sums in self.sums.items()}
-            pairs: dict[str, Any] = {
-                name: np.array([own[name], np.maximum(totals[name] - own[name], 0)], np.float32)
-                for name in own
-            }
+            pairs: dict[str, Any] = {}
+            for name, sums in self.sums.items():
+                inside = sums[list(groups)].sum(axis=0)
+                pairs[name] = np.array([inside, np.maximum(totals[name] - inside, 0)], np.float32)
             yield replace(self, **pairs)
 
     def most_varying(self, n_genes: int) -> Self:
@@ -207,11 +203,10 @@ class Subsample:
             is_lacking, batch = self.unmeasured
             by_batch = indicator(batch[self.cells], len(is_lacking)).astype(np.float32)
             unmeasured = (by_label @ by_batch.T) @ is_lacking[:, positions]
+        lists = np.full(n_genes, UNLISTED) if self.lists is None else self.lists
         return GeneSums(
             positions=positions,
-            lists=np.full(len(positions), UNLISTED)
-            if self.lists is None
-            else self.lists[positions],
+            lists=lists[positions],
             values=sums[:, columns],
             squares=squares[:, columns],
             detected=detected[:, columns],

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._input.labels import as_clusters, text_index
+from crank._input.labels import as_clusters, storable, text_index, with_plain_texts
 from crank._input.tree import Tree
 from crank._messages import silenced
 from crank._names.group_names import name_tree
@@ -23,7 +23,6 @@ from crank._read.sources import Source, has_raw, layer_names
 from crank._shortlist.making import DROPPED, Shortlist, make_shortlist
 from crank._shortlist.pseudobulk import N_DIGESTED_CELLS
 from crank._shortlist.question import Question
-from crank._shortlist.tables import storable, with_plain_texts
 from crank._store import entries
 from crank._store.diagnosis import StoredDiagnosis, diagnosis_of, name_diagnosis
 from crank._store.digests import digest, stored_values

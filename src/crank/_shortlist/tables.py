@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import q_values
-from crank._input.labels import find_labels, text_column, text_index
+from crank._input.labels import find_labels, storable, text_index, with_plain_texts
 from crank._populations.cells import MIN_CELLS
 from crank._shortlist.changes import Findings
 from crank._shortlist.design import Design
@@ -24,18 +24,6 @@ GENE_COLUMNS = [
     *("level", "reference_level", "detected", "reference_detected", "remark"),
 ]
 TOO_FEW_CELLS = f"The group needs {MIN_CELLS} cells on each side, in samples that have a few."
-
-
-def storable(table: pd.DataFrame) -> pd.DataFrame:
-    """Hold texts as categories and number the rows, as every anndata can store them."""
-    texts = table.select_dtypes(exclude=["number", "bool"])
-    table = table.assign(**{name: text_column(table[name]) for name in texts})
-    return table.set_axis(np.arange(len(table)))
-
-
-def with_plain_texts(table: pd.DataFrame) -> pd.DataFrame:
-    """Undo those categories."""
-    return table.astype(dict.fromkeys(table.select_dtypes("category"), object))
 
 
 def pack_findings(findings: Findings, order: pd.Index, design: Design) -> dict[str, Any]:

@@ -7,18 +7,16 @@ import numpy as np
 import pandas as pd
 
 from crank._advice.gene_tables import list_genes
-from crank._advice.merging import Joins, name_sides
+from crank._advice.merging import name_sides
 from crank._advice.splitting import name_parts, split_part_numbers
 from crank._compute import Array
-from crank._input.labels import as_clusters, text_column, text_index
+from crank._input.labels import text_column, text_index
 from crank._messages import listing, warn
 from crank._read.clusters import read_column
-from crank._read.dataset import Dataset
 from crank._read.gene_names import with_symbols
 from crank._read.lazy import AnnDataLike
 from crank._store import entries
-from crank._store.continuation import Provenance
-from crank._store.fingerprint import fingerprints, with_dropped
+from crank._store.fingerprint import with_dropped
 from crank._store.staleness import check_fit, follow_clusters
 
 
@@ -117,15 +115,3 @@ def current_labels(
     if then is not None or not read_column(adata, column).names.isin(stored).all():
         warn(f"`obs[{column!r}]` was edited since, so its groups are shown as crank made them.")
     return stored
-
-
-def merge_entry(
-    provenance: Provenance, dataset: Dataset, joins: Joins, merged: pd.Categorical
-) -> dict[str, Any]:
-    """Give a result of `merge` as it is stored. `merged` has the new label of each cluster."""
-    labels = merged.take(dataset.clusters.communities.community, allow_fill=True)
-    return entries.pack(provenance, joins) | {
-        "params": dataset.params,
-        "cells": provenance.cells.assign(merged=merged),
-        "unions": fingerprints(dataset.cell_hashes, as_clusters(labels)),
-    }

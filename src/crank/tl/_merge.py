@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 from crank._advice.analysis import analyse
 from crank._advice.merging import describe_joins, name_unions
 from crank._advice.reasons import log_evidence
+from crank._input.labels import as_clusters
 from crank._input.options import Options, from_arguments
 from crank._messages import info, narrated
 from crank._read.reader import N_GENES_A_SIDE, read_dataset
 from crank._read.settings import Settings
+from crank._store import entries
 from crank._store.continuation import Provenance, resolve_settings
-from crank._store.merge import merge_entry
+from crank._store.fingerprint import fingerprints
 from crank._store.ownership import claim, save
 
 if TYPE_CHECKING:
@@ -98,8 +100,10 @@ def merge(
     merged = name_unions(dataset.clusters.names, analysis.advised.population)
     joins = describe_joins(analysis.advised, dataset)
 
-    entry = merge_entry(Provenance.of(adata, settings, dataset), dataset, joins, merged)
     labels = merged.take(dataset.clusters.communities.community, allow_fill=True)
+    entry = entries.pack(Provenance.of(adata, settings, dataset), joins)
+    entry |= {"params": dataset.params, "cells": entry["cells"].assign(merged=merged)}
+    entry["unions"] = fingerprints(dataset.cell_hashes, as_clusters(labels))
     result = save(adata, key, "merge", entry, {key: labels}, copy=copy)
     n_before, n_after = len(merged), len(merged.categories)
     info(f"joined {n_before} clusters into {n_after}; added {key!r} to `obs` and to `uns`")

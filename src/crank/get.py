@@ -431,13 +431,8 @@ def splits(
 
     Parameters
     ----------
-    adata
-        The object whose clusters were refined.
-    key
-        The column that the call wrote, such as `'leiden_refined'`. It is needed only if there
-        are several.
-    gene_symbols
-        A column of `var` with the names to show. The default is that of the stored call.
+    adata, key, gene_symbols
+        As in :func:`crank.get.tree`.
 
     Returns
     -------

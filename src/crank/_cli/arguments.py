@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from crank._input.options import Options, check_eagerness, read_metrics
+from crank._input.options import Options, check_share, read_metrics
 from crank._messages import argument, warn
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -21,7 +21,7 @@ EDGE_LIST_FLAGS = (
 def check_arguments(args: Namespace) -> None:
     """Refuse paths and flags that cannot work, and warn of tables that are not named as CSV."""
     if getattr(args, "eagerness", None) is not None:
-        check_eagerness(args.eagerness)
+        check_share("eagerness", args.eagerness)
     if args.command == "rank" and "markers" in Options(**rank_options(args)).metrics:
         raise ValueError("The metric 'markers' needs expression. Use `crank.tl.prioritize`.")
     inputs = [*_paths(args, "input", "communities", "known"), *getattr(args, "decisions", [])]

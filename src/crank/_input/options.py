@@ -35,10 +35,7 @@ class Options:
     max_size: int | None = None
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.alpha, Real) and 0 <= self.alpha <= 1):
-            raise ValueError(
-                f"{argument('alpha')} must be a number from 0 to 1, not {self.alpha!r}."
-            )
+        check_share("alpha", self.alpha)
         if not (isinstance(self.prior, Real) and 0 < self.prior < 1):
             raise ValueError(
                 f"{argument('prior')} must be a number between 0 and 1, not {self.prior!r}."
@@ -94,12 +91,10 @@ def read_metrics(metrics: Iterable[str] | None) -> tuple[str, ...]:
     return names
 
 
-def check_eagerness(eagerness: Any) -> None:
-    """Refuse an eagerness that is no share."""
-    if not (isinstance(eagerness, Real) and 0 <= float(eagerness) <= 1):
-        raise ValueError(
-            f"{argument('eagerness')} must be a number from 0 to 1, not {eagerness!r}."
-        )
+def check_share(name: str, value: Any) -> None:
+    """Refuse anything but a number from 0 to 1."""
+    if not (isinstance(value, Real) and 0 <= float(value) <= 1):
+        raise ValueError(f"{argument(name)} must be a number from 0 to 1, not {value!r}.")
 
 
 def check_whole(name: str, value: Any, *, minimum: int) -> None:

@@ -57,14 +57,10 @@ class Expression:
         #: The cells that were read last, and their rows as the user has them.
         self.given = self.reference_cells, self.reference
 
-    @property
-    def n_sampled(self) -> int:
-        """About how many cells a subsample has at most."""
-        return subsample_size(self.units, len(self.names))
-
     def subsample(self, labels: Array, shuffled: Array) -> Subsample:
         """Read a subsample of the cells in `shuffled`, with enough of each label."""
-        cells, weights = subsample_cells(labels, shuffled[self.has_genes[shuffled]], self.n_sampled)
+        n_cells = subsample_size(self.units, len(self.names))
+        cells, weights = subsample_cells(labels, shuffled[self.has_genes[shuffled]], n_cells)
         is_intensity = self.units.form == "intensities"
         is_log_counts = self.units.total is not None or self.units.one_count is not None
         self.latest = Subsample(

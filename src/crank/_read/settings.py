@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from crank._input.options import check_eagerness, check_whole
+from crank._input.options import check_share, check_whole
 from crank._read.quality import read_request
 
 #: The settings that say which expression to read.
@@ -42,7 +42,7 @@ class Settings:
         if self.n_genes is not None:
             check_whole("n_genes", self.n_genes, minimum=0)
         if self.eagerness is not None:
-            check_eagerness(self.eagerness)
+            check_share("eagerness", self.eagerness)
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> Self:

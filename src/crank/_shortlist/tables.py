@@ -66,27 +66,15 @@ def find_group(groups: pd.DataFrame, group: Any) -> int:
     return int(known.index[find_labels([group], text_index(known), "`group`")[0]])
 
 
-def gene_findings(groups: pd.DataFrame, findings: dict[str, Any] | None, row: int) -> pd.DataFrame:
-    """Give the findings on one group's genes, or say why there are none."""
-    changes = change_table(groups, findings)
-    found = changes[(changes["row"] == row) & (changes["measure"] == "genes")]
-    if found.empty:
-        why = TOO_FEW_CELLS
-        if groups["level"][row] == "cluster":
-            why = f"For those of your own clusters, pass {groups['column'][row]!r} as `groupby`."
-        raise ValueError(
-            f"The genes of group {groups['label'][row]!r} were not compared. "
-            + (why if "genes" in (findings or {}) else "Run `crank.tl.shortlist` with genes.")
-        )
-    return found
-
-
 def response_table(groups: pd.DataFrame, findings: dict[str, Any] | None, row: int) -> pd.DataFrame:
     """Give every gene of one group in each condition, the surest first and the untested last."""
     changes, tables = change_table(groups, findings), []
-    assert findings is not None
-    if "genes" not in findings or groups["level"][row] == "cluster":
-        gene_findings(groups, findings, row)  # says why there are none
+    not_compared = f"The genes of group {groups['label'][row]!r} were not compared."
+    if findings is None or "genes" not in findings:
+        raise ValueError(f"{not_compared} Run `crank.tl.shortlist` with genes.")
+    if groups["level"][row] == "cluster":
+        advice = f"For those of your own clusters, pass {groups['column'][row]!r} as `groupby`."
+        raise ValueError(f"{not_compared} {advice}")
     names, of_genes = with_plain_texts(findings["names"]), changes[changes["measure"] == "genes"]
     untested = np.where(
         names["is_measured"], "The group has too little of it to test.", "Some samples lack it."

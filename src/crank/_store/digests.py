@@ -14,7 +14,7 @@ from crank._compute import Array
 from crank._populations.cells import subsample_cells
 from crank._read.dataset import Dataset
 from crank._read.embedding import graph_rows
-from crank._read.expression import N_REFERENCE_CELLS
+from crank._read.expression import N_REFERENCE_CELLS, subsample_size
 
 
 def digest_evidence(dataset: Dataset) -> dict[str, str]:
@@ -50,11 +50,11 @@ def _rows_of_each_cluster(dataset: Dataset) -> list[Any]:
     parts = stored_values(graph_rows(dataset.neighbors, cells)[:, shuffled])
     if dataset.embedding is not None:
         parts += stored_values(dataset.embedding.take(cells))
-    if dataset.expression is not None:
+    if (expression := dataset.expression) is not None:
         # Any subsample has each cluster's first cells, and in a small object it has them all.
-        subsample = dataset.expression.latest or dataset.expression.subsample(labels, shuffled)
+        subsample = expression.latest or expression.subsample(labels, shuffled)
         values = subsample.values
-        if len(shuffled) > dataset.expression.n_sampled:
+        if len(shuffled) > subsample_size(expression.units, len(expression.names)):
             values = values[np.flatnonzero(np.isin(subsample.cells, cells))]
         parts += stored_values(values.copy())
     return parts

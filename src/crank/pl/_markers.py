@@ -7,6 +7,7 @@ from crank._advice.gene_tables import marker_table
 from crank._input.options import Options
 from crank._rank.auroc import N_MARKERS
 from crank._read.expression import Expression
+from crank._read.gene_names import locate_genes
 from crank._read.genes import auroc_marker_table, require_expression
 from crank._read.settings import Settings
 from crank._read.sources import Source
@@ -42,11 +43,8 @@ def markers(
     ----------
     adata, key, ax, show
         As in :func:`crank.pl.ranking`.
-    basis
-        The coordinates in `obsm`, with or without `X_`. The default is the first there is of
-        `'umap'`, `'tsne'`, `'spatial'` and `'pca'`.
-    n_clusters
-        How many clusters to take from each end of the ranking.
+    basis, n_clusters
+        As in :func:`crank.pl.embedding`.
     n_genes
         How many genes to show per cluster, up to 5.
     layer, use_raw
@@ -82,8 +80,9 @@ def markers(
     expression = require_expression(view.expression)
 
     source, found = Source.of(expression.params), stored.markers
-    is_stored = found is not None and source == Source.of(stored.params)
-    if found is None or not is_stored or not _still_in_place(found, expression.names):
+    if found is not None:  # a stored gene may have moved since, or be gone
+        found = found.assign(position=locate_genes(found, expression.names))
+    if found is None or source != Source.of(stored.params) or (found["position"] < 0).any():
         found = _find_markers(adata, stored, source, expression, view.shuffled)
     found = found[found["auroc"].round(2) > 0.5].groupby(level=0, sort=False).head(n_genes)
 
@@ -116,14 +115,6 @@ def markers(
             heading = f"{expression.symbols[at]}\nAUROC {auroc:.2f}"
             panel.set_title(heading, fontsize=canvas.FONT_SIZE - 1, pad=2, **canvas.PLAIN)
     return canvas.finish(panels, show)
-
-
-def _still_in_place(markers: pd.DataFrame, genes: pd.Index) -> bool:
-    """Trust stored genes only where they were, and under names that no other gene has."""
-    names, positions = markers["gene"].astype(object), markers["position"]
-    is_in_range = positions.between(0, len(genes) - 1).all()
-    is_ambiguous = names.isin(genes[genes.duplicated()]).any()
-    return is_in_range and not is_ambiguous and list(genes[positions]) == list(names)
 
 
 def _find_markers(

@@ -10,7 +10,7 @@ from crank._palette import SAFE
 from crank._shortlist.making import Shortlist
 from crank._shortlist.stored import open_shortlist
 from crank._shortlist.strips import Strip, effect_text, finding_strips, listed_strips, partners
-from crank._shortlist.tables import find_group, gene_findings, response_table
+from crank._shortlist.tables import TOO_FEW_CELLS, change_table, find_group, response_table
 from crank._words import count, shortened
 from crank.pl import _canvas as canvas
 from crank.pl._colors import FAINT, INK
@@ -103,11 +103,12 @@ def response(
     """
     stored = open_shortlist(adata, key)
     row = find_group(stored.table, group)
-    findings = gene_findings(stored.table, stored.findings, row)
-    genes = response_table(stored.table, stored.findings, row).drop_duplicates(
-        ["condition", "gene"]
-    )
-    genes, strips, titles, texts = genes.set_index(["condition", "gene"]), [], [], []
+    genes = response_table(stored.table, stored.findings, row)
+    genes = genes.drop_duplicates(["condition", "gene"]).set_index(["condition", "gene"])
+    findings = change_table(stored.table, stored.findings).query("row == @row & measure == 'genes'")
+    if findings.empty:
+        raise ValueError(f"The genes of group {group!r} were not compared. {TOO_FEW_CELLS}")
+    strips, titles, texts = [], [], []
     for finding in findings.itertuples():
         for name, strip in finding_strips(stored, finding).items():
             gene = genes.loc[finding.condition, name]

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from typing import NamedTuple
 
 import pandas as pd
 
@@ -17,15 +16,8 @@ LINE = re.compile(
 MEMBER = re.compile(r"""(?:np\.\w+\()?(?:'([^']*)'|"+([^"]+)"+|([^\s,;'"()]+))\)?""")
 
 
-class Unbracketed(NamedTuple):
-    """The same file with tabs between its fields, and whether each line starts with a name."""
-
-    text: Text
-    is_named: bool
-
-
-def without_brackets(text: Text, nodes: pd.Index) -> Unbracketed | None:
-    """Rewrite a file of bracketed lists as plain ones, or give None if it is no such file."""
+def without_brackets(text: Text, nodes: pd.Index) -> tuple[Text, bool] | None:
+    """Rewrite a file of such lists with tabs, if it is one. Also tell whether they have names."""
     if not re.search(rb"[\]})]\"?[ \t,;]*(\n|\Z)", text.content):
         return None
     lines = text.content.decode().split("\n")
@@ -47,9 +39,7 @@ def without_brackets(text: Text, nodes: pd.Index) -> Unbracketed | None:
         name, members = own
         fields = [name, *members] if is_named else members
         rewritten[number] = "\t".join('"{}"'.format(field.replace('"', '""')) for field in fields)
-    return Unbracketed(
-        replace(text, content="\n".join(rewritten).encode(), delimiter="\t"), is_named
-    )
+    return replace(text, content="\n".join(rewritten).encode(), delimiter="\t"), is_named
 
 
 def _parse(line: str, nodes: pd.Index) -> tuple[str, list[str]] | None:

@@ -49,8 +49,8 @@ def read_community_file(
     if is_gmt := form is None and _is_gmt(text):
         layout = CommunityLayout(text.head(), None, True)
     elif (plain := without_brackets(text, nodes)) is not None:
-        text = plain.text
-        layout = CommunityLayout(text.head(), None, plain.is_named)
+        text, is_named = plain
+        layout = CommunityLayout(text.head(), None, is_named)
     else:
         layout = find_community_layout(text, nodes, form)
     is_table = layout.columns is not None

@@ -148,6 +148,11 @@ class Analysis:
         )
 
     @property
+    def closest(self) -> Array:
+        """Each cluster's partner, or else its nearest; or -1."""
+        return np.append(self.advised.near.neighbor, -1)[self.verdicts.closest_pair]
+
+    @property
     def one_population(self) -> bool:
         """Whether nothing was shown to separate any of the cells, except artefacts."""
         return self._n_sound_unions == 1 and self.verdicts.one_population

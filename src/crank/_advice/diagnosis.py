@@ -1,7 +1,7 @@
 """Give every cluster its verdict, and put the verdicts and their evidence into tables."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress, repeat
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,16 @@ from crank._advice.analysis import Analysis
 from crank._advice.gene_tables import difference_table, marker_table, name_genes
 from crank._advice.merging import describe_joins, name_unions, replay_joins
 from crank._advice.ranking import informed_scores, with_artefacts_last
-from crank._advice.reasons import BatchFacts, Facts, ReasonWriter, fill_reasons
-from crank._advice.splitting import Splits, describe_splits
-from crank._compute import NEARLY_ALL, Array, divide
+from crank._advice.reasons import Facts, ReasonWriter, fill_reasons
+from crank._advice.splitting import describe_splits
+from crank._compute import Array
 from crank._input.options import Options
 from crank._messages import step
 from crank._populations.artefacts import Quality
-from crank._populations.batches import LOPSIDED, batch_skew, seen_in_samples
-from crank._populations.differences import NO_DIFFERENCE, Difference
+from crank._populations.differences import NO_DIFFERENCE
 from crank._populations.embedding import halves_similarity
 from crank._populations.groups import Groups
 from crank._populations.joins import population_shares
-from crank._populations.samples import Strangers
 from crank._rank.ranking import rank_communities
 from crank._read.dataset import Dataset
 from crank._read.gene_names import knows_species
@@ -85,15 +83,13 @@ def diagnose_clusters(dataset: Dataset, analysis: Analysis) -> Diagnosis:
     """Rank the analysed clusters, and give each its verdict with the reason."""
     names, expression, n_genes = dataset.clusters.names, dataset.expression, dataset.n_genes
     groups, population = analysis.advised.groups, analysis.advised.population
-    near, verdicts = analysis.advised.near, analysis.verdicts
     scores = informed_scores(analysis.measured, analysis.unbarred, Options(), {}, None)
     scores = with_artefacts_last(scores, analysis.artefacts.is_artefact, analysis.purity)
     ranking = rank_communities(analysis.measured, scores, Options(), None)
 
     step("finding each cluster's genes")
     # The genes: against each cluster's closest, and between the parts of mixed clusters.
-    closest = np.append(near.neighbor, -1)[verdicts.closest_pair]
-    differences = {}
+    closest, differences = analysis.closest, {}
     if groups.genes is not None:
         for cluster in np.flatnonzero(closest >= 0).tolist():
             differences[cluster] = dataset.compare(groups.genes, [cluster], [closest[cluster]])
@@ -102,9 +98,12 @@ def diagnose_clusters(dataset: Dataset, analysis: Analysis) -> Diagnosis:
     table = _table(dataset, analysis, ranking.table.loc[names])
     joins = describe_joins(analysis.advised, dataset)
     table["same_population"] = _as_joined(table["same_population"].to_numpy(), closest, joins.table)
-    writer = ReasonWriter(analysis.one_population, dataset.tuning)
-    facts = _facts(dataset, analysis, table, closest, differences, splits, of_parts)
-    templates = [writer.write(*pair) for pair in zip(verdicts.cause, facts, strict=True)]
+    writer, templates = ReasonWriter(), []
+    parts = list(zip(splits.table["size"], of_parts or repeat(NO_DIFFERENCE), strict=False))
+    for cluster, row in enumerate(table.itertuples()):
+        its_parts = list(compress(parts, splits.table["source"] == cluster))
+        facts = Facts(analysis, cluster, row, differences.get(cluster), its_parts)
+        templates.append(writer.write(analysis.verdicts.cause[cluster], facts))
     named_genes = pd.DataFrame(name_genes(expression, np.array(writer.gene_positions, dtype=int)))
     reasons = fill_reasons(templates, table, list(named_genes["symbol"]))
     table.insert(3, "reason", pd.Series(reasons, names, dtype=object))
@@ -151,7 +150,7 @@ def _table(dataset: Dataset, analysis: Analysis, ranked: pd.DataFrame) -> pd.Dat
         "verdict": pd.Categorical(verdict, pd.Index(list(VERDICTS), dtype=object)),
         "partner": _labels(verdicts.partner, names),
         **ranked.reindex(columns=RANKING_COLUMNS),
-        "closest": _labels(of_closest(near.neighbor, -1), names),
+        "closest": _labels(analysis.closest, names),
         "same_population": of_closest(near.evidence.probability, 0.0),
         "gene_contrast": of_closest(near.evidence.gene_contrast, np.nan),
         "coupling": of_closest(near.evidence.coupling, np.nan),
@@ -182,70 +181,6 @@ def _as_joined(probability: Array, closest: Array, joins: pd.DataFrame) -> Array
         for own, other in (first, second), (second, first):
             probability[np.compress(np.isin(closest[own], other), own)] = joined_at
     return probability
-
-
-def _facts(
-    dataset: Dataset,
-    analysis: Analysis,
-    table: pd.DataFrame,
-    closest: Array,
-    differences: dict[int, Difference],
-    splits: Splits,
-    of_parts: list[Difference],
-) -> Iterator[Facts]:
-    """Gather what each cluster's reason can draw on."""
-    groups, population = analysis.advised.groups, analysis.advised.population
-    roles = [quality.role for quality in analysis.qualities.values()]
-    depth_column = list(analysis.qualities)[roles.index("depth")] if "depth" in roles else None
-    batch_facts = _batch_facts(groups, dataset, table, analysis.strangers)
-
-    sizes, sources = splits.table["size"].tolist(), splits.table["source"]
-    of_parts = of_parts or [NO_DIFFERENCE] * len(sizes)
-
-    for cluster, row in enumerate(table.itertuples()):
-        depth = None
-        if depth_column is not None and analysis.artefacts.causes["between two"][cluster]:
-            medians = analysis.qualities[depth_column].median
-            of_parents = medians[analysis.artefacts.parents[cluster]].mean()
-            depth = depth_column, float(divide(medians[cluster], of_parents))
-        measure, other = analysis.artefacts.measure[cluster], closest[cluster]
-        yield Facts(
-            row=row,
-            difference=differences.get(cluster),
-            closest_is_kin=other >= 0 and population[other] == population[cluster],
-            parts=[(sizes[part], of_parts[part]) for part in np.flatnonzero(sources == cluster)],
-            strangers=analysis.strangers.get(cluster),
-            batches=batch_facts[cluster] if batch_facts else None,
-            quality_role=roles[measure] if measure >= 0 else None,
-            depth=depth,
-            has_genes=groups.genes is not None,
-        )
-
-
-def _batch_facts(
-    groups: Groups, dataset: Dataset, table: pd.DataFrame, strangers: dict[int, Strangers]
-) -> list[BatchFacts]:
-    if dataset.batches is None:
-        return []
-    counts = groups.batch_counts[:, :-1].astype(int)  # (n_clusters, n_batches)
-    is_lopsided = batch_skew(counts, counts.sum(axis=0) / counts.sum()) > LOPSIDED
-    agreeing = counts.copy()
-    for cluster, found in strangers.items():
-        agreeing[cluster, found.samples] = 0
-    n_seen_in = seen_in_samples(agreeing, counts.sum(axis=0)).sum(axis=1)
-    is_of_one = counts.max(axis=1) >= NEARLY_ALL * counts.sum(axis=1)
-    main_batches = np.where(is_of_one, counts.argmax(axis=1), table["batch"].cat.codes)
-    return [
-        BatchFacts(
-            key=dataset.params["batch_key"],
-            main=dataset.batches.names[main],
-            n_from_main=counts[cluster, main],
-            n_seen_in=n_seen_in[cluster],
-            n_batches=counts.shape[1],
-            is_lopsided=is_lopsided[cluster] or is_of_one[cluster],
-        )
-        for cluster, main in enumerate(main_batches)
-    ]
 
 
 def _unchecked(dataset: Dataset) -> dict[str, str]:

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from crank._compute import MOST, Array
+from crank._advice.analysis import Analysis
+from crank._compute import MOST, NEARLY_ALL, Array, divide
 from crank._gene_lists import GENE_LISTS, LIST_NAMES, UNLISTED
 from crank._messages import info, notice
+from crank._populations.batches import LOPSIDED, batch_skew, seen_in_samples
 from crank._populations.differences import Difference
-from crank._populations.samples import Strangers
-from crank._populations.tuning import Tuning
 from crank._populations.verdicts import CAUSES_WITH_PARTNER
 from crank._read.dataset import Dataset
 from crank._read.sources import Source
@@ -30,45 +30,33 @@ N_GENES_NAMED = 2
 MAX_PARTS_NAMED = 4
 
 
-class BatchFacts(NamedTuple):
-    """Where a cluster's cells are from."""
-
-    key: str
-    #: The batch that it is nearly all from, or else has most in excess; and its cells from there.
-    main: str
-    n_from_main: int
-    n_seen_in: int
-    n_batches: int
-    #: Whether its mix differs from that of all cells, or is nearly one batch.
-    is_lopsided: bool
-
-
 class Facts(NamedTuple):
-    """What a reason can draw on. `row` is the cluster's row of the diagnosis."""
+    """What a reason can draw on: a cluster by its number, and its `row` of the diagnosis."""
 
+    analysis: Analysis
+    cluster: int
     row: Any
     #: The cluster, as the first side, against its closest.
     difference: Difference | None
-    #: Whether the closest is in the same union.
-    closest_is_kin: bool
     #: For a mixed cluster: each part's size, and its difference from the rest.
     parts: list[tuple[int, Difference]]
-    #: The samples in which its cells are another kind, if there are any.
-    strangers: Strangers | None
-    batches: BatchFacts | None
-    #: The role of the measure in which it is extreme.
-    quality_role: str | None
-    #: For doublets: the column of depths, and the ratio of its depth to that of its parents.
-    depth: tuple[str, float] | None
-    has_genes: bool
+
+    @property
+    def has_genes(self) -> bool:
+        """Whether any genes were checked."""
+        return self.analysis.advised.groups.genes is not None
+
+    @property
+    def closest_is_kin(self) -> bool:
+        """Whether its closest is in the same union."""
+        closest, population = self.analysis.closest[self.cluster], self.analysis.advised.population
+        return bool(closest >= 0 and population[closest] == population[self.cluster])
 
 
 @dataclass
 class ReasonWriter:
     """Writes templates, and collects the genes that they name."""
 
-    one_population: bool
-    tuning: Tuning
     #: The position of the gene that each `{gene[i]}` stands for.
     gene_positions: list[int] = field(default_factory=list)
 
@@ -96,19 +84,18 @@ class ReasonWriter:
     def write(self, cause: str, facts: Facts) -> str:
         """Explain one cluster's verdict."""
         sentences = [self._writers[cause](facts)]
-        if self.one_population and cause == "joined":
+        if facts.analysis.one_population and cause == "joined":
             sentences.insert(0, ONE_POPULATION)
         if cause in (*CAUSES_WITH_PARTNER, "apart", "blurry"):
             sentences.append(self._remark(facts.difference))
         if cause in ("differs from its kin", "apart", "blurry"):
-            sentences.append(_sources(facts.row, facts.batches))
+            sentences.append(_sources(facts))
         if cause in ("apart", "blurry") and pd.notna(facts.row.continuum):
             sentences.append("It is a stage of a continuum, so its borders are arbitrary.")
         return " ".join(filter(None, sentences))
 
     def _confounded(self, facts: Facts) -> str:
-        assert facts.strangers is not None
-        first, second = map(self._genes, facts.strangers[1:])
+        first, second = map(self._genes, facts.analysis.strangers[facts.cluster][1:])
         return (
             f"Its cells have {first} in some samples, and {second} in others. They may be two "
             "types that integration has pressed together, or one that the samples change."
@@ -116,7 +103,7 @@ class ReasonWriter:
 
     def _subtype(self, facts: Facts) -> str:
         difference = self._difference(facts.difference) or "differs a little in many genes"
-        where = "" if facts.batches is None else ", within samples too"
+        where = "" if facts.analysis.dataset.batches is None else ", within samples too"
         return f"It is a close relative of cluster {{partner}}, but {difference}{where}."
 
     def _apart(self, facts: Facts) -> str:
@@ -127,7 +114,7 @@ class ReasonWriter:
         difference = self._difference(facts.difference)
         if not difference:
             return "Few of its cells have neighbours in other clusters."
-        if facts.row.gene_contrast < self.tuning.distinct_contrast:
+        if facts.row.gene_contrast < facts.analysis.dataset.tuning.distinct_contrast:
             return (
                 "Few of its cells have neighbours in other clusters. Compared with cluster "
                 f"{{closest}}, it {difference}."
@@ -196,7 +183,7 @@ def fill_reasons(templates: Iterable[str], labels: pd.DataFrame, genes: Sequence
 
 
 def _doublet_scores(facts: Facts) -> str:
-    if facts.quality_role == "doublet call":
+    if facts.analysis.qualities[facts.row.quality_column].role == "doublet call":
         return f"Most of its cells are called doublets in {_escaped(facts.row.quality_column)}."
     return f"Its cells score as doublets: {_quality(facts.row)}."
 
@@ -218,8 +205,10 @@ def _suspect(facts: Facts) -> str:
 
 
 def _between_two(facts: Facts) -> str:
-    assert facts.depth is not None
-    column, ratio = facts.depth
+    qualities, parents = facts.analysis.qualities, facts.analysis.artefacts.parents[facts.cluster]
+    column = next(name for name, quality in qualities.items() if quality.role == "depth")
+    depths = qualities[column].median
+    ratio = float(divide(depths[facts.cluster], depths[parents].mean()))
     return (
         "It lies between clusters {first_parent} and {second_parent}, with "
         f"{ratio:.1f} times their {_escaped(column)} and no marker of its own."
@@ -241,9 +230,8 @@ def _fragment(facts: Facts) -> str:
 
 
 def _twin(facts: Facts) -> str:
-    assert facts.batches is not None
     twin = f"Cluster {{partner}} looks like the same type in other samples{_likelihood(facts.row)}"
-    return f"{_origin(facts.row, facts.batches)}. {twin}."
+    return f"{_origin(facts)}. {twin}."
 
 
 def _too_small(facts: Facts) -> str:
@@ -266,20 +254,31 @@ def _quality(row: Any) -> str:
     return f"its median {_escaped(row.quality_column)} is {value} against {others} elsewhere"
 
 
-def _origin(row: Any, batches: BatchFacts) -> str:
-    some = "All" if batches.n_from_main == row.size else f"{batches.n_from_main:,} of"
-    return (
-        f"{some} its {row.size:,} cells are from {_escaped(batches.key)} {_escaped(batches.main)}"
-    )
+def _origin(facts: Facts) -> str:
+    """Name the batch that a cluster is nearly all from, or else the one that it has in excess."""
+    dataset, size = facts.analysis.dataset, facts.row.size
+    assert dataset.batches is not None
+    counts = facts.analysis.advised.groups.batch_counts[facts.cluster, :-1].astype(int)
+    is_of_one = counts.max() >= NEARLY_ALL * counts.sum()
+    main = counts.argmax() if is_of_one else dataset.batches.names.get_loc(facts.row.batch)
+    some = "All" if counts[main] == size else f"{counts[main]:,} of"
+    batch = f"{dataset.params['batch_key']} {dataset.batches.names[main]}"
+    return f"{some} its {size:,} cells are from {_escaped(batch)}"
 
 
-def _sources(row: Any, batches: BatchFacts | None) -> str:
-    """Say in how many samples a cluster is seen, and which it is mostly from."""
-    if batches is None or batches.n_seen_in == 0:
+def _sources(facts: Facts) -> str:
+    """Say in how many samples a cluster is seen as one kind, and which it is mostly from."""
+    of_all = facts.analysis.advised.groups.batch_counts[:, :-1]
+    counts, overall = of_all[[facts.cluster]], of_all.sum(axis=0)
+    agreeing = counts.copy()
+    if strangers := facts.analysis.strangers.get(facts.cluster):
+        agreeing[:, strangers.samples] = 0
+    if not agreeing.any():
         return ""
-    seen = f"in {batches.n_seen_in} of {batches.n_batches} samples"
-    if batches.is_lopsided:
-        return f"{_origin(row, batches)}, and it is seen {seen}."
+    seen = f"in {seen_in_samples(agreeing, overall).sum()} of {len(overall)} samples"
+    is_lopsided = batch_skew(counts, overall / overall.sum())[0] > LOPSIDED
+    if is_lopsided or counts.max() >= NEARLY_ALL * counts.sum():
+        return f"{_origin(facts)}, and it is seen {seen}."
     return f"It is seen {seen}."
 
 

@@ -7,7 +7,7 @@ from reference import BlockModel
 from scipy import sparse
 
 import crank
-from crank._graph import blocks, chunks, network
+from crank._graph import blocks, network
 
 REWIRED = [f"{name}_rewired" for name in FOUR]
 OVERLAPPING = [range(0, 35), range(25, 60), range(50, 75), [0, 1, 2, 3, 80, 81, 82, 83]]
@@ -67,7 +67,6 @@ def test_the_paths_for_large_graphs_give_the_same_values(monkeypatch):
     graph, labels = block_graph((9,) * 30, p_out=0.01)
     expected = crank.prioritize(graph, labels).table
     monkeypatch.setattr(blocks, "BLOCK_ENTRIES", (100, 100))
-    monkeypatch.setattr(chunks, "MEMBERS_AT_ONCE", 40)
     monkeypatch.setattr(network, "SINGLE_PRECISION_FROM", 0)
     one, many = (crank.prioritize(graph, labels, n_jobs=n).table for n in (1, 3))
     assert one.equals(many)

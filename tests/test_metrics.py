@@ -9,7 +9,6 @@ from scipy import sparse
 from sklearn.metrics import roc_auc_score
 
 import crank
-from crank._graph import chunks
 from crank._rank import auroc as markers
 from crank._rank.metrics import retention
 from crank._rank.metrics.retention import STOP_RATE
@@ -76,17 +75,6 @@ def test_cohesion_is_the_normalised_cut_of_two_joined_cliques():
     table = quietly(crank.prioritize, graph, [list(graph)]).table
     volume = 25 * 24 + 1
     assert table.loc[0, "cohesion"] == pytest.approx((1 + volume / 25) * 2 / volume)
-
-
-@pytest.mark.parametrize("use_weights", [True, False])
-def test_cohesion_is_the_same_a_few_communities_at_a_time(monkeypatch, use_weights):
-    graph, labels = block_graph((20, 35, 9, 30, 25, 1, 28, 33), p_out=0.02)
-    order = np.random.default_rng(0).permutation(len(labels))
-    graph, labels = (graph + np.eye(len(graph)))[order][:, order], labels[order].astype(float)
-    labels[:7] = np.nan
-    whole = crank.prioritize(graph, labels, use_weights=use_weights).table
-    monkeypatch.setattr(chunks, "MEMBERS_AT_ONCE", 40)
-    assert_same(crank.prioritize(graph, labels, use_weights=use_weights).table, whole)
 
 
 def test_cohesion_reads_rows_of_any_length():

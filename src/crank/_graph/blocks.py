@@ -25,7 +25,7 @@ class Block(NamedTuple):
     indptr: Array
     indices: Array
     weights: Array
-    #: Which entries join two members of one community, once scanned; True if all others are 0.
+    #: Which entries join two members of one community, once scanned.
     inside: Any = None
 
     def sources(self) -> Array:
@@ -48,8 +48,7 @@ class Block(NamedTuple):
 
     def inside_weights(self, precision: Any) -> Array:
         """Give the inside edges their weight, and all other entries 0."""
-        weights = self.weights if self.inside is True else self.weights * self.inside
-        return weights.astype(precision, copy=False)
+        return (self.weights * self.inside).astype(precision, copy=False)
 
     def matrix(self, per_entry: Array) -> sparse.csr_array:
         """View values as a sparse matrix. SciPy's constructor would copy the indices."""

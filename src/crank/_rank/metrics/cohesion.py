@@ -1,12 +1,9 @@
 """Cohesion: the weakest cut through a community, found for all communities together."""
 
-from functools import partial
-
 import numpy as np
 
 from crank._compute import Array, divide
-from crank._graph.blocks import Block, Graph, map_rows
-from crank._graph.chunks import map_chunks
+from crank._graph.blocks import Block, map_rows
 from crank._graph.communities import Communities
 from crank._graph.network import Network
 
@@ -28,13 +25,8 @@ def cohesion(network: Network) -> Array:
     The value is the normalised cut: 0 if no edge joins the parts, 1 if they are as connected
     as any two random parts, or if there is too little inside to have parts.
     """
-    of_chunk = partial(_cohesion, unit=network.mean_weight, precision=network.precision)
-    return map_chunks(of_chunk, network.members, network.communities, network.inside)
-
-
-def _cohesion(
-    graph: Graph, communities: Communities, inside: Array, *, unit: float, precision: type
-) -> Array:
+    graph, communities, inside = network.members, network.communities, network.inside
+    unit, precision = network.mean_weight, network.precision
     per_weight = divide(1 / unit, inside)
 
     def step(values: Array, rest: float) -> Array:

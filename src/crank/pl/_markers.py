@@ -80,8 +80,10 @@ def markers(
     expression = require_expression(view.expression)
 
     source, found = Source.of(expression.params), stored.markers
-    if found is not None:  # a stored gene may have moved since, or be gone
-        found = found.assign(position=locate_genes(found, expression.names))
+    if found is not None:  # a stored gene may have moved, be gone, or share its name
+        is_shared = found["gene"].isin(expression.names[expression.names.duplicated()])
+        position = locate_genes(found, expression.names)
+        found = found.assign(position=np.where(is_shared, -1, position))
     if found is None or source != Source.of(stored.params) or (found["position"] < 0).any():
         found = _find_markers(adata, stored, source, expression, view.shuffled)
     found = found[found["auroc"].round(2) > 0.5].groupby(level=0, sort=False).head(n_genes)

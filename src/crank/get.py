@@ -554,7 +554,7 @@ def differences(
         raise ValueError(
             "`first` and `second` must name different clusters, and at least one each."
         )
-    side = np.select([np.isin(clusters.community, own) for own in (first, second)], [0, 1], -1)
+    side = np.select([np.isin(clusters.community, codes) for codes in (first, second)], [0, 1], -1)
 
     expression = require_expression(view.expression)
     table = compare_sides(expression, side, view.shuffled, n_genes)
@@ -620,7 +620,7 @@ def suggestions(
     table, clusters = of_all_levels.set_axis(tree.table["label"]), tree.levels[level]
     table = table[tree.table["level"].to_numpy() == level].reindex(clusters.names)
     if given.labels is None:
-        missing = (gene for own in given.lists.values() for gene in own.missing)
+        missing = (gene for listed in given.lists.values() for gene in listed.missing)
         table.attrs["missing"] = list(dict.fromkeys(missing))
     else:
         table.attrs["vanished"] = find_vanished(of_all_levels, given.labels)

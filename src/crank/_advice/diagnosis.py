@@ -178,8 +178,8 @@ def _as_joined(probability: Array, closest: Array, joins: pd.DataFrame) -> Array
     for (first, second), joined_at in zip(
         replay_joins(joins, len(closest)), joins["probability"], strict=True
     ):
-        for own, other in (first, second), (second, first):
-            probability[np.compress(np.isin(closest[own], other), own)] = joined_at
+        for side, other in (first, second), (second, first):
+            probability[np.compress(np.isin(closest[side], other), side)] = joined_at
     return probability
 
 

@@ -52,7 +52,7 @@ def marker_table(
 ) -> pd.DataFrame:
     """List each cluster's most specific genes, best first."""
     markers = find_markers(genes, population, n_genes)
-    cluster = np.repeat(np.arange(len(markers)), [len(own) for own in markers])
+    cluster = np.repeat(np.arange(len(markers)), [len(found) for found in markers])
     positions = genes.positions[np.concatenate(markers)]
     labels = clusters.communities.community[subsample.cells]
     columns = name_genes(expression, positions) | marker_statistics(
@@ -87,8 +87,8 @@ def compare_sides(
 
 def drivers(differences: list[Difference], n_rows: int) -> pd.Categorical:
     """Name the list of genes that drives each difference. Without genes, there are none."""
-    titles = [*(own.title for own in GENE_LISTS.values()), ""]
-    return text_column([titles[own.driver] for own in differences] or [""] * n_rows)
+    titles = [*(genes.title for genes in GENE_LISTS.values()), ""]
+    return text_column([titles[pair.driver] for pair in differences] or [""] * n_rows)
 
 
 def list_genes(genes: pd.DataFrame, keys: pd.Index) -> dict[str, list[str]]:

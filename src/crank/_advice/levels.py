@@ -49,23 +49,23 @@ def _find_fine(refinement: Refinement, is_artefact: Array) -> tuple[Communities,
     rows_by_group = members_by(middle.community[subsample.cells], middle.count)
 
     def subtypes_of(group: int) -> list[Array]:
-        own = np.flatnonzero(middle_of_piece == group)
-        if is_artefact[group] or len(own) == 1 or len(rows_by_group[group]) == 0:
-            return [own]
+        members = np.flatnonzero(middle_of_piece == group)
+        if is_artefact[group] or len(members) == 1 or len(rows_by_group[group]) == 0:
+            return [members]
         cells = subsample.rows(rows_by_group[group])
-        labels = np.searchsorted(own, pieces.of_cell[cells.cells])
-        genes = cells.sum_by(labels, len(own)).most_varying(N_CANDIDATE_GENES)
+        labels = np.searchsorted(members, pieces.of_cell[cells.cells])
+        genes = cells.sum_by(labels, len(members)).most_varying(N_CANDIDATE_GENES)
         comparer = Comparer.of(cells, genes, labels, dataset.batch)
-        own_places = None if places is None else places[own]
-        subtypes = find_subtypes(comparer, pieces.cluster[own], own_places, dataset.tuning)
-        return [own[list(part)] for part in subtypes]
+        own_places = None if places is None else places[members]
+        subtypes = find_subtypes(comparer, pieces.cluster[members], own_places, dataset.tuning)
+        return [members[list(part)] for part in subtypes]
 
     fine_of_piece = np.full(len(pieces.cluster) + 1, -1, dtype=np.int32)  # the last is for no piece
     middle_of_fine: list[int] = []
     found = thread_map(subtypes_of, range(middle.count), dataset.options.n_threads)
     for group, subtypes in enumerate(found):
-        for own in subtypes:
-            fine_of_piece[own] = len(middle_of_fine)
+        for subtype in subtypes:
+            fine_of_piece[subtype] = len(middle_of_fine)
             middle_of_fine.append(group)
     fine = Communities(middle.n_nodes, len(middle_of_fine), fine_of_piece[pieces.of_cell])
     return fine, np.array(middle_of_fine)

@@ -41,12 +41,12 @@ def informed_scores(
         if known_good is None:
             unused = options.changed("prior", "n_bags", "max_iter")
             warn_unused(f"with {argument('use_rep')}", **unused)
-    voting = {name: own for name, own in informed.items() if name != "batch_mixing"} | supplied
+    voting = {name: informed[name] for name in informed if name != "batch_mixing"} | supplied
     if not voting and not options.metrics:
         voting = informed
     scores = score_communities(measured, options, voting, known_good, votes)
     of_graph = {name: scores.metrics[name] for name in options.metrics}
-    further = {name: own[measured.ranked] for name, own in (informed | supplied).items()}
+    further = {name: values[measured.ranked] for name, values in (informed | supplied).items()}
     scores = scores._replace(metrics=of_graph | further)
     if (mixing := informed.get("batch_mixing")) is None:
         return scores

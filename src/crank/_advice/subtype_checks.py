@@ -48,15 +48,15 @@ def find_doublet_subtypes(
     for row in np.flatnonzero(
         (groups["level"] == "fine") & groups["parent"].duplicated(keep=False)
     ):
-        own, siblings = list(parts[row]), list(set(parts[parent[row]]) - set(parts[row]))
-        is_smaller = genes.weights[own].sum() < genes.weights[siblings].sum()
+        subtype, siblings = list(parts[row]), list(set(parts[parent[row]]) - set(parts[row]))
+        is_smaller = genes.weights[subtype].sum() < genes.weights[siblings].sum()
         if is_smaller and not groups["is_stage"].iloc[row]:
             flow, volume = members @ flows[siblings].sum(axis=0), network.volume[siblings].sum()
             is_unrelated = ~are_linked(flow, volume, members @ network.volume, gap_share)
             is_unrelated &= parent[types] != parent[parent[row]]
             others = Profile(*(field[is_unrelated] for field in profiles))
             found = find_carried_type(
-                genes.union(own), genes.union(siblings), others, genes.decides
+                genes.union(subtype), genes.union(siblings), others, genes.decides
             )
             carried[row] = np.append(types[is_unrelated], -1)[found]
     return carried

@@ -43,7 +43,7 @@ def build_tree(
         network, sums, scores = score_fine_level(fine, subsample)
         by_sample = fine.by_batch(subsample, sums)
         is_subtype = (groups["level"] == "fine") & groups["parent"].duplicated(keep=False)
-        groups.loc[is_subtype, "score"] = scores[[own for (own,) in groups["fine"][is_subtype]]]
+        groups.loc[is_subtype, "score"] = scores[[part for (part,) in groups["fine"][is_subtype]]]
         if subsample.values.shape[1] > MAX_PANEL_SIZE:  # in a panel, a marker or two make a type
             groups["carries"] = find_doublet_subtypes(groups, sums, network, fine.tuning.gap_share)
             groups.loc[groups["carries"] >= 0, "verdict"] = "doublets"
@@ -59,12 +59,12 @@ def build_tree(
         verdict=text_column(groups["verdict"]),
         boundary=text_column(groups["boundary"]),
         driven_by=drivers(
-            [own if own.is_driven_on_first_side else NO_DIFFERENCE for own in sure], len(sure)
+            [found if found.is_driven_on_first_side else NO_DIFFERENCE for found in sure], len(sure)
         ),
         n_samples=np.nan if fine.batch is None else count_seen(fine, [*groups["fine"]], by_sample),
     )
     fine_rows = np.flatnonzero(groups["level"] == "fine")
-    in_order = [own for (own,) in groups["fine"].iloc[fine_rows]]
+    in_order = [part for (part,) in groups["fine"].iloc[fine_rows]]
     counts = cross_counts(levels.fine, dataset.clusters.communities)[in_order].toarray()
     place, source = np.nonzero(counts)
     members = {"row": fine_rows[place], "source": source, "n_cells": counts[place, source]}
@@ -77,9 +77,9 @@ def build_tree(
 
     rows, columns = fine_rows[np.argsort(in_order)], {}
     for level in reversed(LEVELS):
-        own = np.flatnonzero(groups["level"] == level)
-        codes = np.append(np.searchsorted(own, rows), -1)[levels.fine.community]
-        columns[level] = pd.Categorical.from_codes(codes, pd.Index(labels[own], dtype=object))
+        at_level = np.flatnonzero(groups["level"] == level)
+        codes = np.append(np.searchsorted(at_level, rows), -1)[levels.fine.community]
+        columns[level] = pd.Categorical.from_codes(codes, pd.Index(labels[at_level], dtype=object))
         rows = table["parent"].to_numpy()[rows]
     # The middle groups stay in the order of the user's clusters.
     return tree, columns | {"middle": refinement.labels}
@@ -96,7 +96,7 @@ def _nest(levels: Levels, diagnosis: pd.DataFrame) -> pd.DataFrame:
         return np.where(np.bincount(parent) == 1, of_only_child, np.array(otherwise, dtype=object))
 
     rank, verdict, score = (
-        diagnosis[own].to_numpy()[best_first] for own in ("rank", "verdict", "score")
+        diagnosis[name].to_numpy()[best_first] for name in ("rank", "verdict", "score")
     )
     is_stage = diagnosis["continuum"].notna().to_numpy()[best_first]
     best = np.unique(lineage, return_index=True)[1]
@@ -120,7 +120,7 @@ def _nest(levels: Levels, diagnosis: pd.DataFrame) -> pd.DataFrame:
         ],
         "label": [*[""] * n_coarse, *diagnosis.index[best_first], *[""] * n_fine],
         "fine": fine,
-        "size": [levels.fine.sizes[list(own)].sum() for own in fine],
+        "size": [levels.fine.sizes[list(parts)].sum() for parts in fine],
     }
     return pd.DataFrame(columns)
 
@@ -147,9 +147,9 @@ def _compare(
     families = [rows for rows in groups.groupby("parent").indices.values() if len(rows) > 1]
     found: list[tuple[Difference, str | None, int]] = [(NO_DIFFERENCE, None, -1)] * len(groups)
     for family, besides in zip(families, thread_map(compare, families, n_jobs), strict=True):
-        for row, own in zip(family, besides, strict=True):
-            closest = family[own.closest] if own.closest >= 0 else -1
-            found[row] = own.difference, "gap" if own.has_gap else "gradient", closest
+        for row, beside in zip(family, besides, strict=True):
+            closest = family[beside.closest] if beside.closest >= 0 else -1
+            found[row] = beside.difference, "gap" if beside.has_gap else "gradient", closest
     # Parents come first, so a lineage's evidence is handed down twice.
     pairs: list[tuple[Part, ...]] = []
     for row, parent in enumerate(groups["parent"]):
@@ -172,7 +172,7 @@ def _in_order(groups: pd.DataFrame) -> pd.DataFrame:
 
     Those that a list of genes sets apart may be no types, and come last with the artefacts.
     """
-    is_driven = np.array([own.is_driven_on_first_side for own in groups["difference"]])
+    is_driven = np.array([found.is_driven_on_first_side for found in groups["difference"]])
     is_doubtful = groups["verdict"].isin(ARTEFACTS) | is_driven
     order = np.lexsort((-groups["size"], groups["rank"], is_doubtful))
     return take_rows(groups, depth_first(groups["parent"], order), "closest", "carries")

@@ -32,10 +32,10 @@ def genes_to_try(
     varying, chosen = sums.most_varying(N_VARYING_GENES).positions, []
     mean, everyone = sums.each().mean, np.arange(leaves.count + 1)
     for target in targets:
-        own = np.unique(leaf[target.is_own[cells.cells]])
-        rest = np.setdiff1d(everyone, own)
+        inside = np.unique(leaf[target.is_own[cells.cells]])
+        rest = np.setdiff1d(everyone, inside)
         # Beside all other cells, and beside the group that it is most easily mistaken for.
-        profile = sums.union(own)
+        profile = sums.union(inside)
         distance = ((mean[rest] - profile.mean) ** 2).sum(axis=1)
         nearest = rest[np.argsort(np.where(sums.weights[rest] >= MIN_CELLS, distance, np.inf))[:1]]
         beside_all, beside_nearest = (

@@ -124,8 +124,8 @@ def find_rule(
         )
         found = dict.fromkeys([*_best_clauses(merit), *_best_clauses(keeping)])
         return [
-            Rule((*clauses, own), merit[int(own.is_present), own.gene, own.threshold])
-            for own in found
+            Rule((*clauses, clause), merit[int(clause.is_present), clause.gene, clause.threshold])
+            for clause in found
         ]
 
     def polished(rule: Rule) -> Rule:
@@ -143,14 +143,12 @@ def find_rule(
     best = max(beam, key=_merit, default=None)
     for length in range(2, max_genes + 1):
         longer = sorted(
-            (rule for own in beam for rule in extensions(own.clauses)), key=_merit, reverse=True
+            (rule for kept in beam for rule in extensions(kept.clauses)), key=_merit, reverse=True
         )
         if best is None or not longer or best.merit > 1 - gain:
             break
-        beam = list(
-            {frozenset(own.gene for own in rule.clauses): rule for rule in longer[::-1]}.values()
-        )
-        beam = sorted(beam, key=_merit, reverse=True)[: 2 * BEAM]
+        by_genes = {frozenset(step.gene for step in rule.clauses): rule for rule in longer[::-1]}
+        beam = sorted(by_genes.values(), key=_merit, reverse=True)[: 2 * BEAM]
         rule = polished(longer[0])
         if rule.merit >= best.merit + gain * (length - len(best.clauses)):
             best = rule

@@ -30,7 +30,7 @@ def choose_thresholds(values: Array, *, are_counts: bool) -> Array:
 def bin_values(values: Array, thresholds: Array) -> Array:
     """Count the thresholds that each value is above. Both have a row per gene."""
     bins = np.zeros(values.shape, dtype=np.uint8)
-    for row, own, steps in zip(bins, values, thresholds, strict=True):
-        cells = np.flatnonzero(own > steps[0])
-        row[cells] = np.searchsorted(steps, own[cells])
+    for row, levels, steps in zip(bins, values, thresholds, strict=True):
+        cells = np.flatnonzero(levels > steps[0])
+        row[cells] = np.searchsorted(steps, levels[cells])
     return bins

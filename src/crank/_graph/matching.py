@@ -14,12 +14,12 @@ PAIRS_AT_ONCE = 2**20
 
 def best_jaccard(found: Communities, known: Communities) -> tuple[Array, Array]:
     """Give each community's most similar known one (-1 for none), and their Jaccard index."""
-    return _best_match(found, known, lambda both, own, other: both / (own + other - both))
+    return _best_match(found, known, lambda both, size, other: both / (size + other - both))
 
 
 def largest_overlap(found: Communities, other: Communities) -> tuple[Array, Array]:
     """Give the other community that holds most of each one (-1 for none), and the share held."""
-    return _best_match(found, other, lambda both, own, _: both / own)
+    return _best_match(found, other, lambda both, size, _: both / size)
 
 
 def _best_match(

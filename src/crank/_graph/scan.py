@@ -69,9 +69,9 @@ def checked(block: Block, weighted: bool) -> Block:
 
 def mark_inside(block: Block, states: Array, count: int) -> Block:
     """Mark the edges between different members of one community."""
-    own = block.at_u(states[block.rows])
+    at_u = block.at_u(states[block.rows])
     is_edge = (block.weights > 0) & (block.indices != block.sources())
-    return block._replace(inside=is_edge & (block.at_v(states) == own) & (own != count))
+    return block._replace(inside=is_edge & (block.at_v(states) == at_u) & (at_u != count))
 
 
 def _sums(

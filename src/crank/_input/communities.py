@@ -34,11 +34,11 @@ class Written(NamedTuple):
             return self.named
         if np.bincount(rows).max() > 1:
             raise ValueError("A node has several labels. For overlap, pass lists of nodes instead.")
-        own = self.named.communities
-        kept = own.community >= 0
-        values = np.ones(kept.sum()) if own.probability is None else own.probability[kept]
-        entries = (values, (rows[own.nodes[kept]], own.community[kept]))
-        return _named(sparse.csc_array(entries, (len(nodes), own.count)), self.named.names)
+        members = self.named.communities
+        kept = members.community >= 0
+        values = np.ones(kept.sum()) if members.probability is None else members.probability[kept]
+        entries = (values, (rows[members.nodes[kept]], members.community[kept]))
+        return _named(sparse.csc_array(entries, (len(nodes), members.count)), self.named.names)
 
 
 def read_communities(source: Any, graph: Nodes | None, threshold: float | None) -> Written:

@@ -59,7 +59,7 @@ class Annotation:
 
     def edits(self, adata: AnnDataLike) -> tuple[HandEdits, HandEdits]:
         """Find what was edited in the columns of the finest and of the broadest names."""
-        tables = [own.table for own in self.rounds]
+        tables = [round_.table for round_ in self.rounds]
         names = {name for table in tables for name in (*table["name"], *table["broader_name"])}
         return (
             HandEdits.of(adata, self.key, self.written.get("finest"), names),
@@ -128,14 +128,14 @@ def annotation_entry(
             columns[column], written["broadest"] = names.broadest, unedited_broadest
 
     entry = {
-        "rounds": {str(place): own.as_stored() for place, own in enumerate(after.rounds)},
+        "rounds": {str(place): round_.as_stored() for place, round_ in enumerate(after.rounds)},
         "n_rounds": len(after.rounds),
         "calls": np.array(after.calls, dtype=np.int64),
         "cell_labels": record_labels(
-            adata, {role: text_column(own) for role, own in written.items()}
+            adata, {role: text_column(names) for role, names in written.items()}
         ),
     }
-    return entry, {column: _in_order(own, after.rounds) for column, own in columns.items()}
+    return entry, {column: _in_order(names, after.rounds) for column, names in columns.items()}
 
 
 def latest_table(annotation: Annotation, level: str | None) -> pd.DataFrame:
@@ -150,7 +150,7 @@ def latest_table(annotation: Annotation, level: str | None) -> pd.DataFrame:
 def remark_on_changes(adata: AnnDataLike, before: Annotation, after: Annotation) -> None:
     """Say where the result is not simply what was asked for."""
     edits, asked = before.edits(adata), spread_round(after.rounds[after.latest], after.ids)
-    old, new = (own.with_edits(*edits)[0] for own in (before, after))
+    old, new = (state.with_edits(*edits)[0] for state in (before, after))
     is_typed = old.finest != before.derived.finest
     if n_kept := np.count_nonzero(
         is_typed & asked.is_decided & (new.finest != after.derived.finest)
@@ -186,14 +186,15 @@ def _names_of_unknown_cells(
     finest = broadest = as_objects(read_texts(adata, key))
     if (column := coarse_column(key)) in adata.obs.columns and owner_of(adata, column) == key:
         broadest = as_objects(read_texts(adata, column))
-    table = pd.concat([own.table for own in rounds])
+    table = pd.concat([round_.table for round_ in rounds])
     labels = table.index.difference([*table["name"], *table["broader_name"]])
     # New cells have no name yet. But if all were renamed, those without one are the dropped ones.
     was_dropped = is_unknown.all() and table["drop"].any()
     is_decided = np.where(
         pd.isna(finest), was_dropped, ~pd.Index(finest, dtype=object).isin(labels)
     )
-    ids, *per_cell = (own[is_unknown] for own in (cell_ids(adata), finest, broadest, is_decided))
+    ids = cell_ids(adata)[is_unknown]
+    per_cell = (values[is_unknown] for values in (finest, broadest, is_decided))
     return add_round([], round_of_names("", ids, *per_cell), ids, call)[0]
 
 
@@ -201,8 +202,8 @@ def _in_order(names: Array, rounds: list[Round]) -> pd.Categorical:
     """Order the categories as the rounds list their groups."""
     order = [
         name
-        for own in rounds
-        for group in own.table.itertuples()
+        for round_ in rounds
+        for group in round_.table.itertuples()
         for name in (group.broader_name, group.name or group.Index)
     ]
     in_use = pd.Index(names, dtype=object).dropna().unique()

@@ -64,15 +64,13 @@ def round_of_decisions(
             return True
         return False
 
-    decided = [own.groupby for own in earlier]
+    decided = [round_.groupby for round_ in earlier]
     has_counts = any(decision.cells is not None for decision in decisions)
     if groupby is None and has_counts:
         fitting = list(filter(fits_whole, usual_columns(adata)))
         # Where `refine` changed nothing, the decisions are about the user's own clusters.
-        groupby = next(
-            (own for own in fitting if own in decided or source_column(adata, own) not in fitting),
-            None,
-        )
+        derived = {name for name in fitting if source_column(adata, name) in fitting}
+        groupby = next((name for name in fitting if name in decided or name not in derived), None)
     labels = [decision.cluster for decision in decisions]
     column = column_to_show(adata, groupby, labels, decided)
     try:

@@ -36,8 +36,8 @@ def name_groups(names: Names, tree: Tree) -> list[list[str]]:
     """
     leaves, holds = tree.leaves, tree.holds
     layers = [
-        np.where(names.is_named, own, "")
-        for own in (names.finest, *names.layers[::-1], names.broadest)
+        np.where(names.is_named, layer, "")
+        for layer in (names.finest, *names.layers[::-1], names.broadest)
     ]
     codes, found = pd.factorize(np.concatenate(layers))
     cells = np.tile(np.arange(leaves.n_nodes), len(layers))
@@ -53,7 +53,7 @@ def name_groups(names: Names, tree: Tree) -> list[list[str]]:
     has_say = holds.toarray() * is_kept * ((n_kept >= MIN_CELLS) | ~has_large[:, None])
     is_whole = (has_say @ lacks == 0) & has_say.any(axis=1, keepdims=True) & (found != "")
     finest_first = np.argsort(counts.sum(axis=0), kind="stable")
-    return [list(found[finest_first][own]) for own in is_whole[:, finest_first]]
+    return [list(found[finest_first][row]) for row in is_whole[:, finest_first]]
 
 
 def name_tree(adata: AnnDataLike, tree: Tree) -> pd.DataFrame:

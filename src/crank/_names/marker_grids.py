@@ -57,8 +57,8 @@ def find_fields_with_genes(rows: Rows, find_genes: GeneFinder) -> Array:
     pieces = {piece for row in rows for field in row for piece in split_genes(field)}
     words = {piece: [word.rstrip("".join(SIGNS)) for word in piece.split()] for piece in pieces}
     known = find_genes({*pieces, *itertools.chain(*words.values())} - {""})
-    with_genes = {own for own in pieces if own in known or known.issuperset(words[own])}
-    return np.array([[not with_genes.isdisjoint(split_genes(own)) for own in row] for row in rows])
+    with_genes = {piece for piece in pieces if piece in known or known.issuperset(words[piece])}
+    return np.array([[bool(with_genes & {*split_genes(cell)}) for cell in row] for row in rows])
 
 
 def _mostly(fields: Array, pattern: re.Pattern[str]) -> bool:
@@ -100,14 +100,14 @@ def _from_rows(
     """Read a name and its genes from each row."""
     has_header = not has_genes[0].any() and not any(map(LIKE_A_SYMBOL.fullmatch, grid[0, 1:]))
     # Below a heading that is a word, a column without genes holds remarks.
-    is_worded = np.array([has_header and bool(own) and not own.isdigit() for own in grid[0]])
+    is_worded = np.array([has_header and bool(cell) and not cell.isdigit() for cell in grid[0]])
     is_remark = is_numbers | (is_worded & ~has_genes.any(axis=0))
     genes = [place for place in np.flatnonzero(~is_remark) if place != names]
     stems = {re.sub(r"[\W\d_]", "", grid[0, place]) for place in genes if is_worded[place]}
     if len(stems) > 1:
         raise _unknown_table(grid, where, "has several kinds of columns with genes")
     remarks = grid[int(has_header) :, is_remark & (np.arange(grid.shape[1]) != names)].ravel()
-    if any(own.startswith("-") or DIRECTIONS.get(own.lower(), 1) < 0 for own in remarks):
+    if any(remark.startswith("-") or DIRECTIONS.get(remark.lower(), 1) < 0 for remark in remarks):
         raise _unknown_table(grid, where, "seems to say that some of its genes are lower")
 
     rows = grid[int(has_header) :]

@@ -73,7 +73,7 @@ def read_labels_as_markers(adata: AnnDataLike, markers: Any) -> NameSource | Non
 
     read_column(adata, markers)  # refuses what cannot be labels
     labels = read_texts(adata, markers)
-    is_name = np.array([not NO_LABEL.fullmatch(own.strip()) for own in labels.categories])
+    is_name = np.array([not NO_LABEL.fullmatch(label.strip()) for label in labels.categories])
     if (key := owner_of(adata, markers)) and key in stored_keys(adata, "annotate"):
         # A cluster that nobody named has kept its label, which is no name either.
         is_named = read_annotation(adata, key).current(adata).is_named
@@ -93,7 +93,7 @@ def read_lists_as_markers(markers: Any, expression: Expression) -> NameSource:
 
     given, how = read_marker_lists(markers, find_genes)
     positions = match_genes(var, (gene for genes in given.values() for gene in genes))
-    missing = [gene for gene, own in positions.items() if not own]
+    missing = [gene for gene, found in positions.items() if not found]
     if len(missing) == len(positions):
         raise ValueError(
             f"The object has none of the markers, such as {listing(missing, 3)}. Its genes are "
@@ -114,10 +114,10 @@ def read_lists_as_markers(markers: Any, expression: Expression) -> NameSource:
         lacking = [gene for gene in genes if not positions[gene]]
         n_lacking = sum(genes[gene] > 0 for gene in lacking)
         lists[name] = MarkerList(with_sign(genes, 1), with_sign(genes, -1), lacking, n_lacking)
-    if not any(own.found for own in lists.values()):
+    if not any(listed.found for listed in lists.values()):
         raise ValueError("The object has only negative markers of these lists. Add positive ones.")
     if missing:
-        empty = [name for name, own in lists.items() if not own.found]
+        empty = [name for name, listed in lists.items() if not listed.found]
         consequence = f" So these cannot be suggested: {listing(empty)}." if empty else ""
         warn(f"The object lacks these markers: {listing(missing, MAX_MISSING_NAMED)}.{consequence}")
     how = f"read as {how}, which gave {count(len(lists), 'list')}: {listing(lists, 5)}"

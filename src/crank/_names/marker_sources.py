@@ -85,7 +85,7 @@ def _from_file(path: Path, find_genes: GeneFinder) -> tuple[list[Entry], str]:
     content = read_structured(text, path)
     if isinstance(content, Mapping):
         return _from_mapping(content, where), "a mapping from names to genes"
-    if isinstance(content, list) and all(isinstance(own, Mapping) for own in content):
+    if isinstance(content, list) and all(isinstance(item, Mapping) for item in content):
         return _from_rows(_as_rows(pd.DataFrame(content)), find_genes, where)
     raise ValueError(
         f"{path} has no cell types. Write each name, a colon, and a list of its genes."
@@ -99,7 +99,7 @@ def _from_mapping(markers: Any, where: str) -> list[Entry]:
             found.append(Entry(as_text(name), as_text(genes)))
             continue
         signs = {key: sign_of_key(str(key)) for key in genes}
-        if not any(signs.values()) or any(isinstance(own, Mapping) for own in genes.values()):
+        if not any(signs.values()) or any(isinstance(value, Mapping) for value in genes.values()):
             raise TypeError(
                 f"{where} is nested: {name!r} holds {listing(genes, 3)}. Pass one mapping from "
                 "names to their genes, or to their 'positive' and 'negative' genes."
@@ -133,7 +133,7 @@ def _from_rows(rows: Rows, find_genes: GeneFinder, where: str) -> tuple[list[Ent
     for place, row in enumerate(rows[:MAX_TITLE_ROWS]):
         if (columns := find_columns(row)) is not None:
             return read_headed(
-                row, [own for own in rows[place + 1 :] if own != row], columns, where
+                row, [below for below in rows[place + 1 :] if below != row], columns, where
             )
     return read_grid(rows, find_genes, where)
 
@@ -162,5 +162,5 @@ def _without_row_numbers(rows: Rows) -> Rows:
         has_no_heading = heading == "" or heading.startswith("Unnamed: ")
         return has_no_heading and all(field.isdigit() for field in fields if field)
 
-    columns = [own for own in zip_longest(*rows, fillvalue="") if not is_margin(own)]
+    columns = [column for column in zip_longest(*rows, fillvalue="") if not is_margin(column)]
     return [list(row) for row in zip(*columns, strict=True)]

@@ -158,7 +158,7 @@ def _holds_words(column: pd.Series) -> bool:
 
 def _find(headings: list[str], *patterns: str) -> list[int]:
     words = [re.sub(r"[\W_]", "", heading).lower() for heading in headings]
-    places = ([p for p, word in enumerate(words) if re.fullmatch(own, word)] for own in patterns)
+    places = ([p for p, word in enumerate(words) if re.fullmatch(form, word)] for form in patterns)
     return next(filter(None, places), [])
 
 
@@ -190,7 +190,7 @@ def _direction_column(headings: list[str], table: pd.DataFrame, columns: Columns
     """Find the column that says which markers are negative, by its heading or by its words."""
     others = set(table.columns) - {columns.name, *columns.genes, *columns.negative}
     words = {place: set(table[place].str.lower()) - {""} for place in sorted(others)}
-    by_words = [place for place, own in words.items() if own and own <= DIRECTIONS.keys()]
+    by_words = [place for place, said in words.items() if said and said <= DIRECTIONS.keys()]
     return next(iter(_find(headings, DIRECTION_HEADING) + by_words), None)
 
 
@@ -211,7 +211,7 @@ def _warn_about_scope(headings: list[str], table: pd.DataFrame, where: str) -> N
         for place in _find(headings, pattern):
             values = [text for text in table[place].value_counts().index if text]
             # PanglaoDB writes "Mm Hs" for a marker of both species.
-            is_shared = any(all(own in other.split() for other in values) for own in values)
+            is_shared = any(all(value in other.split() for other in values) for value in values)
             if len(values) > 1 and not (kind == "species" and is_shared):
                 warn(
                     f"{where} holds the markers of {len(values)} {kind}, and all are used: "

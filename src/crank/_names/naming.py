@@ -38,30 +38,30 @@ def derive_names(rounds: list[Round], ids: pd.Index) -> Names:
     """Let each round rename or drop the cells that it decides on."""
     nothing = np.full(len(ids), None, dtype=object)
     names = Names(nothing, nothing, np.full(len(ids), False))
-    for own in rounds:
-        later = spread_round(own, ids)
+    for round_ in rounds:
+        later = spread_round(round_, ids)
         # A few dropped cells in a named cluster were not meant. If they are most of it, they were.
-        groups = own.rows(own.cells.columns[-1], ids) + 1
+        groups = round_.rows(round_.cells.columns[-1], ids) + 1
         is_meant = (np.bincount(groups, names.is_dropped) > MOST * np.bincount(groups))[groups]
         is_decided = later.is_decided & (~names.is_dropped | is_meant)
         names = continue_names(names, later._replace(is_decided=is_decided))
     return names
 
 
-def spread_round(own: Round, ids: pd.Index) -> Names:
+def spread_round(round_: Round, ids: pd.Index) -> Names:
     """Give the names of one round alone. The finest decision on a cell holds."""
 
     def per_cell(values: Any, level: str, otherwise: object) -> Array:
-        return np.array([*values, otherwise], dtype=object)[own.rows(level, ids)]
+        return np.array([*values, otherwise], dtype=object)[round_.rows(level, ids)]
 
-    finest = per_cell([label or None for label in own.table.index], "middle", None)
+    finest = per_cell([label or None for label in round_.table.index], "middle", None)
     is_decided, layers = np.full(len(ids), False), []
-    for level in own.cells.columns:
+    for level in round_.cells.columns:
         for field in ("broader_name", "name"):
-            layers.append(name := per_cell(own.table[field], level, ""))
+            layers.append(name := per_cell(round_.table[field], level, ""))
             finest = np.where(name != "", name, finest)
             is_decided |= name != ""
-        is_dropped = per_cell(own.table["drop"], level, False).astype(bool)
+        is_dropped = per_cell(round_.table["drop"], level, False).astype(bool)
         finest[is_dropped] = None
         is_decided |= is_dropped
 
@@ -107,8 +107,6 @@ def _lineages(earlier: Names, later: Names) -> dict[str, str]:
     parents = majorities(later.broadest[later.is_named], before[later.is_named])
     n_children = Counter(parents.values())
     remaining = {*before[~later.is_decided], *before[earlier.finest != earlier.broadest]}
-    lineages = {
-        name: own for name, own in parents.items() if n_children[own] > 1 or own in remaining
-    }
+    lineages = {name: up for name, up in parents.items() if n_children[up] > 1 or up in remaining}
     lineages |= majorities(earlier.finest[earlier.is_named], before[earlier.is_named])
     return lineages | {name: name for name in set(before) - {None}}

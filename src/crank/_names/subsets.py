@@ -27,23 +27,21 @@ def bring_back(adata: AnnDataLike, annotation: Annotation, subset: Any, column: 
 
     known, after = [NO_CALL, *annotation.calls], annotation
     is_smaller = len(theirs.ids) < len(annotation.ids)
-    for own in theirs.rounds:
-        is_new = ~own.table["call"].isin(known).to_numpy()
-        was_on_whole = is_smaller and annotation.ids.isin(own.cells.index).all()
+    for round_ in theirs.rounds:
+        is_new = ~round_.table["call"].isin(known).to_numpy()
+        was_on_whole = is_smaller and annotation.ids.isin(round_.cells.index).all()
         if is_new.any() and not was_on_whole:
             fields = {
-                name: np.where(is_new, own.table[name].astype(object), NO_NAME) for name in BLANK
+                name: np.where(is_new, round_.table[name].astype(object), NO_NAME) for name in BLANK
             }
-            after = after.deciding(replace(own, table=own.table.assign(**fields)))
+            after = after.deciding(replace(round_, table=round_.table.assign(**fields)))
 
     names, here = theirs.current(subset), annotation.ids.get_indexer(theirs.ids)
     is_typed = names.finest != theirs.derived.finest
     is_typed &= names.finest != after.current(adata).finest[here]
     if is_typed.any():
-        typed = (
-            own[is_typed] for own in (theirs.ids, names.finest, names.broadest, names.is_decided)
-        )
-        after = after.deciding(round_of_names(column, *typed))
+        per_cell = theirs.ids, names.finest, names.broadest, names.is_decided
+        after = after.deciding(round_of_names(column, *(values[is_typed] for values in per_cell)))
     if not after.rounds:
         raise ValueError(
             "Nothing was named on the subset itself. Run `crank.tl.annotate` on it first."

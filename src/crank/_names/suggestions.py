@@ -75,7 +75,7 @@ def _from_lists(
     lists: dict[str, MarkerList], subsample: Subsample, groups: NamedCommunities
 ) -> Suggestions:
     """Name the groups that one list fits clearly best."""
-    lists = {name: own for name, own in lists.items() if own.found}
+    lists = {name: listed for name, listed in lists.items() if listed.found}
     positions, signatures = _as_signatures(lists)
     labels = groups.communities.community[subsample.cells]
     genes = subsample.sum_by(labels, len(groups.names), positions)
@@ -93,7 +93,7 @@ def _from_lists(
     also = np.where(related_fits.any(axis=1), related_fits.argmax(axis=1), -1)
     table["also"] = pd.Categorical.from_codes(also, table["name"].cat.categories)
     table["reason"] = [_why_no_list(row) for row in table.itertuples()]
-    is_thin = {name: _is_mostly_missing(own) for name, own in lists.items()}
+    is_thin = {name: _is_mostly_missing(listed) for name, listed in lists.items()}
     too_few = table["name"].astype(object).map(is_thin).eq(True).to_numpy()
     _withhold(table, too_few, "{} fits, but the object has too few of its genes to tell.")
     is_trace = _rests_on_a_trace(table, lists, levels >= MIN_FIT, genes.each().detected, positions)
@@ -106,21 +106,21 @@ def _from_lists(
 
 def _as_signatures(lists: dict[str, MarkerList]) -> tuple[Array, Signatures]:
     """Give the columns of all the genes, and the lists in terms of those."""
-    positive = [list(own.found.values()) for own in lists.values()]
-    negative = [list(own.negative.values()) for own in lists.values()]
-    positions = np.unique([position for own in positive + negative for position in own])
+    positive = [list(listed.found.values()) for listed in lists.values()]
+    negative = [list(listed.negative.values()) for listed in lists.values()]
+    positions = np.unique([position for found in positive + negative for position in found])
 
     def marks(genes: list[list[int]]) -> sparse.csr_array:
         rows = np.repeat(np.arange(len(genes)), list(map(len, genes)))
-        columns = np.searchsorted(positions, [position for own in genes for position in own])
+        columns = np.searchsorted(positions, [position for found in genes for position in found])
         return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (len(genes), len(positions)))
 
     n_found = np.array(list(map(len, positive)))
     n_shared = (marks(positive) @ marks(positive).T).toarray()
     has_more_genes = (n_shared == n_found) & (n_found[:, None] > n_found)
     words = list(map(_words_of, lists))
-    has_more_words = np.array([[set() < other < own for other in words] for own in words])
-    share_found = n_found / (n_found + [own.n_lacking for own in lists.values()])
+    has_more_words = np.array([[set() < other < these for other in words] for these in words])
+    share_found = n_found / (n_found + [listed.n_lacking for listed in lists.values()])
     is_kind_of = has_more_genes | (has_more_words & ~has_more_genes.T)
     return positions, Signatures(marks(positive), marks(negative), share_found, is_kind_of)
 
@@ -131,8 +131,9 @@ def _words_of(name: str) -> set[str]:
     return {re.sub(r"(?<=\w{3})s$", "", word) for word in words} - {"cell", ""}
 
 
-def _is_mostly_missing(own: MarkerList) -> bool:
-    return len(own.found) <= MAX_FEW_FOUND and len(own.found) + own.n_lacking >= MIN_LONG_LIST
+def _is_mostly_missing(listed: MarkerList) -> bool:
+    n_found = len(listed.found)
+    return n_found <= MAX_FEW_FOUND and n_found + listed.n_lacking >= MIN_LONG_LIST
 
 
 def _rests_on_a_trace(
@@ -204,7 +205,7 @@ def _table(names: list[str], fits: Array, chosen: Array, groups: pd.Index) -> pd
     fits = np.pad(fits, ((0, 0), (0, 1)))  # so that a single name has a runner-up
     is_chosen = np.arange(fits.shape[1]) == chosen[:, None]
     best, runner_up = np.argsort(-(fits + is_chosen), axis=1, kind="stable")[:, :2].T
-    fit, runner_up_fit = (fits[np.arange(len(fits)), own] for own in (best, runner_up))
+    fit, runner_up_fit = (fits[np.arange(len(fits)), place] for place in (best, runner_up))
 
     def named(numbers: Array) -> pd.Categorical:
         return pd.Categorical.from_codes(numbers, pd.Index(names, dtype=object))

@@ -47,7 +47,7 @@ def rounds_of_earlier_release(
         rounds.insert(0, round_of_names("", ids, finest, now.get("broadest", finest), is_decided))
 
     call = stamp(table[["cells", *BLANK]].to_csv())
-    rounds = [add_round([], own, ids, call)[0][0] for own in rounds]
+    rounds = [add_round([], round_, ids, call)[0][0] for round_ in rounds]
     derived = derive_names(rounds, ids)
     return rounds, call, {role: pd.Series(text_column(getattr(derived, role)), ids) for role in now}
 
@@ -68,8 +68,8 @@ def _last_round(adata: AnnDataLike, groupby: str, table: pd.DataFrame) -> Round:
         if all(sizes[row.level, row.Index] == row.cells for row in table.itertuples()):
             tables = {}
             for level, groups in levels.items():
-                own = table[table["level"] == level].reindex(groups.names)
-                tables[level] = groups, own.assign(cells=groups.communities.sizes)
+                rows = table[table["level"] == level].reindex(groups.names)
+                tables[level] = groups, rows.assign(cells=groups.communities.sizes)
             return Round.of(key, ids, tables)
     no_cells = pd.DataFrame({"middle": np.empty(0, np.int32)}, ids[:0])
     return Round("", no_cells, table.assign(call=NO_CALL))

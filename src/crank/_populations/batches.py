@@ -184,16 +184,16 @@ def _find_twins(
 def _mutually_nearest(groups: Groups) -> Array:
     """Pair the groups that are each other's nearest in other batches, the larger one first."""
     mix = groups.batch_mix()
-    overlap = np.array([batch_overlap(own, mix) for own in mix])  # (n_groups, n_groups)
+    overlap = np.array([batch_overlap(shares, mix) for shares in mix])  # (n_groups, n_groups)
     # Groups that span the batches compete too: a group whose type is already paired has no twin,
     # and must not settle for the next best type.
     distance = squared_distances(groups.centroids())
     distance[overlap > groups.tuning.same_batches] = np.inf
     np.fill_diagonal(distance, np.inf)
-    own, nearest = np.arange(groups.count), distance.argmin(axis=1)
-    is_mutual = (nearest[nearest] == own) & (own < nearest)
-    is_mutual &= (overlap[own, nearest] < MAX_TWIN_OVERLAP) & ~groups.barred[own, nearest]
-    pairs = np.column_stack([own, nearest])[is_mutual]
+    group, nearest = np.arange(groups.count), distance.argmin(axis=1)
+    is_mutual = (nearest[nearest] == group) & (group < nearest)
+    is_mutual &= (overlap[group, nearest] < MAX_TWIN_OVERLAP) & ~groups.barred[group, nearest]
+    pairs = np.column_stack([group, nearest])[is_mutual]
     is_swapped = groups.sizes[pairs[:, 0]] < groups.sizes[pairs[:, 1]]
     pairs[is_swapped] = pairs[is_swapped, ::-1]
     return pairs

@@ -48,7 +48,7 @@ def find_unmeasured(
     is_widespread = is_common & (is_judged.mean(axis=0) >= WIDESPREAD)
 
     def lack(some: Array) -> Array:
-        n_absent, n_stray = (own[:, genes[some]].sum(axis=1) for own in (is_absent, is_stray))
+        n_absent, n_stray = (marked[:, genes[some]].sum(axis=1) for marked in (is_absent, is_stray))
         return (n_absent >= MIN_EVIDENCE) & (n_absent > n_stray)
 
     if not lack(is_widespread).any():

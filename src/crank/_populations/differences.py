@@ -68,7 +68,7 @@ def find_difference(
     chosen = np.concatenate(by_side)
     best = Genes(
         position=genes.positions[chosen],
-        side=np.repeat([0, 1], [len(own) for own in by_side]),
+        side=np.repeat([0, 1], [len(side) for side in by_side]),
         effect=cohens_d(one, other)[chosen],
         first_detected=one.detected[chosen],
         second_detected=other.detected[chosen],
@@ -76,7 +76,7 @@ def find_difference(
     scores = on_off_scores(one, other)
     is_type = contrast_of(scores * genes.decides) >= distinct
     scores *= surely_differ(one, other) & (np.maximum(one.detected, other.detected) >= MIN_DETECTED)
-    higher, lower = (genes.positions[best_genes(own, n_genes)] for own in (scores, -scores))
+    higher, lower = (genes.positions[best_genes(signed, n_genes)] for signed in (scores, -scores))
     driver, driving = _find_driver(scores, genes.lists)
     # Plasma cells have more antibody than B cells, but that is not all that they differ in.
     if is_type and not decide(np.array(driver)):

@@ -219,7 +219,7 @@ class Subsample:
 
 def decide(lists: Array) -> Array:
     """Tell from the numbers of their lists which genes can tell two groups apart."""
-    return np.array([*(own.decides for own in GENE_LISTS.values()), True])[lists]
+    return np.array([*(listed.decides for listed in GENE_LISTS.values()), True])[lists]
 
 
 def on_off_scores(first: Profile, second: Profile, explained: Array | float = 0.0) -> Array:
@@ -330,8 +330,8 @@ def _genes_that_matter(means: Array | sparse.csr_array, eligible: Array) -> Arra
     overall = means.sum(axis=0) / n_groups
     best_turn = np.full(n_genes, n_genes)
     for start, stop in pairwise(means.indptr):
-        own = start + np.flatnonzero(is_high[start:stop])
-        genes, level = means.indices[own], means.data[own]
+        entries = start + np.flatnonzero(is_high[start:stop])
+        genes, level = means.indices[entries], means.data[entries]
         by_specificity = genes[np.argsort(-(np.maximum(level - overall[genes], 0) ** 2) / level)]
         best_turn[by_specificity] = np.minimum(best_turn[by_specificity], np.arange(len(genes)))
     n_turns = max(np.sort(best_turn)[max_genes], MIN_GENES_PER_GROUP)

@@ -24,18 +24,18 @@ def find_lineages(groups: Groups, stands_alone: Array) -> Array:
     groups = deepcopy(replace(groups, genes=None))
     is_open = ~stands_alone
 
-    def priorities(own: int) -> Array:
-        alike = _likeness(groups, products, own)
+    def priorities(group: int) -> Array:
+        alike = _likeness(groups, products, group)
         blends = are_linked(
-            groups.flows[own], groups.volume[own], groups.volume, tuning.blend_share
+            groups.flows[group], groups.volume[group], groups.volume, tuning.blend_share
         )
         is_similar = alike >= tuning.lineage_similarity
         may_join = is_similar | (blends & (alike >= tuning.lineage_similarity / 2))
-        may_join &= is_open & is_open[own] & (np.arange(groups.count) != own)
+        may_join &= is_open & is_open[group] & (np.arange(groups.count) != group)
         return alike * may_join
 
     # A join changes one row and one column, so each row's best is kept rather than sought again.
-    priority = np.array([priorities(own) for own in range(groups.count)])
+    priority = np.array([priorities(group) for group in range(groups.count)])
     best = priority.max(axis=1)
     while best.any():
         kept = int(best.argmax())
@@ -65,14 +65,14 @@ def _gene_products(groups: Groups) -> Array:
     return np.outer(groups.sizes, groups.sizes) * (centred @ centred.T)
 
 
-def _likeness(groups: Groups, products: Array, own: int) -> Array:
+def _likeness(groups: Groups, products: Array, group: int) -> Array:
     """Set one group beside all."""
     lengths = np.sqrt(np.maximum(products.diagonal(), 0))
-    by_genes = divide(products[own], lengths[own] * lengths)
+    by_genes = divide(products[group], lengths[group] * lengths)
     if groups.coordinates is None:
         return by_genes
     places = groups.centroids()
-    by_embedding = similarity(places[own], places, groups.tuning.centre_share * groups.variance)
+    by_embedding = similarity(places[group], places, groups.tuning.centre_share * groups.variance)
     # The embedding is scaled to tell related types apart, which can hide all that they share.
     # Genes show that, but make even T and B cells seem alike, so they count half.
     return np.maximum(by_embedding, by_genes / 2)

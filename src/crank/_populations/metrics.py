@@ -26,15 +26,15 @@ class Neighborhood(NamedTuple):
 
 def judge_neighbors(groups: Groups, population: Array) -> Neighborhood:
     """Judge the pairs that could be one population. The others are too far apart to matter."""
-    own = np.arange(groups.count)[:, None]
+    group = np.arange(groups.count)[:, None]
     is_near = np.zeros((groups.count, groups.count), dtype=bool)
     heaviest = np.argsort(-groups.flows, axis=1, kind="stable")[:, :N_NEIGHBORS]
-    is_near[own, heaviest] = groups.flows[own, heaviest] > 0
+    is_near[group, heaviest] = groups.flows[group, heaviest] > 0
     if groups.excused is not None:
         is_near |= groups.excused
     if groups.coordinates is not None:
         distance = squared_distances(groups.centroids())
-        is_near[own, np.argsort(distance, axis=1, kind="stable")[:, : N_NEIGHBORS + 1]] = True
+        is_near[group, np.argsort(distance, axis=1, kind="stable")[:, : N_NEIGHBORS + 1]] = True
         # A twin may be neither, so each cluster also meets the nearest of its own population.
         distance[population[:, None] != population] = np.inf
         np.fill_diagonal(distance, np.inf)

@@ -26,13 +26,13 @@ def find_markers(genes: GeneSums, population: Array, n_genes: int) -> list[Array
     """Find each cluster's markers: high against all other cells, and low in other populations."""
     pairs = genes.beside_the_rest([[cluster] for cluster in range(len(population))])
     markers = []
-    for pair, (own, rival) in zip(pairs, _beside_rivals(genes, population), strict=True):
+    for pair, (group, rival) in zip(pairs, _beside_rivals(genes, population), strict=True):
         rest = pair.union([1])
-        rival_level = np.minimum((rest if rival is None else rival).mean, own.mean)
+        rival_level = np.minimum((rest if rival is None else rival).mean, group.mean)
         elsewhere = (rest.mean + rival_level) / 2
-        specificity = np.clip(1 - divide(elsewhere, own.mean, 1.0), 0, 1)
-        scores = np.maximum(cohens_d(own, rest), 0) * specificity
-        scores[own.detected < MIN_DETECTED] = 0
+        specificity = np.clip(1 - divide(elsewhere, group.mean, 1.0), 0, 1)
+        scores = np.maximum(cohens_d(group, rest), 0) * specificity
+        scores[group.detected < MIN_DETECTED] = 0
         markers.append(best_genes(scores, n_genes if len(population) > 1 else 0))
     return markers
 
@@ -40,12 +40,12 @@ def find_markers(genes: GeneSums, population: Array, n_genes: int) -> list[Array
 def count_own_genes(genes: GeneSums, kin: Array, is_counted: Array) -> Array:
     """Count the genes that each cluster has well above all others, except those of its `kin`."""
     counts = np.zeros(len(kin))
-    for cluster, (own, rival) in enumerate(_beside_rivals(genes, kin)):
+    for cluster, (group, rival) in enumerate(_beside_rivals(genes, kin)):
         if rival is not None:
-            error = np.sqrt(own.variance / own.n_cells)
-            is_own = own.mean - rival.mean > OWN_GENE_ERRORS * error
-            is_own &= cohens_d(own, rival) >= OWN_GENE_EFFECT
-            is_own &= own.mean >= OWN_GENE_FOLD * rival.mean
+            error = np.sqrt(group.variance / group.n_cells)
+            is_own = group.mean - rival.mean > OWN_GENE_ERRORS * error
+            is_own &= cohens_d(group, rival) >= OWN_GENE_EFFECT
+            is_own &= group.mean >= OWN_GENE_FOLD * rival.mean
             counts[cluster] = (is_own & is_counted).sum()
     return counts
 

@@ -127,9 +127,9 @@ def _subgraphs(network: Network, shuffled: Array) -> Iterator[tuple[Array, spars
         sources, targets, weights = map(np.concatenate, zip(*found, strict=True))
         upper = sparse.csr_array((weights, (sources, targets)), shape=(len(cells), len(cells)))
         start = 0
-        for own in wanted:
-            block = slice(start, start + len(own))
-            yield own, upper[block, block]
+        for members in wanted:
+            block = slice(start, start + len(members))
+            yield members, upper[block, block]
             start = block.stop
 
 

@@ -33,7 +33,7 @@ def compare_siblings(
     tuning: Tuning,
 ) -> list[Beside]:
     """Compare two or more sets of the groups that `flows`, `volume` and `comparer` describe."""
-    members = np.array([np.isin(np.arange(len(volume)), own) for own in siblings], dtype=float)
+    members = np.array([np.isin(np.arange(len(volume)), parts) for parts in siblings], dtype=float)
     volume = members @ volume
     is_linked = are_linked(members @ flows @ members.T, volume[:, None], volume, tuning.gap_share)
     np.fill_diagonal(is_linked, False)

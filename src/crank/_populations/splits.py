@@ -46,23 +46,23 @@ def find_parts(
         batch_counts = (indicator(batch, batch.max() + 1) @ pieces.cells.membership()).toarray().T
 
     def parts_of(cluster: int) -> list[Part]:
-        own = pieces.of_cluster(cluster)
+        span = pieces.of_cluster(cluster)
         if subsample is None:
-            counts = None if batch is None else batch_counts[own]
-            return _parts_by_gaps(pieces.island[own], counts)
+            counts = None if batch is None else batch_counts[span]
+            return _parts_by_gaps(pieces.island[span], counts)
         rows = rows_by_cluster[cluster]
         cells = subsample.rows(rows)
         own_batch = None if batch is None else batch[cells.cells]
-        return _parts_by_genes(cells, piece_of_row[rows] - own.start, own_batch, distinct)
+        return _parts_by_genes(cells, piece_of_row[rows] - span.start, own_batch, distinct)
 
     part_of_piece = np.zeros(n_pieces, dtype=int)
     cut_clusters = np.flatnonzero(np.bincount(pieces.cluster) > 1).tolist()
     found = thread_map(parts_of, cut_clusters, n_jobs)
     for cluster, parts in zip(cut_clusters, found, strict=True):
-        own = pieces.of_cluster(cluster)
-        part_sizes = np.array([sizes[own][list(part)].sum() for part in parts])
+        span = pieces.of_cluster(cluster)
+        part_sizes = np.array([sizes[span][list(part)].sum() for part in parts])
         for number, place in enumerate(np.argsort(-part_sizes, kind="stable")):
-            part_of_piece[own][list(parts[place])] = number
+            part_of_piece[span][list(parts[place])] = number
     return part_of_piece
 
 
@@ -76,8 +76,8 @@ def _parts_by_genes(
 
     def contrasts(part: Part, others: list[Part]) -> Array:
         profiles = sums.unions([part, *others])
-        own, rest = (Profile(*(field[rows] for field in profiles)) for rows in (0, slice(1, None)))
-        return contrast_of(on_off_scores(own, rest))
+        one, rest = (Profile(*(field[rows] for field in profiles)) for rows in (0, slice(1, None)))
+        return contrast_of(on_off_scores(one, rest))
 
     rough = _join_until_distinct([(number,) for number in range(n_pieces)], contrasts, distinct)
     if len(rough) == 1:

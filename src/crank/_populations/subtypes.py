@@ -57,7 +57,7 @@ class Comparer:
         share = self.genes.weights[[*first, *second]].sum() / self.genes.weights.sum()
         if not beyond_noise(cells, is_first, batch, share if picked and share < MOST else 1) > 1:
             return False
-        best = np.concatenate([best_genes(own, N_RECHECKED_GENES) for own in (scores, -scores)])
+        best = np.r_[best_genes(scores, N_RECHECKED_GENES), best_genes(-scores, N_RECHECKED_GENES)]
         strata = Strata.of(cells, is_first.astype(int), batch, self.genes.positions[best])
         return bool(contrast_of(strata.scores(*strata.matched((0,), [(1,)])))[0] >= min_contrast)
 

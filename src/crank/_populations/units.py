@@ -276,7 +276,7 @@ def _unscaling(values: Array, scaling: tuple[Array, Array] | None) -> Units:
     # One count is about the same logarithm in every gene, so each gene's low values set its scale.
     above = sparse.csc_array(values - lowest)
     per_gene = np.split(above.data, above.indptr[1:-1])
-    low = np.array([np.quantile(own, BARELY_ON_QUANTILE) if len(own) else 0 for own in per_gene])
+    low = np.array([np.quantile(gene, BARELY_ON_QUANTILE) if len(gene) else 0 for gene in per_gene])
     return Units("scaled", zero=lowest, gene_factor=divide(1, low).astype(np.float32))
 
 

@@ -199,24 +199,24 @@ def _as_communities(members: Any) -> Communities:
 
 def _shared_nodes(*both: Written) -> Nodes:
     """Choose the nodes that stand in for the graph, which is not at hand."""
-    for own in both:
-        if own.nodes.nameless:
-            return own.nodes
-    for own, other in (both, both[::-1]):
-        names, others = own.nodes.names, other.nodes.names
-        by_position = own.in_rows and other.in_rows and is_default(others)
+    for given in both:
+        if given.nodes.nameless:
+            return given.nodes
+    for given, other in (both, both[::-1]):
+        names, others = given.nodes.names, other.nodes.names
+        by_position = given.in_rows and other.in_rows and is_default(others)
         if names.equals(others) or (by_position and len(names) == len(others)):
-            return own.nodes
-    for own, other in (both, both[::-1]):
+            return given.nodes
+    for given, other in (both, both[::-1]):
         # Default labels are positions, which digits in text say nothing about.
         exactly = any(side.in_rows and is_default(side.nodes.names) for side in both)
-        if own.nodes.find(other.nodes.names, exactly=exactly) is not None:
-            return own.nodes
+        if given.nodes.find(other.nodes.names, exactly=exactly) is not None:
+            return given.nodes
 
-    first, second = (own.nodes.names.to_flat_index() for own in both)
-    n_shared, n_in_rows = first.isin(second).sum(), sum(own.in_rows for own in both)
+    first, second = (given.nodes.names.to_flat_index() for given in both)
+    n_shared, n_in_rows = first.isin(second).sum(), sum(given.in_rows for given in both)
     unrelated = n_shared == 0 and (n_in_rows or first.inferred_type != second.inferred_type)
-    if unrelated or any(own.in_rows and is_default(own.nodes.names) for own in both):
+    if unrelated or any(given.in_rows and is_default(given.nodes.names) for given in both):
         raise ValueError(
             f"The nodes of `communities` ({listing(first, 3)}) do not fit those of `truth` "
             f"({listing(second, 3)}). Give both the same names."

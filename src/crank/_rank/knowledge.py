@@ -94,8 +94,8 @@ def align_model(model: Any, nodes: Nodes, names: pd.Index) -> CommunityModel | N
     if not model._labels:
         return model
     places = (
-        own.match(Nodes(labels), "The affiliation matrix")
-        for own, labels in zip((nodes, communities), model._labels, strict=True)
+        known.match(Nodes(labels), "The affiliation matrix")
+        for known, labels in zip((nodes, communities), model._labels, strict=True)
     )
     rows, columns = (slice(None) if at is None else np.argsort(at) for at in places)
     return type(model)(model._rows[rows][:, columns], background=model._background)

@@ -131,8 +131,8 @@ def _with_scratch(graph: MemoryGraph | LazyGraph) -> Iterator[MemoryGraph | Lazy
         return
     with tempfile.TemporaryDirectory(
         prefix="crank-", dir=parent, ignore_cleanup_errors=True
-    ) as own:
-        yield replace(graph, scratch=Path(own))
+    ) as folder:
+        yield replace(graph, scratch=Path(folder))
 
 
 def _local_disk() -> Path | None:
@@ -147,5 +147,5 @@ def _local_disk() -> Path | None:
         return None
     parent = Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir()).resolve()
     mounts = [m for m in psutil.disk_partitions(all=True) if parent.is_relative_to(m.mountpoint)]
-    own = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
-    return parent if own and own.fstype not in ("tmpfs", "ramfs") and parent.is_dir() else None
+    disk = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
+    return parent if disk and disk.fstype not in ("tmpfs", "ramfs") and parent.is_dir() else None

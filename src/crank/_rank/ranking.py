@@ -116,7 +116,7 @@ def rank_communities(
         "nearest": pd.Categorical.from_codes(nearest, names.to_flat_index()),
     }
     of_all = pd.DataFrame(columns | measured.grade_columns()).iloc[ranked]
-    absolute = {name: own.array for name, own in of_all.items()}
+    absolute = {name: values.array for name, values in of_all.items()}
 
     features = measured.measurements.features()
     before_and_after = dict(zip(FEATURES, features.original, strict=True)) | {
@@ -134,7 +134,7 @@ def rank_communities(
         "calibrate": bool(options.calibrate),
     }
     params |= {
-        name: int(own) for name in ("min_size", "max_size") if (own := getattr(options, name))
+        name: int(size) for name in ("min_size", "max_size") if (size := getattr(options, name))
     }
     if options.model is not None:
         params |= {"model": type(options.model).__name__, "random_state": int(options.random_state)}

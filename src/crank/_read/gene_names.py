@@ -59,8 +59,8 @@ def read_symbols(var: pd.DataFrame, column: str | None) -> pd.Index:
 def searchable_symbols(var: pd.DataFrame, column: str | None) -> pd.Index:
     """Give the names to look genes up by. Nobody knows ids, so any symbols in `var` go first."""
     candidates = [read_symbols(var, column), *spellings(var)]
-    are_symbols = (own for own in candidates if np.mean(own.str.fullmatch(ENSEMBL_ID)) <= MOST)
-    return next(are_symbols, candidates[0])
+    symbols = (names for names in candidates if np.mean(names.str.fullmatch(ENSEMBL_ID)) <= MOST)
+    return next(symbols, candidates[0])
 
 
 def spellings(var: pd.DataFrame) -> list[pd.Index]:
@@ -90,7 +90,7 @@ def find_lists(var: pd.DataFrame, ignored: Iterable[str]) -> Array:
     """Give the number of each gene's list. Of several, the first counts."""
     names = spellings(var)
     is_in = {
-        title: np.any([_is_named(own, genes.pattern) for own in names], axis=0)
+        title: np.any([_is_named(naming, genes.pattern) for naming in names], axis=0)
         for title, genes in GENE_LISTS.items()
     }
     is_in["hashtags"] |= _has_feature_type(var, "multiplexing capture|hto")

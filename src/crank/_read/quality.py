@@ -217,7 +217,9 @@ def _calls_from_codes(numbers: Array, *, is_yes_or_no: bool) -> Array:
 def _without_false_depths(columns: dict[str, QualityColumn]) -> dict[str, QualityColumn]:
     """Leave out depths that normalising has made constant, and put true counts first."""
 
-    def is_constant(column: QualityColumn) -> bool:
+    def is_constant_depth(column: QualityColumn) -> bool:
+        if column.role != "depth":
+            return False
         low, high = np.nanquantile(column.values, CENTRAL_QUANTILES)
         return bool(high - low <= CONSTANT_SPREAD * abs(high))
 
@@ -227,6 +229,6 @@ def _without_false_depths(columns: dict[str, QualityColumn]) -> dict[str, Qualit
             np.nanmax(abs(values - values.round())) > WHOLE_TOLERANCE
         )
 
-    kept = [name for name, own in columns.items() if own.role != "depth" or not is_constant(own)]
+    kept = [name for name, column in columns.items() if not is_constant_depth(column)]
     # A total that was taken after the logarithm is no longer a whole number.
     return {name: columns[name] for name in sorted(kept, key=is_fractional_depth)}

@@ -93,7 +93,7 @@ def read_dataset(
             use_weights=bool(options.use_weights),
             directed=bool(options.directed),
             qc=list(quality) or None,
-            qc_roles=[own.role for own in quality.values()] or None,
+            qc_roles=[column.role for column in quality.values()] or None,
             eagerness=eagerness,
             n_genes=n_genes,
         )

@@ -56,7 +56,7 @@ class Settings:
             given["qc"] = {
                 str(name): role or None for name, role in zip(given["qc"], roles, strict=True)
             }
-        return cls(**{own.name: given.get(own.name) for own in fields(cls)})
+        return cls(**{field.name: given.get(field.name) for field in fields(cls)})
 
     def as_stored(self) -> dict[str, Any]:
         """Give the settings that later calls can keep, in a form that h5ad and zarr can hold."""
@@ -82,7 +82,7 @@ def given_only(**params: Any) -> dict[str, Any]:
 def read_gene_names(genes: Any, name: str) -> tuple[str, ...]:
     """Check an argument that names one gene or several."""
     names = list(genes) if isinstance(genes, Iterable) and not isinstance(genes, str) else [genes]
-    if not all(isinstance(own, str) for own in names):
+    if not all(isinstance(name, str) for name in names):
         raise TypeError(
             f"`{name}` takes the genes' names. For a mask, pass `adata.var_names[mask]`."
         )

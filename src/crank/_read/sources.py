@@ -121,7 +121,7 @@ def choose_source(
     for other in others:
         if other.preference < len(PREFERRED_FORMS) and _disagree(best, other):
             points = without_missing(dense(embedding.take(reference_cells[:N_COMPARED_CELLS])))
-            best = max(best, other, key=lambda own: alignment(own.compared_rows(), points))
+            best = max(best, other, key=lambda source: alignment(source.compared_rows(), points))
     return best
 
 
@@ -178,9 +178,8 @@ def _disagree(first: Candidate, second: Candidate) -> bool:
     shared = shared.intersection(second.var.index.drop_duplicates(keep=False))
     if shared.empty:
         return True
-    one, other = (
-        own.compared_rows()[:, own.var.index.get_indexer_for(shared)] for own in (first, second)
-    )
+    one = first.compared_rows()[:, first.var.index.get_indexer_for(shared)]
+    other = second.compared_rows()[:, second.var.index.get_indexer_for(shared)]
     return alignment(one, other) < MIN_AGREEMENT
 
 

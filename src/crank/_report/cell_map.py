@@ -49,7 +49,7 @@ def pack_points(xy: Array, chosen: list[Array], *, flip: bool) -> dict[str, Any]
     points -= points.min(axis=0)
     points = (points * (COORDINATE_SPAN / (points.max() or 1))).round()  # one scale for both axes
     sizes = [len(cells) for cells in chosen]
-    centres = [central_point(own) for own in np.split(points, np.cumsum(sizes)[:-1])]
+    centres = [central_point(cells) for cells in np.split(points, np.cumsum(sizes)[:-1])]
     return {
         "xy": pack(points, "<u2"),
         "sizes": sizes,
@@ -85,9 +85,9 @@ def bins_of_points(xy: Array, chosen: list[Array], bins: Bins) -> Array:
     """Put each chosen point into the nearest bin of its own group."""
     found = []
     for number, cells in enumerate(chosen):
-        own = np.flatnonzero(bins.cluster == number)
-        if len(own) and len(cells):
-            found.append(own[KDTree(bins.centres[own]).query(xy[cells])[1]])
+        in_cluster = np.flatnonzero(bins.cluster == number)
+        if len(in_cluster) and len(cells):
+            found.append(in_cluster[KDTree(bins.centres[in_cluster]).query(xy[cells])[1]])
         else:
             found.append(np.full(len(cells), NO_BIN))
     return np.concatenate(found)

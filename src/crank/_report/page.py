@@ -168,9 +168,9 @@ def _number_lists(markers: NameSource | None, genes: GeneIndex) -> list[Record]:
     if markers is None:
         return []
     return [
-        {"name": name, "genes": list(map(genes.number, own.found.values()))}
-        for name, own in markers.lists.items()
-        if own.found
+        {"name": name, "genes": list(map(genes.number, listed.found.values()))}
+        for name, listed in markers.lists.items()
+        if listed.found
     ]
 
 

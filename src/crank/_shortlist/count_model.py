@@ -140,7 +140,7 @@ def _moderated(scale: Array, degrees: int, mean: Array) -> tuple[Array, float]:
 
     def trend(values: Array) -> Array:
         n_genes = np.bincount(of_gene)
-        places, means = (np.bincount(of_gene, own) / n_genes for own in (np.log(mean), values))
+        places, means = (np.bincount(of_gene, terms) / n_genes for terms in (np.log(mean), values))
         return np.interp(np.log(mean), places, means)
 
     # What varies beyond a chi-squared is the genes' own, and the more of it, the weaker the prior.

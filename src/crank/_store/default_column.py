@@ -55,10 +55,10 @@ def column_to_show(
     # A cluster that `refine` left whole keeps its label, and such labels mean the user's clusters,
     # unless they have `decided` on the refined ones before.
     if len(wanted) and (source := source_column(adata, column)) in fitting:
-        own, theirs = (
+        ours, theirs = (
             pd.Series(read_texts(adata, name), dtype=object) for name in (column, source)
         )
-        if not own[own.isin(wanted)].equals(theirs[theirs.isin(wanted)]):
+        if not ours[ours.isin(wanted)].equals(theirs[theirs.isin(wanted)]):
             warn(
                 f"These labels stand for other cells in `obs[{source!r}]`, which is used, than in "
                 f"`obs[{column!r}]`. Pass {argument('groupby')} to choose."

@@ -45,14 +45,13 @@ def read(adata: AnnDataLike, key: str, tool: str) -> dict[str, Any]:
 
 def pack(*records: Any) -> dict[str, Any]:
     """Give the fields of some typed results as the parts of an entry, without the missing ones."""
-    return {
-        name: own for record in records for name, own in vars(record).items() if own is not None
-    }
+    parts = (part for record in records for part in vars(record).items())
+    return {name: value for name, value in parts if value is not None}
 
 
 def unpack(kind: type[T], entry: Mapping[str, Any]) -> T:
     """Take a typed result out of an entry."""
-    names = [own.name for own in fields(kind)]  # type: ignore[arg-type]
+    names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
     return kind(**{name: entry[name] for name in names if name in entry})
 
 

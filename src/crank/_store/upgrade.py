@@ -59,5 +59,6 @@ def stored_settings(entry: Any) -> Settings:
             given["obsp"] = params["obsp"]
     usual_n_genes = 5 if entry["tool"] == "diagnose" else 3
     defaults = {"use_weights": True, "directed": False, "n_genes": usual_n_genes}
-    given |= {name: params[name] for name, own in defaults.items() if params.get(name, own) != own}
+    changed = [name for name, usual in defaults.items() if params.get(name, usual) != usual]
+    given |= {name: params[name] for name in changed}
     return Settings.from_stored(given)

@@ -128,8 +128,8 @@ class Text:
             )
         columns = {c: np.ascontiguousarray(table.pop(c), dtype) for c, dtype in types.items()}
         fixed = [values for values in columns.values() if values.dtype.kind == "S"]
-        last_bytes = (own.view(np.uint8)[own.itemsize - 1 :: own.itemsize] for own in fixed)
-        if any(own.any() for own in last_bytes):  # a name that fits leaves its last byte empty
+        last_bytes = (names.view(np.uint8)[names.itemsize - 1 :: names.itemsize] for names in fixed)
+        if any(ends.any() for ends in last_bytes):  # a name that fits leaves its last byte empty
             raise ValueError("A name was cut short.")
         if len(table) != n_lines:
             raise ValueError("A quote is left open.")
@@ -139,7 +139,7 @@ class Text:
             raise ValueError("Some lines have spaces for tabs.")
         lines = pd.RangeIndex(line, line + n_lines)
         if blank := [row for row, fields in zip(short, texts, strict=True) if not any(fields)]:
-            return lines.delete(blank), {c: np.delete(own, blank) for c, own in columns.items()}
+            return lines.delete(blank), {c: np.delete(columns[c], blank) for c in columns}
         return lines, columns
 
     def _parse_by_line(self, line: int, width: int) -> Columns:

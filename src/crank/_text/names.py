@@ -44,8 +44,8 @@ def _factorize_bytes(values: Array) -> tuple[Array, Array]:
     first, *rest = values.view(np.uint64).reshape(len(values), -1).T
     codes = pd.factorize(first)[0]
     for word in filter(np.any, rest):
-        own, distinct = pd.factorize(word)
-        codes = pd.factorize(codes * len(distinct) + own)[0]
+        word_codes, distinct = pd.factorize(word)
+        codes = pd.factorize(codes * len(distinct) + word_codes)[0]
     example = np.empty(codes.max() + 1, dtype=np.intp)
     example[codes] = np.arange(len(codes))
     return codes, values[example]

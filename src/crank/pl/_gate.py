@@ -77,7 +77,7 @@ def gate(
             "group."
         )
 
-    values = read_columns(view, [own.position for own in steps])[1]
+    values = read_columns(view, [clause.position for clause in steps])[1]
     is_own, is_left = target.is_own, require_expression(view.expression).has_genes
     n_panels, rng = math.ceil(len(steps) / 2), np.random.default_rng(0)
     width = max(PANEL_SIZE * n_panels, canvas.text_width([target.label]) + 1.6)
@@ -89,8 +89,8 @@ def gate(
         cells = view.shuffled[is_left[view.shuffled]][:MAX_POINTS]
         cells = cells[np.argsort(is_own[cells], kind="stable")]
         places = [
-            _draw_axis(panel, side, own, values[own.position][cells], rng)
-            for side, own in zip("xy", shown, strict=False)
+            _draw_axis(panel, side, clause, values[clause.position][cells], rng)
+            for side, clause in zip("xy", shown, strict=False)
         ]
         if len(shown) == 1:  # with a single gene, the group stands above the rest
             places.append(is_own[cells] + rng.uniform(-0.4, 0.4, len(cells)))
@@ -103,10 +103,10 @@ def gate(
 
         lines = [f"{target.label} (blue)"] if number == 0 else []
         lines.append(f"It is {percent(is_own[is_left].mean())} of these cells")
-        for own in new:
-            is_left = is_left & own.holds(values[own.position])
+        for clause in new:
+            is_left = is_left & clause.holds(values[clause.position])
             kept = percent(is_left[is_own].mean())
-            lines.append(f"{own}: {percent(is_own[is_left].mean())} pure, {kept} yield")
+            lines.append(f"{clause}: {percent(is_own[is_left].mean())} pure, {kept} yield")
         panel.set_title("\n".join(lines), fontsize=canvas.FONT_SIZE, loc="left", **canvas.PLAIN)
     return canvas.finish(panels, show)
 
@@ -124,7 +124,7 @@ def _draw_axis(
     span(lowest - width, lowest, color="#F0F0F0", zorder=0, linewidth=0)
     steps = np.array(MaxNLocator(5).tick_values(lowest, values.max()))
     ticks = steps[(steps > lowest + width / 2) & (steps <= values.max())]
-    axis.set_ticks([lowest - width / 2, *ticks], ["none", *(f"{own:g}" for own in ticks)])
+    axis.set_ticks([lowest - width / 2, *ticks], ["none", *(f"{clause:g}" for clause in ticks)])
     return np.where(is_in_pile, lowest - width * rng.uniform(0.08, 0.92, len(values)), values)
 
 
@@ -132,9 +132,9 @@ def _frame_gate(ax: Axes, steps: list[Step]) -> None:
     """Draw the thresholds, and a frame around the cells that pass."""
     limits = [list(ax.get_xlim()), list(ax.get_ylim())]
     ax.set_autoscale_on(False)
-    for own, ends, line in zip(steps, limits, (ax.axvline, ax.axhline), strict=False):
-        ends[0 if own.is_present else 1] = own.threshold
-        line(own.threshold, color=INK, linewidth=0.6, linestyle=":")
+    for clause, ends, line in zip(steps, limits, (ax.axvline, ax.axhline), strict=False):
+        ends[0 if clause.is_present else 1] = clause.threshold
+        line(clause.threshold, color=INK, linewidth=0.6, linestyle=":")
     (left, right), (bottom, top) = limits
     frame = Rectangle((left, bottom), right - left, top - bottom, fill=False, clip_on=False)
     ax.add_patch(frame).set_edgecolor(ALERT)

@@ -99,20 +99,20 @@ def markers(
     panels = canvas.grid(ax, len(picks), n_columns, (width, PANEL_INCHES * len(picks)))
     cells = cells.with_dots(1 / 4, min_area=0.2)
     for row, pick, title in zip(panels, picks, titles, strict=True):
-        own = found[found.index == pick.label]
-        for panel in row[: 1 + len(own)]:
+        genes = found[found.index == pick.label]
+        for panel in row[: 1 + len(genes)]:
             cells.draw_background(panel)
             panel.spines[:].set_visible(False)
-        for panel in row[1 + len(own) :]:
+        for panel in row[1 + len(genes) :]:
             panel.set_axis_off()
-        if own.empty:
+        if genes.empty:
             row[1].text(0, 0.5, "no gene is higher here", fontsize=canvas.FONT_SIZE - 1)
         # A handful of cells would vanish at the size of the others.
         dots = cells.with_dots(1, min_area=1 + 40 / (3 + len(pick.cells)))
         dots.draw(row[0], pick.cells, color=pick.color)
         style = {"rotation": 0, "ha": "right", "va": "center", "fontsize": canvas.FONT_SIZE}
         row[0].set_ylabel(title, **style, **canvas.PLAIN)
-        for panel, at, auroc in zip(row[1:], own["position"], own["auroc"], strict=False):
+        for panel, at, auroc in zip(row[1:], genes["position"], genes["auroc"], strict=False):
             _draw_gene(panel, cells, values[at])
             heading = f"{expression.symbols[at]}\nAUROC {auroc:.2f}"
             panel.set_title(heading, fontsize=canvas.FONT_SIZE - 1, pad=2, **canvas.PLAIN)

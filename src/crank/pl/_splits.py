@@ -59,8 +59,8 @@ def splits(
         "higher than in the other parts": genes,
         "then joined into": unions,
     }
-    texts = {title: own for title, own in texts.items() if any(own)}
-    widths = [canvas.text_width([title, *own]) * 1.1 + 0.2 for title, own in texts.items()]
+    texts = {title: lines for title, lines in texts.items() if any(lines)}
+    widths = [canvas.text_width([title, *lines]) * 1.1 + 0.2 for title, lines in texts.items()]
     ax = canvas.axes(
         ax, 2.6 + canvas.text_width(labels) + sum(widths), canvas.rows_height(len(table))
     )
@@ -73,8 +73,8 @@ def splits(
     for last_part in np.flatnonzero(sources[1:] != sources[:-1]):
         ax.axhline(last_part + 0.5, color=FAINT, linewidth=0.8)
     offset = size
-    for (title, own), inches in zip(texts.items(), widths, strict=True):
-        canvas.side_column(ax, title, own, offset=offset, size=size)
+    for (title, lines), inches in zip(texts.items(), widths, strict=True):
+        canvas.side_column(ax, title, lines, offset=offset, size=size)
         offset += 72 * inches * size / canvas.FONT_SIZE
     ax.set_xlabel("cells", fontsize=canvas.FONT_SIZE)
     ax.set_ylabel(f"parts of {column}", fontsize=canvas.FONT_SIZE, **canvas.PLAIN)

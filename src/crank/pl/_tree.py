@@ -70,8 +70,8 @@ def tree(
         height=stored.holds.sum(axis=1) - 0.2,
     )
     levels = {level: table[table["level"] == level] for level in TITLES}
-    label_widths = [1.12 * canvas.text_width(own["text"]) + GAP for own in levels.values()]
-    gene_widths = [canvas.text_width(own["genes"]) + 2 * GAP for own in levels.values()]
+    label_widths = [1.12 * canvas.text_width(level["text"]) + GAP for level in levels.values()]
+    gene_widths = [canvas.text_width(level["genes"]) + 2 * GAP for level in levels.values()]
     widths = np.maximum(BAR + GAP / 2 + np.add(label_widths, gene_widths), 0.7)
     starts, width = np.cumsum([0, *widths[:-1]]), widths.sum() + 0.45
 
@@ -80,11 +80,11 @@ def tree(
     size = canvas.row_font_size(ax, n_rows)
     text: canvas.Style = {"fontsize": size, "va": "center_baseline", "color": INK, **canvas.PLAIN}
     for level, start, label_width in zip(levels.values(), starts, label_widths, strict=True):
-        own = level[level["text"] != ""]
-        fills = own["color"].where(own["boundary"] != "gradient", "white").tolist()
-        style: canvas.Style = {"color": fills, "edgecolor": own["color"].tolist(), "lw": 0.9}
-        ax.bar(start, own["height"], BAR, own["top"], align="edge", clip_on=False, **style)
-        for row in own.itertuples():
+        shown = level[level["text"] != ""]
+        fills = shown["color"].where(shown["boundary"] != "gradient", "white").tolist()
+        style: canvas.Style = {"color": fills, "edgecolor": shown["color"].tolist(), "lw": 0.9}
+        ax.bar(start, shown["height"], BAR, shown["top"], align="edge", clip_on=False, **style)
+        for row in shown.itertuples():
             x, y = start + BAR + GAP / 2, row.top + row.height / 2
             ax.text(x, y, row.text, weight="bold", **text)
             ax.text(x + label_width, y, row.genes, style="italic", **text)
@@ -121,11 +121,11 @@ def _gene_texts(adata: AnnData, stored: Tree, symbols: str | None, n_genes: int)
     assert stored.genes is not None
     genes, table = with_symbols(adata, stored.genes, stored.params, symbols), stored.table
     is_only_child = (table["parent"] >= 0) & ~table["parent"].duplicated(keep=False)
-    list_of_title = {own.title: name for name, own in GENE_LISTS.items()}
+    list_of_title = {listed.title: name for name, listed in GENE_LISTS.items()}
     texts = []
     for row in table.itertuples():
-        own = genes[genes.index == row.Index]
-        higher, lower = (own["gene"][own["higher_in"] == side] for side in ("first", "second"))
+        found = genes[genes.index == row.Index]
+        higher, lower = (found["gene"][found["higher_in"] == side] for side in ("first", "second"))
         text = ", ".join(higher[:n_genes]) or ", ".join(MINUS + lower[:n_genes])
         remark = row.verdict if row.verdict in ARTEFACTS else list_of_title.get(row.driven_by)
         texts.append("" if is_only_child[row.Index] else f"{text} ({remark})" if remark else text)

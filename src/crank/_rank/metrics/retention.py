@@ -58,10 +58,10 @@ def _local_inverse_diagonal(system: sparse.csr_array, stop: Array, n_jobs: int) 
     system.sort_indices()
 
     def solve(first: int) -> Array:
-        own = reached[first : first + WALKS_AT_ONCE]
-        walk, stops = entry_rows(own), stop[own.indices]
-        is_home = own.indices == first + walk
-        local = splu(lift(system, own).tocsc(), permc_spec="NATURAL")
+        region = reached[first : first + WALKS_AT_ONCE]
+        walk, stops = entry_rows(region), stop[region.indices]
+        is_home = region.indices == first + walk
+        local = splu(lift(system, region).tocsc(), permc_spec="NATURAL")
         visits, stopped = local.solve(np.c_[is_home, stops]).T
         # The pool of all other communities is one more unknown, eliminated by hand.
         pool = stop.sum() - np.bincount(walk, stops * stopped)

@@ -55,8 +55,8 @@ class AffiliationModel:
 
     def membership(self, community: int, u: Array) -> Array:
         """Return p_C(u), the probability that the community gives each node an edge."""
-        own = self._strength(community, u)
-        return -np.expm1(-own * np.maximum(self._totals[community] - own, 0))
+        strength = self._strength(community, u)
+        return -np.expm1(-strength * np.maximum(self._totals[community] - strength, 0))
 
     def edge_probability(self, u: Array, v: Array) -> Array:
         """Return p(u, v), the probability of an edge from any community or the background."""

@@ -24,19 +24,19 @@ def without_brackets(text: Text, nodes: pd.Index) -> tuple[Text, bool] | None:
     parsed = {
         number: _parse(line, nodes) for number, line in enumerate(lines) if line.strip(" \t,;[]{}")
     }
-    lists = {number: own for number, own in parsed.items() if own is not None}
+    lists = {number: listed for number, listed in parsed.items() if listed is not None}
     if 2 * len(lists) < len(parsed) or not lists:
         return None
 
     is_named = bool(lists[min(lists)][0])
     rewritten = [""] * len(lines)  # the lines keep their numbers
-    for number, own in parsed.items():
+    for number, listed in parsed.items():
         if number < min(lists):
             continue  # a title or a header
-        if own is None or bool(own[0]) != is_named:
+        if listed is None or bool(listed[0]) != is_named:
             problem = "this is no list of nodes in brackets like those above. Correct it."
             raise text.error(text.first_line + number, problem)
-        name, members = own
+        name, members = listed
         fields = [name, *members] if is_named else members
         rewritten[number] = "\t".join('"{}"'.format(field.replace('"', '""')) for field in fields)
     return replace(text, content="\n".join(rewritten).encode(), delimiter="\t"), is_named

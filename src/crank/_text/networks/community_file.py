@@ -142,11 +142,8 @@ def _from_lists(
 
 def _is_gmt(text: Text) -> bool:
     """Tell a GMT file by its name, or by the addresses that stand for its descriptions."""
-    has_address = [
-        len(fields) > 2 and [own.startswith("http") for own in fields[:3]] == [False, True, False]
-        for _, fields in text.head()
-    ]
-    return ".gmt" in text.path.name.lower() or all(has_address)
+    addresses = ([field.startswith("http") for field in row.fields[:3]] for row in text.head())
+    return ".gmt" in text.path.name.lower() or all(at == [False, True, False] for at in addresses)
 
 
 def _mentions(lists: dict[str, list[str]], first_lines: list[int]) -> Mentions:

@@ -171,7 +171,7 @@ def _looks_like_a_header(text: Text, rows: list[TextRow], *, chosen: bool) -> bo
         return False
     # A word above a column of numbers names it.
     if any(
-        below == {True} and not is_number(own) for own, below in zip(first, numbers, strict=True)
+        below == {True} and not is_number(name) for name, below in zip(first, numbers, strict=True)
     ):
         return True
     if is_default_header:

@@ -92,9 +92,9 @@ def renamed(names: Array, new_names: dict[str, str]) -> Array:
 
 def majorities(keys: Array, values: Array) -> dict[str, str]:
     """Give each key the value that most of its cells have, if there is one."""
-    pairs = pd.DataFrame({"key": keys, "value": values}, dtype=object)
-    shares = pairs.groupby("key")["value"].value_counts(normalize=True, dropna=False)
-    return {key: value for key, value in shares.index[shares > MOST] if pd.notna(value)}
+    sizes, pairs = Counter(keys), Counter(zip(keys, values, strict=True))
+    commonest = [pair for pair, n_cells in pairs.items() if n_cells > MOST * sizes[pair[0]]]
+    return {key: value for key, value in commonest if pd.notna(key) and pd.notna(value)}
 
 
 def _lineages(earlier: Names, later: Names) -> dict[str, str]:

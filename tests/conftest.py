@@ -22,6 +22,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """Keep each worker to its own cores, where its threads need not wait for another's."""
+    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
+        number, n_workers = config.workerinput["workerid"][2:], config.workerinput["workercount"]
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, cores[int(number) % n_workers :: n_workers] or cores)
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

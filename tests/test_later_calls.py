@@ -123,6 +123,6 @@ def test_suggestions_follow_a_change_of_the_evidence(compared):
 
 
 def test_the_number_of_threads_changes_nothing(compared):
-    one = crank.tl.shortlist(compared, **QUESTION, n_jobs=1, copy=True)
-    assert_same(crank.get.shortlist(one), crank.get.shortlist(compared))
-    assert_same(crank.get.gates(compared, n_jobs=1), crank.get.gates(compared))
+    one, many = (crank.tl.shortlist(compared, **QUESTION, n_jobs=n, copy=True) for n in (1, 3))
+    assert_same(crank.get.shortlist(one), crank.get.shortlist(many))
+    assert_same(crank.get.gates(compared, n_jobs=1), crank.get.gates(compared, n_jobs=3))

@@ -91,9 +91,14 @@ def test_labels_print_as_typed_and_uncut(adata_for, name):
             assert all(figure.bbox.contains(*at) for at in text.get_window_extent().corners())
 
 
+@pytest.fixture(scope="module")
+def many_clusters():
+    return prepared(clustered(sizes=(6,) * 150, p_out=0.002))
+
+
 @pytest.mark.parametrize("name", ["ranking", "metrics", "agreement", "diagnosis", "merges"])
-def test_150_rows_stay_legible(name):
-    ax = draw(name, prepared(clustered(sizes=(6,) * 150, p_out=0.002)), show=False)
+def test_150_rows_stay_legible(many_clusters, name):
+    ax = draw(name, many_clusters, show=False)
     ax.figure.canvas.draw()
     labels = ax.get_yticklabels()
     assert len(labels) == 150

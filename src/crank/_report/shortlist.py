@@ -60,8 +60,9 @@ def answer_for_page(view: View, given: dict[str, Any]) -> Answer:
             groups = cells_of(view.adata, view.tree, stored.shortlist.table)
             return Answer(stored.shortlist, groups, read_design(view, question))
         info("the object or the question has changed, so the page has a shortlist of its own")
-        sources = {name: getattr(question, name) for name in GENE_SOURCES}
-        if question.groupby != view.column or not given_only(**sources).items() <= _read_with(view):
+        sources = given_only(**{name: getattr(question, name) for name in GENE_SOURCES})
+        read_with = {} if view.expression is None else view.expression.params
+        if question.groupby != view.column or not sources.items() <= read_with.items():
             view = open_question(view.adata, question)
 
     found, groups, _ = make_shortlist(view, question, SHORTLIST_KEY)
@@ -140,7 +141,3 @@ def _stored_shortlist(view: View) -> StoredShortlist | None:
         notice("the stored shortlist is from an earlier crank, so the page has a new one.")
         return replace(stored, fit=replace(stored.fit, changed=["the release"]))
     return stored
-
-
-def _read_with(view: View) -> Any:
-    return ({} if view.expression is None else view.expression.params).items()

@@ -32,6 +32,13 @@ def network(path, lines, **options):
     return pd.DataFrame(matrix.toarray(), nodes, nodes)
 
 
+def communities(path, lines):
+    path.write_text("\n".join(lines))
+    options = {"encoding": None, "form": None, "unknown_members": "refuse"}
+    graph, nodes = nx.to_scipy_sparse_array(GRAPH), pd.Index(GRAPH, dtype=object)
+    return read_community_file(path, nodes, graph, **options)[0]
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -136,11 +143,50 @@ def test_gml_may_repeat_an_edge(tmp_path):
 def test_the_clusters_that_string_exports(tmp_path):
     head = "#clustering method\tcluster number\tcluster color\tprotein name\tprotein description"
     rows = [f"MCL\t{i}\tRed\t{gene}\tIt binds" for i, genes in enumerate(MODULES) for gene in genes]
-    (tmp_path / "c.tsv").write_text("\n".join([head, *rows]))
-    options = {"encoding": None, "form": None, "unknown_members": "refuse"}
-    graph, nodes = nx.to_scipy_sparse_array(GRAPH), pd.Index(GRAPH, dtype=object)
-    labels, _ = read_community_file(tmp_path / "c.tsv", nodes, graph, **options)
+    labels = communities(tmp_path / "c.tsv", [head, *rows])
     assert list(labels) == list(np.repeat(["0", "1", "2"], 5))
+
+
+def test_a_header_that_is_a_comment_may_follow_a_title(tmp_path):
+    head = "#node1 \tnode2 \tcoexpression \tcombined_score"
+    with pytest.warns(UserWarning, match="line 1: 'My network' is read as a title"):
+        weights = network(tmp_path / "e.tsv", ["My network", "", head, *2 * ["A\tB\t0\t0.7"]])
+    assert weights.to_dict() == {"A": {"A": 0, "B": 0.7}, "B": {"A": 0.7, "B": 0}}
+
+    head = "#clustering method\tcluster number\tprotein name"
+    rows = [f"MCL\t{i}\t{gene}" for i, genes in enumerate(MODULES) for gene in genes]
+    with pytest.warns(UserWarning, match="line 1: 'My clusters' is read as a title"):
+        labels = communities(tmp_path / "c.tsv", ["My clusters", head, *rows])
+    assert list(labels) == list(np.repeat(["0", "1", "2"], 5))
+
+
+@pytest.mark.parametrize("mark", ["NA", "nan", "#VALUE!"])
+def test_a_community_that_is_called_like_a_missing_value_is_named(tmp_path, mark):
+    rows = [f"{gene},{i or mark}" for i, genes in enumerate(MODULES) for gene in genes]
+    with pytest.warns(UserWarning, match=f"'{mark}' is read as a community"):
+        communities(tmp_path / "c.csv", ["node,community", *rows])
+
+
+def test_markers_without_an_effect_are_named(tmp_path):
+    rows = ["CD3D,T,2", "CD3E,T,1", "NKG7,T,#DIV/0!", "MS4A1,B,3", "CD79A,B,2"]
+    with pytest.warns(UserWarning, match="lack an effect.*'NKG7'"):
+        assert markers(tmp_path / "m.csv", "\n".join(["gene,cluster,avg_log2FC", *rows])) == BOTH
+    with pytest.raises(ValueError, match="no gene"):
+        markers(tmp_path / "m.csv", "gene,cluster,avg_log2FC\n")
+
+
+def test_genes_in_place_of_headings_are_remarked_on(tmp_path):
+    with pytest.warns(UserWarning, match="genes in its first row"):
+        markers(tmp_path / "m.csv", "CD3D,CD3E\nMS4A1,CD79A\n")
+
+
+@pytest.mark.parametrize("row", ["{i},{gene}", "{gene}\t{i}\t", '"{i}";"{gene}"'])
+@pytest.mark.parametrize("has_header", [False, True])
+def test_known_sets_as_a_long_table_in_a_file(tmp_path, row, has_header):
+    rows = [row.format(i=i, gene=gene) for i, genes in enumerate(MODULES) for gene in genes]
+    (tmp_path / "sets.txt").write_text("\n".join([row] * has_header + rows))
+    ranking = crank.prioritize(GRAPH, MODULES).table
+    assert (crank.evaluate(ranking, MODULES, tmp_path / "sets.txt").table["jaccard"] == 1).all()
 
 
 def test_known_sets_as_a_long_table_and_in_another_case():

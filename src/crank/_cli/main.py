@@ -171,7 +171,7 @@ def _add_rank(command: argparse.ArgumentParser) -> None:
     add("--resolution", type=float, help="Leiden's resolution (1)")
     add("--keep-unknown", action="store_true", default=None, help="allow members without edges")
     add("--drop-unknown", action="store_true", default=None, help="leave out members without edges")
-    add("--known", type=Path, metavar="GMT", help="known sets, for a test of enrichment")
+    add("--known", type=Path, metavar="FILE", help="known sets, for a test of enrichment")
     add("--nodes", type=Path, metavar="CSV", help="also write each node's community and rank")
     add("--encoding", help="the code page of files that are not Unicode, such as cp1252")
     add("--header", action=EITHER, help="whether the edge list has a header line (detect)")

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from crank._compute import MOST, Array
-from crank._messages import listing
+from crank._messages import listing, warn
 from crank._names.marker_entries import (
     FORMS,
     SIGNS,
@@ -47,6 +47,8 @@ def read_grid(rows: Rows, find_genes: GeneFinder, where: str) -> tuple[list[Entr
         raise _unknown_table(grid, where, "has numbers beside its genes")
     if len(rows[0]) == 1 and (has_genes[0, 0] or find_columns(["name", *rows[0]])):
         raise ValueError(f"{where} has no cell types above its genes. {FORMS}")
+    if has_genes[0].all():
+        warn(f"{where} has genes in its first row, but they are read as cell types. {FORMS}")
     below = [row for row in rows[1:] if row != rows[0]]
     found = [Entry(name, row[place]) for place, name in enumerate(rows[0]) for row in below]
     return found, "a column for each name"

@@ -101,8 +101,9 @@ def read_headed(
         signs = np.array([_sign(text, headings[place], where) for text in table[place]])
         how += f", with their directions from {headings[place]!r}"
         used.add(place)
-    texts = [p for p in table.columns.difference(list(used)) if _holds_words(table[p])]
-    warn_about_unread([headings[place] for place in texts], "columns", where)
+    unused = table.drop(columns=list(used))
+    has_words = (unused.apply(_numbers).isna() & ~unused.isin(NO_GENE)).any()
+    warn_about_unread([headings[place] for place in unused.columns[has_words]], "columns", where)
     if columns.negative:
         how += (
             f", and negative markers from {and_list(repr(headings[p]) for p in columns.negative)}"
@@ -144,16 +145,12 @@ def _choose_names(
             return columns._replace(name=cluster), []
         return columns, list(table[cluster])
     is_vague = not _find([headings[columns.name]], "cell(type|name)s?") and len(headings) > 2
-    if is_vague and names.str.fullmatch(TISSUES, case=False).all():
+    if is_vague and len(names) and names.str.fullmatch(TISSUES, case=False).all():
         raise ValueError(
             f"The column {headings[columns.name]!r} of {where} seems to hold tissues, such as "
             f"{names.iloc[0]!r}. Keep only the columns cell_type and gene."
         )
     return columns, []
-
-
-def _holds_words(column: pd.Series) -> bool:
-    return bool(_numbers(column[~column.isin(NO_GENE)]).isna().any())
 
 
 def _find(headings: list[str], *patterns: str) -> list[int]:
@@ -179,7 +176,10 @@ def _best_rows(
     p_columns = _find(headings, *P_HEADINGS)
     columns = {"name": names, "effect": _numbers(table[effect])}
     tests = pd.DataFrame(columns).assign(p=_numbers(table[p_columns[0]]) if p_columns else 0.0)
-    higher = tests[(tests["effect"] > 0) & (tests["p"] < MAX_P)]
+    higher = tests[~(tests["effect"] <= 0) & ~(tests["p"] >= MAX_P)]
+    if len(unread := table[gene][higher.index[higher.isna().any(axis=1)]]):
+        warn(f"Markers that lack an effect or a p-value are left out: {listing(unread)}.")
+    higher = higher.dropna()
     higher = higher[~table[gene][higher.index].str.fullmatch(HIDDEN, case=False).astype(bool)]
     by_p = higher.sort_values(["p", "effect"], ascending=[True, False], kind="stable")
     by_effect = by_p.groupby("name").head(N_MOST_SIGNIFICANT).sort_values("effect", ascending=False)

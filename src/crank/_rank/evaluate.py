@@ -1,6 +1,7 @@
 """Test a ranking against known communities."""
 
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from crank._input.nodes import Nodes, is_default, plain_index
 from crank._input.options import Options
 from crank._messages import info, listing, warn, warn_unused
 from crank._populations.cells import indicator
-from crank._text.spreadsheet import read_spreadsheet
+from crank._text.spreadsheet import read_spreadsheet, split_into_rows
 from crank._text.structured import read_gmt
 
 #: As in Supplementary Note 11.4.
@@ -69,7 +70,7 @@ def evaluate(
     truth
         The known communities over the same nodes, in any of those forms. Nodes are matched
         as in :func:`crank.prioritize`; those of plain vectors and matrices are numbered from 0.
-        It may also be the path of a GMT file, or a table with a column of sets and one of their
+        It may also be a GMT file, or a table or a CSV file with a column of sets and one of their
         members. These members need not all be in the network.
     graph
         The network, whose nodes are the background of the enrichment. Known members that it lacks
@@ -132,7 +133,11 @@ def _read_gene_sets(truth: Any, network: Nodes) -> dict[Any, list[Any]] | None:
     names = set(text_index(network.names))
     if isinstance(truth, str | os.PathLike):
         path = Path(truth).expanduser()
-        return read_gmt(read_spreadsheet(path), path, names.intersection)
+        text = read_spreadsheet(path)
+        if ".gmt" in path.name.lower() or re.search(r"\t.+\t\S", text) or not text.strip():
+            return read_gmt(text, path, names.intersection)
+        table = pd.DataFrame(split_into_rows(text, path))
+        truth = table[table != ""].dropna(axis=1, how="all").rename(columns=lambda c: c + 1)
     if not isinstance(truth, pd.DataFrame) or all(map(is_numeric_dtype, truth.dtypes)):
         return None
     if truth.shape[1] != 2:

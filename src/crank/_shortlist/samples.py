@@ -19,10 +19,7 @@ from crank._shortlist.question import Question
 from crank._store.default_column import source_column
 from crank._store.ownership import owner_of
 from crank._view import View
-from crank._words import and_list, count
-
-#: What tables and other languages write for a missing value. "None" is a common control.
-BLANK = ("", "nan", "NaN", "NA", "N/A", "n/a", "<NA>", "#N/A")
+from crank._words import BLANK, and_list, count
 
 
 def read_design(view: View, question: Question) -> Design:

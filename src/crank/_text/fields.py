@@ -18,12 +18,15 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from crank._messages import warn
 from crank._text.decoding import read_utf8
 from crank._text.names import factorize_names
 
 #: The less likely a character is within a name, the earlier it is tried.
 DELIMITERS = "\t;,"
 N_HEAD_LINES = 1000
+#: Titles and a header are looked for in this many lines.
+N_TITLE_LINES = 10
 PREAMBLE = re.compile(rb'(?:[ \t]*(?:(?:[#%]|"# )[^\n]*)?(?:\n|\Z))*+')
 COMMENT_STARTS = (b"\n#", b" #", b"\t#", b'\n"# ', b"\n% ", b"\n%%")
 COMMENT = re.compile(rb'(?m)^[ \t]*(?:#|"# |%[ %]).*|("[^"\n]*")|[ \t]#(?:[ \t].*|$)')
@@ -48,8 +51,8 @@ class Text:
     """A file's data, in which comments are blank so that the lines keep their numbers."""
 
     path: Path
-    #: The comments above the data.
-    preamble: list[str]
+    #: The lines up to and around the first rows, with their comments.
+    opening: list[str]
     content: bytes
     first_line: int
     delimiter: str
@@ -69,6 +72,23 @@ class Text:
         if not (rows := list(islice(self.rows(), N_HEAD_LINES))):
             raise ValueError(f"{self.path} holds no data. Check that it is the right file.")
         return rows
+
+    def commented_header(self, rows: list[TextRow]) -> tuple[list[str], list[TextRow]]:
+        """Find a comment that may name the columns below it, as STRING's does, and those rows."""
+        usual_width = len(rows[len(rows) // 2].fields)
+        for place, (line, fields) in enumerate(rows[:N_TITLE_LINES]):
+            above = "".join([text for text in self.opening[: line - 1] if text.strip()][-1:])
+            names = above.strip(f"#% \n{self.delimiter}").split(self.delimiter.strip(" ") or None)
+            if above.lstrip().startswith(("#", "%")) and len(names) >= max(usual_width, 3):
+                return [name.strip() for name in names], rows[place:]
+            if len(fields) == usual_width:
+                break
+        return [], rows
+
+    def warn_of_titles(self, titles: list[TextRow]) -> None:
+        """Name the lines above the data that are passed over."""
+        for line, fields in titles:
+            warn(f"{self.path}, line {line}: {' '.join(fields)!r} is read as a title.")
 
     def recurs(self, name: str) -> bool:
         """Tell whether a name stands as a field more than once."""
@@ -175,7 +195,9 @@ def read_text(path: Path, encoding: str | None) -> Text:
     """Read a file, set its comments aside, and find its delimiter."""
     content = read_utf8(path, encoding)
     preamble = next(PREAMBLE.finditer(content))[0]
-    content, first_line = content[len(preamble) :], preamble.count(b"\n") + 1
+    first_line = preamble.count(b"\n") + 1
+    opening = [line.decode() for line in islice(BytesIO(content), first_line + N_TITLE_LINES)]
+    content = content[len(preamble) :]
     if (b"#" in content or b"%" in content) and any(start in content for start in COMMENT_STARTS):
         content = COMMENT.sub(rb"\1", content)
     if ENDS_IN_A_DICT.match(content, max(0, content.find(b"{", 0, 1000))):
@@ -185,7 +207,7 @@ def read_text(path: Path, encoding: str | None) -> Text:
     if declared:
         content = content.replace(lines[0].encode(), b"", 1)
     delimiter = declared[1] if declared else _delimiter(lines)
-    return Text(path, preamble.decode().splitlines(), content, first_line, delimiter)
+    return Text(path, opening, content, first_line, delimiter)
 
 
 def _as_text(value: object) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from crank._compute import Array
+from crank._files import SPREADSHEET_ERROR
 from crank._messages import listing, notice, warn
 from crank._text.decoding import read_utf8
 from crank._text.fields import Text, read_text
@@ -21,7 +22,7 @@ from crank._text.networks.community_layout import (
     start_with_names,
 )
 from crank._text.structured import read_gmt
-from crank._words import count
+from crank._words import BLANK, count
 
 
 class Mentions(NamedTuple):
@@ -121,7 +122,10 @@ def _from_table(text: Text, layout: CommunityLayout) -> Mentions:
     if members[0] == "":
         raise text.error(table.index[member.argmin()], "the node is empty. Fill it in.")
     n_empty = int(names[0] == "")
-    return Mentions(table.index.to_numpy(), member, label - n_empty, members, names[n_empty:])
+    labels = names[n_empty:]
+    if odd := [label for label in labels if label in BLANK or SPREADSHEET_ERROR.fullmatch(label)]:
+        warn(f"{text.path}: {listing(odd)} is read as a community. Leave missing labels empty.")
+    return Mentions(table.index.to_numpy(), member, label - n_empty, members, labels)
 
 
 def _from_lists(

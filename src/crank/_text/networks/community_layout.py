@@ -7,14 +7,8 @@ import pandas as pd
 from scipy import sparse
 
 from crank._messages import warn
-from crank._text.fields import Text, TextRow
-from crank._text.networks.header import (
-    HEAD_LINES,
-    find_column,
-    is_header,
-    may_be_an_index,
-    with_row_names,
-)
+from crank._text.fields import N_TITLE_LINES, Text, TextRow
+from crank._text.networks.header import find_column, is_header, may_be_an_index, with_row_names
 
 COMMUNITY = (
     r"(community|cluster|module)[ _.-]?(number|id)",
@@ -43,15 +37,16 @@ class CommunityLayout(NamedTuple):
 
 def find_community_layout(text: Text, nodes: pd.Index, chosen: str | None) -> CommunityLayout:
     """Believe a header, or else the flag or the evidence."""
-    header, rows = _split_header(text, [split_members(row, nodes) for row in text.head()], nodes)
+    head = [split_members(row, nodes) for row in text.head()]
+    header, rows = _split_header(text, head, nodes)
     if chosen in ("named", "unnamed"):
         return CommunityLayout(rows, None, chosen == "named")
+    comment, below = text.commented_header(head)
+    is_as_wide = len(header) < len(comment) == max(len(row.fields) for row in below)
+    if is_as_wide and text.delimiter != " " and (not header or _by_header(comment, len(comment))):
+        text.warn_of_titles(head[: -len(below)])
+        header, rows = comment, below
     width = max(len(row.fields) for row in rows)
-    # STRING writes its header as a comment.
-    last_comment = "".join(text.preamble[-1:]).strip(f"# {text.delimiter}")
-    comment = [heading.strip() for heading in last_comment.split(text.delimiter)]
-    if not header and len(comment) == width > 2 and text.delimiter != " ":
-        header = comment
     if chosen is not None:
         # The last two, since an index may come first.
         node, label = max(width, 2) - 2, max(width, 2) - 1
@@ -117,7 +112,7 @@ def _split_header(
     text: Text, rows: list[TextRow], nodes: pd.Index
 ) -> tuple[list[str], list[TextRow]]:
     """Give the names of the columns, if there are any, and the rows below them and any title."""
-    for place, (line, fields) in enumerate(rows[: min(HEAD_LINES, len(rows) - 1)]):
+    for place, (line, fields) in enumerate(rows[: min(N_TITLE_LINES, len(rows) - 1)]):
         below = rows[place + 1 :]
         if len(fields) > 1 and not fields[0]:
             return fields, below

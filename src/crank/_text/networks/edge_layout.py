@@ -4,9 +4,8 @@ import re
 from dataclasses import dataclass, replace
 
 from crank._messages import listing, warn
-from crank._text.fields import Text, TextRow
+from crank._text.fields import N_TITLE_LINES, Text, TextRow
 from crank._text.networks.header import (
-    HEAD_LINES,
     find_column,
     is_header,
     is_number,
@@ -52,7 +51,7 @@ class EdgeLayout:
 
 def find_edge_layout(text: Text, *, header: bool | None, columns: list[str] | None) -> EdgeLayout:
     """Believe what the file says of itself, and say so where it could be read in two ways."""
-    rows, banner = text.head(), "".join(text.preamble[:1])
+    rows, banner = text.head(), text.opening[0].rstrip("\n")
     if OTHER_FORMAT.match(" ".join(rows[0].fields)):
         raise text.error(
             rows[0].line,
@@ -62,10 +61,12 @@ def find_edge_layout(text: Text, *, header: bool | None, columns: list[str] | No
     if found := MATRIX_MARKET.match(banner):
         return _matrix_market(text, rows, *map(str.lower, found.groups()))
     names: list[str] = []
+    comment, below = text.commented_header(rows)
     if found := KONECT.fullmatch(banner):
         layout = _konect(rows, *map(str.lower, found.groups()))
-    elif header is not False and (names := _header_behind_a_hash(text, rows)):
-        layout = EdgeLayout(rows)
+    elif header is not False and _names_a_pair(comment):
+        text.warn_of_titles(rows[: -len(below)])
+        names, rows, layout = comment, below, EdgeLayout(below)
     else:
         names, rows = _split_header(text, rows, header, chosen=columns is not None)
         if not rows:
@@ -106,15 +107,13 @@ def _konect(rows: list[TextRow], form: str, weights: str) -> EdgeLayout:
     )
 
 
-def _header_behind_a_hash(text: Text, rows: list[TextRow]) -> list[str]:
-    """Find a header that is written as the last comment, as STRING's is."""
-    comment = "".join(text.preamble[-1:]).lstrip("# ")
-    names = comment.split(None if text.delimiter == " " else text.delimiter)
+def _names_a_pair(names: list[str]) -> bool:
+    """Tell whether a comment is the header of a wide table, as STRING's is."""
     pairs = (FIRST_OF_PAIR, SECOND_OF_PAIR), (SOURCE, TARGET)
     has_ends = any(
         None not in (find_column(names, one), find_column(names, other)) for one, other in pairs
     )
-    return names if has_ends and len(names) > 3 and len(names) >= len(rows[0].fields) else []
+    return has_ends and len(names) > 3
 
 
 def _split_header(
@@ -125,7 +124,7 @@ def _split_header(
         return [], rows
     width = sorted(len(row.fields) for row in rows)[len(rows) // 2]
     titles: list[TextRow] = []
-    for place, (line, fields) in enumerate(rows[:HEAD_LINES]):
+    for place, (line, fields) in enumerate(rows[:N_TITLE_LINES]):
         ends = [name for name in fields[:2] if name]
         is_new = not any(map(text.recurs, ends))
         if _names_the_ends(text, fields, first=place == 0) or (
@@ -136,15 +135,14 @@ def _split_header(
         is_title = len(fields) < 2 or (len(fields) > width and (prose or len(fields) > 3))
         # A title may have any form, if a header follows it.
         above_header = any(
-            _names_the_ends(text, row.fields) for row in rows[place + 1 : HEAD_LINES]
+            _names_the_ends(text, row.fields) for row in rows[place + 1 : N_TITLE_LINES]
         )
         if not above_header and not (is_title and is_new and place + 1 < len(rows)):
             if header or _looks_like_a_header(text, rows[place:], chosen=chosen):
                 return fields, rows[place + 1 :]
             break
         titles.append(TextRow(line, fields))
-    for line, fields in titles:
-        warn(f"{text.path}, line {line}: {' '.join(fields)!r} is read as a title.")
+    text.warn_of_titles(titles)
     return [], rows[len(titles) :]
 
 

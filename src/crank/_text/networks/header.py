@@ -6,8 +6,6 @@ from itertools import pairwise
 from crank._text.fields import TextRow
 from crank._text.names import as_number
 
-#: A header is looked for in this many lines.
-HEAD_LINES = 10
 HEADER_WORD = re.compile(
     r"(source|target|src|dst|from|to|head|tail|start|end|weight|node|vertex|gene|protein|cell"
     r"|barcode|id|name|label|cluster|community|group|class|module|member|leiden|louvain|type"

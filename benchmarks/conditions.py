@@ -2,8 +2,9 @@
 
 Usage: python benchmarks/conditions.py DATA [PART ...]
 
-The parts are `peers`, `technical`, `noise` and `published`, and the default is all of them. DATA is
-the folder that docs/accuracy.md describes. `peers` needs Rscript with edgeR and limma.
+The parts are `peers`, `technical`, `noise`, `published` and `cost`, and the default is all of them.
+DATA is the folder that docs/accuracy.md describes. `peers` needs Rscript with edgeR and limma, and
+`cost` needs PyDESeq2.
 """
 
 import subprocess
@@ -11,6 +12,7 @@ import sys
 import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from timeit import repeat
 
 import anndata as ad
 import numpy as np
@@ -195,8 +197,36 @@ def published(data):
     show("Published findings", pd.DataFrame(rows, ["the paper", "its place", "q"]).T)
 
 
+def cost(_, n_samples=20, n_genes=10_000):
+    """Time PyDESeq2 on the sums of one group, beside a whole shortlist of the same cells."""
+    from pydeseq2.dds import DeseqDataSet
+    from pydeseq2.ds import DeseqStats
+
+    rng = np.random.default_rng(0)
+    donor = np.repeat(np.arange(n_samples), 100)
+    means = rng.lognormal(-2, 1.3, n_genes) * rng.lognormal(0, 0.2, (n_samples, n_genes))
+    counts = rng.poisson(means[donor])
+    obs = pd.DataFrame({"donor": donor, "condition": np.where(donor % 2, "treated", "control")})
+    sums, samples = pd.DataFrame(counts).groupby(donor).sum(), obs.groupby("donor").first()
+    obs = obs.assign(type=np.arange(len(obs)) % 2).rename(str)
+    adata = ad.AnnData(sparse.csr_matrix(counts, dtype="f4"), obs)
+
+    def deseq():
+        fitted = DeseqDataSet(counts=sums, metadata=samples, design="~condition", quiet=True)
+        fitted.deseq2()
+        DeseqStats(fitted, ["condition", "treated", "control"], quiet=True).summary()
+
+    question = {"condition_key": "condition", "sample_key": "donor"}
+    calls = {
+        "a shortlist of two groups": lambda: crank.tl.shortlist(adata, "type", **question),
+        "PyDESeq2 on one group": deseq,
+    }
+    times = pd.Series({name: min(repeat(call, number=1, repeat=2)) for name, call in calls.items()})
+    show(f"Seconds for {n_genes:,} genes in {n_samples} samples", times.round(1).to_frame("time"))
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, technical, noise, published)}
+    parts = {part.__name__: part for part in (peers, technical, noise, published, cost)}
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(parts):
         sys.exit(__doc__)
     sc.settings.verbosity = 0

@@ -71,9 +71,4 @@ def _block_terms(
 
 def _log_probability(rate: Array) -> Array:
     """Give log p, where p = 1 - exp(-rate)."""
-    # In large clusters nearly all rates are so low that three terms of the series are exact to
-    # the last digit. `expm1` on all of them would take a quarter of a large ranking's time.
-    p = ((rate * (1 / 6) - 1 / 2) * rate + 1) * rate
-    high = np.flatnonzero(rate > 3 * np.finfo(rate.dtype).eps ** (1 / 3))
-    p[high] = -np.expm1(-rate[high])
-    return np.log(np.add(p, np.finfo(rate.dtype).tiny, out=p), out=p)
+    return np.log(np.finfo(rate.dtype).tiny - np.expm1(-rate))

@@ -183,6 +183,21 @@ def test_donors_on_one_side_count():
     assert effect(20) > effect(1) + 0.3
 
 
+def test_samples_without_a_name_are_not_taken_for_one_donor(caplog):
+    adata = study(arms(4))
+    adata.obs["sample"] = adata.obs["sample"].replace(["control0", "treated0"], "nan")
+    with caplog.at_level("INFO", "crank"):
+        design = compare(adata).attrs["design"]
+    assert design.endswith("treated (3 samples) was compared with control (3 samples).")
+    assert "without a name in `obs['sample']` are left out, with their 400 cells" in caplog.text
+
+
+def test_the_design_says_which_covariates_were_read_as_numbers():
+    adata = study([s | {"run": n % 3, "sex": n % 2} for n, s in enumerate(arms(4))])
+    design = compare(adata, covariates=["run", "sex"]).attrs["design"]
+    assert design.endswith("adjusted for run as a number and sex.")
+
+
 def test_a_covariate_takes_its_effect_away():
     late = {"run": "late", "fold": times(4, slice(None)), "shares": [3, 1, 1, 1]}
     is_late = [n == 0 or n > 8 for n in range(16)]

@@ -97,9 +97,11 @@ class Design:
         if n_samples.min() > 1:
             sentence += f", within each of the {len(n_samples)} units"
         elif n_samples.max() > 1:
-            sentence += f", allowing for the {(n_samples > 1).sum()} units that have paired samples"
+            sentence += f", allowing for the {count(int(sum(n_samples > 1)), 'unit')} with pairs"
         if self.covariates.shape[1]:
-            sentence += f", adjusted for {and_list(self.covariates)}"
+            is_slope = (self.covariates.dtypes != "object") & (self.covariates.nunique() > 2)
+            names = [f"{name} as a number" if is_slope[name] else name for name in is_slope.index]
+            sentence += f", adjusted for {and_list(names)}"
         if self.can_prove(comparison):
             return f"{sentence}."
         return f"{sentence}. Nothing is claimed, because {self.doubt or 'there are no replicates'}."

@@ -60,6 +60,8 @@ def read_design(view: View, question: Question) -> Design:
             f"samples as {argument('sample_key')}, or convert it with `.astype('category')`."
         )
     lacks = {f"a value in `obs[{key!r}]`": place == 0, f"{MIN_CELLS} cells": is_small}
+    if key is not None and unit_key is not None:
+        lacks[f"a name in `obs[{unit_key!r}]`"] = table["batch"].isin(BLANK).to_numpy()
     described = pd.DataFrame(index=table.index)
     for name in covariates if key is not None else ():
         described[name] = _read_covariate(adata, name, of_cell, (place > 0) & ~is_small)

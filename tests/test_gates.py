@@ -16,6 +16,8 @@ import crank
 from crank._cli import main
 from crank._gates.search import MIN_GAIN, Binned, Clause, f_score, find_rule
 from crank._read import expression
+from crank._read.settings import Settings
+from crank._view import open_view
 
 #: Tregs are the cells with CD3E and FOXP3, and without CD8A.
 RATES = {"Treg": [4, 4, 0, 0], "CD4": [4, 0, 0, 0], "CD8": [4, 4, 4, 0], "B": [0, 4, 0, 4]}
@@ -300,3 +302,15 @@ def test_a_gate_does_not_depend_on_which_other_groups_are_asked_for():
     crank.tl.shortlist(adata)
     for row in crank.get.shortlist(adata).itertuples():
         assert crank.get.gates(adata, groups=row.label)["gate"].item() == row.gate
+
+
+@pytest.mark.parametrize("value", [0, np.nan])
+def test_stored_zeros_and_missing_values_change_no_gate(value):
+    plain = simulate([(str(number), profile(number), 100) for number in range(3)])
+    stored = plain.copy()
+    stored.X.data[stored.X.indices == 3] = value
+    plain.X.data[plain.X.indices == 3] = 0
+    plain.X.eliminate_zeros()
+    reference = quietly(lambda: open_view(stored, Settings()).expression).reference
+    assert len(reference.indices) == reference.indptr[-1]  # or SciPy writes beyond an array's end
+    assert_same(quietly(crank.get.gates, stored), crank.get.gates(plain))

@@ -126,7 +126,7 @@ def find_units(values: Any, scaling: tuple[Array, Array] | None = None) -> Units
 
     `scaling` is each gene's mean and standard deviation before `sc.pp.scale`, if they were kept.
     """
-    values = sparse.csr_array(values, dtype=np.float32)
+    values = sparse.csr_array(values, dtype=np.float32, copy=True)
     values.eliminate_zeros()
     n_cells, n_genes = values.shape
     if values.nnz == 0:

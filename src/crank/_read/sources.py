@@ -193,7 +193,7 @@ def _examine(
     var = read_var(adata, use_raw=source.use_raw)
     reference = matrix.take_sparse(reference_cells)
     is_finite = _finite_genes(reference)
-    reference = without_missing(reference)
+    without_missing(reference).eliminate_zeros()
 
     scaling = None
     if all(name in var.columns and var[name].dtype.kind == "f" for name in ("mean", "std")):

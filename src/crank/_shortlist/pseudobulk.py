@@ -70,7 +70,7 @@ class Summer:
         shuffled = shuffled if matrix.rows is None else shuffled[matrix.rows[shuffled] >= 0]
 
         def choose(values: sparse.csr_array) -> tuple[Counting | None, Array]:
-            units, leaf = find_units(values.copy()), self.view.tree.leaves.community
+            units, leaf = find_units(values), self.view.tree.leaves.community
             sampled, _ = subsample_cells(leaf, shuffled, subsample_size(units, matrix.shape[1]))
             first = shuffled[shuffled < N_DIGESTED_CELLS]
             return Counting.of(units, values), np.r_[sampled, shuffled[:N_REFERENCE_CELLS], first]

@@ -260,7 +260,7 @@ def try_chosen(path, constants):
         labels = leiden(adata, resolution)
         diagnosis = diagnosed(blind(adata, labels, tuning, eagerness=eagerness))
         rows["verdicts"] += tally_verdicts(diagnosis.table, labels, adata.obs)
-        rows["joins"] += judge_joins(diagnosis.joins.table, labels, adata.obs["cell_type"])
+        rows["joins"] += judge_joins(diagnosis.joins, labels, adata.obs["cell_type"])
     rows["ranks"] += judge_ranks(adata, tuning)
     rows["levels"] += judge_levels(adata, tuning, eagerness)
     rows["noise"] += judge_noise(adata, tuning, eagerness)

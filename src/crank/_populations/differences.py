@@ -68,7 +68,7 @@ def find_difference(
     chosen = np.concatenate(by_side)
     best = Genes(
         position=genes.positions[chosen],
-        side=np.repeat([0, 1], [len(side) for side in by_side]),
+        side=np.repeat([0, 1], [len(found) for found in by_side]),
         effect=cohens_d(one, other)[chosen],
         first_detected=one.detected[chosen],
         second_detected=other.detected[chosen],

@@ -82,7 +82,7 @@ def given_only(**params: Any) -> dict[str, Any]:
 def read_gene_names(genes: Any, name: str) -> tuple[str, ...]:
     """Check an argument that names one gene or several."""
     names = list(genes) if isinstance(genes, Iterable) and not isinstance(genes, str) else [genes]
-    if not all(isinstance(name, str) for name in names):
+    if not all(isinstance(gene, str) for gene in names):
         raise TypeError(
             f"`{name}` takes the genes' names. For a mask, pass `adata.var_names[mask]`."
         )

@@ -49,7 +49,7 @@ def pack_points(xy: Array, chosen: list[Array], *, flip: bool) -> dict[str, Any]
     points -= points.min(axis=0)
     points = (points * (COORDINATE_SPAN / (points.max() or 1))).round()  # one scale for both axes
     sizes = [len(cells) for cells in chosen]
-    centres = [central_point(cells) for cells in np.split(points, np.cumsum(sizes)[:-1])]
+    centres = [central_point(group) for group in np.split(points, np.cumsum(sizes)[:-1])]
     return {
         "xy": pack(points, "<u2"),
         "sizes": sizes,

@@ -51,9 +51,9 @@ def cluster_colors(adata: AnnDataLike, column: str, clusters: pd.Index) -> pd.Se
 
 def default_palette(n_colors: int) -> list[str]:
     """Choose as scanpy does: the first palette that is long enough."""
-    scanpys = sc.pl.palettes
+    palettes = sc.pl.palettes
     cycle = rcParams["axes.prop_cycle"].by_key().get("color", [])
-    for palette in (cycle, scanpys.default_20, scanpys.default_28, scanpys.default_102):
+    for palette in (cycle, palettes.default_20, palettes.default_28, palettes.default_102):
         if len(palette) >= n_colors:
             return [to_hex(color) for color in palette[:n_colors]]
     return ["grey"] * n_colors

@@ -124,7 +124,7 @@ def _draw_axis(
     span(lowest - width, lowest, color="#F0F0F0", zorder=0, linewidth=0)
     steps = np.array(MaxNLocator(5).tick_values(lowest, values.max()))
     ticks = steps[(steps > lowest + width / 2) & (steps <= values.max())]
-    axis.set_ticks([lowest - width / 2, *ticks], ["none", *(f"{clause:g}" for clause in ticks)])
+    axis.set_ticks([lowest - width / 2, *ticks], ["none", *(f"{tick:g}" for tick in ticks)])
     return np.where(is_in_pile, lowest - width * rng.uniform(0.08, 0.92, len(values)), values)
 
 

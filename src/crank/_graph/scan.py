@@ -32,7 +32,7 @@ def scan(graph: Graph, labels: Array, count: int) -> Scan:
     """Check a graph, and sum its rows by `count` communities."""
     # The narrowest type is the fastest to look up.
     states = np.where(labels < 0, count, labels).astype(np.min_scalar_type(count))
-    graph = graph.transform(checked, graph.weighted).transform(mark_inside, states, count)
+    graph = graph.transform(_checked, graph.weighted).transform(_mark_inside, states, count)
     degree, inside, n_effective = (np.empty(len(labels)) for _ in range(3))
     n_neighbors = np.empty(len(labels), dtype=np.int32)
     flows: list[sparse.csr_array] = []
@@ -50,7 +50,7 @@ def scan(graph: Graph, labels: Array, count: int) -> Scan:
     return Scan(graph, *per_node, sum(flows[1:], flows[0]), symmetric, has_self_loops)
 
 
-def checked(block: Block, weighted: bool) -> Block:
+def _checked(block: Block, weighted: bool) -> Block:
     """Refuse entries that are no edges, and add up repeated ones."""
     if block.indices.min(initial=0) < 0 or block.indices.max(initial=0) >= block.n_nodes:
         raise ValueError("The graph has column indices beyond its shape. Rebuild the matrix.")
@@ -67,7 +67,7 @@ def checked(block: Block, weighted: bool) -> Block:
     return block if weighted else block._replace(weights=block.weights != 0)
 
 
-def mark_inside(block: Block, states: Array, count: int) -> Block:
+def _mark_inside(block: Block, states: Array, count: int) -> Block:
     """Mark the edges between different members of one community."""
     at_u = block.at_u(states[block.rows])
     is_edge = (block.weights > 0) & (block.indices != block.sources())

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 MAX_UNION_LENGTH = 18
 #: What tables and other languages write for a missing value. "None" is a common control.
-BLANK = ("", "nan", "NaN", "NA", "N/A", "n/a", "<NA>", "#N/A")
+NO_VALUE = ("", "nan", "NaN", "NA", "N/A", "n/a", "<NA>", "#N/A")
 
 
 def percent(share: float) -> str:

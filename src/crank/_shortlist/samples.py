@@ -19,7 +19,7 @@ from crank._shortlist.question import Question
 from crank._store.default_column import source_column
 from crank._store.ownership import owner_of
 from crank._view import View
-from crank._words import BLANK, and_list, count
+from crank._words import NO_VALUE, and_list, count
 
 
 def read_design(view: View, question: Question) -> Design:
@@ -61,7 +61,7 @@ def read_design(view: View, question: Question) -> Design:
         )
     lacks = {f"a value in `obs[{key!r}]`": place == 0, f"{MIN_CELLS} cells": is_small}
     if key is not None and unit_key is not None:
-        lacks[f"a name in `obs[{unit_key!r}]`"] = table["batch"].isin(BLANK).to_numpy()
+        lacks[f"a name in `obs[{unit_key!r}]`"] = table["batch"].isin(NO_VALUE).to_numpy()
     described = pd.DataFrame(index=table.index)
     for name in covariates if key is not None else ():
         described[name] = _read_covariate(adata, name, of_cell, (place > 0) & ~is_small)
@@ -107,7 +107,7 @@ def _read_conditions(adata: AnnDataLike, key: str, reference: Any) -> tuple[Arra
         return pd.factorize(numbers.where(np.isfinite(numbers)), sort=True)
     labels = values.astype("category") if values.dtype.kind == "f" else values
     conditions, names = read_labels(labels, f"`obs[{key!r}]`").as_text()
-    order = np.flatnonzero(~names.str.strip().isin(BLANK))
+    order = np.flatnonzero(~names.str.strip().isin(NO_VALUE))
     if len(order) == 0:
         raise ValueError(f"`obs[{key!r}]` is blank. Pass another {argument('condition_key')}.")
     if reference is not None:
@@ -124,7 +124,7 @@ def _read_covariate(adata: AnnDataLike, name: str, of_cell: Array, is_used: Arra
         values = values.astype(float).replace([np.inf, -np.inf], np.nan)
     else:
         texts = read_texts(adata, name)
-        values = pd.Series(texts.set_categories(texts.categories.difference(BLANK)))
+        values = pd.Series(texts.set_categories(texts.categories.difference(NO_VALUE)))
     by_sample = values.groupby(of_cell)
     if (by_sample.nunique()[is_used] > 1).any():
         raise ValueError(

@@ -22,7 +22,7 @@ from crank._text.networks.community_layout import (
     start_with_names,
 )
 from crank._text.structured import read_gmt
-from crank._words import BLANK, count
+from crank._words import NO_VALUE, count
 
 
 class Mentions(NamedTuple):
@@ -123,7 +123,7 @@ def _from_table(text: Text, layout: CommunityLayout) -> Mentions:
         raise text.error(table.index[member.argmin()], "the node is empty. Fill it in.")
     n_empty = int(names[0] == "")
     labels = names[n_empty:]
-    if odd := [label for label in labels if label in BLANK or SPREADSHEET_ERROR.fullmatch(label)]:
+    if odd := [name for name in labels if name in NO_VALUE or SPREADSHEET_ERROR.fullmatch(name)]:
         warn(f"{text.path}: {listing(odd)} is read as a community. Leave missing labels empty.")
     return Mentions(table.index.to_numpy(), member, label - n_empty, members, labels)
 

@@ -198,6 +198,20 @@ def test_the_design_says_which_covariates_were_read_as_numbers():
     assert design.endswith("adjusted for run as a number and sex.")
 
 
+def test_a_cohort_with_many_groups_keeps_all_its_genes():
+    rng, n_samples, n_genes = np.random.default_rng(0), 300, 2000
+    sample = np.repeat(np.arange(n_samples), 40)
+    group = np.where(np.arange(len(sample)) % 4 == 0, 0, rng.integers(1, 60, len(sample)))
+    rates = np.tile(np.geomspace(1, 0.05, n_genes, dtype="f4"), (len(sample), 1))
+    rates[(group == 0) & (sample % 2 == 1), -10:] *= 10  # the scarcest genes
+    obs = pd.DataFrame({"leiden": group, "sample": sample, "condition": sample % 2})
+    adata = ad.AnnData(sparse.csr_matrix(rng.poisson(rates), dtype="f4"), obs.map(str).rename(str))
+    compare(adata)
+    genes = crank.get.responses(adata, "0").set_index("gene")
+    assert genes["p_value"].count() == n_genes
+    assert (genes.loc[adata.var_names[-10:], "q_value"] < 0.05).all()
+
+
 def test_a_covariate_takes_its_effect_away():
     late = {"run": "late", "fold": times(4, slice(None)), "shares": [3, 1, 1, 1]}
     is_late = [n == 0 or n > 8 for n in range(16)]

@@ -13,7 +13,7 @@ import pandas as pd
 from advice import agreement, be_quiet, blind, diagnosed, leiden
 from common import show
 
-from crank._populations.tuning import TUNING
+from crank._refine.tuning import TUNING
 
 #: The value at which each constant has no effect.
 ABSENT = {

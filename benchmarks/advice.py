@@ -27,18 +27,16 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 
 import crank
-from crank._advice.analysis import analyse, join_unbarred
-from crank._advice.diagnosis import diagnose_clusters
-from crank._advice.levels import find_levels
-from crank._advice.merging import replay_joins
-from crank._advice.ranking import informed_scores
-from crank._advice.refining import refine_clusters
-from crank._input.options import DEFAULT_METRICS, Options
-from crank._populations.tuning import TUNING
-from crank._rank.measurement import measure_graph
-from crank._rank.ranking import rank_communities
-from crank._read.reader import read_dataset
-from crank._read.settings import Settings
+from crank._core.options import DEFAULT_METRICS, Options
+from crank._io.settings import Settings
+from crank._rank.ranking import measure_graph, rank_communities
+from crank._refine.analysis import analyse, join_unbarred
+from crank._refine.dataset import read_dataset
+from crank._refine.diagnosis import diagnose_clusters
+from crank._refine.informed import informed_scores
+from crank._refine.levels import find_levels, refine_clusters
+from crank._refine.merges import replay_joins
+from crank._refine.tuning import TUNING
 
 RESOLUTIONS = (0.1, 0.3, 0.5, 1, 2, 4)
 DIAGNOSED = (0.5, 1, 2)

@@ -5,7 +5,7 @@ Usage: python benchmarks/join_model.py DATA
 Joins are made likeliest first, so those near the threshold are what is left once the likely ones
 are gone. A model of all linked pairs would flatter them. So it is fitted on the joins that the
 shipped models make at a high eagerness. It prints a fit of all weights, and one of the constant
-alone, for `_populations/tuning.py`.
+alone, for `_refine/tuning.py`.
 """
 
 import sys
@@ -23,10 +23,10 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit
 from sklearn.linear_model import LogisticRegression
 
-from crank._advice.analysis import sum_clusters
-from crank._graph.network import build_network
-from crank._populations.batches import find_joins
-from crank._populations.tuning import TUNING
+from crank._core.network import build_network
+from crank._refine.analysis import sum_clusters
+from crank._refine.merging import find_joins
+from crank._refine.tuning import TUNING
 
 EAGERNESS = 0.8
 TERMS = ["coupling", "dissimilarity", "gene_contrast"]

@@ -7,7 +7,7 @@ from scipy import sparse
 from sklearn.decomposition import PCA
 from sklearn.neighbors import kneighbors_graph
 
-from crank._cli.leiden import leiden
+from crank._cli.rank import leiden
 
 N_GENES, OWN = 240, 20
 

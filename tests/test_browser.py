@@ -8,7 +8,7 @@ from simulation import faulty, nested, two_donors
 from test_annotate import BAD_FILES, NAMES, SAVED_AS, SIZES
 
 import crank
-from crank._words import shortened
+from crank._messages import shortened
 
 MARKUP = "</script><img src=x onerror=alert(1)>"
 LABELS = ["10", "9", MARKUP, "=A1", 'ä, "β"', "{partner}", "only a", "CD4+ T cells " * 4 + "end"]

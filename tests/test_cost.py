@@ -8,7 +8,7 @@ from helpers import DEFAULT, block_graph, quietly
 from scipy import sparse
 
 import crank
-from crank._graph.lift import lift
+from crank._core.network import lift
 
 
 def windmill(count):

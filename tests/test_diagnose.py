@@ -10,9 +10,9 @@ from simulation import faulty, in_other_batch, profile, simulate, two_donors
 from sklearn.metrics import roc_auc_score
 
 import crank
-from crank._cli.leiden import leiden
-from crank._read import matrices
-from crank._verdicts import VERDICT_OF_CAUSE
+from crank._cli.rank import leiden
+from crank._io import matrices
+from crank._refine.verdicts import VERDICT_OF_CAUSE
 
 EXPECTED = {
     "whole": "population",

@@ -15,7 +15,7 @@ from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import kneighbors_graph
 
 import crank
-from crank._populations.cells import subsample_cells
+from crank._expression.sums import subsample_cells
 
 FAULTY = faulty()
 COUNTS = counts_of(FAULTY)

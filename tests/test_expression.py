@@ -13,7 +13,7 @@ from scipy import sparse
 from simulation import counts_of, faulty, profile, simulate
 
 import crank
-from crank._populations.units import find_units
+from crank._expression.units import find_units
 
 FAULTY = faulty()
 

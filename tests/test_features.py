@@ -7,7 +7,8 @@ from reference import BlockModel
 from scipy import sparse
 
 import crank
-from crank._graph import blocks, network
+from crank._core import graph as blocks
+from crank._core import network
 
 REWIRED = [f"{name}_rewired" for name in FOUR]
 OVERLAPPING = [range(0, 35), range(25, 60), range(50, 75), [0, 1, 2, 3, 80, 81, 82, 83]]
@@ -91,9 +92,9 @@ def test_karate_table(metrics):
 
 def test_really_rewiring_agrees_with_the_analytic_model():
     """Draw graphs from the fitted model, move each edge with probability alpha, and count."""
-    from crank._graph.communities import Communities
-    from crank._graph.network import build_network
-    from crank._rank.model.auxiliary import fit_auxiliary, members_of
+    from crank._core.communities import Communities
+    from crank._core.model import fit_auxiliary, members_of
+    from crank._core.network import build_network
 
     alpha, n_rounds, rng = 0.3, 1500, np.random.default_rng(0)
     graph, labels = crank.datasets.planted(3, size=20, p_in=(0.5, 0.3), p_out=0.05)

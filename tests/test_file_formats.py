@@ -16,9 +16,9 @@ from hypothesis import strategies as st
 from natsort import natsorted
 from scipy.io import mmwrite
 
-from crank._text import decoding
-from crank._text.names import natural_order
-from crank._text.networks.edge_list import read_edge_list
+from crank._io.text import decoding
+from crank._io.text.edge_list import read_edge_list
+from crank._io.text.fields import natural_order
 
 RING = nx.convert_node_labels_to_integers(nx.ring_of_cliques(4, 6), first_label=1)
 WEIGHTED = nx.Graph((u, v, {"weight": 1 + (u + v) % 3 / 4}) for u, v in RING.edges)

@@ -14,9 +14,9 @@ from test_shortlist import experiment
 
 import crank
 from crank._cli import main
+from crank._expression import reading as expression
 from crank._gates.search import MIN_GAIN, Binned, Clause, f_score, find_rule
-from crank._read import expression
-from crank._read.settings import Settings
+from crank._io.settings import Settings
 from crank._view import open_view
 
 #: Tregs are the cells with CD3E and FOXP3, and without CD8A.

@@ -11,8 +11,7 @@ from simulation import profile, simulate
 
 import crank
 from crank._cli import main
-from crank._gene_lists import LIST_NAMES
-from crank._read.gene_names import find_lists
+from crank._expression.gene_names import LIST_NAMES, find_lists
 
 LISTED = {
     "receptor": "IGKC IGLC2 Iglc1 IGHV3-23 Igkv1-135 TRBV20-1 Trav6d-4 TRAJ33 TRBC1",

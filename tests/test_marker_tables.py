@@ -5,7 +5,7 @@ import json
 import pandas as pd
 import pytest
 
-from crank._names.marker_sources import read_marker_lists
+from crank._names.marker_lists import read_marker_lists
 
 LISTS = {"CD4 T, naive": ["CD4", "CCR7", "Gone1"], "NK": ["GNLY"], "B": ["MS4A1", "CD79A"]}
 LONG = pd.DataFrame(

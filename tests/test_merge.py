@@ -10,10 +10,9 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
 import crank
-from crank._populations.batches import PRIOR_CELLS, fit_shifts, left_out_shifts
-from crank._populations.genes import Subsample
-from crank._populations.groups import Groups, judge_pairs
-from crank._populations.joins import join_linked, unions
+from crank._expression.sums import Subsample
+from crank._refine.groups import Groups, judge_pairs
+from crank._refine.merging import PRIOR_CELLS, fit_shifts, join_linked, left_out_shifts, unions
 
 TYPES = simulate([(str(t), profile(t), n) for t, n in enumerate([600, 300, 200, 20, 15])])
 

@@ -9,9 +9,9 @@ from scipy import sparse
 from sklearn.metrics import roc_auc_score
 
 import crank
-from crank._rank import auroc as markers
-from crank._rank.metrics import retention
-from crank._rank.metrics.retention import STOP_RATE
+from crank._core import retention
+from crank._core.retention import STOP_RATE
+from crank._expression import markers
 
 
 def test_retention_is_exact_for_few_clusters():

@@ -9,8 +9,8 @@ from helpers import FOUR, assert_same, ranked
 from scipy import sparse
 
 import crank
-from crank._rank.metrics import from_model
-from crank._rank.model.statistical import rewired_probability
+from crank._core import statistical as from_model
+from crank._core.statistical import rewired_probability
 
 BACKGROUND = 0.01
 

@@ -8,9 +8,8 @@ from scipy import sparse
 from simulation import in_other_batch, profile, simulate, subtype
 
 import crank
-from crank._populations.genes import Subsample
-from crank._populations.noise import beyond_noise
-from crank._populations.subtypes import Comparer
+from crank._expression.sums import Subsample
+from crank._refine.subtypes import Comparer, beyond_noise
 
 N_GENES = 400
 

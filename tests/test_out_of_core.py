@@ -20,8 +20,8 @@ from simulation import nested
 
 import crank
 from crank import _messages
-from crank._advice import analysis
-from crank._graph.lazy import LazyGraph
+from crank._core.graph import LazyGraph
+from crank._refine import analysis
 
 
 def in_blocks(matrix, rows=8, visit=None):
@@ -141,8 +141,8 @@ def test_small_chunks_are_read_once_through_a_copy_on_disk(
 
 
 def test_copied_chunks_may_be_empty_or_lie_beside_large_ones(adata, tmp_path, monkeypatch):
-    monkeypatch.setattr("crank._rank.measurement._local_disk", lambda: tmp_path)
-    monkeypatch.setattr("crank._graph.lazy.SMALL_CHUNK_ENTRIES", 100)
+    monkeypatch.setattr("crank._rank.ranking._local_disk", lambda: tmp_path)
+    monkeypatch.setattr("crank._core.graph.SMALL_CHUNK_ENTRIES", 100)
     rows = (0, 2, 0, 1, 2, 40, 0, 3, 1, 44, 0)
     graph = da.from_array(adata.obsp["connectivities"].toarray(), chunks=(rows, (93,)))
     assert_same(ranked(adata, adjacency=graph), ranked(adata))

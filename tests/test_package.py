@@ -23,14 +23,9 @@ RESULTS = {"crank.Aggregation", "crank.Evaluation", "crank.Prioritization", "cra
 PACKAGE = Path(crank.__file__).parent
 SOURCES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py", PACKAGE / "__main__.py"})
 LAYERS = [
-    ["_compute", "_verdicts", "_gene_lists", "_messages", "_words", "_palette"],
-    ["_graph", "_files"],
-    ["_populations", "_text"],
-    ["_input"],
-    ["_rank"],
-    ["_read"],
-    ["_advice"],
-    ["_store"],
+    ["_compute", "_messages", "_palette"],
+    ["_core", "_files"],
+    ["_io", "_expression", "_rank", "_refine", "_differential"],
     ["_names"],
     ["_view"],
     ["_gates"],
@@ -39,7 +34,7 @@ LAYERS = [
     ["pl", "_report"],
     ["_cli"],
 ]
-ARRAYS_ONLY = ("_graph", "_populations", "_rank/model", "_rank/metrics", "_rank/aggregation")
+ARRAYS_ONLY = ("_core",)
 ONLY_IN = {"matplotlib": ["pl"], "jinja2": ["_report"]}
 
 
@@ -104,7 +99,7 @@ def violations(module, source):
         library, first, *_ = [*name.split("."), None]
         if library == "crank":
             # `import crank`, and its public names, reach everything but the command.
-            allowed = level.get(first, len(LAYERS) - 1) < level[part] or first == part
+            allowed = level.get(first, len(LAYERS) - 1) <= level[part]
             allowed |= part == "_cli"
         else:
             allowed = part in ONLY_IN.get(library, [part]) and not (
@@ -124,10 +119,10 @@ def test_imports_go_one_way(path):
     ("part", "line"),
     [
         ("tl", "from crank import pl"),
-        ("_graph", "import os, crank._input.labels"),
-        ("_rank/metrics/classic", "from pandas import Series"),
-        ("_input", "from crank import prioritize"),
-        ("_read", "import crank"),
+        ("_core", "import os, crank._io.labels"),
+        ("_core/classic", "from pandas import Series"),
+        ("_io", "from crank import prioritize"),
+        ("_rank", "import crank"),
         ("pl", "from crank._cli.output import write_csv"),
         ("_cli", "import matplotlib.pyplot"),
     ],

@@ -11,7 +11,7 @@ from matplotlib.text import Text
 from simulation import faulty, profile, simulate, two_donors
 
 import crank
-from crank._words import shortened
+from crank._messages import shortened
 from crank.pl._colors import cluster_colors
 
 LONG = "CD4+/CD25 regulatory T cells of the lamina propria, activated"

@@ -12,13 +12,13 @@ from simulation import faulty, in_other_batch, profile, simulate, with_leiden
 from sklearn.metrics import adjusted_rand_score
 
 import crank
-from crank._advice import refining
 from crank._cli import main
-from crank._cli.leiden import leiden
-from crank._graph.communities import Communities
-from crank._populations import pieces
-from crank._populations.partition import Partition
-from crank._read import expression
+from crank._cli.rank import leiden
+from crank._core.communities import Communities
+from crank._expression import reading as expression
+from crank._refine import levels as refining
+from crank._refine import splitting as pieces
+from crank._refine.splitting import Partition
 
 TYPES = simulate([(str(t), profile(t), n) for t, n in enumerate([500, 250, 120, 60, 20])])
 

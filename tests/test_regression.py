@@ -5,9 +5,14 @@ import pytest
 from scipy import optimize, stats
 
 from crank._compute import q_values
-from crank._shortlist.count_model import PRIOR_COUNT, _fit_counts, compare_counts, effective_sizes
-from crank._shortlist.regression import Model, fit, regress
-from crank._shortlist.shares import compare_shares
+from crank._differential.abundance import compare_shares
+from crank._differential.count_model import (
+    PRIOR_COUNT,
+    _fit_counts,
+    compare_counts,
+    effective_sizes,
+)
+from crank._differential.regression import Model, fit, regress
 
 DESIGNS = ["unpaired", "paired", "partly paired", "covariate"]
 

@@ -18,8 +18,9 @@ from simulation import faulty, nested, two_donors
 
 import crank
 from crank._cli import main
-from crank._read.cell_order import hash_names, shuffle_cells
-from crank._report import cell_map, gene_table
+from crank._io.objects import hash_names, shuffle_cells
+from crank._report import cell_map
+from crank._report import cell_map as gene_table
 
 
 class Page(HTMLParser):
@@ -73,7 +74,7 @@ def test_only_twins_are_distrusted():
 @pytest.fixture
 def diagnoses(monkeypatch):
     """The parameters of each diagnosis that the report has had to make."""
-    module, calls = sys.modules["crank._store.diagnosis"], []
+    module, calls = sys.modules["crank._refine.stored_diagnosis"], []
     diagnose = module.diagnose_clusters
 
     def watched(dataset, *args):
@@ -289,9 +290,9 @@ def test_the_report_shows_the_figures_that_the_benchmark_wrote():
 @pytest.mark.parametrize("n_sampled", [25_000, 100])
 @pytest.mark.parametrize("where", ["X", "X_pca"])
 def test_a_change_in_a_rare_cluster_is_noticed(diagnoses, monkeypatch, n_sampled, where):
-    for module in ("_read.genes", "_store.digests"):
+    for module in ("_expression.reading", "_refine.stored_diagnosis"):
         monkeypatch.setattr(f"crank.{module}.N_REFERENCE_CELLS", 300)
-    monkeypatch.setattr("crank._read.expression.N_SAMPLED_CELLS", n_sampled)
+    monkeypatch.setattr("crank._expression.reading.N_SAMPLED_CELLS", n_sampled)
     adata = faulty()
     adata.X, rare = adata.X.toarray(), shuffle_cells(hash_names(adata))[-12:]
     adata.obs["leiden"] = adata.obs["leiden"].astype(str).mask(np.isin(np.arange(795), rare), "few")

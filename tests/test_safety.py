@@ -13,7 +13,8 @@ from simulation import N_GENES, faulty, profile, simulate, with_leiden
 from sklearn.metrics import adjusted_rand_score
 
 import crank
-from crank._populations.genes import Subsample, contrast_of, on_off_scores
+from crank._expression.contrast import contrast_of, on_off_scores
+from crank._expression.sums import Subsample
 
 
 def advised(adata, **options):

@@ -11,7 +11,7 @@ from simulation import nested
 
 import crank
 from crank._cli import main
-from crank._words import shortened
+from crank._messages import shortened
 
 HEADER = "cluster,cells,name,drop,note,tree_level,name_before,drop_before,note_before"
 MARKERS = {"B cell": ["g80", "g81"], "NK cell": ["g60", "g61"]}

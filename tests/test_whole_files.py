@@ -9,9 +9,9 @@ from helpers import quietly
 from simulation import profile, simulate
 
 import crank
-from crank._names.marker_sources import read_marker_lists
-from crank._text.networks.community_file import read_community_file
-from crank._text.networks.edge_list import read_edge_list
+from crank._io.text.community_file import read_community_file
+from crank._io.text.edge_list import read_edge_list
+from crank._names.marker_lists import read_marker_lists
 
 GENES = {"CD3D", "CD3E", "MS4A1", "CD79A", "NKG7"}
 BOTH = {"T": {"CD3D": 1, "CD3E": 1}, "B": {"MS4A1": 1, "CD79A": 1}}

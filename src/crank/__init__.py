@@ -4,13 +4,13 @@ from importlib import import_module as _import
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
-    from crank import datasets, get, pl, tl
+    from crank import datasets, pl, tl
+    from crank._core.statistical import AffiliationModel, CommunityModel
     from crank._rank.aggregate import Aggregation, aggregate
     from crank._rank.evaluate import Evaluation, evaluate
-    from crank._rank.model.affiliation import AffiliationModel
-    from crank._rank.model.statistical import CommunityModel
     from crank._rank.prioritize import Prioritization, prioritize
     from crank._report import Report, report
+    from crank.get import _genes as get
 
     __version__: str
 
@@ -31,9 +31,9 @@ __all__ = [
     "tl",
 ]
 _HOMES = {
-    "AffiliationModel": "_rank.model.affiliation",
+    "AffiliationModel": "_core.statistical",
     "Aggregation": "_rank.aggregate",
-    "CommunityModel": "_rank.model.statistical",
+    "CommunityModel": "_core.statistical",
     "Evaluation": "_rank.evaluate",
     "Prioritization": "_rank.prioritize",
     "Report": "_report",

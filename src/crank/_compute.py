@@ -12,7 +12,6 @@ from scipy import sparse
 Array: TypeAlias = NDArray[Any]
 T = TypeVar("T")
 R = TypeVar("R")
-
 #: Values this close, relatively, differ only by the order in which they were summed.
 TIE = 1e-11
 #: Stands in for zero in a denominator.
@@ -78,3 +77,29 @@ def q_values(p: Array, n_tests: int | None = None) -> Array:
     q = np.full(len(p), np.nan)
     q[order] = np.minimum(np.minimum.accumulate(adjusted[::-1])[::-1], 1)
     return q
+
+
+def dense(values: Any) -> Array:
+    """Give any small matrix as a NumPy array."""
+    return values.toarray() if sparse.issparse(values) else np.asarray(values)
+
+
+def indicator(labels: Array, n_groups: int, weights: Array | None = None) -> sparse.csr_array:
+    """Build the (n_groups, len(labels)) matrix that sums by label. Label -1 is in no group."""
+    labelled = np.flatnonzero(labels >= 0)
+    values = np.ones(len(labelled)) if weights is None else weights[labelled]
+    return sparse.csr_array((values, (labels[labelled], labelled)), (n_groups, len(labels)))
+
+
+def squared_distances(points: Array) -> Array:
+    """Give the (n_points, n_points) squared distances."""
+    squares = (points**2).sum(axis=1)
+    return np.maximum(squares[:, None] + squares - 2 * points @ points.T, 0)
+
+
+def without_missing(values: Any) -> Any:
+    """Replace NaN and infinite values by 0, in place."""
+    stored = values.data if sparse.issparse(values) else values
+    if not (is_finite := np.isfinite(stored)).all():
+        stored[~is_finite] = 0
+    return values

@@ -1,7 +1,8 @@
-"""Everything that crank says: warnings, log lines and progress."""
+"""Warnings, log lines and progress, and how numbers and lists are written in them."""
 
 import inspect
 import logging
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -15,7 +16,6 @@ from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 R = TypeVar("R")
-
 PACKAGE = Path(__file__).parent
 SECONDS_BEFORE_PROGRESS, SECONDS_BETWEEN_UPDATES = 2.0, 0.25
 #: Whether messages are for a user of the command, who knows the arguments as flags.
@@ -24,6 +24,11 @@ IS_SILENT = ContextVar("is_silent", default=False)
 #: pandas swaps the process's warning filters as it works, and two threads can leave them swapped.
 #: So calls take turns. Each uses all cores by itself.
 TURN = RLock()
+LOGGER = logging.getLogger("crank")
+
+MAX_UNION_LENGTH = 18
+#: What tables and other languages write for a missing value. "None" is a common control.
+NO_VALUE = ("", "nan", "NaN", "NA", "N/A", "n/a", "<NA>", "#N/A")
 
 
 class ScanpysLog(logging.Handler):
@@ -37,8 +42,18 @@ class ScanpysLog(logging.Handler):
             print("crank: " * (record.levelno > logging.INFO) + record.getMessage(), file=log)
 
 
-LOGGER = logging.getLogger("crank")
 LOGGER.addHandler(ScanpysLog())
+
+
+def step(name: str, total: int = 0) -> Callable[[int], None]:
+    """Begin the next step of a call. Give a function that advances it towards its `total`."""
+    call = CALL.get() or Call()
+    call.n_steps, call.step, call.done, call.total = call.n_steps + 1, name, 0, total
+
+    def advance(amount: int) -> None:
+        call.done += amount
+
+    return advance
 
 
 @dataclass
@@ -130,17 +145,6 @@ def narrated(function: Callable[P, R]) -> Callable[P, R]:
     return wrapper
 
 
-def step(name: str, total: int = 0) -> Callable[[int], None]:
-    """Begin the next step of a call. Give a function that advances it towards its `total`."""
-    call = CALL.get() or Call()
-    call.n_steps, call.step, call.done, call.total = call.n_steps + 1, name, 0, total
-
-    def advance(amount: int) -> None:
-        call.done += amount
-
-    return advance
-
-
 def said_so_far() -> list[str]:
     """List what this call has warned of."""
     return list(dict.fromkeys((CALL.get() or Call()).said))
@@ -179,3 +183,38 @@ def _is_watched() -> bool:
     """Tell whether a person sees the output, in a terminal or a notebook."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def percent(share: float) -> str:
+    """Write a share, never rounding it to nothing or to all."""
+    rounded = f"{share:.0%}"
+    return (
+        {"0%": "under 1%", "100%": "over 99%"}.get(rounded, rounded) if 0 < share < 1 else rounded
+    )
+
+
+def number(value: float) -> str:
+    """Write a measure with about three digits."""
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def count(n: int, noun: str) -> str:
+    """Write a number of things."""
+    return f"{n:,} {noun}" if n == 1 else f"{n:,} {noun}s"
+
+
+def and_list(words: Iterable[str]) -> str:
+    """Write "a, b and c"."""
+    *others, last = list(words) or [""]
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def shortened(label: str) -> str:
+    """Leave out the later parts of a long union. A name that merely has a plus stays whole."""
+    plus = " + " if " + " in label else "+"
+    first, *parts = label.split(plus)
+    if plus == "+" and not all(re.fullmatch(r"\d+[a-z]*", part) for part in (first, *parts)):
+        return label
+    while parts and len(label) > MAX_UNION_LENGTH:
+        label = plus.join([first, *(parts := parts[:-1]), "…"])
+    return label

@@ -10,28 +10,28 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import Array
-from crank._input.options import Options
-from crank._input.tree import Tree
+from crank._core.options import Options
+from crank._expression.reading import Expression, read_expression, require_expression
+from crank._expression.sources import OnOpen, has_genes
+from crank._expression.sums import Subsample
+from crank._io.matrices import Matrix
+from crank._io.objects import AnnDataLike, check_adata, hash_names, shuffle_cells
+from crank._io.settings import GENE_SETTINGS, Settings
+from crank._io.staleness import check_fit
 from crank._messages import info, notice, silenced, step
 from crank._names.marker_lists import NameSource, read_labels_as_markers, read_lists_as_markers
 from crank._names.suggestions import artefact_cells, suggest_names
-from crank._populations.genes import Subsample
-from crank._read.cell_order import hash_names, shuffle_cells
-from crank._read.clusters import check_adata
-from crank._read.dataset import Dataset
-from crank._read.expression import Expression
-from crank._read.genes import read_expression, require_expression
-from crank._read.lazy import AnnDataLike
-from crank._read.matrices import Matrix
-from crank._read.reader import read_dataset
-from crank._read.settings import GENE_SETTINGS, Settings
-from crank._read.sources import OnOpen, has_genes
-from crank._store.continuation import RULES, keep_settings
-from crank._store.default_column import column_to_show
-from crank._store.diagnosis import StoredDiagnosis, diagnose_afresh, diagnosis_of, name_diagnosis
-from crank._store.digests import digest_evidence
-from crank._store.staleness import check_fit
-from crank._store.tree import read_checked_tree, tree_key
+from crank._refine.dataset import Dataset, read_dataset
+from crank._refine.defaults import RULES, column_to_show, keep_settings
+from crank._refine.nesting import Tree
+from crank._refine.stored_diagnosis import (
+    StoredDiagnosis,
+    diagnose_afresh,
+    diagnosis_of,
+    digest_evidence,
+    name_diagnosis,
+)
+from crank._refine.stored_tree import read_checked_tree, tree_key
 
 #: Whether the groups are diagnosed: never, if the object has a graph, or else not without an error.
 Judging: TypeAlias = Literal["never", "if possible", "always"]

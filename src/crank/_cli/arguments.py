@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from crank._input.options import Options, check_share, read_metrics
+from crank._core.options import Options, check_share, read_metrics
 from crank._messages import argument, warn
 
 HDF5 = b"\x89HDF\r\n\x1a\n"

@@ -18,8 +18,8 @@ import anndata as ad
 import h5py
 import pandas as pd
 
+from crank._io.objects import DEFAULT_COLUMNS
 from crank._messages import warn
-from crank._read.clusters import DEFAULT_COLUMNS
 
 STREAM_ABOVE_BYTES = 2**28
 BYTES_PER_ENTRY = 8

@@ -5,17 +5,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import sparse
 
 import crank
 from crank._cli.arguments import STORE_FLAGS, flags, is_store, rank_options
-from crank._cli.leiden import leiden
 from crank._cli.output import print_table, write_csv
 from crank._compute import MAX_Q
 from crank._files import replacing
+from crank._io.text.community_file import read_community_file
+from crank._io.text.edge_list import read_edge_list
 from crank._messages import notice, warn_unused
-from crank._text.networks.community_file import read_community_file
-from crank._text.networks.edge_list import read_edge_list
 
 N_PLOTTED, MAX_NAME_LENGTH = 30, 40
 
@@ -114,3 +115,21 @@ def _plot(ranked: Any, path: Path | None, **options: Any) -> None:
     ax = crank.pl.ranking(ranked, n_clusters=N_PLOTTED, show=False, **options)
     with replacing(path) as draft:
         ax.figure.savefig(draft, format=path.suffix.lower()[1:], dpi=200)  # type: ignore[union-attr]
+
+
+def leiden(matrix: Any, resolution: float = 1.0) -> np.ndarray:
+    """Cluster the undirected form of a weighted graph, with a fixed seed."""
+    import igraph
+    import leidenalg
+
+    if not 0 < resolution < np.inf:
+        raise ValueError(f"--resolution must be a positive number, not {resolution}.")
+    upper = sparse.triu(matrix + matrix.T, k=1).tocoo()
+    partition = leidenalg.find_partition(
+        igraph.Graph(matrix.shape[0], np.c_[upper.row, upper.col].tolist()),
+        leidenalg.RBConfigurationVertexPartition,
+        weights=upper.data.tolist(),
+        resolution_parameter=resolution,
+        seed=0,
+    )
+    return np.array(partition.membership)

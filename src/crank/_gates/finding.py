@@ -1,21 +1,28 @@
 """Find each group's gate on some of the cells, and try it on all the others."""
 
 from dataclasses import replace
+from keyword import iskeyword
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from crank._compute import MOST, Array, divide, thread_map
-from crank._gates.choice import genes_to_try
-from crank._gates.gate import Step, Target, is_worth_giving, measure_gate
+from crank._compute import MOST, Array, divide, indicator, thread_map
+from crank._core.communities import Communities
+from crank._core.options import check_whole
+from crank._expression.contrast import on_off_scores
+from crank._expression.reading import require_expression
+from crank._expression.sources import source_name
+from crank._expression.sums import MIN_CELLS, Subsample, best_genes
 from crank._gates.panel import allowed_genes, with_antibodies
-from crank._gates.search import Binned, find_rule, flaws_of
-from crank._gates.thresholds import bin_values, choose_thresholds
-from crank._messages import step
-from crank._populations.cells import MIN_CELLS, indicator
-from crank._read.genes import require_expression
-from crank._read.sources import source_name
+from crank._gates.search import Binned, bin_values, choose_thresholds, find_rule, flaws_of
+from crank._io.labels import NamedCommunities, find_labels, text_index
+from crank._io.objects import read_batches
+from crank._messages import argument, count, percent, shortened, step
+from crank._refine.levels import LEVELS
+from crank._refine.nesting import Tree
+from crank._refine.stored_tree import level_of
 from crank._view import View
 
 GATE_COLUMNS = [
@@ -28,6 +35,43 @@ ONE_IN = 3
 #: A sign is + or minus only if this share of the cells below the threshold lack the gene.
 MIN_LACKING = 0.8
 
+MINUS = "\N{MINUS SIGN}"
+#: A gate has to bring the purity this much of the way from the group's share of all cells to 1,
+#: pick this much of the group, and do so beyond chance.
+MIN_PURITY_GAINED, MIN_YIELD, MAX_CHANCE = 0.25, 0.1, 1e-3
+
+#: Each group brings so many genes that it has more of, and so many more vary most between all
+#: groups.
+N_OWN_GENES, N_VARYING_GENES = 40, 200
+
+
+class Step(NamedTuple):
+    """One gene, by its column in the user's matrix, above or else at most a threshold."""
+
+    position: int
+    name: str
+    symbol: str
+    threshold: float
+    is_present: bool
+    #: Whether the threshold parts the cells that have the gene from those that lack it.
+    is_on_off: bool
+
+    def holds(self, values: Array) -> Array:
+        """Mark the cells that pass."""
+        return (values.astype(float) > self.threshold) == self.is_present
+
+    @property
+    def rule(self) -> str:
+        """Its text for `DataFrame.eval`."""
+        name = (
+            self.name if self.name.isidentifier() and not iskeyword(self.name) else f"`{self.name}`"
+        )
+        return f"{name} {'>' if self.is_present else '<='} {self.threshold:.10g}"
+
+    def __str__(self) -> str:
+        signs = (MINUS, "+") if self.is_on_off else ("-low", "-high")
+        return self.symbol + signs[self.is_present]
+
 
 class Gates(NamedTuple):
     """A row for each target, the steps of each that has a gate, and the genes that those are of."""
@@ -35,6 +79,14 @@ class Gates(NamedTuple):
     table: pd.DataFrame
     steps: list[list[Step]]
     view: View
+
+
+class Target(NamedTuple):
+    """A group, its cells, and the groups that any other cells are said to be from."""
+
+    label: str
+    is_own: Array
+    groups: NamedCommunities
 
 
 def find_gates(
@@ -158,3 +210,108 @@ def _search(
         return sorted(steps, key=lambda step: not step.is_present)
 
     return list(thread_map(steps_of, range(len(targets)), view.options.n_threads))
+
+
+def measure_gate(
+    target: Target, picked: Array, tried: Array, batch: Array | None
+) -> dict[str, Any]:
+    """Give the figures on the cells that it is tried on, and any lowest purity in a sample.
+
+    `picked` and `tried` say how many cells each cell stands for, with 0 for the others.
+    """
+    is_own, counted = target.is_own, picked * (tried > 0)
+    others = np.bincount(target.groups.communities.community + 1, counted * ~is_own)
+    label = ["unlabelled cells", *target.groups.names][others.argmax()]
+    lowest, n_picked = np.nan, int(np.count_nonzero(counted))
+    if batch is not None and batch.max() > 0:
+        in_samples, hits = (
+            np.bincount(batch + 1, cells)[1:] for cells in (picked, picked * is_own)
+        )
+        lowest = pd.Series(divide(hits, in_samples))[in_samples >= MIN_CELLS].min()
+    return {
+        "purity": counted[is_own].sum() / counted.sum(),
+        "yield": counted[is_own].sum() / tried[is_own].sum(),
+        "contaminant": f"{shortened(label)} ({percent(others.max() / counted.sum())})"
+        if others.any()
+        else None,
+        "lowest_purity": lowest,
+        "n_picked": n_picked,
+        "remark": f"The purity is that of {count(n_picked, 'picked cell')}, set aside beforehand.",
+    }
+
+
+def is_worth_giving(is_own: Array, picked: Array, tried: Array, n_rules: float) -> bool:
+    """Tell whether a gate purifies a group more than the best of so many rules would by chance."""
+    counted, share = picked * (tried > 0), tried[is_own].sum() / tried.sum()
+    if counted[is_own].sum() < max(MIN_YIELD * tried[is_own].sum(), 1):
+        return False
+    purity, n_picked = counted[is_own].sum() / counted.sum(), np.count_nonzero(counted)
+    chance = special.bdtrc(round(purity * n_picked) - 1, n_picked, share) * n_rules
+    return bool(purity - share >= MIN_PURITY_GAINED * (1 - share) and chance < MAX_CHANCE)
+
+
+def genes_to_try(
+    cells: Subsample, is_allowed: Array, targets: list[Target], leaves: Communities, n_jobs: int
+) -> list[Array]:
+    """Give the positions of each group's own genes, and of those that may exclude other groups.
+
+    They do not depend on the other targets, so a group has one gate whoever asks for it.
+    """
+    if is_allowed.sum() <= N_OWN_GENES + N_VARYING_GENES:
+        return [np.flatnonzero(is_allowed)] * len(targets)
+    leaf = leaves.community[cells.cells]
+    leaf = np.where(leaf < 0, leaves.count, leaf)
+    sums = replace(cells, eligible=is_allowed, lists=None).sum_by(
+        leaf, leaves.count + 1, n_jobs=n_jobs
+    )
+    varying, chosen = sums.most_varying(N_VARYING_GENES).positions, []
+    mean, everyone = sums.each().mean, np.arange(leaves.count + 1)
+    for target in targets:
+        inside = np.unique(leaf[target.is_own[cells.cells]])
+        rest = np.setdiff1d(everyone, inside)
+        # Beside all other cells, and beside the group that it is most easily mistaken for.
+        profile = sums.union(inside)
+        distance = ((mean[rest] - profile.mean) ** 2).sum(axis=1)
+        nearest = rest[np.argsort(np.where(sums.weights[rest] >= MIN_CELLS, distance, np.inf))[:1]]
+        beside_all, beside_nearest = (
+            on_off_scores(profile, sums.union(other)) for other in (rest, nearest)
+        )
+        best = [
+            best_genes(scores, N_OWN_GENES // 2) for scores in (beside_all, abs(beside_nearest))
+        ]
+        chosen.append(np.union1d(varying, sums.positions[np.concatenate(best)]))
+    return chosen
+
+
+def gates_of(
+    view: View, groups: list[Any] | None, genes: Any, max_genes: int
+) -> tuple[list[Target], Gates]:
+    """Look labels up in the view's own level first. Without any, take all of that level's."""
+    check_whole("max_genes", max_genes, minimum=1)
+    if any(map(pd.api.types.is_list_like, groups or ())):
+        raise TypeError(
+            f"{argument('groups')} takes labels, not lists of them. For one gate on several "
+            "groups, give those one label in a new column."
+        )
+    tree, level = view.tree, level_of(view.column, view.tree.key)
+    rows = tree.table[tree.table["level"] != "cluster"]
+    rows = pd.concat([rows[rows["level"] == level], rows]).drop_duplicates("label")
+    wanted = tree.levels[level].names if groups is None else groups
+    found = find_labels(wanted, text_index(rows["label"]), argument("groups"))
+    targets = [target_of(tree, tree, row) for row in rows.index[found]]
+    key = view.settings.batch_key
+    batch = None if key is None else read_batches(view.adata, key).communities.community
+    return targets, find_gates(view, targets, genes, batch, int(max_genes))
+
+
+def target_of(tree: Tree, groups: Tree, row: int) -> Target:
+    """Set one of some groups among the others of its level in the tree, or else among the types."""
+    level = groups.table["level"][row]
+    others = tree.levels[level if level in LEVELS else "middle"]
+    if level == "fine":  # a type without subtypes keeps its one label
+        fine = tree.table[tree.table["level"] == "fine"].set_index("label").loc[others.names]
+        of_parent = tree.table["label"].to_numpy()[fine["parent"]]
+        names = np.where(fine["parent"].duplicated(keep=False), others.names, of_parent)
+        others = others._replace(names=text_index(names))
+    is_own = groups.groups([row]).communities.community == 0
+    return Target(groups.table["label"][row], is_own, others)

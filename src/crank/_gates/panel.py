@@ -13,12 +13,11 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import MOST, Array
+from crank._expression.gene_names import decide, match_genes
+from crank._expression.reading import Expression
+from crank._expression.units import MAX_PANEL_SIZE
+from crank._io.settings import Settings, read_gene_names
 from crank._messages import argument, listing, notice, warn
-from crank._populations.genes import decide
-from crank._populations.units import MAX_PANEL_SIZE
-from crank._read.expression import Expression
-from crank._read.gene_names import match_genes
-from crank._read.settings import Settings, read_gene_names
 from crank._view import View
 
 PROTEIN_MODALITY = re.compile(r"prot(eins?)?|adts?|cite|antibod(y|ies)|antibody.capture|ab", re.I)

@@ -1,5 +1,6 @@
 """An object's rounds of names: read them, add to them, and give the columns that follow."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -8,18 +9,31 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import Array
-from crank._input.labels import as_objects, text_column
-from crank._messages import notice, warn
-from crank._names.hand_edits import HandEdits
-from crank._names.naming import NO_NAME, Names, continue_names, derive_names, renamed, spread_round
-from crank._names.rounds import BLANK, NO_CALL, Round, add_round, round_of_names, stamp
-from crank._names.upgrade import rounds_of_earlier_release
-from crank._read.cell_order import cell_ids
-from crank._read.clusters import read_texts
-from crank._read.lazy import AnnDataLike
-from crank._store import entries
-from crank._store.edits import record_labels
-from crank._store.ownership import coarse_column, owner_of
+from crank._io import entries
+from crank._io.labels import as_objects, check_unique, text_column, text_index
+from crank._io.objects import HASH_BITS, AnnDataLike, cell_ids, hash_marks, hash_names, read_texts
+from crank._io.ownership import coarse_column, owner_of
+from crank._io.staleness import record_labels
+from crank._messages import listing, notice, warn
+from crank._names.rounds import (
+    BLANK,
+    NO_CALL,
+    NO_NAME,
+    HandEdits,
+    Names,
+    Round,
+    add_round,
+    continue_names,
+    derive_names,
+    renamed,
+    round_of_names,
+    spread_round,
+    stamp,
+)
+from crank._refine.stored_tree import level_of, read_tree
+
+#: Those formats marked each cell by the hash of its own name, and then these bits for its type's.
+NAME_BITS = 63 - HASH_BITS
 
 
 @dataclass(frozen=True)
@@ -209,3 +223,118 @@ def _in_order(names: Array, rounds: list[Round]) -> pd.Categorical:
     in_use = pd.Index(names, dtype=object).dropna().unique()
     order = [name for name in dict.fromkeys([*order, *in_use]) if name in in_use]
     return pd.Categorical(names, pd.Index(order, dtype=object))
+
+
+def rounds_of_earlier_release(
+    adata: AnnDataLike, key: str, entry: dict[str, Any]
+) -> tuple[list[Round], int, dict[str, pd.Series]]:
+    """Give the rounds, the stamp of their call, and a record by which edits stay known."""
+    ids, table = cell_ids(adata), entry["table"]
+    table = pd.DataFrame(
+        {"broader_name": "", "level": "middle"} | dict(table.astype(object).items())
+    )
+    table = table.set_axis(text_index(table.index)).astype({"cells": int})
+    columns = {"finest": key}
+    if "written_coarse" in entry and coarse_column(key) in adata.obs.columns:
+        columns["broadest"] = coarse_column(key)
+    now = {role: as_objects(read_texts(adata, column)) for role, column in columns.items()}
+
+    last = _last_round(adata, str(entry["params"]["groupby"]), table)
+    rounds = [last]
+    if entry.get("n_rounds", 1) > 1 or last.cells.empty:
+        finest = np.where(
+            _find_edits(adata, now["finest"], entry.get("written")), NO_NAME, now["finest"]
+        )
+        labels = text_index(entry.get("labels", table.index[table["name"] == ""]))
+        has_dropped = entry.get("has_dropped", table["drop"].any())
+        is_name = pd.notna(finest) & ~pd.Index(finest, dtype=object).isin(labels)
+        is_decided = np.where(pd.isna(now["finest"]), has_dropped, is_name)
+        rounds.insert(0, round_of_names("", ids, finest, now.get("broadest", finest), is_decided))
+
+    call = stamp(table[["cells", *BLANK]].to_csv())
+    rounds = [add_round([], round_, ids, call)[0][0] for round_ in rounds]
+    derived = derive_names(rounds, ids)
+    return rounds, call, {role: pd.Series(text_column(getattr(derived, role)), ids) for role in now}
+
+
+def _last_round(adata: AnnDataLike, groupby: str, table: pd.DataFrame) -> Round:
+    """Find the cells of the stored decisions. If their clusters have changed, there are none."""
+    ids = cell_ids(adata)
+    with suppress(KeyError, ValueError):
+        tree = read_tree(adata, groupby)
+        key, levels = tree.key, tree.levels
+        if (table["level"] == "middle").all():
+            table = table.assign(level=level_of(groupby, key))
+        sizes = {
+            (level, label): size
+            for level, groups in levels.items()
+            for label, size in zip(groups.names, groups.communities.sizes, strict=True)
+        }
+        if all(sizes[row.level, row.Index] == row.cells for row in table.itertuples()):
+            tables = {}
+            for level, groups in levels.items():
+                rows = table[table["level"] == level].reindex(groups.names)
+                tables[level] = groups, rows.assign(cells=groups.communities.sizes)
+            return Round.of(key, ids, tables)
+    no_cells = pd.DataFrame({"middle": np.empty(0, np.int32)}, ids[:0])
+    return Round("", no_cells, table.assign(call=NO_CALL))
+
+
+def _find_edits(adata: AnnDataLike, names: Array, marks: Array | None) -> Array:
+    """Find the cells that have a mark, but not for the name that they have now."""
+    if marks is None:
+        return np.full(len(names), False)
+    of_names = np.where(pd.isna(names), 0, hash_marks(names.astype(str).astype(object)))
+    cells = hash_names(adata).astype(np.int64)
+    now = (cells << NAME_BITS) | (of_names.astype(np.int64) % 2**NAME_BITS)
+    return np.isin(cells, marks >> NAME_BITS) & ~np.isin(now, marks)
+
+
+def bring_back(adata: AnnDataLike, annotation: Annotation, subset: Any, column: str) -> Annotation:
+    """Add the decisions that were made on the subset, and none that it only inherited."""
+    _check_subset(adata, subset, column)
+    theirs = read_annotation(subset, column)
+    if not theirs.rounds:  # a column of the user's own
+        given = as_objects(read_texts(subset, column))
+        return annotation.deciding(
+            round_of_names(column, theirs.ids, given, given, pd.notna(given))
+        )
+
+    known, after = [NO_CALL, *annotation.calls], annotation
+    is_smaller = len(theirs.ids) < len(annotation.ids)
+    for round_ in theirs.rounds:
+        is_new = ~round_.table["call"].isin(known).to_numpy()
+        was_on_whole = is_smaller and annotation.ids.isin(round_.cells.index).all()
+        if is_new.any() and not was_on_whole:
+            fields = {
+                name: np.where(is_new, round_.table[name].astype(object), NO_NAME) for name in BLANK
+            }
+            after = after.deciding(replace(round_, table=round_.table.assign(**fields)))
+
+    names, here = theirs.current(subset), annotation.ids.get_indexer(theirs.ids)
+    is_typed = names.finest != theirs.derived.finest
+    is_typed &= names.finest != after.current(adata).finest[here]
+    if is_typed.any():
+        per_cell = theirs.ids, names.finest, names.broadest, names.is_decided
+        after = after.deciding(round_of_names(column, *(values[is_typed] for values in per_cell)))
+    if not after.rounds:
+        raise ValueError(
+            "Nothing was named on the subset itself. Run `crank.tl.annotate` on it first."
+        )
+    return replace(after, calls=tuple(dict.fromkeys([*after.calls, *theirs.calls])))
+
+
+def _check_subset(adata: AnnDataLike, subset: Any, column: str) -> None:
+    if column not in subset.obs.columns:
+        raise KeyError(
+            f"The subset has no `obs[{column!r}]`. Run `crank.tl.annotate` on it first, or "
+            "pass the column with its names as `groupby`."
+        )
+    cells, own_cells = text_index(adata.obs_names), text_index(subset.obs_names)
+    for names in (cells, own_cells):
+        check_unique(names, "cells have the same name, so the subset cannot be matched")
+    if len(strangers := own_cells[~own_cells.isin(cells)]):
+        raise ValueError(
+            f"{len(strangers):,} cells of the subset are not in the object: "
+            f"{listing(strangers, 3)}. Pass the whole object first, and keep the cells' names."
+        )

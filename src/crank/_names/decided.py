@@ -1,21 +1,32 @@
-"""Find the clusters that some decisions are about, and make a round of them."""
+"""Find the clusters that some decisions are about, and make a round of them.
+
+The page's Load does the same for one file, in `decisions.js`.
+"""
 
 import os
 from contextlib import suppress
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeAlias
 
-from crank._input.labels import NamedCommunities, holds_single_values
-from crank._messages import argument
+import pandas as pd
+
+from crank._io.entries import judged_column, latest_first
+from crank._io.labels import NamedCommunities, holds_single_values
+from crank._io.objects import AnnDataLike, cell_ids, obs_column
+from crank._io.ownership import level_columns
+from crank._messages import and_list, argument, warn
 from crank._names.annotation import Annotation
-from crank._names.combining import combine
 from crank._names.decisions import Decision, match_decisions, read_decisions
 from crank._names.rounds import BLANK, Round
-from crank._read.cell_order import cell_ids
-from crank._read.lazy import AnnDataLike, obs_column
-from crank._store.default_column import column_to_show, source_column, usual_columns
-from crank._store.entries import judged_column, latest_first
-from crank._store.ownership import level_columns
-from crank._store.tree import level_of, read_levels, read_tree
+from crank._refine.defaults import column_to_show, source_column, usual_columns
+from crank._refine.stored_tree import level_of, read_levels, read_tree
+
+Fields: TypeAlias = dict[str, Any]
+WARNINGS = {
+    "disagree": "These groups stay as they were, since the decisions disagree: {}.",
+    "replaced": "These decisions replace others that their writer had not seen: {}.",
+    "lost": "This file does not record what its writer changed, so its blanks take back {}.",
+}
 
 
 def decide(
@@ -156,3 +167,56 @@ def _round(
         column = level_columns(key).get(level) or judged_column(adata, key)
         tables[level] = groups, match_decisions(decisions.get(level, []), groups, column)
     return Round.of(key, cell_ids(adata), tables)
+
+
+def combine(current: pd.DataFrame, given: dict[str, Round], *, are_files: bool) -> Round:
+    """Make one round of several on one clustering, whose groups have the `current` fields."""
+    first, rows = next(iter(given.values())), []
+    said: dict[str, list[str]] = {problem: [] for problem in WARNINGS}
+    of_rows = zip(*(one.table.to_dict("records") for one in given.values()), strict=True)
+    groups = zip(first.table.index, current.to_dict("records"), of_rows, strict=False)
+    for label, now, decisions in groups:
+        wishes = dict(zip(given, (_changes(decided, now) for decided in decisions), strict=True))
+        merged = {field: value for wish in wishes.values() for field, value in wish.items()}
+        if notes := dict.fromkeys(wish["note"] for wish in wishes.values() if wish.get("note")):
+            merged["note"] = " / ".join(notes)
+        calls = {
+            source: _called(now | wish) for source, wish in wishes.items() if wish.keys() - {"note"}
+        }
+        if len(set(calls.values())) > 1:
+            told = and_list(f"{call} in {source}" for source, call in calls.items())
+            said["disagree"].append(f"{label} is {told}")
+            merged = {"note": merged.get("note")}
+        seen = [_called(decided["before"]) for decided in decisions if decided["before"]]
+        after = _called(now | merged)
+        if seen and _called(now) not in (*seen, _called(BLANK), after):
+            said["replaced"].append(f"{label} was {_called(now)} and is now {after}")
+        lost = [field for field in BLANK if now[field] and merged.get(field) == BLANK[field]]
+        if lost and are_files and not seen:
+            said["lost"].append(f"the {and_list(lost).replace('_', ' ')} of {label}")
+        rows.append([merged.get(field) for field in BLANK])
+    for problem, cases in said.items():
+        if cases:
+            warn(WARNINGS[problem].format("; ".join(cases)))
+    table = first.table.drop(columns="before")
+    table[list(BLANK)] = pd.DataFrame(rows, dtype=object).to_numpy()
+    return replace(first, table=table)
+
+
+def _changes(decided: Fields, now: Fields) -> Fields:
+    """Give the fields that a writer wants other than they are."""
+    wish = {f: decided[f] for f in BLANK if pd.notna(decided[f]) and decided[f] != now[f]}
+    if not (before := decided["before"]):
+        return wish
+    # Nobody can take back what they have not seen, nor overwrite such a note.
+    wish = {f: new for f, new in wish.items() if new != before[f] and (new or now[f] == before[f])}
+    if "note" in wish and now["note"] != before["note"] and now["note"] not in wish["note"]:
+        wish["note"] = (
+            now["note"] if wish["note"] in now["note"] else f"{now['note']} / {wish['note']}"
+        )
+    return wish
+
+
+def _called(fields: Fields) -> str:
+    names = " in ".join(repr(fields[name]) for name in ("name", "broader_name") if fields[name])
+    return "dropped" if fields["drop"] else names or "unnamed"

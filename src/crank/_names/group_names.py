@@ -4,15 +4,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._compute import MOST
-from crank._input.tree import Tree
+from crank._compute import MOST, indicator
+from crank._expression.sums import MIN_CELLS
+from crank._io.objects import AnnDataLike
 from crank._names.annotation import Annotation, default_annotation
 from crank._names.decided import open_round
-from crank._names.naming import Names
-from crank._names.rounds import BLANK
-from crank._populations.cells import MIN_CELLS, indicator
-from crank._read.lazy import AnnDataLike
-from crank._store.tree import level_of
+from crank._names.rounds import BLANK, Names
+from crank._refine.nesting import Tree
+from crank._refine.stored_tree import level_of
 
 
 def decisions_on(

@@ -1,1 +1,1 @@
-"""CRank: the model, the metrics and their aggregation, and the functions for any network."""
+"""The ranking: its tables, its stored entry, and the functions that work on any network."""

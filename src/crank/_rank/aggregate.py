@@ -7,12 +7,18 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
-from crank._input.labels import check_unique
-from crank._input.options import Options
+from crank._core.aggregation import (
+    aggregate_bayes,
+    footrule,
+    mean_position,
+    pick_a_perm,
+    positions,
+    quadratic_mean,
+    ranks_by,
+)
+from crank._core.options import Options
+from crank._io.labels import check_unique
 from crank._messages import listing, warn_unused
-from crank._rank.aggregation.bayes import aggregate_bayes
-from crank._rank.aggregation.positions import mean_position, positions, ranks_by
-from crank._rank.aggregation.rivals import footrule, pick_a_perm, quadratic_mean
 from crank._rank.knowledge import read_known_good, read_scores
 from crank._rank.ranking import weights_frame
 

@@ -1,12 +1,18 @@
-"""Tables that set several clusterings side by side."""
+"""Set several clusterings side by side, and open the stored comparison."""
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from crank._compute import Array, divide, entry_rows
-from crank._graph.matching import largest_overlap
-from crank._input.labels import NamedCommunities
-from crank._rank.measurement import SEPARATIONS, MeasuredGraph, separation
+from crank._core.communities import largest_overlap
+from crank._io import entries
+from crank._io.labels import NamedCommunities, text_index
+from crank._io.objects import AnnDataLike, read_column
+from crank._io.staleness import Fit, check_fit
+from crank._rank.ranking import SEPARATIONS, MeasuredGraph, separation
 
 
 def clustering_table(measured: MeasuredGraph, coarser: NamedCommunities | None) -> pd.DataFrame:
@@ -64,3 +70,27 @@ def _leak_to_siblings(measured: MeasuredGraph, parent: Array) -> Array:
     chance = divide(volume, np.bincount(parent + 1, volume)[parent + 1])
     leak = np.where(network.has_edges, divide(divide(cut, volume), 1 - chance), 1.0)
     return np.where((parent >= 0) & (np.bincount(parent + 1)[parent + 1] > 1), leak, np.nan)
+
+
+def open_comparison(adata: AnnDataLike, key: str) -> dict[str, Any]:
+    """Refuse a comparison whose cells, clusters or labels have changed."""
+    entry = entries.read(adata, key, "compare")
+    for level, column in enumerate(entry["summary"].index):
+        if column not in adata.obs.columns:
+            fit = Fit(gone=[column])
+        elif entry["format_version"] == 1:
+            stands = _format_1_fingerprint(adata, column) == entry["fingerprints"][level]
+            fit = Fit(regrouped=[] if stands else [column])
+        else:
+            then = entry["cells"][(entry["table"]["groupby"] == column).to_numpy()]
+            fit = check_fit(adata, {column: then}, n_obs=0)  # so that no subset is followed
+        replace(fit, regrouped=[*fit.regrouped, *fit.renamed]).tell("compare")
+    return entry
+
+
+def _format_1_fingerprint(adata: AnnDataLike, column: str) -> str:
+    """Format 1 has one hash for a whole clustering, of which cell name has which label."""
+    named = read_column(adata, column)
+    cells = pd.util.hash_array(text_index(adata.obs_names).to_numpy(), categorize=False)
+    labels = np.append(pd.util.hash_array(named.names.to_numpy()), np.uint64(0))
+    return f"{pd.util.hash_array(cells ^ labels[named.communities.community]).sum():016x}"

@@ -11,18 +11,20 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 from scipy import sparse
 
-from crank._compute import MAX_Q, Array
-from crank._graph.communities import Communities
-from crank._graph.matching import best_enrichment, best_jaccard
-from crank._input.communities import Written, is_matrix, read_communities
-from crank._input.graphs import read_graph
-from crank._input.labels import NamedCommunities, find_labels, text_index
-from crank._input.nodes import Nodes, is_default, plain_index
-from crank._input.options import Options
+from crank._compute import MAX_Q, Array, indicator
+from crank._core.communities import Communities, best_enrichment, best_jaccard
+from crank._core.options import Options
+from crank._io.labels import (
+    NamedCommunities,
+    Nodes,
+    find_labels,
+    is_default,
+    plain_index,
+    text_index,
+)
+from crank._io.networks import Written, is_matrix, read_communities, read_graph
+from crank._io.text.tables import read_gmt, read_spreadsheet, split_into_rows
 from crank._messages import info, listing, warn, warn_unused
-from crank._populations.cells import indicator
-from crank._text.spreadsheet import read_spreadsheet, split_into_rows
-from crank._text.structured import read_gmt
 
 #: As in Supplementary Note 11.4.
 BEST_SHARE = 0.05

@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import Array
-from crank._input.labels import NamedCommunities, find_labels
-from crank._input.nodes import Nodes, is_default
-from crank._input.options import ALL_METRICS
+from crank._core.options import ALL_METRICS
+from crank._core.statistical import AffiliationModel, CommunityModel
+from crank._io.labels import NamedCommunities, Nodes, find_labels, is_default
 from crank._messages import argument
-from crank._rank.model.affiliation import AffiliationModel
-from crank._rank.model.statistical import CommunityModel
 
 RESERVED = {*ALL_METRICS, "rank", "score", "leak", "nearest", "separation", "suspected_merger"}
 

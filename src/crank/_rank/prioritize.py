@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._input.communities import is_matrix, read_communities
-from crank._input.graphs import read_graph
-from crank._input.labels import check_unique
-from crank._input.options import Options, from_arguments, read_metrics
+from crank._core.options import Options, from_arguments, read_metrics
+from crank._core.statistical import CommunityModel
+from crank._io.labels import check_unique
+from crank._io.networks import is_matrix, read_communities, read_graph
 from crank._messages import narrated, warn_unused
 from crank._rank.knowledge import align_model, read_extra_metrics, read_known_good
-from crank._rank.measurement import (
+from crank._rank.ranking import (
+    check_metrics,
     measure_graph,
+    rank_communities,
+    score_communities,
     warn_about_graph,
     warn_about_ranking,
     warn_about_tiny_components,
 )
-from crank._rank.model.statistical import CommunityModel
-from crank._rank.ranking import check_metrics, rank_communities, score_communities
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -10,16 +10,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from crank._advice.merging import name_sides
-from crank._advice.reasons import LABEL_COLUMNS
-from crank._advice.splitting import name_parts, split_part_numbers
+from crank._expression.gene_names import locate_genes, with_symbols
+from crank._expression.reading import Expression
+from crank._io import entries
+from crank._io.objects import AnnDataLike
 from crank._messages import silenced
-from crank._read.expression import Expression
-from crank._read.gene_names import locate_genes, with_symbols
-from crank._read.lazy import AnnDataLike
-from crank._store import entries
-from crank._store.diagnosis import StoredDiagnosis
-from crank._store.merge import open_merge
+from crank._refine.merges import name_parts, name_sides, open_merge, split_part_numbers
+from crank._refine.reasons import LABEL_COLUMNS
+from crank._refine.stored_diagnosis import StoredDiagnosis
 
 Record: TypeAlias = dict[str, Any]
 #: The rows of a stored table of genes, by its index.

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import Array
-from crank._input.labels import as_clusters, text_column
+from crank._core.communities import cross_counts
+from crank._io.labels import as_clusters, text_column
+from crank._io.objects import AnnDataLike
 from crank._names.annotation import default_annotation
 from crank._names.group_names import decisions_on, name_groups
 from crank._names.marker_lists import NameSource
-from crank._names.naming import NO_NAME, Names, renamed, spread_round
+from crank._names.rounds import NO_NAME, Names, renamed, spread_round
 from crank._names.suggestions import find_vanished
-from crank._populations.cells import cross_counts
-from crank._read.lazy import AnnDataLike
 from crank._report.content import Record, without_nan
 from crank._report.outline import Outline
 from crank._view import View

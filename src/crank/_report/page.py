@@ -13,28 +13,35 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from natsort import natsorted
 
-from crank._advice.reasons import ONE_POPULATION
 from crank._compute import MOST, Array
+from crank._differential.design import Design
+from crank._expression.contrast import N_DECIDING_GENES
+from crank._expression.sources import source_name
 from crank._files import for_spreadsheets
-from crank._messages import said_so_far
+from crank._io.objects import AnnDataLike
+from crank._io.ownership import level_columns
+from crank._messages import and_list, count, number, percent, said_so_far, shortened
 from crank._names.marker_lists import NameSource
-from crank._populations.genes import N_DECIDING_GENES
-from crank._read.lazy import AnnDataLike
-from crank._read.sources import source_name
-from crank._report import cell_map, graphics
+from crank._refine.reasons import ONE_POPULATION
+from crank._refine.stored_diagnosis import StoredDiagnosis
+from crank._refine.stored_tree import source_counts
+from crank._refine.verdicts import ARTEFACTS, VERDICT_COLORS, VERDICTS
+from crank._report import cell_map
+from crank._report import cell_map as graphics
+from crank._report.cell_map import gene_table
 from crank._report.content import GeneIndex, Record
-from crank._report.gene_table import gene_table
 from crank._report.names import add_names, add_suggestions
-from crank._report.outline import Outline, Row, under_unions
-from crank._report.rows import add_samples, add_tree, compare_leaves, fill_rows
+from crank._report.outline import (
+    Outline,
+    Row,
+    add_samples,
+    add_tree,
+    compare_leaves,
+    fill_rows,
+    under_unions,
+)
 from crank._report.shortlist import Answer, describe_shortlist
-from crank._shortlist.design import Design
-from crank._store.diagnosis import StoredDiagnosis
-from crank._store.ownership import level_columns
-from crank._store.tree import source_counts
-from crank._verdicts import ARTEFACTS, VERDICT_COLORS, VERDICTS
 from crank._view import View
-from crank._words import and_list, count, number, percent, shortened
 
 CSV_COLUMNS = [
     *("rank", "verdict", "partner", "reason", "size"),

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from crank._core.options import from_arguments
 from crank._files import write_whole
-from crank._input.options import from_arguments
+from crank._io.embedding import find_basis, read_basis
+from crank._io.settings import Settings, given_only
 from crank._messages import info, narrated, step
-from crank._read.basis import find_basis, read_basis
-from crank._read.settings import Settings, given_only
 from crank._report.page import render
 from crank._report.shortlist import answer_for_page
 from crank._view import open_view

@@ -7,32 +7,34 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from crank._graph.communities import Communities
-from crank._input.tree import Tree
+from crank._core.communities import Communities, cross_counts
+from crank._differential.design import Design
+from crank._io import entries
+from crank._io.ownership import level_columns
+from crank._io.settings import given_only
 from crank._messages import info, notice
 from crank._palette import SAFE
-from crank._populations.cells import cross_counts
-from crank._read.settings import given_only
+from crank._refine.nesting import Tree
+from crank._refine.verdicts import ARTEFACTS
 from crank._report.content import Record, without_nan
 from crank._report.outline import Outline, Row
-from crank._shortlist.design import Design
+from crank._shortlist.candidates import ONE_STATE
 from crank._shortlist.making import Shortlist, make_shortlist, open_question
 from crank._shortlist.question import Question
 from crank._shortlist.replication import describe_samples
 from crank._shortlist.samples import read_design
-from crank._shortlist.states import ONE_STATE
 from crank._shortlist.stored import (
     SHORTLIST_KEY,
     StoredShortlist,
     cells_of,
+    effect_text,
+    finding_strips,
+    listed_strips,
+    partners,
     read_shortlist,
     with_names,
 )
-from crank._shortlist.strips import effect_text, finding_strips, listed_strips, partners
 from crank._shortlist.tables import change_table
-from crank._store import entries
-from crank._store.ownership import level_columns
-from crank._verdicts import ARTEFACTS
 from crank._view import View
 
 GENE_SOURCES = ("layer", "use_raw", "gene_symbols")

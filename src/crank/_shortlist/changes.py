@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import MAX_Q, MOST, TINY, Array, divide, q_values, thread_map
-from crank._input.tree import Tree
+from crank._differential.abundance import SHARE_OF_CELLS, compare_shares
+from crank._differential.design import Comparison, Design
+from crank._expression.sources import source_name
 from crank._messages import step
-from crank._names.naming import NO_NAME
-from crank._read.sources import source_name
+from crank._names.rounds import NO_NAME
+from crank._refine.nesting import Tree
 from crank._shortlist.candidates import main_parts, mark_types
-from crank._shortlist.design import Comparison, Design
 from crank._shortlist.pseudobulk import Pseudobulk
 from crank._shortlist.responses import (
     N_GENES_SHOWN,
@@ -20,7 +21,6 @@ from crank._shortlist.responses import (
     ambient_levels,
     find_response,
 )
-from crank._shortlist.shares import SHARE_OF_CELLS, compare_shares
 
 
 class Findings(NamedTuple):

@@ -7,35 +7,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._advice.reasons import ONE_POPULATION
 from crank._compute import Array
-from crank._gates.finding import find_gates, gate_table
-from crank._gates.reading import target_of
-from crank._graph.communities import Communities
-from crank._input.labels import as_objects
-from crank._input.tree import Tree
+from crank._core.communities import Communities, cross_counts
+from crank._differential.abundance import SHARE_OF_CELLS
+from crank._differential.design import Design
+from crank._gates.finding import find_gates, gate_table, target_of
+from crank._io.labels import as_objects
+from crank._io.objects import AnnDataLike
+from crank._io.ownership import states_column
+from crank._io.settings import given_only
 from crank._messages import info, notice, step, warn_unused
 from crank._names.group_names import name_tree
 from crank._names.marker_lists import NameSource
-from crank._names.signatures import MIN_FIT
-from crank._populations.cells import cross_counts
-from crank._read.lazy import AnnDataLike
-from crank._read.settings import given_only
-from crank._shortlist.candidates import find_candidates, main_parts, with_clusters
+from crank._names.suggestions import MIN_FIT
+from crank._refine.nesting import Tree
+from crank._refine.reasons import ONE_POPULATION
+from crank._refine.stored_diagnosis import diagnosis_of
+from crank._refine.stored_tree import tree_key
+from crank._shortlist.candidates import (
+    find_candidates,
+    find_states,
+    main_parts,
+    with_clusters,
+    with_states,
+)
 from crank._shortlist.changes import Findings, find_changes
-from crank._shortlist.design import Design
-from crank._shortlist.order import order_by_merit, order_findings, take_first
+from crank._shortlist.order import (
+    order_by_merit,
+    order_findings,
+    take_first,
+    what_happened,
+    what_it_is,
+)
 from crank._shortlist.pseudobulk import Summer
 from crank._shortlist.question import Question
-from crank._shortlist.reasons import what_happened, what_it_is
 from crank._shortlist.replication import check_samples
 from crank._shortlist.samples import read_design
-from crank._shortlist.shares import SHARE_OF_CELLS
-from crank._shortlist.states import find_states, with_states
 from crank._shortlist.tables import pack_findings
-from crank._store.diagnosis import diagnosis_of
-from crank._store.ownership import states_column
-from crank._store.tree import tree_key
 from crank._view import View, open_view
 
 DROPPED = "You dropped it."

@@ -11,20 +11,19 @@ import numpy as np
 from scipy import sparse
 
 from crank._compute import Array, thread_map
+from crank._core.communities import Pairs, pair_labels
+from crank._differential.design import Design
+from crank._expression.coverage import find_unmeasured
+from crank._expression.reading import N_REFERENCE_CELLS, Expression, read_expression, subsample_size
+from crank._expression.sources import Source, layer_names
+from crank._expression.summing import Labelling, scan_matrix, sum_genes
+from crank._expression.sums import SampleSums, subsample_cells
+from crank._expression.units import MAX_PANEL_SIZE, Counting, find_units
+from crank._io.matrices import Matrix
+from crank._io.objects import hash_names, shuffle_cells
 from crank._messages import silenced, step
-from crank._populations.cells import Pairs, pair_labels, subsample_cells
-from crank._populations.coverage import find_unmeasured
-from crank._populations.samples import SampleSums
-from crank._populations.units import MAX_PANEL_SIZE, Counting, find_units
-from crank._read.cell_order import hash_names, shuffle_cells
-from crank._read.expression import N_REFERENCE_CELLS, Expression, subsample_size
-from crank._read.genes import read_expression
-from crank._read.matrices import Matrix
-from crank._read.sources import Source, layer_names
-from crank._read.summing import Labelling, scan_matrix, sum_genes
-from crank._shortlist.design import Design
-from crank._store.default_column import usual_columns
-from crank._store.tree import read_tree
+from crank._refine.defaults import usual_columns
+from crank._refine.stored_tree import read_tree
 from crank._view import View
 
 COUNTS_LAYER = re.compile(r"(raw[-_. ]?)?(counts?|umis?)([-_. ]?raw)?|raw", re.IGNORECASE)

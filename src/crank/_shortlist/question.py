@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from crank._input.labels import text_column, text_index
-from crank._input.options import check_whole, from_arguments
+from crank._core.options import check_whole, from_arguments
+from crank._io.labels import text_column, text_index
+from crank._io.settings import Settings, given_only, read_gene_names
 from crank._names.marker_lists import NameSource
-from crank._read.settings import Settings, given_only, read_gene_names
 
 
 @dataclass(frozen=True, kw_only=True)

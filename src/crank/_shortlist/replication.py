@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import MOST, NEARLY_ALL, Array
-from crank._input.tree import Tree
-from crank._populations.batches import seen_in_samples
-from crank._populations.samples import SampleComparer
-from crank._populations.tuning import TUNING
-from crank._read.genes import require_expression
+from crank._differential.design import Design
+from crank._expression.reading import require_expression
+from crank._messages import and_list
+from crank._refine.merging import seen_in_samples
+from crank._refine.nesting import Tree
+from crank._refine.samples import SampleComparer
+from crank._refine.tuning import TUNING
 from crank._shortlist.candidates import main_parts
-from crank._shortlist.design import Design
 from crank._view import View
-from crank._words import and_list
 
 
 def describe_samples(counts: Array, design: Design) -> list[str]:

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from crank._compute import MAX_Q, MOST, NEARLY_ALL, TINY, Array, divide, q_values
-from crank._populations.batches import MIN_CELLS_TO_BE_SEEN
-from crank._populations.cells import MIN_CELLS, indicator
-from crank._populations.genes import decide
-from crank._shortlist.count_model import compare_counts, effective_sizes
-from crank._shortlist.design import Comparison
+from crank._compute import MAX_Q, MOST, NEARLY_ALL, TINY, Array, divide, indicator, q_values
+from crank._differential.count_model import compare_counts, effective_sizes
+from crank._differential.design import Comparison
+from crank._differential.regression import Effects, regress
+from crank._expression.gene_names import decide
+from crank._expression.sums import MIN_CELLS
+from crank._refine.merging import MIN_CELLS_TO_BE_SEEN
 from crank._shortlist.pseudobulk import Pseudobulk
-from crank._shortlist.regression import Effects, regress
 
 #: Sex and genotype part any few donors by a gene or two. So a response needs this many.
 N_RESPONDING_GENES = 3

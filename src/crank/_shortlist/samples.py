@@ -1,5 +1,6 @@
-"""Read the design of an experiment from `obs`."""
+"""Read the design of an experiment from `obs`, and notice samples that are not independent."""
 
+import re
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
@@ -8,18 +9,24 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import MOST, Array
-from crank._input.labels import find_labels, read_labels, text_column
-from crank._messages import argument, listing, notice, warn_unused
-from crank._populations.cells import MIN_CELLS
-from crank._read.clusters import check_column, read_batches, read_texts
-from crank._read.lazy import AnnDataLike, obs_column
-from crank._shortlist.design import Design
-from crank._shortlist.independence import find_dependence
+from crank._core.communities import pair_labels
+from crank._differential.design import Design
+from crank._expression.sums import MIN_CELLS
+from crank._io.labels import find_labels, read_labels, text_column
+from crank._io.objects import AnnDataLike, check_column, obs_column, read_batches, read_texts
+from crank._io.ownership import owner_of
+from crank._messages import NO_VALUE, and_list, argument, count, listing, notice, warn_unused
+from crank._names.marker_lists import NO_LABEL
+from crank._refine.defaults import source_column
 from crank._shortlist.question import Question
-from crank._store.default_column import source_column
-from crank._store.ownership import owner_of
 from crank._view import View
-from crank._words import NO_VALUE, and_list, count
+
+DONOR_COLUMN = re.compile(
+    r"(.*[\W_])?(donor|patient|subject|individual|indiv|ind|participant|person|volunteer|pid|pt"
+    r"|animal|mouse|mice|rat|pig|monkey|macaque|fish|embryo|bio(logical)?[\W_]?rep(licate)?)s?"
+    r"[\W_]?(id|name|label|number|no|code|uuid)?",
+    re.IGNORECASE,
+)
 
 
 def read_design(view: View, question: Question) -> Design:
@@ -156,3 +163,47 @@ def _check_covariates(design: Design) -> None:
 def _clusterings(adata: AnnDataLike, column: str) -> Collection[str]:
     made = [name for name in adata.obs.columns if owner_of(adata, name)]
     return [column, "leiden", "louvain", *made, *(str(source_column(adata, name)) for name in made)]
+
+
+def find_dependence(
+    adata: AnnDataLike, batch_key: str, sample: Array, condition: Array, known: Collection[str]
+) -> str:
+    """Say which column has the true replicates, or nothing if these samples will do.
+
+    Each cell has its `sample` or -1, and each sample its `condition`. `known` columns are exempt.
+    """
+    if DONOR_COLUMN.fullmatch(batch_key):
+        return ""
+    columns = [name for name in adata.obs.columns if isinstance(name, str) and name not in known]
+    for name in sorted(columns, key=lambda name: not DONOR_COLUMN.fullmatch(name)):
+        is_named = bool(DONOR_COLUMN.fullmatch(name))
+        if not is_named and obs_column(adata, name).dtype.kind in "iufb":
+            continue
+        pairs = _donors_of_samples(read_texts(adata, name), sample)
+        pairs["condition"] = condition[pairs["sample"]]
+        is_repeated = pairs.duplicated(["donor", "condition"]).any()
+        is_pooled = pairs["sample"].duplicated().any()
+        if (is_repeated or is_pooled) if is_named else _is_like_donors(pairs):
+            what = "each hold several" if is_pooled else "are libraries or visits of fewer"
+            return (
+                f"the samples in `obs[{batch_key!r}]` {what} donors, those in `obs[{name!r}]`, and "
+                f"so are no independent replicates. Pass {argument('sample_key')} {name!r}, or "
+                f"{batch_key!r} if they are"
+            )
+    return ""
+
+
+def _donors_of_samples(donors: pd.Categorical, sample: Array) -> pd.DataFrame:
+    """List each `donor` of which a `sample` has more than a few stray cells."""
+    pair, sample, donor = pair_labels(sample, donors.codes)
+    pairs = pd.DataFrame({"sample": sample, "donor": donor})[np.bincount(pair + 1)[1:] >= MIN_CELLS]
+    labels = donors.categories[pairs["donor"]]
+    return pairs[np.array([not NO_LABEL.fullmatch(label.strip()) for label in labels], dtype=bool)]
+
+
+def _is_like_donors(pairs: pd.DataFrame) -> bool:
+    """Recognise donors under any name: several in each condition, each in several samples."""
+    by_donor = pairs.groupby("donor")
+    is_nested = (by_donor["condition"].nunique() == 1).all() and (by_donor.size() > 1).all()
+    n_donors = pairs.groupby("condition")["donor"].nunique()
+    return bool(is_nested and len(n_donors) > 1 and n_donors.min() > 1)

@@ -1,36 +1,31 @@
 """Store a shortlist with its question, and open it under the labels and names of today."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._input.labels import as_clusters, storable, text_index, with_plain_texts
-from crank._input.tree import Tree
-from crank._messages import silenced
+from crank._compute import Array, divide, without_missing
+from crank._core.communities import cross_counts
+from crank._differential.abundance import SHARE_OF_CELLS
+from crank._expression.sources import Source, has_raw, layer_names
+from crank._io import entries
+from crank._io.labels import as_clusters, storable, text_index, with_plain_texts
+from crank._io.matrices import Matrix
+from crank._io.objects import AnnDataLike, cell_ids, gene_holder, read_texts, rows_in
+from crank._io.ownership import states_column
+from crank._io.quality import read_quality
+from crank._io.staleness import Fit, check_fit, digest, record_labels, stored_values, with_dropped
+from crank._messages import number, silenced
 from crank._names.group_names import name_tree
-from crank._populations.cells import cross_counts
-from crank._read.cell_order import cell_ids
-from crank._read.clusters import read_texts
-from crank._read.expression import without_missing
-from crank._read.lazy import AnnDataLike
-from crank._read.matrices import Matrix
-from crank._read.modality import gene_holder, rows_in
-from crank._read.quality import read_quality
-from crank._read.sources import Source, has_raw, layer_names
+from crank._refine.nesting import Tree
+from crank._refine.stored_diagnosis import StoredDiagnosis, diagnosis_of, name_diagnosis
+from crank._refine.stored_tree import read_tree
 from crank._shortlist.making import DROPPED, Shortlist, make_shortlist
 from crank._shortlist.pseudobulk import N_DIGESTED_CELLS
 from crank._shortlist.question import Question
-from crank._store import entries
-from crank._store.diagnosis import StoredDiagnosis, diagnosis_of, name_diagnosis
-from crank._store.digests import digest, stored_values
-from crank._store.edits import record_labels
-from crank._store.fingerprint import with_dropped
-from crank._store.ownership import states_column
-from crank._store.staleness import Fit, check_fit
-from crank._store.tree import read_tree
 from crank._view import View
 
 SHORTLIST_KEY = "crank_shortlist"
@@ -170,3 +165,60 @@ def _digests(
         values = without_missing(matrix.take_sparse(rows[:N_DIGESTED_CELLS]))
         parts["the expression"] = stored_values(values)
     return {kind: digest(part) for kind, part in parts.items()}
+
+
+class Strip(NamedTuple):
+    """A value for each sample, and what it is."""
+
+    #: From 0 to 1, or NaN for a sample without the group.
+    places: Array
+    texts: list[str]
+    shown: str
+    #: The values at 0 and at 1.
+    lowest: str
+    highest: str
+
+    @classmethod
+    def of(cls, shown: str, unit: Any, values: Array) -> "Strip":
+        """Take a share of the cells, or else the gene of this name."""
+        write = "{:.1%}".format if shown == SHARE_OF_CELLS else number
+        if shown != SHARE_OF_CELLS:
+            shown += ", normalised CPM" if str(unit).startswith("log2") else ", mean"
+        lowest, highest = min(np.nanmin(values), 0), np.nanmax(values)
+        places = np.where(np.isnan(values), np.nan, divide(values - lowest, highest - lowest))
+        texts = ["too few cells" if np.isnan(value) else write(value) for value in values]
+        return cls(places, texts, shown, write(lowest) if lowest else "0", write(highest))
+
+
+def listed_strips(shortlist: Shortlist) -> list[Strip]:
+    """Give the strip of each listed group."""
+    listed = shortlist.table[shortlist.table["listed"]].to_dict("records")
+    values = shortlist.per_sample[: len(listed)]
+    return [
+        Strip.of(row["shown"], row.get("unit"), of) for row, of in zip(listed, values, strict=True)
+    ]
+
+
+def finding_strips(shortlist: Shortlist, finding: Any) -> dict[str, Strip]:
+    """Give a strip for each thing that a row of the changes has shown."""
+    assert shortlist.findings is not None
+    levels = shortlist.findings["levels"][finding.Index]
+    shown = zip(finding.shown.split(", "), levels, strict=False)
+    return {name: Strip.of(name, finding.unit, values) for name, values in shown}
+
+
+def partners(samples: pd.DataFrame) -> list[Array]:
+    """List the samples of each unit that has several."""
+    of_units = samples.groupby("batch", observed=True).indices
+    return [rows for rows in of_units.values() if len(rows) > 1]
+
+
+def effect_text(found: Any) -> str:
+    """Write an effect with its interval."""
+    if pd.isna(getattr(found, "unit", None)):
+        return ""
+    interval = ""
+    if pd.notna(found.effect_low):
+        interval = f" ({found.effect_low:.2g} to {found.effect_high:.2g})"
+    mean = "largest genes: " * (getattr(found, "measure", "") == "genes")
+    return f"{mean}{found.unit} {found.effect:.2g}{interval}"

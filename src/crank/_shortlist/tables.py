@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import q_values
-from crank._input.labels import find_labels, storable, text_index, with_plain_texts
-from crank._populations.cells import MIN_CELLS
+from crank._differential.design import Design
+from crank._expression.sums import MIN_CELLS
+from crank._io.labels import find_labels, storable, text_index, with_plain_texts
 from crank._shortlist.changes import Findings
-from crank._shortlist.design import Design
-from crank._shortlist.reasons import what_changed
+from crank._shortlist.order import what_changed
 from crank._shortlist.responses import REMARKS
 
 GROUP_COLUMNS = ["column", "label", "level", "name", "size"]

@@ -14,12 +14,11 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.textpath import TextToPath
 
-from crank._input.options import check_whole
+from crank._core.options import check_whole
 from crank.pl._colors import INK
 
 T = TypeVar("T")
 Style: TypeAlias = dict[str, Any]
-
 FONT_SIZE = 8.0
 #: Labels are shown as typed, even with dollar signs or TeX turned on.
 PLAIN: Style = {"parse_math": False, "usetex": False}

@@ -8,8 +8,7 @@ import scanpy as sc
 from matplotlib import rcParams
 from matplotlib.colors import is_color_like, to_hex, to_rgb
 
-from crank._read.clusters import colored_labels
-from crank._read.lazy import AnnDataLike, load
+from crank._io.objects import AnnDataLike, colored_labels, load
 
 INK, FAINT, ALERT = "#333333", "#DDDDDD", "#D55E00"
 #: A colour and a shape for each grade, so that neither has to be seen alone.

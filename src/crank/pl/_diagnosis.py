@@ -3,10 +3,10 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
+from crank._messages import number
 from crank._palette import BATCH_COLORS
-from crank._store.diagnosis import batch_counts, batch_shares, open_diagnosis
-from crank._verdicts import VERDICT_COLORS
-from crank._words import number
+from crank._refine.stored_diagnosis import batch_counts, batch_shares, open_diagnosis
+from crank._refine.verdicts import VERDICT_COLORS
 from crank.pl import _canvas as canvas
 from crank.pl._colors import ALERT, FAINT, INK
 

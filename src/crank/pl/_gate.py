@@ -8,16 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from crank._gates.finding import read_columns
-from crank._gates.gate import Step
-from crank._gates.reading import gates_of
-from crank._input.options import from_arguments
+from crank._core.options import from_arguments
+from crank._expression.reading import require_expression
+from crank._expression.units import MIN_ZERO_SHARE
+from crank._gates.finding import Step, gates_of, read_columns
+from crank._io.settings import Settings
+from crank._messages import percent
 from crank._palette import SAFE
-from crank._populations.units import MIN_ZERO_SHARE
-from crank._read.genes import require_expression
-from crank._read.settings import Settings
 from crank._view import open_view
-from crank._words import percent
 from crank.pl import _canvas as canvas
 from crank.pl._colors import ALERT, INK
 

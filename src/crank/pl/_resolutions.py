@@ -8,8 +8,8 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from crank._read.clusters import read_column
-from crank._store.comparison import open_comparison
+from crank._io.objects import read_column
+from crank._rank.comparison import open_comparison
 from crank.pl import _canvas as canvas
 from crank.pl._colors import ALERT, GRADES, INK
 

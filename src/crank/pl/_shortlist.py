@@ -6,12 +6,18 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
+from crank._messages import count, shortened
 from crank._palette import SAFE
 from crank._shortlist.making import Shortlist
-from crank._shortlist.stored import open_shortlist
-from crank._shortlist.strips import Strip, effect_text, finding_strips, listed_strips, partners
+from crank._shortlist.stored import (
+    Strip,
+    effect_text,
+    finding_strips,
+    listed_strips,
+    open_shortlist,
+    partners,
+)
 from crank._shortlist.tables import TOO_FEW_CELLS, change_table, find_group, response_table
-from crank._words import count, shortened
 from crank.pl import _canvas as canvas
 from crank.pl._colors import FAINT, INK
 

@@ -3,14 +3,13 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from crank._gene_lists import GENE_LISTS
-from crank._input.tree import Tree
+from crank._expression.gene_names import GENE_LISTS, with_symbols
+from crank._io.ownership import level_columns
+from crank._messages import shortened
 from crank._names.group_names import name_tree
-from crank._read.gene_names import with_symbols
-from crank._store.ownership import level_columns
-from crank._store.tree import open_tree
-from crank._verdicts import ARTEFACTS
-from crank._words import shortened
+from crank._refine.nesting import Tree
+from crank._refine.stored_tree import open_tree
+from crank._refine.verdicts import ARTEFACTS
 from crank.pl import _canvas as canvas
 from crank.pl._colors import FAINT, INK, cluster_colors
 

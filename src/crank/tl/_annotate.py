@@ -6,19 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crank._messages import info, listing, narrated, warn
+from crank._io.entries import judged_column
+from crank._io.objects import check_adata
+from crank._io.ownership import check_storable, claim, save
+from crank._messages import count, info, listing, narrated, warn
 from crank._names.annotation import (
     annotation_entry,
+    bring_back,
     latest_table,
     read_annotation,
     remark_on_changes,
 )
 from crank._names.decided import decide
-from crank._names.subsets import bring_back
-from crank._read.clusters import check_adata
-from crank._store.entries import judged_column
-from crank._store.ownership import check_storable, claim, save
-from crank._words import count
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -5,18 +5,21 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crank._input.labels import warn_about_unassigned
-from crank._input.options import Options
+from crank._core.options import Options
+from crank._io.labels import warn_about_unassigned
+from crank._io.neighbors import (
+    check_modalities,
+    find_neighbors,
+    warn_about_neighbors,
+    warn_about_other_graph,
+)
+from crank._io.objects import check_adata, describe_column, find_column, hash_names, read_column
+from crank._io.ownership import claim, save
+from crank._io.settings import Settings, given_only
+from crank._io.staleness import fingerprints
 from crank._messages import info, narrated
 from crank._rank.comparison import clustering_table, stack_clusterings, summarize
-from crank._rank.measurement import measure_graph
-from crank._read.cell_order import hash_names
-from crank._read.clusters import check_adata, describe_column, find_column, read_column
-from crank._read.graph_checks import warn_about_neighbors, warn_about_other_graph
-from crank._read.neighbors import check_modalities, find_neighbors
-from crank._read.settings import Settings, given_only
-from crank._store.fingerprint import fingerprints
-from crank._store.ownership import claim, save
+from crank._rank.ranking import measure_graph
 
 if TYPE_CHECKING:
     from anndata import AnnData

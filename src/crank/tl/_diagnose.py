@@ -3,16 +3,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from crank._advice.analysis import analyse
-from crank._advice.diagnosis import diagnose_clusters
-from crank._advice.reasons import log_evidence
-from crank._input.options import Options, from_arguments
+from crank._core.options import Options, from_arguments
+from crank._io.ownership import check_storable, claim, save, verdict_column
+from crank._io.settings import Settings
 from crank._messages import info, narrated
-from crank._read.reader import read_dataset
-from crank._read.settings import Settings
-from crank._store.continuation import resolve_settings
-from crank._store.diagnosis import diagnosis_entry
-from crank._store.ownership import check_storable, claim, save, verdict_column
+from crank._refine.analysis import analyse
+from crank._refine.dataset import read_dataset
+from crank._refine.defaults import resolve_settings
+from crank._refine.diagnosis import diagnose_clusters
+from crank._refine.reasons import log_evidence
+from crank._refine.stored_diagnosis import diagnosis_entry
 
 if TYPE_CHECKING:
     from anndata import AnnData

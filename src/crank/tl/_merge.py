@@ -3,18 +3,18 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from crank._advice.analysis import analyse
-from crank._advice.merging import describe_joins, name_unions
-from crank._advice.reasons import log_evidence
-from crank._input.labels import as_clusters
-from crank._input.options import Options, from_arguments
+from crank._core.options import Options, from_arguments
+from crank._io import entries
+from crank._io.labels import as_clusters
+from crank._io.ownership import claim, save
+from crank._io.settings import Settings
+from crank._io.staleness import fingerprints
 from crank._messages import info, narrated
-from crank._read.reader import N_GENES_A_SIDE, read_dataset
-from crank._read.settings import Settings
-from crank._store import entries
-from crank._store.continuation import Provenance, resolve_settings
-from crank._store.fingerprint import fingerprints
-from crank._store.ownership import claim, save
+from crank._refine.analysis import analyse
+from crank._refine.dataset import N_GENES_A_SIDE, read_dataset
+from crank._refine.defaults import Provenance, resolve_settings
+from crank._refine.merges import describe_joins, name_unions
+from crank._refine.reasons import log_evidence
 
 if TYPE_CHECKING:
     from anndata import AnnData

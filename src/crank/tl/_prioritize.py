@@ -6,22 +6,27 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crank._advice.analysis import join_unbarred
-from crank._advice.ranking import informed_scores
-from crank._input.options import Options, from_arguments, read_metrics
+from crank._core.options import Options, from_arguments, read_metrics
+from crank._core.statistical import CommunityModel
+from crank._expression.markers import auroc_marker_table
+from crank._expression.sources import named_source
+from crank._io.objects import cell_nodes, check_adata, read_obsm
+from crank._io.ownership import check_storable, claim, ranking_columns, save
+from crank._io.settings import Settings, given_only
 from crank._messages import info, listing, narrated, warn_unused
 from crank._rank.knowledge import align_model, read_extra_metrics, read_known_good
-from crank._rank.measurement import measure_graph, warn_about_ranking, warn_about_tiny_components
-from crank._rank.model.statistical import CommunityModel
-from crank._rank.ranking import check_metrics, rank_communities, score_communities
-from crank._read.clusters import cell_nodes, check_adata, read_obsm
-from crank._read.genes import auroc_marker_table
-from crank._read.graph_checks import warn_about_input
-from crank._read.reader import read_dataset
-from crank._read.settings import Settings, given_only
-from crank._read.sources import named_source
-from crank._store.ownership import check_storable, claim, ranking_columns, save
-from crank._store.ranking import membership_fingerprints, per_cell_fields
+from crank._rank.ranking import (
+    check_metrics,
+    measure_graph,
+    rank_communities,
+    score_communities,
+    warn_about_ranking,
+    warn_about_tiny_components,
+)
+from crank._rank.stored import membership_fingerprints, per_cell_fields
+from crank._refine.analysis import join_unbarred
+from crank._refine.dataset import read_dataset, warn_about_input
+from crank._refine.informed import informed_scores
 
 if TYPE_CHECKING:
     from anndata import AnnData

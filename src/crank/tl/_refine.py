@@ -3,23 +3,21 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from crank._advice.diagnosis import diagnose_clusters
-from crank._advice.levels import find_levels
-from crank._advice.merging import describe_joins
-from crank._advice.reasons import log_evidence
-from crank._advice.refining import refine_clusters
-from crank._advice.splitting import describe_splits
-from crank._advice.tree import build_tree
-from crank._input.options import Options, check_whole, from_arguments
+from crank._core.options import Options, check_whole, from_arguments
+from crank._expression.markers import N_MARKERS
+from crank._io import entries
+from crank._io.ownership import claim, level_columns, save
+from crank._io.settings import Settings
 from crank._messages import info, listing, narrated, notice
-from crank._rank.auroc import N_MARKERS
-from crank._read.reader import N_GENES_A_SIDE, read_dataset
-from crank._read.settings import Settings
-from crank._store import entries
-from crank._store.continuation import Provenance, resolve_settings
-from crank._store.diagnosis import diagnosis_entry
-from crank._store.ownership import claim, level_columns, save
-from crank._store.tree import tree_entry
+from crank._refine.dataset import N_GENES_A_SIDE, read_dataset
+from crank._refine.defaults import Provenance, resolve_settings
+from crank._refine.diagnosis import diagnose_clusters
+from crank._refine.levels import find_levels, refine_clusters
+from crank._refine.merges import describe_joins, describe_splits
+from crank._refine.reasons import log_evidence
+from crank._refine.stored_diagnosis import diagnosis_entry
+from crank._refine.stored_tree import tree_entry
+from crank._refine.tree import build_tree
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crank._input.options import from_arguments
+from crank._core.options import from_arguments
+from crank._io.objects import check_adata
+from crank._io.ownership import claim, save, states_column
 from crank._messages import info, narrated
-from crank._read.clusters import check_adata
 from crank._shortlist.making import open_question
 from crank._shortlist.question import Question
 from crank._shortlist.stored import shortlist_entry
-from crank._store.ownership import claim, save, states_column
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -1,0 +1,83 @@
+"""Cohesion: the weakest cut through a community, found for all communities together."""
+
+import numpy as np
+
+from crank._compute import Array, divide
+from crank._core.communities import Communities
+from crank._core.graph import Block, map_rows
+from crank._core.network import Network
+
+#: Below this, a community's two parts would count as distinct from each other.
+MERGER_BELOW = 0.05
+#: A fixed horizon keeps the cost linear, and keeps sheer size from looking like a bottleneck.
+N_STEPS = 12
+N_SEED_STEPS = 2
+N_PASSES = N_SEED_STEPS + N_STEPS + 1
+#: The walk sometimes rests, or it would oscillate on trees.
+REST = 0.2
+#: Where to cut the walk's density. The levels crowd around 1, the density once it has mixed.
+LEVELS = np.exp(np.sinh(np.arange(-16, 13) / 2 + 0.25) / 100)
+
+
+def cohesion(network: Network) -> Array:
+    """Spread a walk from each community's centre, and cut where its density drops.
+
+    The value is the normalised cut: 0 if no edge joins the parts, 1 if they are as connected
+    as any two random parts, or if there is too little inside to have parts.
+    """
+    graph, communities, inside = network.members, network.communities, network.inside
+    unit, precision = network.mean_weight, network.precision
+    per_weight = divide(1 / unit, inside)
+
+    def step(values: Array, rest: float) -> Array:
+        return map_rows(graph, _step, values.astype(precision, copy=False), per_weight, rest)
+
+    # The centre is chosen by structure alone, so that the order of the nodes does not matter.
+    centrality = inside.astype(np.float32)
+    for _ in range(N_SEED_STEPS):
+        centrality = (step(np.sqrt(centrality), rest=0) * inside).astype(np.float32)
+    density = _start(communities, centrality, inside)
+    for _ in range(N_STEPS):
+        density = step(density, REST)
+    level = np.searchsorted(LEVELS, density).astype(np.int8)
+    return _weakest_cut(communities, level, map_rows(graph, _uphill, level) / unit, inside)
+
+
+def _start(communities: Communities, centrality: Array, inside: Array) -> Array:
+    """Put all of each community's walk on its most central member."""
+    labels, highest = communities.community, np.zeros(communities.count + 1, dtype=np.float32)
+    np.maximum.at(highest, labels, centrality)
+    central = np.flatnonzero((centrality == highest[labels]) & (centrality > 0))
+    started, first = np.unique(labels[central], return_index=True)
+    density = np.zeros(len(labels), dtype=np.float32)
+    density[central[first]] = communities.sum(inside)[started] / inside[central[first]]
+    return density
+
+
+def _step(block: Block, values: Array, per_weight: Array, rest: float) -> Array:
+    """Move each node's value towards the mean of its neighbours within its community."""
+    mean = block.matrix(block.inside_weights(values.dtype)) @ values * per_weight[block.rows]
+    # Rounding to single precision lets equally central nodes tie exactly.
+    return (rest * values[block.rows] + (1 - rest) * mean).astype(np.float32)
+
+
+def _uphill(block: Block, level: Array) -> Array:
+    """Sum each node's inside weight to higher levels, less that to lower ones."""
+    slope = np.sign(block.at_v(level) - block.at_u(level[block.rows]))
+    return block.sum(block.weights * (slope * block.inside))
+
+
+def _weakest_cut(communities: Communities, level: Array, uphill: Array, inside: Array) -> Array:
+    """Sweep the levels upwards. Edges within the lower part cancel, which leaves the cut."""
+    shape = (communities.count + 1, len(LEVELS) + 1)
+    slot = np.ravel_multi_index((communities.community + 1, level), shape)
+
+    def up_to_each_level(per_member: Array) -> Array:
+        by_level = np.bincount(slot, per_member, np.prod(shape)).reshape(shape)
+        return by_level[1:].cumsum(axis=1)  # (n_communities, n_levels), without the unlabelled
+
+    cut, lower = up_to_each_level(uphill), up_to_each_level(inside)
+    volume = lower[:, -1:]
+    # One member's worth of weight is added to every cut, so a few strays are never a part.
+    cut += divide(volume, communities.sizes[:, None])
+    return divide(cut * volume, lower * (volume - lower), otherwise=1.0).min(axis=1)

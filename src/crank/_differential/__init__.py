@@ -1,0 +1,1 @@
+"""Differential abundance and differential expression between samples, on arrays."""

@@ -1,0 +1,1 @@
+"""Find the expression of an object, bring it to common units, and sum it by group."""

@@ -1,1 +1,0 @@
-"""Graphs read in row blocks, and the communities laid over them."""

@@ -1,0 +1,1 @@
+"""Read AnnData objects, networks and text files, and save and open results."""

@@ -1,1 +1,0 @@
-"""Which clusters are populations: pure functions on arrays of genes, coordinates and edges."""

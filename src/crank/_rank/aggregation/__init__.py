@@ -1,1 +1,0 @@
-"""Ways to combine several metrics into one ranking."""

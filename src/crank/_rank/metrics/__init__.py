@@ -1,1 +1,0 @@
-"""One value per community, one family of metrics per module."""

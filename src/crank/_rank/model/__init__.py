@@ -1,1 +1,0 @@
-"""Models that give membership and edge probabilities."""

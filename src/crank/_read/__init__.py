@@ -1,1 +1,0 @@
-"""Read clusters, and the evidence on them, from an object. Nothing here writes to it."""

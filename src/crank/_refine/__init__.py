@@ -1,0 +1,1 @@
+"""Verdicts, merges, splits and levels, with their stored entries. Start at `analysis.py`."""

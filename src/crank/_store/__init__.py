@@ -1,1 +1,0 @@
-"""Keep results in an object, and find out later whether they still fit it."""

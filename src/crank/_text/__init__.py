@@ -1,1 +1,0 @@
-"""Text files as people and spreadsheets leave them, and CSV that is safe for spreadsheets."""

@@ -1,0 +1,153 @@
+"""Read a shortlist and its differential tests."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from crank._expression.sources import source_name
+from crank._shortlist.stored import open_shortlist
+from crank._shortlist.tables import change_table, find_group, response_table
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def shortlist(
+    adata: AnnData, key: str = "crank_shortlist", *, all_groups: bool = False
+) -> pd.DataFrame:
+    """Get the shortlist that :func:`crank.tl.shortlist` stored.
+
+    Parameters
+    ----------
+    adata
+        The object that the shortlist was made from.
+    key
+        The `key_added` of that call.
+    all_groups
+        Also give the groups that are not `listed`, each with the reason, as for a supplement.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per group, best first.
+
+        `column`, `label`, `level`, `name`, `size`
+            The group is the cells that have this label in this column of `obs`.
+        `verdict`, `genes`, `samples`, `reason`
+            What it is, its markers, the samples that it is seen in, and why it is listed.
+        `change`
+            `'more'` or `'fewer'` for its share of the cells, `'responds'` for its genes, and
+            missing where nothing was shown.
+        `condition`, `measure`, `effect`, `effect_low`, `effect_high`, `q_value`, `unit`
+            Its strongest finding, as in :func:`crank.get.changes`.
+        `genes_up`, `genes_down`
+            The genes of a response.
+        `gate`, `gate_genes`, `purity`, `yield`, `contaminant`, `lowest_purity`, `gate_remark`
+            For the listed groups, as in :func:`crank.get.gates`, and so are `n_picked` and
+            `attrs["source"]`.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> crank.tl.shortlist(adata, "louvain")
+    >>> int(crank.get.shortlist(adata, all_groups=True)["listed"].sum())
+    5
+    """
+    stored = open_shortlist(adata, key)
+    table = stored.table.drop(columns="shown")
+    table.attrs["source"] = stored.params.get("gate_source") or source_name(stored.params)
+    table.index = pd.RangeIndex(1, len(table) + 1, name="rank")
+    return table if all_groups else table[table["listed"]].drop(columns="listed")
+
+
+def changes(adata: AnnData, key: str = "crank_shortlist") -> pd.DataFrame:
+    """Get all that :func:`crank.tl.shortlist` found when it compared the conditions.
+
+    Parameters
+    ----------
+    adata, key
+        As in :func:`crank.get.shortlist`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each group, condition and measure, in the order of the shortlist.
+        `attrs["design"]` says what was compared with what.
+
+        `column`, `label`, `level`, `name`, `size`, `change`, `genes_up`, `genes_down`, `reason`
+            As in :func:`crank.get.shortlist`.
+        `condition`, `measure`
+            What was set against the reference, in the group's `'share'` or in its `'genes'`.
+        `effect`, `effect_low`, `effect_high`, `unit`
+            The change, its 95% interval, and what kind of number it is. For genes it is the mean
+            size of the three largest changes.
+        `p_value`, `q_value`
+            The test, and the false discovery rate over all rows. Both need replicates.
+        `share`, `reference_share`
+            The group's mean share of a sample's cells on each side.
+        `parent`, `share_of_parent`, `reference_share_of_parent`
+            The smallest larger group that it lies in, and its mean share of that.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> adata.obs["donor"] = [f"d{cell % 6}" for cell in range(adata.n_obs)]
+    >>> adata.obs["treated"] = adata.obs["donor"] > "d2"
+    >>> crank.tl.shortlist(adata, "louvain", condition_key="treated", sample_key="donor")
+    >>> int(crank.get.changes(adata)["change"].count())
+    0
+    """
+    stored = open_shortlist(adata, key)
+    table = change_table(stored.table, stored.findings).drop(columns=["row", "shown"])
+    table.attrs["design"] = stored.params["design"]
+    return table.reset_index(drop=True)
+
+
+def responses(adata: AnnData, group: Any, key: str = "crank_shortlist") -> pd.DataFrame:
+    """Get each gene's change in one group, as :func:`crank.tl.shortlist` tested it.
+
+    Parameters
+    ----------
+    adata, key
+        As in :func:`crank.get.shortlist`.
+    group
+        The group's label, or your name for it.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `gene` and `condition`, the surest first.
+
+        `effect`, `effect_low`, `effect_high`, `unit`
+            The log2 fold change of the summed counts, with its 95% interval. For cytometry and
+            scaled values it is a difference in the object's own units, as `unit` then says.
+        `p_value`, `q_value`
+            The test, and the false discovery rate over this group's genes in this condition.
+        `level`, `reference_level`, `detected`, `reference_detected`
+            On each side, the samples' mean normalised counts per million, and the share of the
+            cells that have the gene. Values that are no counts have their mean, and no such share.
+        `remark`
+            Why the gene was not tested or does not count towards a response, as when ambient RNA
+            could explain its change.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> adata.obs["donor"] = [f"d{cell % 6}" for cell in range(adata.n_obs)]
+    >>> adata.obs["treated"] = adata.obs["donor"] > "d2"
+    >>> crank.tl.shortlist(adata, "louvain", condition_key="treated", sample_key="donor")
+    >>> len(crank.get.responses(adata, "0"))
+    765
+    """
+    stored = open_shortlist(adata, key)
+    table = response_table(stored.table, stored.findings, find_group(stored.table, group))
+    table.attrs["design"] = stored.params["design"]
+    return table

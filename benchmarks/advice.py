@@ -27,7 +27,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 
 import crank
-from crank._core.options import DEFAULT_METRICS, Options
+from crank._core.options import Options
 from crank._io.settings import Settings
 from crank._rank.ranking import measure_graph, rank_communities
 from crank._refine.analysis import analyse, join_unbarred
@@ -85,7 +85,7 @@ def blind(adata, labels, tuning=TUNING, tool="diagnose", **settings):
     seen = ad.AnnData(adata.X, obs, adata.var, obsm=dict(adata.obsm), obsp=dict(adata.obsp))
     batch_key = "batch" if "batch" in obs else None
     asked = Settings(use_rep="X_pca", batch_key=batch_key, **settings)
-    options = Options(metrics=DEFAULT_METRICS if tool == "diagnose" else (), n_jobs=1)
+    options = Options(n_jobs=1)
     return replace(read_dataset(seen, asked, options), tuning=tuning)
 
 

@@ -406,7 +406,7 @@ def lazy():
             chunked = ad.experimental.read_elem_lazy(
                 element, chunks=(shrunk(100_000, 500), adata.n_obs)
             )
-            small, disk = stored.obsp["connectivities"], "crank._rank.ranking._local_disk"
+            small, disk = stored.obsp["connectivities"], "crank._io.networks._local_disk"
             for name, graph, copying in (
                 ("100,000", chunked, nullcontext()),
                 ("1,000", small, nullcontext()),

@@ -141,7 +141,7 @@ def test_small_chunks_are_read_once_through_a_copy_on_disk(
 
 
 def test_copied_chunks_may_be_empty_or_lie_beside_large_ones(adata, tmp_path, monkeypatch):
-    monkeypatch.setattr("crank._rank.ranking._local_disk", lambda: tmp_path)
+    monkeypatch.setattr("crank._io.networks._local_disk", lambda: tmp_path)
     monkeypatch.setattr("crank._core.graph.SMALL_CHUNK_ENTRIES", 100)
     rows = (0, 2, 0, 1, 2, 40, 0, 3, 1, 44, 0)
     graph = da.from_array(adata.obsp["connectivities"].toarray(), chunks=(rows, (93,)))

@@ -11,6 +11,8 @@ from pathlib import Path
 import pytest
 
 import crank
+from crank._io.ownership import STORED_VERDICTS
+from crank._refine.verdicts import VERDICTS
 
 MODULES = (crank, crank.tl, crank.pl, crank.get, crank.datasets)
 PUBLIC = {
@@ -23,9 +25,11 @@ RESULTS = {"crank.Aggregation", "crank.Evaluation", "crank.Prioritization", "cra
 PACKAGE = Path(crank.__file__).parent
 SOURCES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py", PACKAGE / "__main__.py"})
 LAYERS = [
-    ["_compute", "_messages", "_palette"],
+    ["_compute", "_lazy", "_messages", "_palette"],
     ["_core", "_files"],
-    ["_io", "_expression", "_rank", "_refine", "_differential"],
+    ["_io", "_differential"],
+    ["_expression", "_rank"],
+    ["_refine"],
     ["_names"],
     ["_view"],
     ["_gates"],
@@ -99,7 +103,7 @@ def violations(module, source):
         library, first, *_ = [*name.split("."), None]
         if library == "crank":
             # `import crank`, and its public names, reach everything but the command.
-            allowed = level.get(first, len(LAYERS) - 1) <= level[part]
+            allowed = level.get(first, len(LAYERS) - 1) < level[part] or first == part
             allowed |= part == "_cli"
         else:
             allowed = part in ONLY_IN.get(library, [part]) and not (
@@ -146,3 +150,22 @@ def test_libraries_are_imported_only_when_used(code, unwanted):
     loaded = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
     assert "crank" in loaded
     assert set(unwanted).isdisjoint(loaded)
+
+
+def test_the_default_ranking_loads_no_other_feature():
+    code = """
+import sys
+import anndata, crank
+graph, communities = crank.datasets.planted()
+adata = anndata.AnnData(obs={"leiden": list(map(str, communities))}, obsp={"connectivities": graph})
+crank.tl.prioritize(adata)
+print(*sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    parts = {name.split(".")[1] for name in done.stdout.split() if name.startswith("crank.")}
+    shared = {"_compute", "_lazy", "_messages", "_io", "datasets"}
+    assert parts - shared == {"_core", "_rank", "tl"}
+
+
+def test_a_column_of_verdicts_is_recognised_by_all_the_verdicts():
+    assert tuple(VERDICTS) == STORED_VERDICTS

@@ -6,7 +6,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import wraps
@@ -67,6 +67,8 @@ class Call:
     said: list[str] = field(default_factory=list)
     #: What is slow to work out, and cannot change during the call.
     known: dict[object, Any] = field(default_factory=dict)
+    #: What has to be removed when the call ends.
+    cleanup: ExitStack = field(default_factory=ExitStack)
     is_over: Event = field(default_factory=Event)
 
     def __str__(self) -> str:
@@ -134,7 +136,7 @@ def narrated(function: Callable[P, R]) -> Callable[P, R]:
         if _scanpys_level() <= logging.WARNING and _is_watched():
             display.start()
         try:
-            with TURN:
+            with TURN, call.cleanup:
                 return function(*args, **kwargs)
         finally:
             CALL.reset(token)

@@ -1,10 +1,10 @@
 """The settings of a ranking, checked before any work, and before NumPy is imported."""
 
 import os
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Iterable
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any
 
 from crank._messages import argument, listing, warn_unused
 
@@ -12,7 +12,6 @@ DEFAULT_METRICS = ("likelihood", "density", "boundary", "allegiance", "retention
 CLASSIC_METRICS = ("size", "conductance", "modularity", "cut_ratio", "flake_odf", "fomd", "tpr")
 ALL_METRICS = (*DEFAULT_METRICS, *CLASSIC_METRICS, "compactness", "markers")
 DEFAULT_EAGERNESS = 0.5
-T = TypeVar("T")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,9 +102,3 @@ def check_whole(name: str, value: Any, *, minimum: int) -> None:
         raise ValueError(
             f"{argument(name)} must be a whole number of at least {minimum}, not {value!r}."
         )
-
-
-def from_arguments(kind: type[T], arguments: Mapping[str, Any], **changed: Any) -> T:
-    """Fill a record with a public function's arguments of the same names, so that none is lost."""
-    names = {field.name for field in fields(kind)}  # type: ignore[arg-type]
-    return kind(**{name: arguments[name] for name in names & arguments.keys()} | changed)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crank._compute import Array, divide, entry_rows
-from crank._core.features import Features
+from crank._core.features import Features, FeatureValues
 from crank._core.graph import in_memory
 from crank._core.model import AuxiliaryModel, Members, members_of
 from crank._core.network import Network
@@ -28,7 +28,13 @@ def printed_features(network: Network, model: AuxiliaryModel, alpha: float) -> F
         before, after = (_evaluate(network, model, members, edges, a) for a in (0, alpha))
         features[:, :, edges.community] = before[0], after[0]
         probability[edges.members], likelihood[edges.members] = before[1:]
-    return Features(features[0], features[1], probability, likelihood, in_log_space=True)
+    return Features(
+        FeatureValues(*features[0]),
+        FeatureValues(*features[1]),
+        probability,
+        likelihood,
+        in_log_space=True,
+    )
 
 
 class Incident(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from crank._compute import Array, divide
-from crank._core.features import Features, majority_probability
+from crank._core.features import Features, FeatureValues, allegiance
 from crank._core.network import Network
 from crank._core.printed import Incident, incident_edges, safe_log
 
@@ -162,14 +162,18 @@ def model_features(
             log_density = np.average(safe_log(p[:, inside]), axis=1, weights=edges.weight[inside])
             random_cut = network.volume[c] * (1 - network.volume[c] / network.total)
             logs = np.c_[log_node.mean(axis=1), log_density, divide(log_boundary, random_cut)]
-            loyal = majority_probability(
-                divide(within, within + without), network.n_effective[nodes]
-            )
+            loyal = allegiance(divide(within, within + without), network.n_effective[nodes])
             features[:, :, c] = np.c_[np.exp(logs), loyal.mean(axis=1)]
         else:
             per_node = np.zeros_like(log_pairs)
         probability[edges.members], likelihood[edges.members] = membership, per_node[0]
-    return Features(features[0], features[1], probability, likelihood, in_log_space=not calibrate)
+    return Features(
+        FeatureValues(*features[0]),
+        FeatureValues(*features[1]),
+        probability,
+        likelihood,
+        in_log_space=not calibrate,
+    )
 
 
 def _before_and_after(

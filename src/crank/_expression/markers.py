@@ -25,7 +25,6 @@ from crank._expression.sums import MIN_CELLS, GeneSums, Profile, Subsample, best
 from crank._io.labels import NamedCommunities, text_column
 from crank._io.matrices import Matrix
 from crank._io.objects import AnnDataLike, gene_holder, rows_in
-from crank._refine.tuning import TUNING
 
 #: A gene is a cluster's own if it lies this many standard deviations above its level in the next
 #: highest cluster, this many standard errors, and this many times that level.
@@ -227,14 +226,14 @@ def marker_table(
 
 
 def compare_sides(
-    expression: Expression, side: Array, shuffled: Array, n_genes: int
+    expression: Expression, side: Array, shuffled: Array, n_genes: int, distinct: float
 ) -> pd.DataFrame:
     """List the genes between the cells of side 0 and side 1, reading no others."""
     expression.is_shown = True
     subsample = expression.subsample(side, shuffled[side[shuffled] >= 0])
     labels = side[subsample.cells]
     genes = subsample.sum_by(labels, 2, np.flatnonzero(expression.is_finite))
-    difference = find_difference(genes, [0], [1], n_genes, TUNING.distinct_contrast)
+    difference = find_difference(genes, [0], [1], n_genes, distinct)
 
     # The numbers are shown in the user's own units, unless those are counts.
     if expression.units.form == "counts":

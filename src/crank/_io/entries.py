@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 from crank._io.objects import AnnDataLike, load
 from crank._messages import listing
-from crank._refine.upgrade import upgraded
 
 T = TypeVar("T")
 FORMAT_VERSION = 6
@@ -26,7 +25,7 @@ FINGERPRINTS_OF = {"coarse": "coarse", "middle": "unions", "fine": "fine"}
 
 
 def read(adata: AnnDataLike, key: str, tool: str) -> dict[str, Any]:
-    """Open a stored result."""
+    """Load a stored result as it was written. Each feature upgrades its own older formats."""
     if tool_of(adata.uns.get(key)) != tool:
         stored = stored_keys(adata, tool)
         others = f", or pass the `key` of a stored result: {listing(stored)}" if stored else ""
@@ -39,7 +38,7 @@ def read(adata: AnnDataLike, key: str, tool: str) -> dict[str, Any]:
             f"`uns[{key!r}]` has format {entry['format_version']}, from a newer crank. "
             "Upgrade scanpy-crank to read it."
         )
-    return upgraded(entry)
+    return entry
 
 
 def pack(*records: Any) -> dict[str, Any]:

@@ -2,19 +2,29 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from crank._compute import Array, divide
 from crank._core.graph import Block, Graph
 from crank._core.network import Network
 from crank._core.options import Options
-from crank._io.networks import NamedGraph, read_graph
-from crank._io.objects import AnnDataLike, ClusterColumn, cell_nodes, load
-from crank._io.settings import Settings
+from crank._io.labels import NamedCommunities, warn_about_unassigned
+from crank._io.networks import NamedGraph, check_combination, read_graph, warn_about_graph
+from crank._io.objects import (
+    AnnDataLike,
+    ClusterColumn,
+    cell_nodes,
+    describe_column,
+    find_column,
+    load,
+    read_column,
+)
+from crank._io.settings import Settings, given_only
 from crank._messages import argument, listing, warn
-from crank._rank.ranking import MeasuredGraph, warn_about_graph
 
 #: Dropping a few cells or a whole cluster thins fewer cells than this, and does no harm.
 MAX_THINNED_SHARE = 0.1
@@ -31,6 +41,46 @@ class Neighbors(NamedTuple):
     built_with: Mapping[str, Any]
     #: All the object's matrices of cells by cells. They are read only to explain a mismatch.
     obsp: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """Clusters and their graph, which is all that the default ranking reads."""
+
+    clusters: NamedCommunities
+    #: None for communities from `obsm`.
+    column: ClusterColumn | None
+    neighbors: Neighbors
+    options: Options
+    #: What was read from where, as it is stored.
+    params: dict[str, Any]
+
+
+def read_clustering(
+    adata: AnnDataLike,
+    settings: Settings,
+    options: Options,
+    communities: NamedCommunities | None = None,
+) -> Clustering:
+    """Find the graph, and read the clusters unless `communities` are given in their place."""
+    check_modalities(adata, settings.adjacency)
+    options = replace(
+        options, **given_only(use_weights=settings.use_weights, directed=settings.directed)
+    )
+    clusters, column = communities, None
+    if clusters is None:
+        column = describe_column(adata, find_column(adata, settings.groupby))
+        clusters = read_column(adata, column.name)
+    if column is not None and settings.batch_key == column.name:
+        raise ValueError(
+            f"{argument('batch_key')} names the clusters themselves. Pass the column of samples."
+        )
+    neighbors = find_neighbors(adata, options, settings)
+    check_combination(neighbors.graph, clusters.communities, options)
+    params = given_only(
+        groupby=column and column.name, obsp=neighbors.key, batch_key=settings.batch_key
+    )
+    return Clustering(clusters, column, neighbors, options, params)
 
 
 def find_neighbors(adata: AnnDataLike, options: Options, settings: Settings) -> Neighbors:
@@ -94,6 +144,17 @@ def _recorded_params(uns: Mapping[str, Any], key: str | None) -> Mapping[str, An
     return {}
 
 
+def warn_about_input(clustering: Clustering, network: Network) -> None:
+    """Warn about whatever is odd in a graph and its clusters."""
+    clusters, neighbors = clustering.clusters, clustering.neighbors
+    warn_about_neighbors(neighbors, network, clustering.options)
+    if clustering.column is not None:
+        warn_about_other_graph(clustering.column, neighbors, network, clusters.names)
+        warn_about_unassigned(clusters.names)
+    if n_cells := clusters.communities.n_unlabelled:
+        warn(f"{n_cells} of the cells have no label. They stay in the graph, in no cluster.")
+
+
 def warn_about_neighbors(neighbors: Neighbors, network: Network, options: Options) -> None:
     """Warn about distances, cells without edges, and a graph that subsetting has thinned."""
     # SeuratDisk stores similarities as `distances`; their diagonal of ones gives them away.
@@ -110,10 +171,10 @@ def warn_about_neighbors(neighbors: Neighbors, network: Network, options: Option
 
 
 def warn_about_other_graph(
-    column: ClusterColumn, neighbors: Neighbors, measured: MeasuredGraph
+    column: ClusterColumn, neighbors: Neighbors, network: Network, names: pd.Index
 ) -> None:
     """Warn if the modularity that scanpy stored with the clusters is not theirs on this graph."""
-    network, stored = measured.network, column.modularity
+    stored = column.modularity
     labels, n_clusters = network.communities.community, network.communities.count
     if stored is None or labels.min() < 0:
         return
@@ -147,7 +208,7 @@ def warn_about_other_graph(
             return
 
     # Subsetting, and joining or annotating clusters, change the modularity too.
-    still_numbered = set(measured.names) == set(map(str, range(n_clusters)))
+    still_numbered = set(names) == set(map(str, range(n_clusters)))
     if still_numbered and network.n_neighbors.min() >= _min_neighbors(neighbors):
         warn(
             f"The clusters in `obs[{column.name!r}]` do not have the modularity that scanpy stored "

@@ -1,10 +1,12 @@
 """Read any kind of graph, and any way to write down communities, into the arrays of the core."""
 
 import sys
+import tempfile
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import chain
 from numbers import Real
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from scipy import sparse
 from crank._compute import entry_rows, row_maxima, summed_copy
 from crank._core.communities import Communities
 from crank._core.graph import LazyGraph, MemoryGraph
+from crank._core.network import Network
 from crank._core.options import Options
 from crank._io.labels import (
     NamedCommunities,
@@ -23,7 +26,7 @@ from crank._io.labels import (
     read_labels,
     warn_about_unassigned,
 )
-from crank._messages import argument, warn
+from crank._messages import CALL, argument, warn
 
 
 class NamedGraph(NamedTuple):
@@ -69,7 +72,9 @@ def read_graph(source: Any, options: Options) -> NamedGraph:
         nodes = Nodes.counted(source.shape[0])
     settings = (bool(options.use_weights), options.n_threads)
     if lazy:
-        return NamedGraph(LazyGraph(_row_chunked(source), *settings), nodes)
+        return NamedGraph(
+            LazyGraph(_row_chunked(source), *settings, scratch=_scratch_folder()), nodes
+        )
     return NamedGraph(MemoryGraph(_as_csr(source, directed=options.directed), *settings), nodes)
 
 
@@ -317,3 +322,40 @@ def _named(matrix: sparse.csc_array, names: pd.Index) -> NamedCommunities:
 
 def _is_collection(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes)
+
+
+def warn_about_graph(network: Network, *, named_distances: bool, unit: str) -> None:
+    """Warn about distances and about nodes without edges."""
+    if network.resembles_distances or named_distances:
+        warn(
+            "The graph looks like a matrix of distances, but larger weights are read as closer. "
+            "Pass the `connectivities` instead, or "
+            f"{argument('unweighted', python='use_weights=False')}."
+        )
+    if n_isolated := np.count_nonzero(network.n_neighbors == 0):
+        warn(f"{n_isolated} of the {unit} have no edges, and lower the metrics of their clusters.")
+
+
+def _scratch_folder() -> Path | None:
+    """Return a temporary folder for the rest of the call, if all of dask's tasks can reach one."""
+    call = CALL.get()
+    if call is None or (parent := _local_disk()) is None:
+        return None
+    folder = tempfile.TemporaryDirectory(prefix="crank-", dir=parent, ignore_cleanup_errors=True)
+    return Path(call.cleanup.enter_context(folder))
+
+
+def _local_disk() -> Path | None:
+    import dask
+
+    # A cluster's workers need not share a disk.
+    if dask.config.get("scheduler", None) not in (None, "threads", "sync", "synchronous"):
+        return None
+    try:
+        import psutil
+    except ImportError:
+        return None
+    parent = Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir()).resolve()
+    mounts = [m for m in psutil.disk_partitions(all=True) if parent.is_relative_to(m.mountpoint)]
+    disk = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
+    return parent if disk and disk.fstype not in ("tmpfs", "ramfs") and parent.is_dir() else None

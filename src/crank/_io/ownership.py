@@ -11,11 +11,21 @@ from crank._io.labels import as_objects, holds_single_values
 from crank._io.objects import AnnDataLike, load, obs_column, read_texts
 from crank._io.staleness import check_fit, find_edits, record_labels
 from crank._messages import ON_COMMAND_LINE, warn
-from crank._refine.verdicts import VERDICTS
 
 RANKING_FIELDS = ("rank", "score", "membership", "likelihood")
 #: With `obsm=`, the field that names the community which the other fields speak of.
 COMMUNITY_FIELD = "community"
+#: The values by which a column of verdicts is recognised.
+STORED_VERDICTS = (
+    "population",
+    "subtype",
+    "fragment",
+    "mixed",
+    "batch",
+    "low quality",
+    "doublets",
+    "unclear",
+)
 
 
 def ranking_columns(key: str, *, from_obsm: bool) -> list[str]:
@@ -195,7 +205,7 @@ def _may_be_edited(adata: AnnDataLike, entry: Any, role: str, column: str) -> Ar
     if "cell_labels" in entry:
         return find_edits(adata, read_texts(adata, column), load(entry["cell_labels"])[role])
     if role == "verdict":
-        return ~read_texts(adata, column).isin(list(VERDICTS))
+        return ~read_texts(adata, column).isin(STORED_VERDICTS)
     then = entry.get(entries.FINGERPRINTS_OF[role])
     fit = None if then is None else check_fit(adata, {column: load(then)}, entry["n_obs"])
     return fit is None or bool(fit.regrouped or fit.renamed)
@@ -207,7 +217,7 @@ def _is_recognised(adata: AnnDataLike, column: str, key: str, tool: str) -> bool
         return False
     if tool == "diagnose":
         values = obs_column(adata, column)
-        return holds_single_values(values) and bool(values.dropna().isin(VERDICTS).all())
+        return holds_single_values(values) and bool(values.dropna().isin(STORED_VERDICTS).all())
     written = ranking_columns(key, from_obsm=False)
     return tool == "prioritize" and set(written) <= set(adata.obs.columns)
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from crank._compute import Array, divide, entry_rows
 from crank._core.communities import largest_overlap
+from crank._core.recipe import Scores
 from crank._io import entries
 from crank._io.labels import NamedCommunities, text_index
 from crank._io.objects import AnnDataLike, read_column
@@ -15,9 +16,11 @@ from crank._io.staleness import Fit, check_fit
 from crank._rank.ranking import SEPARATIONS, MeasuredGraph, separation
 
 
-def clustering_table(measured: MeasuredGraph, coarser: NamedCommunities | None) -> pd.DataFrame:
+def clustering_table(
+    measured: MeasuredGraph, scores: Scores, coarser: NamedCommunities | None
+) -> pd.DataFrame:
     """Describe one clustering, and link its clusters to those of the next coarser one."""
-    communities, measurements = measured.network.communities, measured.measurements
+    communities = measured.network.communities
     parent, share = np.full(communities.count, -1), np.full(communities.count, np.nan)
     parent_names = np.full(communities.count, None)
     if coarser is not None:
@@ -26,9 +29,9 @@ def clustering_table(measured: MeasuredGraph, coarser: NamedCommunities | None) 
     split_leak = _leak_to_siblings(measured, parent)
     return pd.DataFrame(
         {"cluster": measured.names, "size": communities.sizes}
-        | measurements.metrics
-        | {"leak": measurements.leak}
-        | measured.grade_columns()
+        | scores.metrics
+        | {"leak": measured.leak}
+        | measured.grade_columns(scores)
         | {"parent": parent_names, "parent_share": share}
         | {"split_leak": split_leak, "split": separation(split_leak)}
     )

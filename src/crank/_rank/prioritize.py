@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._core.options import Options, from_arguments, read_metrics
+from crank._core.options import Options, read_metrics
+from crank._core.recipe import Knowledge
 from crank._core.statistical import CommunityModel
 from crank._io.labels import check_unique
-from crank._io.networks import is_matrix, read_communities, read_graph
+from crank._io.networks import is_matrix, read_communities, read_graph, warn_about_graph
 from crank._messages import narrated, warn_unused
 from crank._rank.knowledge import align_model, read_extra_metrics, read_known_good
 from crank._rank.ranking import (
     check_metrics,
     measure_graph,
     rank_communities,
-    score_communities,
-    warn_about_graph,
+    run_crank,
     warn_about_ranking,
     warn_about_tiny_components,
 )
@@ -113,7 +113,21 @@ def prioritize(
     2     4    12
     4     5    10
     """
-    options = from_arguments(Options, locals(), metrics=read_metrics(metrics))
+    options = Options(
+        metrics=read_metrics(metrics),
+        use_weights=use_weights,
+        directed=directed,
+        calibrate=calibrate,
+        model=model,
+        alpha=alpha,
+        prior=prior,
+        n_bags=n_bags,
+        max_iter=max_iter,
+        random_state=random_state,
+        n_jobs=n_jobs,
+        min_size=min_size,
+        max_size=max_size,
+    )
     source = read_graph(graph, options)
     check_unique(source.nodes.names, "nodes share a name")
     named = read_communities(communities, source.nodes, threshold).on(source.nodes)
@@ -127,11 +141,11 @@ def prioritize(
     measured = measure_graph(source, named, options)
     warn_about_graph(measured.network, named_distances=False, unit="nodes")
     warn_about_ranking(measured)
-    scores = score_communities(measured, options, supplied, gold)
+    scores = run_crank(measured, options, Knowledge(supplied, gold))
     ranking = rank_communities(measured, scores, options, gold)
     warn_about_tiny_components(ranking.table, options)
 
-    features, members = measured.measurements.features(), named.communities
+    features, members = scores.features, named.communities
     per_member = {
         "community": pd.Categorical.from_codes(members.community, named.names.to_flat_index()),
         "membership": features.membership,
@@ -139,4 +153,12 @@ def prioritize(
     }
     index = source.nodes.names.to_flat_index()[members.nodes].rename("node")
     nodes = pd.DataFrame(per_member, index=index)[np.isin(members.community, measured.ranked)]
-    return from_arguments(Prioritization, vars(ranking), nodes=nodes)
+    return Prioritization(
+        nodes=nodes,
+        table=ranking.table,
+        features=ranking.features,
+        weights=ranking.weights,
+        converged=ranking.converged,
+        n_iter=ranking.n_iter,
+        params=ranking.params,
+    )

@@ -1,31 +1,20 @@
 """Rank named communities, make the tables, and warn where the ranking means little."""
 
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from crank._compute import MOST, TIE, Array
-from crank._core.aggregation import (
-    DECIMALS,
-    Bayes,
-    aggregate_bayes,
-    mean_position,
-    positions,
-    ranks_by,
-)
-from crank._core.classic import conductance, higher_is_better, modularity
+from crank._core.aggregation import Bayes, ranks_by
+from crank._core.classic import conductance, modularity
 from crank._core.cohesion import MERGER_BELOW
-from crank._core.features import FEATURES
-from crank._core.graph import LazyGraph, MemoryGraph
+from crank._core.model import fit_auxiliary
 from crank._core.network import Network, build_network, nearest_communities
 from crank._core.options import Options
-from crank._core.recipe import Measurements, count_passes, measure
+from crank._core.recipe import Knowledge, Scores, count_passes, score_communities
 from crank._io.labels import NamedCommunities
 from crank._io.networks import NamedGraph, check_combination
 from crank._messages import argument, listing, step, warn
@@ -37,20 +26,24 @@ MAX_TINY_SIZE, N_BEST = 3, 5
 
 @dataclass(frozen=True)
 class MeasuredGraph:
-    """Absolute measurements of communities, before any ranking."""
+    """A checked graph with its named communities, and the sums from the first pass over it."""
 
     names: pd.Index
     network: Network
-    measurements: Measurements
     #: The numbers of the communities whose sizes let them be ranked.
     ranked: Array
 
-    def grade_columns(self) -> dict[str, object]:
-        """Give the columns that put the measurements into words."""
-        leak = np.where(self.network.has_edges, self.measurements.leak, np.inf)
-        columns: dict[str, object] = {"separation": separation(leak)}
-        if (cohesion := self.measurements.metrics.get("cohesion")) is not None:
-            columns["suspected_merger"] = cohesion < MERGER_BELOW
+    @cached_property
+    def leak(self) -> Array:
+        """Each community's conductance, relative to that of a random set."""
+        return fit_auxiliary(self.network).leak
+
+    def grade_columns(self, scores: Scores) -> dict[str, Any]:
+        """Return `separation` and `suspected_merger` for the ranked communities."""
+        leak = np.where(self.network.has_edges, self.leak, np.inf)
+        columns: dict[str, Any] = {"separation": separation(leak[self.ranked])}
+        if "cohesion" in scores.metrics:
+            columns["suspected_merger"] = scores.metrics["cohesion"] < MERGER_BELOW
         return columns
 
 
@@ -61,35 +54,23 @@ def separation(leak: Array) -> pd.Categorical:
 
 
 def measure_graph(graph: NamedGraph, named: NamedCommunities, options: Options) -> MeasuredGraph:
-    """Check the graph, and measure every community on it."""
-    with measuring(graph, named, options) as measured:
-        return measured
-
-
-@contextmanager
-def measuring(
-    graph: NamedGraph, named: NamedCommunities, options: Options
-) -> Iterator[MeasuredGraph]:
-    """Do as `measure_graph`, and keep a lazy graph's scratch copy for further passes."""
+    """Check the graph, and sum the edges of every community."""
     check_combination(graph, named.communities, options)
     ranked = _within_sizes(named.communities.sizes, options)
-    advance = step("measuring the graph", len(graph.nodes) * count_passes(options.metrics))
-    with _with_scratch(graph.graph) as source:
-        watched = replace(source, progress=advance)
-        network = build_network(watched, named.communities, directed=options.directed)
-        yield MeasuredGraph(named.names, network, measure(network, options), ranked)
+    advance = step("measuring the graph", len(graph.nodes))
+    watched = replace(graph.graph, progress=advance)
+    network = build_network(watched, named.communities, directed=options.directed)
+    return MeasuredGraph(named.names, network, ranked)
 
 
-def warn_about_graph(network: Network, *, named_distances: bool, unit: str) -> None:
-    """Warn about distances and about nodes without edges."""
-    if network.resembles_distances or named_distances:
-        warn(
-            "The graph looks like a matrix of distances, but larger weights are read as closer. "
-            "Pass the `connectivities` instead, or "
-            f"{argument('unweighted', python='use_weights=False')}."
-        )
-    if n_isolated := np.count_nonzero(network.n_neighbors == 0):
-        warn(f"{n_isolated} of the {unit} have no edges, and lower the metrics of their clusters.")
+def run_crank(measured: MeasuredGraph, options: Options, knowledge: Knowledge) -> Scores:
+    """Score the communities with the core's `score_communities`, and show its progress."""
+    known_good = knowledge.known_good
+    if known_good is not None and np.delete(known_good, measured.ranked).any():
+        raise ValueError(f"{argument('known_good')} names communities that their size leaves out.")
+    n_nodes = measured.network.communities.n_nodes
+    step("ranking", n_nodes * count_passes(options.metrics))
+    return score_communities(measured.network, options, measured.ranked, knowledge)
 
 
 def warn_about_ranking(measured: MeasuredGraph, *, has_embedding: bool = False) -> None:
@@ -102,7 +83,7 @@ def warn_about_ranking(measured: MeasuredGraph, *, has_embedding: bool = False) 
         warn("There is only one cluster, so its rank means nothing. Try a higher resolution.")
     elif not measured.network.has_edges.any():
         warn("No cluster has an inside edge, so the ranking means nothing. Check the labels.")
-    elif not (has_embedding or measured.measurements.leak[measured.network.has_edges].any()):
+    elif not (has_embedding or measured.leak[measured.network.has_edges].any()):
         warn(
             "There are no edges between clusters. All are perfectly separated, so their order "
             "means little. Try a higher resolution, or more neighbours."
@@ -133,50 +114,6 @@ def _within_sizes(sizes: Array, options: Options) -> Array:
     return ranked
 
 
-@contextmanager
-def _with_scratch(graph: MemoryGraph | LazyGraph) -> Iterator[MemoryGraph | LazyGraph]:
-    """Lend a lazy graph a temporary folder, if that is a disk that all its tasks can reach."""
-    if not isinstance(graph, LazyGraph) or (parent := _local_disk()) is None:
-        yield graph
-        return
-    with tempfile.TemporaryDirectory(
-        prefix="crank-", dir=parent, ignore_cleanup_errors=True
-    ) as folder:
-        yield replace(graph, scratch=Path(folder))
-
-
-def _local_disk() -> Path | None:
-    import dask
-
-    # A cluster's workers need not share a disk.
-    if dask.config.get("scheduler", None) not in (None, "threads", "sync", "synchronous"):
-        return None
-    try:
-        import psutil
-    except ImportError:
-        return None
-    parent = Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir()).resolve()
-    mounts = [m for m in psutil.disk_partitions(all=True) if parent.is_relative_to(m.mountpoint)]
-    disk = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
-    return parent if disk and disk.fstype not in ("tmpfs", "ramfs") and parent.is_dir() else None
-
-
-class Scores(NamedTuple):
-    """What the aggregation gives, per community."""
-
-    metrics: dict[str, Array]
-    score: Array
-    tie_breakers: list[Array]
-    #: The metrics that voted, and their weights.
-    voters: list[str]
-    bayes: Bayes
-
-    def scaled(self, factor: Array, tie_breaker: Array) -> "Scores":
-        """Lower the scores by a metric that casts no vote."""
-        tie_breakers = [*self.tie_breakers, positions(tie_breaker[None])[0]]
-        return self._replace(score=(self.score * factor).round(DECIMALS), tie_breakers=tie_breakers)
-
-
 @dataclass(frozen=True)
 class Ranking:
     """The tables are best first; `rank` and `score` are in the ranked communities' own order."""
@@ -199,71 +136,28 @@ def check_metrics(options: Options, supplied: dict[str, Array]) -> None:
         raise ValueError("`metrics` is empty. Name at least one, or pass `extra_metrics`.")
 
 
-def score_communities(
-    measured: MeasuredGraph,
-    options: Options,
-    supplied: dict[str, Array],
-    known_good: Array | None,
-    votes: dict[str, float] | None = None,
-) -> Scores:
-    """Aggregate the measured metrics together with those `supplied` from outside the graph.
-
-    The metrics' weights are learnt, as in the paper, unless they are given as `votes`.
-    """
-    available = measured.measurements.metrics | supplied
-    metrics = {name: available[name][measured.ranked] for name in (*options.metrics, *supplied)}
-    if known_good is not None:
-        if np.delete(known_good, measured.ranked).any():
-            name = argument("known_good")
-            raise ValueError(f"{name} names communities that their size leaves out.")
-        known_good = known_good[measured.ranked]
-    # Cohesion matters only where it is low. Above that, it mostly measures smallness.
-    voters = [name for name in metrics if name != "cohesion"] or list(metrics)
-    placed = positions(np.array([higher_is_better(name, metrics[name]) for name in voters]))
-    weights = None if votes is None else np.array([votes.get(name, 1.0) for name in voters])
-    if weights is not None and known_good is None:
-        fixed = np.exp(weights)[:, None]
-        bayes = Bayes(mean_position(placed, weights), fixed, converged=True, n_iter=0)
-    else:
-        bayes = aggregate_bayes(
-            placed,
-            known_good=known_good,
-            votes=weights,
-            prior=options.prior,
-            n_bags=options.n_bags,
-            max_iter=options.max_iter,
-        )
-    has_edges, by_name = measured.network.has_edges[measured.ranked], placed[np.argsort(voters)]
-    tie_breakers = [has_edges, mean_position(placed, weights) * has_edges, *by_name]
-    scores = Scores(metrics, bayes.score * has_edges, tie_breakers, voters, bayes)
-    if "cohesion" not in metrics:
-        return scores
-    return scores.scaled(np.minimum(metrics["cohesion"] / MERGER_BELOW, 1), metrics["cohesion"])
-
-
 def rank_communities(
     measured: MeasuredGraph, scores: Scores, options: Options, known_good: Array | None
 ) -> Ranking:
     """Put the communities in the order of their scores, and make the tables."""
-    metrics, score, tie_breakers, voters, bayes = scores
+    features, metrics, score, tie_breakers, voters, bayes = scores
     rank = ranks_by(score, tie_breakers)
     network, names, ranked = measured.network, measured.names, measured.ranked
     order, rank_of_all = np.argsort(rank, kind="stable"), np.full(len(names), len(names) + 1)
     rank_of_all[ranked] = rank
     nearest = nearest_communities(network.flows, rank_of_all)
     scored = {"rank": rank, "score": score, "size": network.communities.sizes[ranked]} | metrics
-    columns = {
+    columns: dict[str, Any] = {
         "conductance": conductance(network),
         "modularity": modularity(network),
-        "leak": measured.measurements.leak,
+        "leak": measured.leak,
         "nearest": pd.Categorical.from_codes(nearest, names.to_flat_index()),
     }
-    of_all = pd.DataFrame(columns | measured.grade_columns()).iloc[ranked]
-    absolute = {name: values.array for name, values in of_all.items()}
+    absolute = {name: values[ranked] for name, values in columns.items()}
+    absolute |= measured.grade_columns(scores)
 
-    features = measured.measurements.features()
-    before_and_after = dict(zip(FEATURES, features.original, strict=True)) | {
-        f"{name}_rewired": values for name, values in zip(FEATURES, features.rewired, strict=True)
+    before_and_after = features.original._asdict() | {
+        f"{name}_rewired": values for name, values in features.rewired._asdict().items()
     }
     params = {
         "metrics": list(metrics),

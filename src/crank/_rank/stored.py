@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crank._core.features import Features
 from crank._io import entries
 from crank._io.labels import NamedCommunities, text_index
+from crank._io.neighbors import Clustering
 from crank._io.objects import (
     AnnDataLike,
     find_column,
@@ -41,10 +43,10 @@ class StoredRanking:
 
 
 def per_cell_fields(
-    measured: MeasuredGraph, ranking: Ranking, *, name_community: bool
+    measured: MeasuredGraph, features: Features, ranking: Ranking, *, name_community: bool
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """Give the fields for `obs`, and count the cells that they attribute to each cluster."""
-    communities, features = measured.network.communities, measured.measurements.features()
+    communities = measured.network.communities
     labels, per_cell = communities.community, [features.membership, features.node_likelihood]
     names, n_cells = measured.names[measured.ranked], communities.sizes[measured.ranked]
     if len(names) < communities.count:
@@ -67,6 +69,25 @@ def per_cell_fields(
     if name_community:
         fields[COMMUNITY_FIELD] = pd.Categorical.from_codes(labels, names.rename(None))
     return fields, pd.DataFrame({"n_cells": n_cells}, index=names)[n_cells > 0]
+
+
+def ranking_entry(
+    adata: AnnDataLike, clustering: Clustering, ranking: Ranking, cells: pd.DataFrame
+) -> dict[str, Any]:
+    """Return a ranking as it is stored."""
+    entry = {
+        "table": ranking.table,
+        "features": ranking.features,
+        "weights": ranking.weights,
+        "converged": ranking.converged,
+        "n_iter": ranking.n_iter,
+        "params": clustering.params | ranking.params,
+        "cells": cells,
+        "n_obs": adata.obs.shape[0],
+    }
+    if clustering.column is None:
+        entry["memberships"] = membership_fingerprints(clustering.clusters)
+    return entry
 
 
 def open_ranking(adata: AnnDataLike, key: str) -> StoredRanking:

@@ -17,8 +17,9 @@ from crank._core.communities import Communities, pair_labels
 from crank._core.network import Network
 from crank._core.options import DEFAULT_EAGERNESS
 from crank._expression.sums import Subsample, subsample_cells, sum_terms
+from crank._io.neighbors import warn_about_input
 from crank._messages import step
-from crank._rank.ranking import MeasuredGraph, measuring
+from crank._rank.ranking import MeasuredGraph, measure_graph
 from crank._refine.artefacts import Artefacts, Quality, find_artefacts, find_excused, judge_quality
 from crank._refine.causes import (
     Neighborhood,
@@ -27,7 +28,7 @@ from crank._refine.causes import (
     find_verdicts,
     judge_neighbors,
 )
-from crank._refine.dataset import Dataset, warn_about_input
+from crank._refine.dataset import Dataset
 from crank._refine.groups import Groups
 from crank._refine.merging import BatchSums, Join, find_joins, unions
 from crank._refine.samples import SampleComparer, Strangers
@@ -142,7 +143,7 @@ class Analysis:
             has_parts=has_parts,
             confounded=confounded,
             one_union=self._n_sound_unions == 1 and not has_parts.any() and not confounded,
-            leak=self.measured.measurements.leak,
+            leak=self.measured.leak,
         )
 
     @property
@@ -167,12 +168,14 @@ def analyse(
 
     Pieces and a subsample that are `known` spare cutting the clusters and reading the genes.
     """
-    with measuring(dataset.neighbors.graph, dataset.clusters, dataset.options) as measured:
-        warn_about_input(dataset, measured)
-        if known is None:
-            step("cutting the clusters into pieces")
-            pieces = find_pieces(measured.network, dataset.shuffled, dataset.tuning.gap_share, seed)
-    pieces, subsample = known or (pieces, dataset.read_subsample(pieces.of_cell))
+    measured = measure_graph(dataset.neighbors.graph, dataset.clusters, dataset.options)
+    warn_about_input(dataset, measured.network)
+    if known is None:
+        step("cutting the clusters into pieces")
+        pieces = find_pieces(measured.network, dataset.shuffled, dataset.tuning.gap_share, seed)
+        subsample = dataset.read_subsample(pieces.of_cell)
+    else:
+        pieces, subsample = known
     step("comparing the pieces")
     distinct = dataset.tuning.distinct_contrast
     parts = find_parts(pieces, subsample, dataset.batch, distinct, dataset.options.n_threads)

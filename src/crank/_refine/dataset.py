@@ -15,30 +15,13 @@ from crank._expression.reading import Expression, read_expression
 from crank._expression.sources import OnOpen
 from crank._expression.sums import GeneSums, Subsample
 from crank._io.embedding import find_embedding, read_embedding
-from crank._io.labels import NamedCommunities, warn_about_unassigned
+from crank._io.labels import NamedCommunities
 from crank._io.matrices import Matrix
-from crank._io.neighbors import (
-    Neighbors,
-    check_modalities,
-    find_neighbors,
-    warn_about_neighbors,
-    warn_about_other_graph,
-)
-from crank._io.networks import check_combination
-from crank._io.objects import (
-    AnnDataLike,
-    ClusterColumn,
-    describe_column,
-    find_column,
-    hash_names,
-    read_batches,
-    read_column,
-    shuffle_cells,
-)
+from crank._io.neighbors import Clustering, read_clustering
+from crank._io.objects import AnnDataLike, hash_names, read_batches, shuffle_cells
 from crank._io.quality import QualityColumn, read_quality
 from crank._io.settings import GENE_SETTINGS, Settings, given_only
 from crank._messages import argument, listing, step, warn, warn_unused
-from crank._rank.ranking import MeasuredGraph
 from crank._refine.groups import explained_share, sum_embedding
 from crank._refine.samples import SampleComparer
 from crank._refine.tuning import TUNING, Tuning
@@ -54,24 +37,17 @@ N_GENES_A_SIDE = 3
 
 
 @dataclass(frozen=True)
-class Dataset:
+class Dataset(Clustering):
     """Clusters and the evidence on them. Evidence that is missing is None, or empty."""
 
-    clusters: NamedCommunities
-    #: None for communities from `obsm`.
-    column: ClusterColumn | None
-    neighbors: Neighbors
-    options: Options
     #: (n_cells,): the hash of each cell's name, and all the cells in the order of those hashes.
-    #: Whatever samples cells or depends on their order uses this one. A plain ranking needs none.
-    cell_hashes: Array = field(default_factory=lambda: np.empty(0, np.uint64))
-    shuffled: Array = field(default_factory=lambda: np.empty(0, int))
+    #: Whatever samples cells or depends on their order uses this one.
+    cell_hashes: Array
+    shuffled: Array
     embedding: Matrix | None = None
     batches: NamedCommunities | None = None
     quality: dict[str, QualityColumn] = field(default_factory=dict)
     expression: Expression | None = None
-    #: What was taken for what, as it is stored.
-    params: dict[str, Any] = field(default_factory=dict)
     tuning: Tuning = TUNING
 
     @cached_property
@@ -155,30 +131,12 @@ def read_dataset(
 ) -> Dataset:
     """Find and check everything, without working through any of it.
 
-    A plain ranking reads `only_as_asked`: no quality, and an embedding and genes only with
+    An informed ranking reads `only_as_asked`: no quality, and an embedding and genes only with
     `use_rep`. It may bring `communities` in place of a column's clusters.
     """
-    check_modalities(adata, settings.adjacency)
-    options = replace(
-        options, **given_only(use_weights=settings.use_weights, directed=settings.directed)
-    )
-    clusters, column = communities, None
-    if clusters is None:
-        column = describe_column(adata, find_column(adata, settings.groupby))
-        clusters = read_column(adata, column.name)
-    if column is not None and settings.batch_key == column.name:
-        raise ValueError(
-            f"{argument('batch_key')} names the clusters themselves. Pass the column of samples."
-        )
-    neighbors = find_neighbors(adata, options, settings)
-    check_combination(neighbors.graph, clusters.communities, options)
-    params = given_only(
-        groupby=column and column.name, obsp=neighbors.key, batch_key=settings.batch_key
-    )
-    dataset = Dataset(clusters, column, neighbors, options, params=params)
-    if only_as_asked and settings.use_rep is None and settings.batch_key is None:
-        return dataset
-
+    clustering = read_clustering(adata, settings, options, communities)
+    clusters, neighbors = clustering.clusters, clustering.neighbors
+    options, params = clustering.options, clustering.params
     check_cluster_count(clusters)
     hashes = hash_names(adata)
     shuffled, use_rep, embedding = shuffle_cells(hashes), settings.use_rep, None
@@ -216,8 +174,12 @@ def read_dataset(
             eagerness=eagerness,
             n_genes=n_genes,
         )
-    return replace(
-        dataset,
+    return Dataset(
+        clusters=clusters,
+        column=clustering.column,
+        neighbors=neighbors,
+        options=options,
+        params=params,
         cell_hashes=hashes,
         shuffled=shuffled,
         embedding=embedding,
@@ -234,13 +196,3 @@ def check_cluster_count(clusters: NamedCommunities) -> None:
             f"There are {len(clusters.names):,} clusters, but at most {MAX_CLUSTERS:,} can be "
             "compared with each other. Cluster at a lower resolution, or rank by the graph alone."
         )
-
-
-def warn_about_input(dataset: Dataset, measured: MeasuredGraph) -> None:
-    """Warn about whatever is odd in a graph and its clusters."""
-    warn_about_neighbors(dataset.neighbors, measured.network, dataset.options)
-    if dataset.column is not None:
-        warn_about_other_graph(dataset.column, dataset.neighbors, measured)
-        warn_about_unassigned(dataset.clusters.names)
-    if n_cells := dataset.clusters.communities.n_unlabelled:
-        warn(f"{n_cells} of the cells have no label. They stay in the graph, in no cluster.")

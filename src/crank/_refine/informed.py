@@ -5,8 +5,9 @@ import numpy as np
 from crank._compute import Array, divide, squared_distances
 from crank._core.aggregation import DECIMALS
 from crank._core.options import Options
+from crank._core.recipe import Knowledge, Scores
 from crank._messages import argument, warn_unused
-from crank._rank.ranking import MeasuredGraph, Scores, score_communities
+from crank._rank.ranking import MeasuredGraph, run_crank
 from crank._refine.analysis import Joined
 from crank._refine.causes import Neighborhood, find_twin_pairs
 from crank._refine.groups import Groups
@@ -46,7 +47,7 @@ def informed_scores(
     voting = {name: informed[name] for name in informed if name != "batch_mixing"} | supplied
     if not voting and not options.metrics:
         voting = informed
-    scores = score_communities(measured, options, voting, known_good, votes)
+    scores = run_crank(measured, options, Knowledge(voting, known_good, votes))
     of_graph = {name: scores.metrics[name] for name in options.metrics}
     further = {name: values[measured.ranked] for name, values in (informed | supplied).items()}
     scores = scores._replace(metrics=of_graph | further)

@@ -10,7 +10,6 @@ import pandas as pd
 from crank._compute import Array, divide, thread_map
 from crank._core.communities import Communities, members_by
 from crank._core.network import build_network
-from crank._core.options import DEFAULT_METRICS
 from crank._io.labels import NamedCommunities, as_clusters
 from crank._messages import step
 from crank._refine.analysis import Analysis, Joined, analyse, judge_clusters
@@ -83,8 +82,7 @@ def _join_parts(dataset: Dataset, first: Analysis, partition: Partition, names: 
 
 
 def _with_clusters(dataset: Dataset, labels: pd.Categorical) -> Dataset:
-    options = replace(dataset.options, metrics=DEFAULT_METRICS)
-    return replace(dataset, clusters=as_clusters(labels), column=None, options=options)
+    return replace(dataset, clusters=as_clusters(labels), column=None)
 
 
 class Levels(NamedTuple):

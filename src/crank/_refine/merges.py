@@ -22,6 +22,7 @@ from crank._refine.analysis import Joined
 from crank._refine.dataset import Dataset
 from crank._refine.merging import Join
 from crank._refine.splitting import Partition
+from crank._refine.upgrade import read_upgraded
 
 
 @dataclass(frozen=True)
@@ -198,7 +199,7 @@ def open_merge(
     """Follow renamed clusters with a warning; refuse clusters that have changed."""
     key = only_key(adata, tools) if key is None else key
     tool = next((tool for tool in tools if key in entries.stored_keys(adata, tool)), tools[0])
-    entry = entries.read(adata, key, tool)
+    entry = read_upgraded(adata, key, tool)
     clusters = with_dropped(follow_clusters(adata, entry, tool), text_index(entry["cells"].index))
 
     stored_parts, splits = entry["parts"], entry.get("splits")

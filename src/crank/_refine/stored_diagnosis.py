@@ -27,6 +27,7 @@ from crank._refine.defaults import Provenance
 from crank._refine.diagnosis import UNCHECKED, Diagnosis, diagnose_clusters
 from crank._refine.merges import name_unions
 from crank._refine.reasons import LABEL_COLUMNS, fill_reasons, log_evidence
+from crank._refine.upgrade import read_upgraded
 
 BY_CLUSTER = ("markers", "differences", "batches", "quality")
 
@@ -72,8 +73,8 @@ def has_diagnosis(adata: AnnDataLike, key: str) -> bool:
 def read_diagnosis(adata: AnnDataLike, key: str) -> dict[str, Any]:
     """Read either kind of diagnosis."""
     if has_diagnosis(adata, key) and key in entries.stored_keys(adata, "refine"):
-        return entries.read(adata, key, "refine")["diagnosis"]
-    return entries.read(adata, key, "diagnose")
+        return read_upgraded(adata, key, "refine")["diagnosis"]
+    return read_upgraded(adata, key, "diagnose")
 
 
 def open_diagnosis(adata: AnnDataLike, key: str) -> StoredDiagnosis:

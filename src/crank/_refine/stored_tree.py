@@ -24,6 +24,7 @@ from crank._refine.defaults import maker_of
 from crank._refine.levels import LEVELS, Refinement
 from crank._refine.merges import Splits, current_labels, only_key
 from crank._refine.nesting import Tree
+from crank._refine.upgrade import read_upgraded
 
 
 def tree_entry(
@@ -48,7 +49,7 @@ def tree_entry(
 def open_tree(adata: AnnDataLike, key: str | None) -> Tree:
     """Follow renamed groups; refuse a tree whose clusters have changed."""
     key = only_key(adata, ("refine",)) if key is None else key
-    entry = entries.read(adata, key, "refine")
+    entry = read_upgraded(adata, key, "refine")
     if "tree" not in entry:
         raise KeyError(
             f"`uns[{key!r}]` is from an earlier crank, without levels. Run `crank.tl.refine` again."
@@ -91,7 +92,7 @@ def read_checked_tree(adata: AnnDataLike, column: str) -> Tree:
     """Do as `read_tree`, with the stored evidence. Levels that were regrouped since are no tree."""
     if (key := tree_key(adata, column)) is None:
         return read_tree(adata, column)
-    entry, columns = entries.read(adata, key, "refine"), level_columns(key)
+    entry, columns = read_upgraded(adata, key, "refine"), level_columns(key)
     source = entry["params"]["groupby"]
     records = {columns[level]: entry[part] for level, part in entries.FINGERPRINTS_OF.items()}
     records[source] = entry["cells"]

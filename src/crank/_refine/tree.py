@@ -10,7 +10,6 @@ import pandas as pd
 from crank._compute import Array, thread_map
 from crank._core.communities import Communities, cross_counts
 from crank._core.network import Network
-from crank._core.options import Options
 from crank._expression.contrast import NO_DIFFERENCE, Difference
 from crank._expression.markers import difference_table, drivers
 from crank._expression.sums import GeneSums, Profile, Subsample
@@ -212,7 +211,7 @@ def score_fine_level(fine: Dataset, subsample: Subsample) -> tuple[Network, Gene
     # Genes have told all of these apart, so each is a population of its own.
     apart = Joined(groups, [], np.arange(groups.count))
     assert groups.genes is not None
-    scores = informed_scores(measured, apart, Options(), {}, None)
+    scores = informed_scores(measured, apart, fine.options, {}, None)
     return measured.network, groups.genes, scores.score
 
 

@@ -1,4 +1,4 @@
-"""Bring an entry of an older format up to the current one. Only names need more: see `_names`."""
+"""Load the results of `diagnose`, `merge` and `refine`, and upgrade those of older formats."""
 
 from typing import Any
 
@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from crank._expression.markers import difference_table
-from crank._io.objects import load
+from crank._io import entries
+from crank._io.objects import AnnDataLike, load
 from crank._io.quality import has_usual_name
 from crank._io.settings import Settings
 
@@ -14,7 +15,12 @@ from crank._io.settings import Settings
 DIAGNOSIS = {"tool": "diagnose", "format_version": 4}
 
 
-def upgraded(entry: dict[str, Any]) -> dict[str, Any]:
+def read_upgraded(adata: AnnDataLike, key: str, tool: str) -> dict[str, Any]:
+    """Load a stored result in the current format."""
+    return _upgraded(entries.read(adata, key, tool))
+
+
+def _upgraded(entry: dict[str, Any]) -> dict[str, Any]:
     """Fill in what an entry's format lacked."""
     if entry["tool"] in ("diagnose", "merge", "refine") and "settings" not in entry:
         entry = entry | {"settings": stored_settings(entry).as_stored()}
@@ -27,17 +33,13 @@ def upgraded(entry: dict[str, Any]) -> dict[str, Any]:
     if entry["tool"] == "diagnose" and "continuum" not in entry["table"]:
         return entry | {"table": entry["table"].assign(continuum=np.nan)}
     if entry["tool"] == "refine" and "tree" in entry:
-        entry = entry | {"diagnosis": upgraded(DIAGNOSIS | entry["diagnosis"])}
+        entry = entry | {"diagnosis": _upgraded(DIAGNOSIS | entry["diagnosis"])}
         if "score" not in entry["tree"]:  # its subtypes were not ranked, so they follow all types
             is_subtype = (entry["tree"]["level"] == "fine") & (
                 entry["tree"]["verdict"] == "subtype"
             )
             score = (~is_subtype + 1 / entry["tree"]["rank"]) / 2
             return entry | {"tree": entry["tree"].assign(score=score, carries=-1)}
-    if entry["tool"] == "shortlist" and entry["format_version"] < 6:
-        # It kept neither the markers nor the genes that its gates could use.
-        question = {name: value for name, value in entry["params"].items() if name != "markers"}
-        return entry | {"question": question, "digests": {}, "diagnosed_at": 0}
     if entry["tool"] == "merge":
         return {"parts": entry["cells"]} | entry
     return entry

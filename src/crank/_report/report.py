@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crank._core.options import from_arguments
 from crank._files import write_whole
 from crank._io.embedding import find_basis, read_basis
 from crank._io.settings import Settings, given_only
@@ -119,7 +118,19 @@ def report(
     >>> "The shortlist" in crank.report(adata, groupby="louvain").html
     True
     """
-    asked = from_arguments(Settings, locals())
+    asked = Settings(
+        groupby=groupby,
+        use_rep=use_rep,
+        batch_key=batch_key,
+        qc=qc,
+        eagerness=eagerness,
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+        ignore_genes=ignore_genes,
+        neighbors_key=neighbors_key,
+        obsp=obsp,
+    )
     path = None if path is None else _check_path(Path(path).expanduser())
     view = open_view(adata, asked, "always")
     basis = find_basis(adata, None) if basis is None else basis

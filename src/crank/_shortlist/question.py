@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from crank._core.options import check_whole, from_arguments
+from crank._core.options import check_whole
 from crank._io.labels import text_column, text_index
 from crank._io.settings import Settings, given_only, read_gene_names
 from crank._names.marker_lists import NameSource
@@ -42,7 +42,13 @@ class Question:
     @property
     def settings(self) -> Settings:
         """The arguments that say which groups and genes to read."""
-        return from_arguments(Settings, vars(self))
+        return Settings(
+            groupby=self.groupby,
+            batch_key=self.batch_key,
+            layer=self.layer,
+            use_raw=self.use_raw,
+            gene_symbols=self.gene_symbols,
+        )
 
     def updated(self, given: Mapping[str, Any]) -> Self:
         """Let some arguments win. Each voids those that only made sense beside the old one."""

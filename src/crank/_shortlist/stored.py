@@ -70,6 +70,9 @@ def read_shortlist(
 ) -> StoredShortlist:
     """Follow renamed groups, and find what else has changed, as by any `diagnosis` of today."""
     entry = entries.read(adata, key, "shortlist")
+    if entry["format_version"] < 6:  # it kept neither the markers nor the genes for its gates
+        asked = {name: value for name, value in entry["params"].items() if name != "markers"}
+        entry |= {"question": asked, "digests": {}, "diagnosed_at": 0}
     table, params, recorded = entry["table"], entry["params"], entry["cell_labels"]
     table = with_plain_texts(table)
     columns = _columns(table, params, entry["question"])

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from crank._core.options import check_whole, from_arguments
+from crank._core.options import check_whole
 from crank._expression.gene_names import with_symbols
 from crank._expression.markers import compare_sides
 from crank._expression.reading import require_expression
@@ -20,6 +20,7 @@ from crank._io.settings import Settings
 from crank._messages import narrated
 from crank._names.suggestions import find_vanished
 from crank._refine.stored_tree import level_of
+from crank._refine.tuning import TUNING
 from crank._view import open_view
 
 if TYPE_CHECKING:
@@ -89,7 +90,13 @@ def gates(
     >>> bool(gates.loc["CD19+ B", "purity"] > 0.8)
     True
     """
-    asked = from_arguments(Settings, locals())
+    asked = Settings(
+        groupby=groupby,
+        batch_key=batch_key,
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+    )
     wanted = None if groups is None else _as_list(groups)
     view = open_view(adata, asked, labels=wanted or (), n_jobs=n_jobs)
     targets, (table, _, _) = gates_of(view, wanted, genes, max_genes)
@@ -155,7 +162,7 @@ def differences(
     side = np.select([np.isin(clusters.community, codes) for codes in (first, second)], [0, 1], -1)
 
     expression = require_expression(view.expression)
-    table = compare_sides(expression, side, view.shuffled, n_genes)
+    table = compare_sides(expression, side, view.shuffled, n_genes, TUNING.distinct_contrast)
     return with_symbols(adata, table, expression.params, None)
 
 

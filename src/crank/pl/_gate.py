@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from crank._core.options import from_arguments
 from crank._expression.reading import require_expression
 from crank._expression.units import MIN_ZERO_SHARE
 from crank._gates.finding import Step, gates_of, read_columns
@@ -66,7 +65,13 @@ def gate(
     >>> adata = sc.datasets.pbmc68k_reduced()
     >>> panels = crank.pl.gate(adata, "CD56+ NK", "bulk_labels", show=False)
     """
-    asked = from_arguments(Settings, locals())
+    asked = Settings(
+        groupby=groupby,
+        batch_key=batch_key,
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+    )
     view = open_view(adata, asked, labels=[group])
     (target,), (table, (steps,), view) = gates_of(view, [group], genes, max_genes)
     if not steps:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from crank._core.options import Options
+from crank._core.recipe import Knowledge
 from crank._io.labels import warn_about_unassigned
 from crank._io.neighbors import (
     check_modalities,
@@ -19,7 +20,7 @@ from crank._io.settings import Settings, given_only
 from crank._io.staleness import fingerprints
 from crank._messages import info, narrated
 from crank._rank.comparison import clustering_table, stack_clusterings, summarize
-from crank._rank.ranking import measure_graph
+from crank._rank.ranking import measure_graph, run_crank
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -90,9 +91,13 @@ def compare(
         measured = measure_graph(neighbors.graph, named, options)
         if coarser is None:
             warn_about_neighbors(neighbors, measured.network, options)
-        warn_about_other_graph(describe_column(adata, column), neighbors, measured)
+        warn_about_other_graph(
+            describe_column(adata, column), neighbors, measured.network, named.names
+        )
         warn_about_unassigned(named.names)
-        tables[column], coarser = clustering_table(measured, coarser), named
+        scores = run_crank(measured, options, Knowledge({}))
+        tables[column] = clustering_table(measured, scores, coarser)
+        coarser = named
 
     hashes = hash_names(adata)
     params = {"use_weights": bool(use_weights), "symmetrized": measured.network.symmetrized}

@@ -3,7 +3,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from crank._core.options import Options, from_arguments
+from crank._core.options import Options
 from crank._io.ownership import check_storable, claim, save, verdict_column
 from crank._io.settings import Settings
 from crank._messages import info, narrated
@@ -102,7 +102,23 @@ def diagnose(
     >>> crank.get.diagnosis(adata).loc["CD19+ B", "verdict"]
     'mixed'
     """
-    asked = from_arguments(Settings, locals())
+    asked = Settings(
+        groupby=groupby,
+        use_rep=use_rep,
+        batch_key=batch_key,
+        qc=qc,
+        eagerness=eagerness,
+        n_genes=n_genes,
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+        ignore_genes=ignore_genes,
+        neighbors_key=neighbors_key,
+        obsp=obsp,
+        adjacency=adjacency,
+        use_weights=use_weights,
+        directed=directed,
+    )
     settings = resolve_settings(adata, asked, "diagnose")
     check_storable(key_added, "`key_added`")
     column = verdict_column(key_added)

@@ -3,7 +3,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from crank._core.options import Options, from_arguments
+from crank._core.options import Options
 from crank._io import entries
 from crank._io.labels import as_clusters
 from crank._io.ownership import claim, save
@@ -89,11 +89,27 @@ def merge(
     >>> adata.obs["louvain_merged"].nunique() < adata.obs["louvain"].nunique()
     True
     """
-    asked = from_arguments(Settings, locals())
+    asked = Settings(
+        groupby=groupby,
+        use_rep=use_rep,
+        batch_key=batch_key,
+        qc=qc,
+        eagerness=eagerness,
+        n_genes=n_genes,
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+        ignore_genes=ignore_genes,
+        neighbors_key=neighbors_key,
+        obsp=obsp,
+        adjacency=adjacency,
+        use_weights=use_weights,
+        directed=directed,
+    )
     settings = resolve_settings(adata, asked, "merge")
     key = f"{settings.groupby}_merged" if key_added is None else key_added
     claim(adata, key, "merge", [key], reads=settings.columns, copy=copy)
-    options = Options(metrics=(), n_jobs=n_jobs)  # nothing is ranked
+    options = Options(n_jobs=n_jobs)
     dataset = read_dataset(adata, settings, options, usual_n_genes=N_GENES_A_SIDE)
 
     analysis = analyse(dataset)

@@ -6,27 +6,25 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crank._core.options import Options, from_arguments, read_metrics
+from crank._core.options import Options, read_metrics
+from crank._core.recipe import Knowledge, Scores
 from crank._core.statistical import CommunityModel
-from crank._expression.markers import auroc_marker_table
-from crank._expression.sources import named_source
+from crank._io.neighbors import Clustering, read_clustering, warn_about_input
 from crank._io.objects import cell_nodes, check_adata, read_obsm
 from crank._io.ownership import check_storable, claim, ranking_columns, save
 from crank._io.settings import Settings, given_only
 from crank._messages import info, listing, narrated, warn_unused
 from crank._rank.knowledge import align_model, read_extra_metrics, read_known_good
 from crank._rank.ranking import (
+    MeasuredGraph,
     check_metrics,
     measure_graph,
     rank_communities,
-    score_communities,
+    run_crank,
     warn_about_ranking,
     warn_about_tiny_components,
 )
-from crank._rank.stored import membership_fingerprints, per_cell_fields
-from crank._refine.analysis import join_unbarred
-from crank._refine.dataset import read_dataset, warn_about_input
-from crank._refine.informed import informed_scores
+from crank._rank.stored import per_cell_fields, ranking_entry
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -167,59 +165,55 @@ def prioritize(
     >>> crank.get.ranking(adata).index[0]
     'CD34+'
     """
-    settings = from_arguments(Settings, locals(), use_weights=None, directed=None)
-    options = from_arguments(Options, locals(), metrics=read_metrics(metrics))
+    options = Options(
+        metrics=read_metrics(metrics),
+        use_weights=use_weights,
+        directed=directed,
+        calibrate=calibrate,
+        model=model,
+        alpha=alpha,
+        prior=prior,
+        n_bags=n_bags,
+        max_iter=max_iter,
+        random_state=random_state,
+        n_jobs=n_jobs,
+        min_size=min_size,
+        max_size=max_size,
+    )
+    settings = Settings(
+        groupby=groupby,
+        use_rep=use_rep,
+        batch_key=batch_key,
+        layer=layer,
+        use_raw=use_raw,
+        neighbors_key=neighbors_key,
+        obsp=obsp,
+        adjacency=adjacency,
+    )
     check_adata(adata)
     writes = ranking_columns(key_added, from_obsm=obsm is not None)
     claim(adata, key_added, "prioritize", writes, reads=settings.columns, copy=copy)
+    clustering = _read_input(adata, settings, options, obsm, threshold)
+    knowledge, entry = _read_knowledge(adata, clustering, settings, extra_metrics, known_good)
+    options = clustering.options
 
-    if obsm is None:
-        warn_unused("without `obsm`", threshold=threshold is not None)
-    elif groupby is not None:
-        raise ValueError("Pass either `groupby` or `obsm`, not both.")
-    from_obsm = None if obsm is None else read_obsm(adata, obsm, threshold)
-    dataset = read_dataset(adata, settings, options, only_as_asked=True, communities=from_obsm)
-    named, params = dataset.clusters, dataset.params
-    if obsm is not None:
-        params |= given_only(obsm=obsm, threshold=threshold)
-    is_informed = use_rep is not None or batch_key is not None
-    entry: dict[str, Any] = {} if obsm is None else {"memberships": membership_fingerprints(named)}
-    if model is not None:
-        options = replace(options, model=align_model(model, cell_nodes(adata), named.names))
-    gold = read_known_good(known_good, named.names)
-    supplied = read_extra_metrics(extra_metrics, named, pd.RangeIndex(adata.obs.shape[0]))
-    for name in supplied:
-        check_storable(name, "The name of an extra metric")
-    if "markers" in options.metrics:
-        source = named_source(adata, layer, use_raw)
-        entry["markers"] = markers = auroc_marker_table(adata, source, named, options.n_threads)
-        entry["marker_positions"] = markers.pop("position").to_numpy()
-        supplied["markers"] = markers["auroc"].to_numpy().reshape(len(named.names), -1).mean(axis=1)
-        params.pop("layer", None)  # the stored source has to be that of the markers
-        params |= source.params
-    elif dataset.expression is None:
-        given = {"layer": layer is not None, "use_raw": use_raw is not None}
-        warn_unused("without the metric 'markers'", **given)
-    options.warn_about_unused(known_good=gold is not None)
-    if not is_informed:
-        check_metrics(options, supplied)
-
-    measured = measure_graph(dataset.neighbors.graph, named, options)
-    warn_about_input(dataset, measured)
+    # CRank: sum the edges, and then fit the model, compute the four features, apply Eq. 1 and
+    # aggregate, which is `score_communities` in `_core/recipe.py`.
+    measured = measure_graph(clustering.neighbors.graph, clustering.clusters, options)
+    warn_about_input(clustering, measured.network)
     warn_about_ranking(measured, has_embedding=use_rep is not None)
-    if is_informed:
-        joined = join_unbarred(dataset, measured.network)
-        scores = informed_scores(measured, joined, options, supplied, gold)
+    if _is_informed(settings):
+        scores = _informed_scores(clustering, measured, knowledge)
     else:
-        scores = score_communities(measured, options, supplied, gold)
-    ranking = rank_communities(measured, scores, options, gold)
+        scores = run_crank(measured, options, knowledge)
+    ranking = rank_communities(measured, scores, options, knowledge.known_good)
     warn_about_tiny_components(ranking.table, options)
-    fields, cells = per_cell_fields(measured, ranking, name_community=obsm is not None)
-    del measured  # its per-cell vectors make room for those in `obs`
 
-    parts = ("table", "features", "weights", "converged", "n_iter")
-    entry |= {part: getattr(ranking, part) for part in parts}
-    entry |= {"params": params | ranking.params, "cells": cells, "n_obs": adata.obs.shape[0]}
+    fields, cells = per_cell_fields(
+        measured, scores.features, ranking, name_community=obsm is not None
+    )
+    del measured, scores  # their per-cell vectors make room for those in `obs`
+    entry |= ranking_entry(adata, clustering, ranking, cells)
     columns = {f"{key_added}_{field}": values for field, values in fields.items()}
     result = save(adata, key_added, "prioritize", entry, columns, copy=copy)
     info(
@@ -227,3 +221,84 @@ def prioritize(
         f"{listing(columns)} to `obs`"
     )
     return result
+
+
+# The options. Each imports what it needs, so that the default ranking loads no other feature.
+
+
+def _is_informed(settings: Settings) -> bool:
+    return settings.use_rep is not None or settings.batch_key is not None
+
+
+def _read_input(
+    adata: AnnData, settings: Settings, options: Options, obsm: str | None, threshold: float | None
+) -> Clustering:
+    """Read the clusters and the graph, and any embedding or batches that were asked for."""
+    if obsm is None:
+        warn_unused("without `obsm`", threshold=threshold is not None)
+    elif settings.groupby is not None:
+        raise ValueError("Pass either `groupby` or `obsm`, not both.")
+    from_obsm = None if obsm is None else read_obsm(adata, obsm, threshold)
+    clustering: Clustering
+    if _is_informed(settings):
+        from crank._refine.dataset import read_dataset
+
+        clustering = read_dataset(
+            adata, settings, options, only_as_asked=True, communities=from_obsm
+        )
+    else:
+        clustering = read_clustering(adata, settings, options, from_obsm)
+    if obsm is not None:
+        clustering.params.update(given_only(obsm=obsm, threshold=threshold))
+    if options.model is None:
+        return clustering
+    model = align_model(options.model, cell_nodes(adata), clustering.clusters.names)
+    return replace(clustering, options=replace(options, model=model))
+
+
+def _read_knowledge(
+    adata: AnnData, clustering: Clustering, settings: Settings, extra_metrics: Any, known_good: Any
+) -> tuple[Knowledge, dict[str, Any]]:
+    """Return what is known beyond the graph, and any marker genes as parts of the stored entry."""
+    named, options = clustering.clusters, clustering.options
+    gold = read_known_good(known_good, named.names)
+    supplied = read_extra_metrics(extra_metrics, named, pd.RangeIndex(adata.obs.shape[0]))
+    for name in supplied:
+        check_storable(name, "The name of an extra metric")
+
+    stored = {}
+    if "markers" in options.metrics:
+        from crank._expression.markers import auroc_marker_table
+        from crank._expression.sources import named_source
+
+        source = named_source(adata, settings.layer, settings.use_raw)
+        markers = auroc_marker_table(adata, source, named, options.n_threads)
+        stored = {"marker_positions": markers.pop("position").to_numpy(), "markers": markers}
+        supplied["markers"] = markers["auroc"].to_numpy().reshape(len(named.names), -1).mean(axis=1)
+        clustering.params.pop("layer", None)  # the stored source has to be that of the markers
+        clustering.params.update(source.params)
+    elif "expression" not in clustering.params:
+        warn_unused(
+            "without the metric 'markers'",
+            layer=settings.layer is not None,
+            use_raw=settings.use_raw is not None,
+        )
+
+    options.warn_about_unused(known_good=gold is not None)
+    if not _is_informed(settings):
+        check_metrics(options, supplied)
+    return Knowledge(supplied, gold), stored
+
+
+def _informed_scores(
+    clustering: Clustering, measured: MeasuredGraph, knowledge: Knowledge
+) -> Scores:
+    from crank._refine.analysis import join_unbarred
+    from crank._refine.dataset import Dataset
+    from crank._refine.informed import informed_scores
+
+    assert isinstance(clustering, Dataset)
+    joined = join_unbarred(clustering, measured.network)
+    return informed_scores(
+        measured, joined, clustering.options, knowledge.metrics, knowledge.known_good
+    )

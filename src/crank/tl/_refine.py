@@ -3,7 +3,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from crank._core.options import Options, check_whole, from_arguments
+from crank._core.options import Options, check_whole
 from crank._expression.markers import N_MARKERS
 from crank._io import entries
 from crank._io.ownership import claim, level_columns, save
@@ -98,13 +98,28 @@ def refine(
     >>> levels.nunique().is_monotonic_increasing
     True
     """
-    asked = from_arguments(Settings, locals())
+    asked = Settings(
+        groupby=groupby,
+        use_rep=use_rep,
+        batch_key=batch_key,
+        qc=qc,
+        eagerness=eagerness,
+        n_genes=n_genes,
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+        ignore_genes=ignore_genes,
+        neighbors_key=neighbors_key,
+        obsp=obsp,
+        adjacency=adjacency,
+        use_weights=use_weights,
+        directed=directed,
+    )
     settings = resolve_settings(adata, asked, "refine")
     check_whole("random_state", random_state, minimum=0)
     key, seed = f"{settings.groupby}_refined" if key_added is None else key_added, int(random_state)
     claim(adata, key, "refine", level_columns(key).values(), reads=settings.columns, copy=copy)
-    # Without metrics, the passes for cohesion are spared. Only the middle level is ranked.
-    options = Options(metrics=(), n_jobs=n_jobs)
+    options = Options(n_jobs=n_jobs)
     dataset = read_dataset(adata, settings, options, usual_n_genes=N_GENES_A_SIDE)
 
     # Split and join, which gives the middle level.

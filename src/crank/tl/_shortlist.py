@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crank._core.options import from_arguments
 from crank._io.objects import check_adata
 from crank._io.ownership import claim, save, states_column
 from crank._messages import info, narrated
@@ -100,7 +99,20 @@ def shortlist(
     3
     """
     check_adata(adata)
-    question = from_arguments(Question, locals())
+    question = Question(
+        groupby=groupby,
+        n=n,
+        condition_key=condition_key,
+        reference=reference,
+        sample_key=sample_key,
+        covariates=covariates,
+        batch_key=batch_key,
+        markers=markers,
+        genes=genes,
+        layer=layer,
+        use_raw=use_raw,
+        gene_symbols=gene_symbols,
+    )
     claim(adata, key_added, "shortlist", [states_column(key_added)], reads=[groupby], copy=copy)
     entry, columns = shortlist_entry(open_question(adata, question, n_jobs), question, key_added)
     result = save(adata, key_added, "shortlist", entry, columns, copy=copy)

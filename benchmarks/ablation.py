@@ -17,17 +17,17 @@ from crank._refine.tuning import TUNING
 
 #: The value at which each constant has no effect.
 ABSENT = {
-    "max_join_contrast": TUNING.distinct_contrast,
-    "max_twin_contrast": TUNING.max_join_contrast,
+    "max_merge_contrast": TUNING.distinct_contrast,
+    "max_mnn_contrast": TUNING.max_merge_contrast,
     "gap_share": 0,
     "contrast_floor": 1e-9,
     "min_leak": 0,
     "centre_share": 0,
     "caution_without_genes": 1,
-    "twin_coupling": 1,
-    "min_twin_explained": -float("inf"),
+    "mnn_coupling": 1,
+    "min_mnn_explained": -float("inf"),
     "same_batches": float("inf"),
-    "min_twin_skew": 0,
+    "min_mnn_skew": 0,
     "main_share": 1,
     "max_leak": float("inf"),
 }

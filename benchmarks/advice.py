@@ -30,12 +30,12 @@ import crank
 from crank._core.options import Options
 from crank._io.settings import Settings
 from crank._rank.ranking import measure_graph, rank_communities
-from crank._refine.analysis import analyse, join_unbarred
+from crank._refine.analysis import analyse, merge_unbarred
 from crank._refine.dataset import read_dataset
 from crank._refine.diagnosis import diagnose_clusters
 from crank._refine.informed import informed_scores
 from crank._refine.levels import find_levels, refine_clusters
-from crank._refine.merges import replay_joins
+from crank._refine.merges import replay_merges
 from crank._refine.tuning import TUNING
 
 RESOLUTIONS = (0.1, 0.3, 0.5, 1, 2, 4)
@@ -67,7 +67,7 @@ def study_of(name):
 
 def with_contrast(contrast):
     """Set the contrast that tells groups apart, and move the limits for joins in proportion."""
-    limits = ("distinct_contrast", "max_join_contrast", "max_twin_contrast")
+    limits = ("distinct_contrast", "max_merge_contrast", "max_mnn_contrast")
     factor = contrast / TUNING.distinct_contrast
     return replace(TUNING, **{name: getattr(TUNING, name) * factor for name in limits})
 
@@ -161,7 +161,7 @@ def judge_joins(joins, labels, types):
     """Give each join's probability, and whether its sides have the same commonest type."""
     counts = pd.crosstab(labels, types).to_numpy()
     for sides, probability in zip(
-        replay_joins(joins, len(counts)), joins["probability"], strict=True
+        replay_merges(joins, len(counts)), joins["probability"], strict=True
     ):
         first, second = (counts[side].sum(axis=0).argmax() for side in sides)
         yield {"probability": probability, "right": first == second}
@@ -171,7 +171,7 @@ def judge_ranks(adata, tuning):
     for column, known in adata.uns["reference"].groupby("groupby", observed=True):
         seen = blind(adata, adata.obs[column], tuning)
         measured = measure_graph(seen.neighbors.graph, seen.clusters, seen.options)
-        joined = join_unbarred(seen, measured.network)
+        joined = merge_unbarred(seen, measured.network)
         scores = informed_scores(measured, joined, seen.options, {}, None)
         ranking = rank_communities(measured, scores, seen.options, None)
         table, known = ranking.table.loc[known["cluster"]], known.set_index("cluster")

@@ -25,7 +25,7 @@ from sklearn.linear_model import LogisticRegression
 
 from crank._core.network import build_network
 from crank._refine.analysis import sum_clusters
-from crank._refine.merging import find_joins
+from crank._refine.merging import find_merges
 from crank._refine.tuning import TUNING
 
 EAGERNESS = 0.8
@@ -58,10 +58,14 @@ def joins_of(path):
                 else {}
             )
             hidden |= {"coordinates": None} if "dissimilarity" not in terms else {}
-            for join in find_joins(replace(groups, **hidden), by_batch, EAGERNESS)[0]:
-                first, second = (counts[side].sum(axis=0).argmax() for side in join[:2])
-                coupling = max(join.coupling, TUNING.twin_coupling * join.across_batches)
-                values = [coupling, 1 - join.similarity, join.gene_contrast + TUNING.contrast_floor]
+            for merge in find_merges(replace(groups, **hidden), by_batch, EAGERNESS)[0]:
+                first, second = (counts[side].sum(axis=0).argmax() for side in merge[:2])
+                coupling = max(merge.coupling, TUNING.mnn_coupling * merge.across_batches)
+                values = [
+                    coupling,
+                    1 - merge.similarity,
+                    merge.gene_contrast + TUNING.contrast_floor,
+                ]
                 logs = dict(zip(TERMS, np.log(np.maximum(values, 1e-3)), strict=True))
                 rows.append(logs | {"model": model, "right": first == second})
     return pd.DataFrame(rows).assign(study=study_of(path.stem))

@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 import crank
 from crank._expression.sums import Subsample
 from crank._refine.groups import Groups, judge_pairs
-from crank._refine.merging import PRIOR_CELLS, fit_shifts, join_linked, left_out_shifts, unions
+from crank._refine.merging import PRIOR_CELLS, fit_shifts, left_out_shifts, merge_linked, unions
 
 TYPES = simulate([(str(t), profile(t), n) for t, n in enumerate([600, 300, 200, 20, 15])])
 
@@ -22,10 +22,12 @@ def fine():
     """Five types, of which the three large ones are cut into pieces."""
     adata = TYPES.copy()
     adata.obs["type"], labels = adata.obs["leiden"], np.zeros(adata.n_obs, dtype=int)
-    for name, n_pieces in zip("01234", [6, 3, 2, 1, 1], strict=True):
+    for name, n_subclusters in zip("01234", [6, 3, 2, 1, 1], strict=True):
         own = (adata.obs["type"] == name).to_numpy()
-        pieces = KMeans(n_pieces, n_init=1, random_state=0).fit_predict(adata.obsm["X_pca"][own])
-        labels[own] = labels.max() + 1 + pieces
+        subclusters = KMeans(n_subclusters, n_init=1, random_state=0).fit_predict(
+            adata.obsm["X_pca"][own]
+        )
+        labels[own] = labels.max() + 1 + subclusters
     adata.obs["leiden"] = pd.Categorical(labels)
     return adata
 
@@ -140,11 +142,11 @@ def test_joins_agree_with_judging_every_union_from_scratch(seed, count):
         variance=1.0,
         genes=sample.sum_by(labels, count),
     )
-    joins = join_linked(groups, eagerness=0.7)
+    joins = merge_linked(groups, eagerness=0.7)
     for done in range(len(joins) + 1):
         united = groups.united(unions(joins[:done], count))
         evidence = judge_pairs(united, *np.triu_indices(united.count, 1))
-        best = evidence.probability[evidence.joinable].max(initial=0)
+        best = evidence.probability[evidence.mergeable].max(initial=0)
         if done < len(joins):
             assert best == pytest.approx(joins[done].probability, rel=1e-4)
         else:

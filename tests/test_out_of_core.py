@@ -149,11 +149,11 @@ def test_copied_chunks_may_be_empty_or_lie_beside_large_ones(adata, tmp_path, mo
 
 
 def test_a_slow_call_shows_its_steps(adata, monkeypatch, capsys):
-    shown, find_pieces = Event(), analysis.find_pieces
+    shown, find_subclusters = Event(), analysis.find_subclusters
 
     def slow_step(*args):
         assert shown.wait(30)
-        return find_pieces(*args)
+        return find_subclusters(*args)
 
     def show(line, text):
         print(text)

@@ -17,7 +17,7 @@ from crank._cli.rank import leiden
 from crank._core.communities import Communities
 from crank._expression import reading as expression
 from crank._refine import levels as refining
-from crank._refine import splitting as pieces
+from crank._refine import splitting as subclusters
 from crank._refine.splitting import Partition
 
 TYPES = simulate([(str(t), profile(t), n) for t, n in enumerate([500, 250, 120, 60, 20])])
@@ -115,7 +115,7 @@ def test_batches_are_never_split_but_types_within_them_are(n_genes):
 
 def test_a_sample_of_the_cells_finds_the_same_types_in_any_order(hiding, monkeypatch):
     monkeypatch.setattr(expression, "N_SAMPLED_CELLS", 100)
-    monkeypatch.setattr(pieces, "CELLS_PER_PASS", 100)
+    monkeypatch.setattr(subclusters, "CELLS_PER_PASS", 100)
     other = hiding[np.random.default_rng(0).permutation(hiding.n_obs)].copy()
     for adata in (hiding, other):
         crank.tl.refine(adata)
@@ -184,11 +184,11 @@ def test_the_command(hiding, tmp_path, capsys):
 
 def test_calls_in_several_threads_cut_the_same_pieces():
     upper = sparse.triu(simulate([("one", profile(0), 300)]).obsp["connectivities"]).tocoo()
-    alone, interval = pieces._leiden(upper, 0), sys.getswitchinterval()
+    alone, interval = subclusters._leiden(upper, 0), sys.getswitchinterval()
     sys.setswitchinterval(1e-6)
     try:
         with ThreadPoolExecutor(4) as pool:
-            found = list(pool.map(pieces._leiden, [upper] * 24, [0] * 24))
+            found = list(pool.map(subclusters._leiden, [upper] * 24, [0] * 24))
     finally:
         sys.setswitchinterval(interval)
     assert all(np.array_equal(own, alone) for own in found)

@@ -6,13 +6,8 @@ from scipy import optimize, stats
 
 from crank._compute import q_values
 from crank._differential.abundance import compare_shares
-from crank._differential.count_model import (
-    PRIOR_COUNT,
-    _fit_counts,
-    compare_counts,
-    effective_sizes,
-)
-from crank._differential.regression import Model, fit, regress
+from crank._differential.count_model import PRIOR_COUNT, _fit_counts, compare_counts, library_sizes
+from crank._differential.regression import DesignMatrix, fit, regress
 
 DESIGNS = ["unpaired", "paired", "partly paired", "covariate"]
 
@@ -23,7 +18,7 @@ def model_of(design, n_samples, rng):
     n_pairs = {"paired": n_samples, "partly paired": n_samples // 2}.get(design, 0)
     donor[n_samples : n_samples + n_pairs] = np.arange(n_pairs)
     covariates = (side + rng.normal(size=len(side)))[:, None][:, : int(design == "covariate")]
-    return Model.of(side, covariates, donor), covariates.sum(axis=1, keepdims=True)
+    return DesignMatrix.of(side, covariates, donor), covariates.sum(axis=1, keepdims=True)
 
 
 def test_one_column_without_noise_is_students_test():
@@ -32,7 +27,7 @@ def test_one_column_without_noise_is_students_test():
     for design, test in ("unpaired", stats.ttest_ind), ("paired", stats.ttest_rel):
         found = regress(model_of(design, 6, rng)[0], values, noise)
         assert found.p == pytest.approx(test(values[6:], values[:6]).pvalue, rel=1e-4)
-    dose = Model.of(np.arange(12.0), np.empty((12, 0)), np.arange(12))
+    dose = DesignMatrix.of(np.arange(12.0), np.empty((12, 0)), np.arange(12))
     line = stats.linregress(np.arange(12), values[:, 0])
     found = regress(dose, values, noise)
     assert (found.effect[0], found.p[0]) == pytest.approx((line.slope, line.pvalue), rel=1e-4)
@@ -43,7 +38,7 @@ def test_one_column_without_noise_is_students_test():
 def test_donors_on_one_side_are_fitted_by_generalised_least_squares():
     rng = np.random.default_rng(0)
     donor, side = np.array([0, 1, 2, 3, 0, 1, 4, 5, 6]), np.repeat([0.0, 1.0], [4, 5])
-    model = Model.of(side, rng.normal(size=(9, 1)), donor)
+    model = DesignMatrix.of(side, rng.normal(size=(9, 1)), donor)
     values, weights = rng.normal(size=(9, 1)), rng.uniform(1, 5, (9, 1))
     precision = np.linalg.inv(np.diag(1 / weights[:, 0]) + 0.7 * (donor[:, None] == donor))
     covariance = np.linalg.inv(model.terms.T @ precision @ model.terms)
@@ -72,7 +67,7 @@ def test_a_few_high_genes_do_not_move_a_samples_size():
     rng, depth = np.random.default_rng(0), np.array([1, 2, 0.5, 1, 2, 0.5])
     rates = np.outer(depth, rng.lognormal(3, 1, 400))
     rates[3:, :20] *= 30
-    sizes = effective_sizes(rng.poisson(rates))
+    sizes = library_sizes(rng.poisson(rates))
     np.testing.assert_allclose(sizes / sizes[0], depth, rtol=0.06)
 
 
@@ -107,6 +102,6 @@ def test_the_p_values_of_unchanged_counts_are_not_too_small(n_samples, design, l
     logarithms += rng.normal(0, rng.lognormal(-1.5, 0.5, 3000), shape)
     counts = rng.poisson(sizes[:, None] * np.exp(logarithms))
     counts = counts[:, counts.sum(axis=0) >= 15]
-    p = compare_counts(model, counts, effective_sizes(counts)).p
+    p = compare_counts(model, counts, library_sizes(counts)).p
     assert np.mean(p < 0.05) < 0.07
     assert np.mean(p < 0.001) < 0.005

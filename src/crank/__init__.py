@@ -4,13 +4,12 @@ from importlib import import_module as _import
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
-    from crank import datasets, pl, tl
+    from crank import datasets, get, pl, tl
     from crank._core.statistical import AffiliationModel, CommunityModel
     from crank._rank.aggregate import Aggregation, aggregate
     from crank._rank.evaluate import Evaluation, evaluate
     from crank._rank.prioritize import Prioritization, prioritize
     from crank._report import Report, report
-    from crank.get import _genes as get
 
     __version__: str
 

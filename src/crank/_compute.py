@@ -16,9 +16,9 @@ R = TypeVar("R")
 TIE = 1e-11
 #: Stands in for zero in a denominator.
 TINY = 1e-12
-#: Any share above the first is most, and any from the second on is nearly all.
-MOST, NEARLY_ALL = 0.5, 0.9
-#: Nothing is claimed at a higher false discovery rate.
+#: A share from this one on counts as nearly all.
+NEARLY_ALL = 0.9
+#: The false discovery rate below which a result is significant.
 MAX_Q = 0.05
 
 
@@ -44,12 +44,12 @@ def divide(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Array:
 
 
 def entry_rows(matrix: sparse.csr_array) -> Array:
-    """Give the row of each stored entry."""
+    """Return the row of each stored entry."""
     return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
 
 
 def with_values(matrix: sparse.csr_array, values: Array) -> sparse.csr_array:
-    """Give a matrix that has other values in the same places."""
+    """Return a matrix that has other values in the same places."""
     return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
@@ -67,7 +67,7 @@ def summed_copy(matrix: Any) -> sparse.csr_array:
 
 
 def q_values(p: Array, n_tests: int | None = None) -> Array:
-    """Give the false discovery rates of Benjamini and Hochberg.
+    """Return the false discovery rates of Benjamini and Hochberg.
 
     Missing p-values were not tried. Any of `n_tests` beyond those given had a p-value of 1.
     """
@@ -80,7 +80,7 @@ def q_values(p: Array, n_tests: int | None = None) -> Array:
 
 
 def dense(values: Any) -> Array:
-    """Give any small matrix as a NumPy array."""
+    """Return any small matrix as a NumPy array."""
     return values.toarray() if sparse.issparse(values) else np.asarray(values)
 
 
@@ -92,7 +92,7 @@ def indicator(labels: Array, n_groups: int, weights: Array | None = None) -> spa
 
 
 def squared_distances(points: Array) -> Array:
-    """Give the (n_points, n_points) squared distances."""
+    """Return the (n_points, n_points) squared distances."""
     squares = (points**2).sum(axis=1)
     return np.maximum(squares[:, None] + squares - 2 * points @ points.T, 0)
 

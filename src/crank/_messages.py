@@ -17,7 +17,8 @@ from typing import Any, ParamSpec, TypeVar
 P = ParamSpec("P")
 R = TypeVar("R")
 PACKAGE = Path(__file__).parent
-SECONDS_BEFORE_PROGRESS, SECONDS_BETWEEN_UPDATES = 2.0, 0.25
+SECONDS_BEFORE_PROGRESS = 2.0
+SECONDS_BETWEEN_UPDATES = 0.25
 #: Whether messages are for a user of the command, who knows the arguments as flags.
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 IS_SILENT = ContextVar("is_silent", default=False)

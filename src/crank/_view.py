@@ -17,7 +17,7 @@ from crank._expression.sums import Subsample
 from crank._io.matrices import Matrix
 from crank._io.objects import AnnDataLike, check_adata, hash_names, shuffle_cells
 from crank._io.settings import GENE_SETTINGS, Settings
-from crank._io.staleness import check_fit
+from crank._io.staleness import check_staleness
 from crank._messages import info, notice, silenced, step
 from crank._names.marker_lists import NameSource, read_labels_as_markers, read_lists_as_markers
 from crank._names.suggestions import artefact_cells, suggest_names
@@ -105,9 +105,11 @@ class View:
             _ = self.subsample  # the digests then need no rows of their own
             now, records = digest_evidence(dataset), {column: stored["cells"]}
             # Evidence that was added or removed changes the settings, and so their digest.
-            fit = check_fit(self.adata, records, stored["n_obs"], stored["digests"], now)
-            if fit.holds:
-                return name_diagnosis(stored, fit.labels[column])
+            staleness = check_staleness(
+                self.adata, records, stored["n_obs"], stored["digests"], now
+            )
+            if staleness.holds:
+                return name_diagnosis(stored, staleness.labels[column])
         if key == column and self.tree.params:
             notice(
                 "the evidence or the settings have changed since `crank.tl.refine`. The verdicts "
@@ -152,19 +154,21 @@ class View:
         lacks_genes = "digests" not in stored and "markers" in stored and not has_genes(adata)
         if not (lacks_graph or lacks_genes):
             return None
-        fit = check_fit(adata, {column: stored["cells"]}, stored["n_obs"])
+        staleness = check_staleness(adata, {column: stored["cells"]}, stored["n_obs"])
         given = self.asked.as_stored()
         is_overruled = any(
             not np.array_equal(stored["params"].get(name), given[name])
             for name in given.keys() - {"gene_symbols", "qc_roles"}
         )
-        if fit.regrouped or (self.judging == "always" and (is_overruled or fit.is_subset)):
+        if staleness.regrouped or (
+            self.judging == "always" and (is_overruled or staleness.is_subset)
+        ):
             return None
         notice(
             "the object lacks evidence that its diagnosis was made from, so that is shown as it "
             "was stored. If anything has changed since, run `crank.tl.diagnose` again."
         )
-        return name_diagnosis(stored, fit.labels[column])
+        return name_diagnosis(stored, staleness.labels[column])
 
 
 def open_view(

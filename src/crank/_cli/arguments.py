@@ -42,12 +42,12 @@ def check_arguments(args: Namespace) -> None:
 
 
 def flags(args: Namespace, *names: str) -> dict[str, Any]:
-    """Give some flags as the arguments of the same names."""
+    """Return some flags as the arguments of the same names."""
     return {name: getattr(args, name) for name in names}
 
 
 def rank_options(args: Namespace) -> dict[str, Any]:
-    """Give the arguments of a ranking."""
+    """Return the arguments of a ranking."""
     metrics = read_metrics(args.metrics and ",".join(args.metrics).split(","))
     plain = flags(args, "directed", "alpha", "prior", "n_jobs", "min_size", "max_size")
     return plain | {"metrics": metrics, "use_weights": not args.unweighted}

@@ -20,7 +20,8 @@ MARKERS = {
     "progenitor": ["PRSS57", "SPINK2"],
 }
 INDENTS = {"coarse": "", "middle": "  ", "fine": "    "}
-N_RANKS_SHOWN, N_GENES_SHOWN = 5, 3
+N_RANKS_SHOWN = 5
+N_GENES_SHOWN = 3
 
 
 def demo(args: Namespace) -> None:

@@ -11,7 +11,8 @@ import pandas as pd
 from crank._files import for_spreadsheets, write_whole
 from crank._messages import count, notice
 
-LINE_LENGTH, MAX_TEXT_LENGTH = 100, 32
+LINE_LENGTH = 100
+MAX_TEXT_LENGTH = 32
 ALWAYS_PRINTED = ("rank", "score", "size", "enriched_in", "q_value", "members", "genes", "purity")
 
 

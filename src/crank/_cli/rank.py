@@ -18,7 +18,8 @@ from crank._io.text.community_file import read_community_file
 from crank._io.text.edge_list import read_edge_list
 from crank._messages import notice, warn_unused
 
-N_PLOTTED, MAX_NAME_LENGTH = 30, 40
+N_PLOTTED = 30
+MAX_NAME_LENGTH = 40
 
 
 def rank(args: Namespace) -> None:
@@ -85,7 +86,7 @@ def _rank_edge_list(args: Namespace, options: dict[str, Any]) -> pd.DataFrame:
 
 
 def _enrichment(result: Any, members: pd.DataFrame, nodes: pd.Index, known: Path) -> pd.DataFrame:
-    """Give the columns of `crank.evaluate`, and say how many communities are enriched."""
+    """Return the columns of `crank.evaluate`, and say how many communities are enriched."""
     import networkx as nx
 
     lists = {label: list(rows.index) for label, rows in members.groupby("community", observed=True)}

@@ -116,10 +116,10 @@ def _median(a: Array, b: Array, c: Array) -> Array:
 
 
 def positions(values: Array) -> Array:
-    """Place each row of values (a metric, higher better) between 0 and 1, ties averaged.
+    """Return normalised ranks from 0 to 1 for each row (a metric), with ties averaged.
 
-    A missing value takes the item's mean position in the other metrics, so it neither
-    helps nor harms.
+    Higher is better. A missing value is replaced by the mean normalised rank of its item in the
+    other metrics.
     """
     placed = np.full(values.shape, np.nan)
     known = ~np.isnan(values)
@@ -161,7 +161,7 @@ def ranks_by(score: Array, tie_breakers: Sequence[Array]) -> Array:
 
 
 def footrule(placed: Array) -> Array:
-    """Find the order with the least total displacement from the metrics' orders."""
+    """Return the order with the least total Spearman's footrule distance to the metrics' orders."""
     from scipy.optimize import linear_sum_assignment
 
     n = placed.shape[1]
@@ -182,12 +182,12 @@ def footrule(placed: Array) -> Array:
 
 
 def pick_a_perm(placed: Array, seed: int) -> Array:
-    """Follow one metric, drawn at random."""
+    """Return the ranks of one metric, drawn at random (Pick-a-Perm)."""
     return placed[np.random.default_rng(seed).integers(len(placed))]
 
 
 def quadratic_mean(values: Array) -> Array:
-    """Give the root mean square of each item's known values."""
+    """Return the root mean square of each item's known values."""
     if (values < 0).any() or np.isinf(values).any():
         raise ValueError(
             "The quadratic mean needs finite scores of at least 0. "

@@ -23,35 +23,35 @@ def size(network: Network) -> Array:
 
 
 def conductance(network: Network) -> Array:
-    """Give the share of the community's weight that leaves it."""
+    """Return the share of the community's weight that leaves it."""
     return divide(_cut(network), network.volume, otherwise=1.0)
 
 
 def modularity(network: Network) -> Array:
-    """Give the community's term of Newman's modularity."""
+    """Return the community's term of Newman's modularity."""
     model = fit_auxiliary(network)
     return (model.share - model.chance) * network.volume / network.total
 
 
 def cut_ratio(network: Network) -> Array:
-    """Give the weight that leaves, per pair of a member and an outsider."""
+    """Return the weight that leaves, per pair of a member and an outsider."""
     sizes = network.communities.sizes
     return divide(_cut(network), sizes * (network.communities.n_nodes - sizes))
 
 
 def flake_odf(network: Network) -> Array:
-    """Give the share of members with less weight inside than outside."""
+    """Return the share of members with less weight inside than outside."""
     degree = network.communities.per_member(network.degree)
     return _share(network, 2 * network.inside < degree * (1 - TIE))
 
 
 def fomd(network: Network) -> Array:
-    """Give the share of members whose inside weight exceeds the graph's median degree."""
+    """Return the share of members whose inside weight exceeds the graph's median degree."""
     return _share(network, network.inside > np.median(network.degree) * (1 + TIE))
 
 
 def tpr(network: Network) -> Array:
-    """Give the share of members that are in a triangle of members."""
+    """Return the share of members that are in a triangle of members."""
     edges, labels = in_memory(network.members).edges(), network.communities.community
     u, v = entry_rows(edges), edges.indices
     # Edges point to the end with more neighbours, so that no path fans out from a hub.
@@ -68,7 +68,7 @@ def tpr(network: Network) -> Array:
 
 
 def compactness(network: Network) -> Array:
-    """Give the inside share of the weight, times the inside weight per pair of members."""
+    """Return the inside share of the weight, times the inside weight per pair of members."""
     sizes, inside = network.communities.sizes, network.inside_weight
     return divide(inside, network.volume) * divide(inside, sizes * (sizes + PRIOR_MEMBERS))
 

@@ -44,7 +44,7 @@ def cohesion(network: Network) -> Array:
 
 
 def _start(communities: Communities, centrality: Array, inside: Array) -> Array:
-    """Put all of each community's walk on its most central member."""
+    """Return a density that has all of each community's walk on its most central member."""
     labels, highest = communities.community, np.zeros(communities.count + 1, dtype=np.float32)
     np.maximum.at(highest, labels, centrality)
     central = np.flatnonzero((centrality == highest[labels]) & (centrality > 0))
@@ -62,13 +62,16 @@ def _step(block: Block, values: Array, per_weight: Array, rest: float) -> Array:
 
 
 def _uphill(block: Block, level: Array) -> Array:
-    """Sum each node's inside weight to higher levels, less that to lower ones."""
+    """Return each node's inside weight to higher levels of density, less that to lower ones."""
     slope = np.sign(block.at_v(level) - block.at_u(level[block.rows]))
     return block.sum(block.weights * (slope * block.inside))
 
 
 def _weakest_cut(communities: Communities, level: Array, uphill: Array, inside: Array) -> Array:
-    """Sweep the levels upwards. Edges within the lower part cancel, which leaves the cut."""
+    """Return the smallest normalised cut of a sweep over the levels of density.
+
+    Edges within the lower part cancel in the cumulative sum, which leaves the cut.
+    """
     shape = (communities.count + 1, len(LEVELS) + 1)
     slot = np.ravel_multi_index((communities.community + 1, level), shape)
 

@@ -61,7 +61,7 @@ class Communities:
         return np.arange(self.n_nodes) if self.node is None else self.node
 
     def per_member(self, per_node: Array) -> Array:
-        """Give each member its node's value."""
+        """Look up a value per node for each member."""
         return per_node if self.node is None else per_node[self.node]
 
     def sum(self, per_member: Array) -> Array:
@@ -85,7 +85,7 @@ class Communities:
 
 
 def members_by(labels: Array, n_labels: int) -> list[Array]:
-    """List the places of each label, other than -1."""
+    """Return the positions that have each label. Those with the label -1 are left out."""
     return Communities(len(labels), n_labels, labels).groups()
 
 
@@ -100,13 +100,13 @@ class Pairs(NamedTuple):
 
 
 def cross_counts(first: Communities, second: Communities) -> sparse.csr_array:
-    """Count the cells that each of some groups shares with each of some others."""
+    """Return the contingency table of two clusterings, as a sparse matrix."""
     counts = indicator(first.community, first.count) @ indicator(second.community, second.count).T
     return sparse.csr_array(counts, dtype=int)
 
 
 def pair_labels(first: Array, second: Array) -> Pairs:
-    """Divide the cells by two labels at once."""
+    """Return the cross-classification of the cells by two labels."""
     has_both, n_second = (first >= 0) & (second >= 0), int(second.max(initial=0)) + 1
     codes = (first.astype(np.int64) * n_second + second)[has_both]
     of_cell = np.full(len(first), -1, dtype=np.int32)
@@ -120,7 +120,7 @@ def best_jaccard(found: Communities, known: Communities) -> tuple[Array, Array]:
 
 
 def largest_overlap(found: Communities, other: Communities) -> tuple[Array, Array]:
-    """Give the other community that holds most of each one (-1 for none), and the share held."""
+    """Return the other community that holds most of each one (-1 for none), and the share held."""
     return _best_match(found, other, lambda both, size, _: both / size)
 
 

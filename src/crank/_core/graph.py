@@ -39,15 +39,15 @@ class Block(NamedTuple):
     inside: Any = None
 
     def sources(self) -> Array:
-        """Give each entry its u."""
+        """Return the row u of each entry."""
         return self.at_u(np.arange(self.rows.start, self.rows.stop, dtype=self.indices.dtype))
 
     def at_u(self, per_row: Array) -> Array:
-        """Give each entry the value of its row."""
+        """Repeat a value per row for each entry of that row."""
         return np.repeat(per_row, np.diff(self.indptr))
 
     def at_v(self, per_node: Array) -> Array:
-        """Give each entry the value of its column."""
+        """Look up a value per node for the column v of each entry."""
         return per_node.take(self.indices)
 
     def sum(self, per_entry: Array) -> Array:
@@ -57,7 +57,7 @@ class Block(NamedTuple):
         return sums
 
     def inside_weights(self, precision: Any) -> Array:
-        """Give the inside edges their weight, and all other entries 0."""
+        """Return the weights, with 0 for the edges that leave their community."""
         return (self.weights * self.inside).astype(precision, copy=False)
 
     def matrix(self, per_entry: Array) -> sparse.csr_array:
@@ -102,7 +102,7 @@ class Graph(Protocol):
         """Yield each block's rows and `function(block, *shared)`, in order."""
 
     def transform(self, function: Callable[..., Block], *shared: Any) -> Self:
-        """Give the graph whose blocks are `function(block, *shared)`."""
+        """Return the graph whose blocks are `function(block, *shared)`."""
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class MemoryGraph:
             yield block.rows, result
 
     def transform(self, function: Callable[..., Block], *shared: Any) -> Self:
-        """Give the graph whose blocks are `function(block, *shared)`, computed once."""
+        """Return the graph whose blocks are `function(block, *shared)`, computed once."""
         blocks = replace(self, progress=int).map(function, *shared)
         return replace(self, transformed=[block for _, block in blocks])
 
@@ -144,7 +144,7 @@ def map_rows(graph: Graph, function: Callable[..., Array], *shared: Any) -> Arra
 
 
 def in_memory(graph: Graph) -> MemoryGraph:
-    """Narrow to a graph that allows random access, rather than load one silently."""
+    """Return the graph if it is in memory. A lazy graph is refused, and never loaded silently."""
     if not isinstance(graph, MemoryGraph):
         raise NotImplementedError("This needs the whole graph in memory. Load it first.")
     return graph
@@ -164,7 +164,7 @@ class LazyGraph:
     steps: tuple[tuple[Any, ...], ...] = ()
 
     def transform(self, function: Callable[..., Block], *shared: Any) -> Self:
-        """Give the graph whose blocks are `function(block, *shared)`, computed in each pass."""
+        """Return the graph whose blocks are `function(block, *shared)`, computed in each pass."""
         return replace(self, steps=(*self.steps, (function, *shared)))
 
     def map(self, function: Callable[..., R], *shared: Any) -> Iterator[tuple[slice, R]]:

@@ -9,7 +9,7 @@ from crank._core.network import Network
 
 
 class Members(NamedTuple):
-    """What the model knows of each member."""
+    """The degrees and the inside weight of each member, from which the model is evaluated."""
 
     community: Array
     k_out: Array
@@ -41,11 +41,11 @@ class AuxiliaryModel(NamedTuple):
 
     @property
     def leak(self) -> Array:
-        """The weight that leaves, as a share of what would leave a random set."""
+        """The conductance of each community, relative to that of a random set of its volume."""
         return divide(1 - self.share, 1 - self.chance)
 
     def share_after(self, alpha: float, c: Any) -> Array:
-        """Give r for some communities, once a fraction `alpha` of the edges is rewired."""
+        """Return r for some communities, once a fraction `alpha` of the edges is rewired."""
         return rewired(self.share[c], self.chance[c], alpha)
 
     def memberships(self, u: Members, alpha: float) -> tuple[Array, Array]:
@@ -78,5 +78,5 @@ def fit_auxiliary(network: Network) -> AuxiliaryModel:
 
 
 def rewired(value: Array, at_random: Array | float, alpha: float) -> Array:
-    """Give the value expected once a fraction `alpha` of the edges is rewired."""
+    """Return the value expected once a fraction `alpha` of the edges is rewired."""
     return (1 - alpha) * value + alpha * at_random

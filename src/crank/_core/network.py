@@ -22,7 +22,7 @@ HUB_MEMBERSHIPS = 256
 
 @dataclass(frozen=True)
 class Network:
-    """Degrees are in units of the mean edge weight; the graphs keep their own unit."""
+    """A checked graph with its communities. Degrees are in units of the mean edge weight."""
 
     communities: Communities
     #: The graph with its directions if they were asked for, else the symmetric one.
@@ -82,7 +82,7 @@ def build_network(graph: Graph, communities: Communities, *, directed: bool = Fa
     """Check the graph, symmetrise it if need be, and sum each node's edges."""
     overlapping = communities.node is not None
     labels = np.full(communities.n_nodes, -1, np.int32) if overlapping else communities.community
-    given = sums = scan(graph, labels, communities.count)
+    given = sums = sum_rows(graph, labels, communities.count)
     if not given.n_neighbors.any():
         raise ValueError(
             "The graph has no edges between different nodes. "
@@ -91,13 +91,13 @@ def build_network(graph: Graph, communities: Communities, *, directed: bool = Fa
     resembles_distances = False
     if not given.symmetric:
         symmetric, resembles_distances = _symmetrize(given.graph, directed=directed)
-        sums = scan(symmetric, labels, communities.count)
+        sums = sum_rows(symmetric, labels, communities.count)
     directed = directed and not given.symmetric
     counted = given if directed else sums
     members, member_arcs, flows = sums, counted, sums.flows
     if overlapping:
-        members = _scan_members(sums.graph, communities)
-        member_arcs = _scan_members(given.graph, communities) if directed else members
+        members = _sum_members(sums.graph, communities)
+        member_arcs = _sum_members(given.graph, communities) if directed else members
         flows = overlapping_flows(in_memory(sums.graph).edges(), communities)
     mean_weight = float(counted.degree.sum() / counted.n_neighbors.sum(dtype=np.int64))
     degree = np.divide(sums.degree, mean_weight, out=sums.degree)
@@ -123,8 +123,8 @@ def build_network(graph: Graph, communities: Communities, *, directed: bool = Fa
 
 
 @dataclass(frozen=True)
-class Scan:
-    """Sums in the graph's own unit of weight."""
+class RowSums:
+    """The row sums of a graph, in the graph's own unit of weight."""
 
     #: The graph that was summed, with its inside edges marked.
     graph: Graph
@@ -138,10 +138,12 @@ class Scan:
     has_self_loops: bool
 
 
-def _scan_members(graph: Graph, communities: Communities) -> Scan:
+def _sum_members(graph: Graph, communities: Communities) -> RowSums:
     graph = in_memory(graph)
     lifted = lift(graph.edges(), communities.membership().T.tocsr())
-    return scan(MemoryGraph(lifted, n_jobs=graph.n_jobs), communities.community, communities.count)
+    return sum_rows(
+        MemoryGraph(lifted, n_jobs=graph.n_jobs), communities.community, communities.count
+    )
 
 
 def _symmetrize(graph: Graph, *, directed: bool) -> tuple[MemoryGraph, bool]:
@@ -167,7 +169,7 @@ def _resembles_distances(edges: sparse.csr_array, reverse: sparse.csr_array) -> 
     return bool(agree and divide(mutual.sum(), mutual.nnz, np.inf) < 0.999 * edges.data.mean())
 
 
-def scan(graph: Graph, labels: Array, count: int) -> Scan:
+def sum_rows(graph: Graph, labels: Array, count: int) -> RowSums:
     """Check a graph, and sum its rows by `count` communities."""
     # The narrowest type is the fastest to look up.
     states = np.where(labels < 0, count, labels).astype(np.min_scalar_type(count))
@@ -186,11 +188,11 @@ def scan(graph: Graph, labels: Array, count: int) -> Scan:
         has_self_loops |= loops
     symmetric = bool(abs(skew) <= ROUNDING * norm)
     per_node = (degree, inside, n_effective, n_neighbors)
-    return Scan(graph, *per_node, sum(flows[1:], flows[0]), symmetric, has_self_loops)
+    return RowSums(graph, *per_node, sum(flows[1:], flows[0]), symmetric, has_self_loops)
 
 
 def _checked(block: Block, weighted: bool) -> Block:
-    """Refuse entries that are no edges, and add up repeated ones."""
+    """Refuse invalid indices and weights, and sum duplicate entries."""
     if block.indices.min(initial=0) < 0 or block.indices.max(initial=0) >= block.n_nodes:
         raise ValueError("The graph has column indices beyond its shape. Rebuild the matrix.")
     if not (matrix := block.matrix(block.weights)).has_canonical_format:
@@ -244,9 +246,10 @@ def _antisymmetric_noise(u: Array, v: Array) -> Array:
 
 
 def lift(edges: sparse.csr_array, communities: sparse.csr_array) -> sparse.csr_array:
-    """Give the graph whose nodes are the members, where each community has its inside edges.
+    """Return a graph with a node for each membership, in which communities no longer overlap.
 
-    A member is a stored entry of the communities by nodes matrix. Both matrices are canonical.
+    Its edges are the inside edges of each community. A membership is a stored entry of the
+    communities by nodes matrix. Both matrices are canonical.
     """
     community, node, n = entry_rows(communities), communities.indices, communities.nnz
     numbers = communities.copy()
@@ -291,7 +294,10 @@ def overlapping_flows(edges: sparse.csr_array, communities: Communities) -> spar
 
 
 def nearest_communities(flows: sparse.csr_array, rank: Array) -> Array:
-    """Find who takes most of each community's leak: the better ranked on a tie, -1 for nobody."""
+    """Return the community that receives most of each one's outgoing weight, or -1.
+
+    Of two that receive as much, the better ranked is returned.
+    """
     between = flows[:-1, :-1]
     rows = entry_rows(between)
     heaviest = between.data >= row_maxima(between)[rows] * (1 - TIE)

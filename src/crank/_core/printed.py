@@ -73,7 +73,7 @@ def _evaluate(
 def paper_equations(
     edges: Incident, membership: Array, rate: Array, inside_rates: Array, cut: float
 ) -> tuple[list[float], Array]:
-    """Give Eqs. 2 to 5 for one community, and each member's part of Eq. 2.
+    """Return Eqs. 2 to 5 for one community, and each member's part of Eq. 2.
 
     A pair with some `rate` is an edge with probability p = 1 - exp(-rate). So log(1 - p) is minus
     the rate, and sums over pairs need only the total rate: `inside_rates` from each member to all

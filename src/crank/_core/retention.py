@@ -20,7 +20,7 @@ WALKS_AT_ONCE = 2048
 
 
 def retention(network: Network, n_jobs: int) -> Array:
-    """Give the probability that a walk between communities ends where it began, beyond chance."""
+    """Return the probability that a walk between communities ends where it began, beyond chance."""
     communities, flows = network.communities, network.flows
     unlabelled = np.ones(communities.n_nodes, dtype=bool)
     unlabelled[communities.nodes[communities.community >= 0]] = False
@@ -84,7 +84,7 @@ def _likeliest_after(second: sparse.csr_array, first: sparse.csr_array) -> spars
 
 
 def _likeliest(walks: sparse.csr_array) -> sparse.csr_array:
-    """Keep `REACH` entries a row. Ties stay or go together, so that order does not matter."""
+    """Keep the `REACH` largest entries of each row. Ties stay or go together."""
     walks.data[walks.data < IMPROBABLE] = 0
     walks.eliminate_zeros()
     rows, crowded = entry_rows(walks), np.flatnonzero(np.diff(walks.indptr) > REACH)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from crank._compute import TINY, Array
 from crank._differential.count_model import compare_counts
-from crank._differential.regression import Effects, Model, find_spread, regress
+from crank._differential.regression import DesignMatrix, Effects, regress, variance_components
 
 #: Added to each count in a sample of the mean size, so that a missing group has a logarithm.
 PSEUDO_COUNT = 0.5
@@ -14,8 +14,10 @@ RARE = 3
 SHARE_OF_CELLS = "share of the cells"
 
 
-def compare_shares(counts: Array, totals: Array, is_type: Array, model: Model) -> pd.DataFrame:
-    """Give the log2 `effect`, its `margin` and `p` for each column of (n_samples, n_groups) counts.
+def compare_shares(
+    counts: Array, totals: Array, is_type: Array, model: DesignMatrix
+) -> pd.DataFrame:
+    """Return the log2 `effect`, its `margin` and `p` for (n_samples, n_groups) counts.
 
     Shares are relative: if one type grows, all others shrink. So a group's share also has to change
     against that of the median type, among the groups that are `is_type`.
@@ -34,8 +36,8 @@ def compare_shares(counts: Array, totals: Array, is_type: Array, model: Model) -
     of_median_type = np.median(of_shares.effect[is_type])
 
     is_rare = counts.mean(axis=0) < np.minimum(RARE, totals.mean() / 10)
-    if is_rare.any() and model.degrees > 0:
-        dispersion = find_spread(model, log_odds, noise)[1]
+    if is_rare.any() and model.df > 0:
+        dispersion = variance_components(model, log_odds, noise)[1]
         of_counts = compare_counts(model, counts[:, is_rare], totals, dispersion=dispersion)
         for found in (of_odds, of_shares):
             for column, of_rare in zip(found, of_counts, strict=True):

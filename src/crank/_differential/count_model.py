@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from crank._compute import TINY, Array, divide
-from crank._differential.regression import Effects, Model, find_spread, fit
+from crank._differential.regression import DesignMatrix, Effects, fit, variance_components
 
 #: Added to each count in a sample of the mean size, as edgeR does, so that a fold change is finite.
 PRIOR_COUNT = 0.125
@@ -17,12 +17,16 @@ OUTLYING = 2.5
 #: The squared coefficient of variation that is assumed where it cannot be estimated.
 USUAL_DISPERSION = 0.04
 #: The error that is left after a step is about the square of its length.
-MAX_ITERATIONS, MAX_STEP, CONVERGED = 25, 2, 0.1
+MAX_ITERATIONS = 25
+MAX_STEP = 2
+CONVERGED = 0.1
 BLOCK_VALUES = 2**18
-GENES_PER_BIN, MAX_BINS, MAX_PRIOR_DEGREES = 50, 20, 20
+GENES_PER_BIN = 50
+MAX_BINS = 20
+MAX_PRIOR_DF = 20
 
 
-def effective_sizes(counts: Array) -> Array:
+def library_sizes(counts: Array) -> Array:
     """Give each sample's total count, as it would be without the genes that stand out in it."""
     totals = counts.sum(axis=1, dtype=float)
     usual = divide(1 / len(counts), totals).astype(np.float32) @ counts
@@ -42,25 +46,28 @@ def effective_sizes(counts: Array) -> Array:
 
 
 def compare_counts(
-    model: Model,
+    model: DesignMatrix,
     counts: Array,
     sizes: Array,
     *,
-    clumping: Array | float = 1,
+    min_quasi_dispersion: Array | float = 1,
     dispersion: float | None = None,
 ) -> Effects:
-    """Give the natural log fold change of each column of (n_samples, n_columns) counts.
+    """Return the natural log fold change of each column of (n_samples, n_columns) counts.
 
-    A column's variance is at least its mean times its `clumping`, which is 1 for Poisson counts.
-    Without a `dispersion`, the columns are many and alike, and share what they show of theirs.
+    A column's variance is at least its mean times its `min_quasi_dispersion`, which is 1 for
+    Poisson counts. Without a `dispersion`, the columns are many and alike, and share what they show
+    of theirs.
     """
     sizes = (sizes / sizes.mean()).astype(np.float32)[:, None]
-    mean, degrees = counts.mean(axis=0, dtype=np.float32) + PRIOR_COUNT, model.degrees
+    mean, df = counts.mean(axis=0, dtype=np.float32) + PRIOR_COUNT, model.df
     shared = USUAL_DISPERSION, 0.0
-    if degrees > 0:
+    if df > 0:
         highest = np.argsort(-mean)[:N_HIGHEST_GENES]
         logarithms = np.log(counts[:, highest].astype(np.float32) / sizes + 0.5)
-        _, common, between_donors = find_spread(model, logarithms, 1 / (sizes * mean[highest]))
+        _, common, between_donors = variance_components(
+            model, logarithms, 1 / (sizes * mean[highest])
+        )
         shared = (common if dispersion is None else dispersion), float(np.median(between_donors))
 
     # A block of columns at a time stays in the processor's cache.
@@ -72,24 +79,24 @@ def compare_counts(
         fits.append([*_fit_counts(model, observed, sizes, means, *shared), null_deviance])
     effect, variance, deviance, null_deviance = np.hstack(fits)
 
-    least_scale = clumping / (1 + shared[0] * mean)
-    if degrees < 1:
+    least_scale = min_quasi_dispersion / (1 + shared[0] * mean)
+    if df < 1:
         error = np.sqrt(np.maximum(least_scale, 1) * variance)
         return Effects(effect, error, np.full(len(mean), np.inf))
-    scale, prior = deviance / degrees, 0.0
+    scale, prior = deviance / df, 0.0
     if dispersion is None:
         # A gene that seems steadier than its like is doubted. One that seems wilder is believed.
-        moderated, prior = _moderated(scale, degrees, mean)
+        moderated, prior = _moderated(scale, df, mean)
         scale = np.maximum(scale, moderated)
     scale = np.maximum(scale, least_scale)
     t = np.sqrt(np.maximum(null_deviance - deviance, 0) / scale)
     # The error that agrees with this test, which near zero is lost in rounding.
     error = np.where(t > 1, divide(abs(effect), t), np.sqrt(scale * variance))
-    return Effects(effect, error, np.full(len(mean), degrees + prior))
+    return Effects(effect, error, np.full(len(mean), df + prior))
 
 
 def _fit_counts(
-    model: Model,
+    model: DesignMatrix,
     counts: Array,
     sizes: Array,
     means: Array,
@@ -125,14 +132,14 @@ def _fit_counts(
 
 
 def _log_ratio(gap: Array, base: Array) -> Array:
-    """Give log((base + gap) / base), exactly enough in single precision."""
+    """Return log((base + gap) / base), exactly enough in single precision."""
     return np.log1p(np.maximum(gap / base, np.float32(-0.999999)))
 
 
-def _moderated(scale: Array, degrees: int, mean: Array) -> tuple[Array, float]:
+def _moderated(scale: Array, df: int, mean: Array) -> tuple[Array, float]:
     """Move each gene's scale towards that of genes as high as it (Smyth, 2004).
 
-    Also give the degrees of freedom that this adds.
+    Also return the degrees of freedom that this adds.
     """
     n_bins = int(np.clip(len(mean) // GENES_PER_BIN, 1, MAX_BINS))
     of_gene = np.argsort(np.argsort(mean)) * n_bins // len(mean)
@@ -144,11 +151,11 @@ def _moderated(scale: Array, degrees: int, mean: Array) -> tuple[Array, float]:
         return np.interp(np.log(mean), places, means)
 
     # What varies beyond a chi-squared is the genes' own, and the more of it, the weaker the prior.
-    excess = np.var(logarithms - trend(logarithms)) - special.polygamma(1, degrees / 2)
-    prior = min(1 + 2 / max(excess, TINY), MAX_PRIOR_DEGREES, degrees * (len(mean) - 1))
+    excess = np.var(logarithms - trend(logarithms)) - special.polygamma(1, df / 2)
+    prior = min(1 + 2 / max(excess, TINY), MAX_PRIOR_DF, df * (len(mean) - 1))
     if prior == 0:
         return scale, 0.0
-    halves = np.array([degrees, prior]) / 2
+    halves = np.array([df, prior]) / 2
     (bias,) = -np.diff(special.digamma(halves) - np.log(halves))
     typical = np.exp(trend(logarithms) - bias)
-    return (prior * typical + degrees * scale) / (prior + degrees), float(prior)
+    return (prior * typical + df * scale) / (prior + df), float(prior)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import Array
-from crank._differential.regression import Model
+from crank._differential.regression import DesignMatrix
 from crank._messages import and_list, argument, count
 
 
@@ -26,16 +26,16 @@ class Comparison(NamedTuple):
     covariates: Array
     donor: Array
 
-    def model(self, is_used: Array | slice = slice(None)) -> Model | None:
-        """Give the terms of some of the samples, unless those cannot show the condition."""
+    def model(self, is_used: Array | slice = slice(None)) -> DesignMatrix | None:
+        """Return the terms of some of the samples, unless those cannot show the condition."""
         if len(set(self.is_treated[is_used])) < 2:
             return None
-        return Model.of(self.values[is_used], self.covariates[is_used], self.donor[is_used])
+        return DesignMatrix.of(self.values[is_used], self.covariates[is_used], self.donor[is_used])
 
     def has_replicates(self, is_used: Array | slice = slice(None)) -> bool:
         """Tell whether each side has two samples, and the model leaves a degree of freedom."""
         model, n_samples = self.model(is_used), np.bincount(self.is_treated[is_used]).tolist()
-        return model is not None and min(n_samples) > 1 and model.degrees > 0
+        return model is not None and min(n_samples) > 1 and model.df > 0
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Design:
         (_, reference), *others = self.conditions.items()
         return [self._compare(name, reference, samples) for name, samples in others]
 
-    def can_prove(self, comparison: Comparison) -> bool:
+    def is_testable(self, comparison: Comparison) -> bool:
         """Tell whether anything may be claimed."""
         return not self.doubt and comparison.has_replicates()
 
@@ -101,7 +101,7 @@ class Design:
             is_slope = (self.covariates.dtypes != "object") & (self.covariates.nunique() > 2)
             names = [f"{name} as a number" if is_slope[name] else name for name in is_slope.index]
             sentence += f", adjusted for {and_list(names)}"
-        if self.can_prove(comparison):
+        if self.is_testable(comparison):
             return f"{sentence}."
         return f"{sentence}. Nothing is claimed, because {self.doubt or 'there are no replicates'}."
 

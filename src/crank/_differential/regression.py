@@ -15,11 +15,11 @@ from scipy import special
 from crank._compute import Array, divide, indicator
 
 #: The typical spread counts as much as this many further samples.
-PRIOR_DEGREES = 3
+PRIOR_DF = 3
 CONFIDENCE = 0.95
 
 
-class Model(NamedTuple):
+class DesignMatrix(NamedTuple):
     """The terms of some samples."""
 
     #: (n_samples, n_terms), none of which follows from the others. The condition is the last.
@@ -50,13 +50,13 @@ class Model(NamedTuple):
         return bool(np.bincount(self.donor).min() > 1)
 
     @property
-    def degrees(self) -> int:
+    def df(self) -> int:
         """The degrees of freedom that are left, if each partner costs one."""
         n_samples, n_terms = self.terms.shape
         return (n_samples - self.n_donors if self.is_paired else self.n_donors) - n_terms
 
 
-class Fit(NamedTuple):
+class LinearFit(NamedTuple):
     """A weighted least-squares fit of each column."""
 
     #: The coefficient of the last term, and its variance if the weights are exact.
@@ -74,21 +74,21 @@ class Effects(NamedTuple):
 
     effect: Array
     error: Array
-    degrees: Array
+    df: Array
 
     @property
     def p(self) -> Array:
         """The two-sided p-value."""
-        return 2 * special.stdtr(self.degrees, -abs(self.effect) / self.error)
+        return 2 * special.stdtr(self.df, -abs(self.effect) / self.error)
 
     @property
     def margin(self) -> Array:
         """Half the width of the interval."""
-        degrees, place = np.unique(self.degrees, return_inverse=True)
-        return special.stdtrit(degrees, (1 + CONFIDENCE) / 2)[place] * self.error
+        df, place = np.unique(self.df, return_inverse=True)
+        return special.stdtrit(df, (1 + CONFIDENCE) / 2)[place] * self.error
 
 
-def fit(model: Model, values: Array, weights: Array, between_donors: Any = 0.0) -> Fit:
+def fit(model: DesignMatrix, values: Array, weights: Array, between_donors: Any = 0.0) -> LinearFit:
     """Fit (n_samples, n_columns) values, whose donors have the variance `between_donors`.
 
     Each value loses a share of its donor's mean, which makes the samples independent (Fuller and
@@ -126,14 +126,14 @@ def fit(model: Model, values: Array, weights: Array, between_donors: Any = 0.0) 
     within, penalty = apart(residuals), np.zeros_like(effect)
     if has_partners and not model.is_paired:
         penalty = (weights * (residuals**2 - within**2)).sum(axis=0)
-    return Fit(effect, variance, within, leverage, penalty)
+    return LinearFit(effect, variance, within, leverage, penalty)
 
 
 def _dot(first: Array, second: Array) -> Array:
     return np.einsum("ij,ij->j", first, second)
 
 
-def donor_variance(model: Model, values: Array, weights: Array) -> Array | float:
+def donor_variance(model: DesignMatrix, values: Array, weights: Array) -> Array | float:
     """Estimate how far donors differ from how alike their samples are, where only some have two."""
     if model.is_paired or model.n_donors == len(values):
         return 0.0
@@ -147,9 +147,11 @@ def donor_variance(model: Model, values: Array, weights: Array) -> Array | float
     return ((of_columns + np.median(of_columns)) / 2).astype(values.dtype)
 
 
-def find_spread(model: Model, values: Array, noise: Array) -> tuple[Array, float, Array | float]:
+def variance_components(
+    model: DesignMatrix, values: Array, noise: Array
+) -> tuple[Array, float, Array | float]:
     """Give each column's variance between samples, the typical one, and that between donors."""
-    degrees, typical = max(model.degrees, 1), 0.0
+    df, typical = max(model.df, 1), 0.0
     for _ in range(2):  # the first estimate gives the second its weights
         weights = 1 / (noise + typical)
         between_donors = donor_variance(model, values, weights)
@@ -157,21 +159,21 @@ def find_spread(model: Model, values: Array, noise: Array) -> tuple[Array, float
         free = weights * (1 - found.leverage())
         excess = (weights * found.residuals**2 - free * noise).sum(axis=0)
         spread = np.maximum(divide(excess, free.sum(axis=0)), 0)
-        typical = float(np.median(spread) * degrees / special.chdtri(degrees, 0.5))
+        typical = float(np.median(spread) * df / special.chdtri(df, 0.5))
     return spread, typical, between_donors
 
 
-def regress(model: Model, values: Array, noise: Array) -> Effects:
+def regress(model: DesignMatrix, values: Array, noise: Array) -> Effects:
     """Test every column of some values, which have the variance `noise` from their few cells.
 
     Without degrees of freedom, the error is that of the cells alone.
     """
-    if model.degrees < 1:
+    if model.df < 1:
         found = fit(model, values, 1 / noise)
         return Effects(found.effect, np.sqrt(found.variance), np.full(values.shape[1], np.inf))
-    spread, typical, between_donors = find_spread(model, values, noise)
-    prior = min(PRIOR_DEGREES, model.degrees * (len(spread) - 1))
-    moderated = (prior * typical + model.degrees * spread) / (prior + model.degrees)
+    spread, typical, between_donors = variance_components(model, values, noise)
+    prior = min(PRIOR_DF, model.df * (len(spread) - 1))
+    moderated = (prior * typical + model.df * spread) / (prior + model.df)
     found = fit(model, values, 1 / (noise + np.maximum(spread, moderated)), between_donors)
-    degrees = np.full(len(spread), model.degrees + prior)
-    return Effects(found.effect, np.sqrt(found.variance), degrees)
+    df = np.full(len(spread), model.df + prior)
+    return Effects(found.effect, np.sqrt(found.variance), df)

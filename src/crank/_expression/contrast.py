@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from crank._compute import MOST, TINY, Array, divide
+from crank._compute import TINY, Array, divide
 from crank._expression.gene_names import UNLISTED, decide
-from crank._expression.sums import GeneSums, Profile, best_genes
+from crank._expression.sums import GeneProfile, GeneSums, best_genes
 
 N_STANDARD_ERRORS = 2
 N_DECIDING_GENES = 2
@@ -35,7 +35,7 @@ N_DRIVING_GENES = 3
 _NONE = np.empty(0, dtype=int)
 
 
-def on_off_scores(first: Profile, second: Profile, explained: Array | float = 0.0) -> Array:
+def on_off_scores(first: GeneProfile, second: GeneProfile, explained: Array | float = 0.0) -> Array:
     """Score each gene: positive if it is higher in `first`, and negative if in `second`.
 
     `explained` is a difference, first less second, that is expected for other reasons, such as
@@ -49,40 +49,44 @@ def on_off_scores(first: Profile, second: Profile, explained: Array | float = 0.
     return direction * np.maximum(sure, 0) ** 2 / higher_mean
 
 
-def switched_genes(first: Profile, second: Profile, explained: Array | float = 0.0) -> Array:
-    """Find the genes that are in most cells of one side, and in nearly none of the other."""
+def switched_genes(
+    first: GeneProfile, second: GeneProfile, explained: Array | float = 0.0
+) -> Array:
+    """Mark the on-off genes: detected in most cells of one side and almost none of the other."""
 
-    def only_in(on: Profile, off: Profile, expected: Array | float) -> Array:
+    def only_in(on: GeneProfile, off: GeneProfile, expected: Array | float) -> Array:
         is_off = (off.detected <= NEARLY_NONE * on.detected) & (off.mean <= NEARLY_NONE * on.mean)
-        if not (is_off & (on.detected > MOST)).any():  # as for nearly all pairs
+        if not (is_off & (on.detected > 0.5)).any():  # as for nearly all pairs
             return np.full(is_off.shape, False)
         unexplained = 1 - np.clip(divide(expected, on.mean - off.mean), 0, 1)
         error = np.sqrt(on.detected * (1 - on.detected) / on.n_cells)
-        is_on = unexplained * on.detected - N_STANDARD_ERRORS * error > MOST
+        is_on = unexplained * on.detected - N_STANDARD_ERRORS * error > 0.5
         return is_on & is_off & surely_differ(on, off)
 
     return only_in(first, second, explained) | only_in(second, first, -explained)
 
 
-def has_true_switch(genes: GeneSums, first: Profile, second: Profile, explained: Array) -> Array:
-    """Tell for pairs of groups whether a gene is switched, beyond what a clustering could gather.
+def has_true_switch(
+    genes: GeneSums, first: GeneProfile, second: GeneProfile, explained: Array
+) -> Array:
+    """Tell for each pair of groups whether it has an on-off gene that noise cannot explain.
 
-    In noise, Leiden can gather the cells that have one count of a rare gene. So the cells have to
-    have more than that, or else a second gene in common that the other side mostly lacks.
+    In noise, Leiden can gather the cells that have one count of a rare gene. So the cells need a
+    higher count, or a second gene in common that the other side mostly lacks.
     """
     switched = switched_genes(first, second, explained) & genes.decides
     has_switch = np.full(len(switched), False)
     for on, off in ((first, second), (second, first)) if switched.any() else ():
         is_on = switched & (on.mean > off.mean)
         is_strong = is_on & (on.mean >= genes.over_one_count * on.detected)
-        is_shared = (on.detected > MOST) & (off.detected < MOST * on.detected)
+        is_shared = (on.detected > 0.5) & (off.detected < 0.5 * on.detected)
         is_shared &= surely_differ(on, off) & genes.decides
         has_switch |= is_strong.any(axis=1) | (is_on.any(axis=1) & (is_shared.sum(axis=1) > 1))
     return has_switch
 
 
 def contrast_of(scores: Array) -> Array:
-    """Average the best on-off scores of both sides. The last axis runs over the genes."""
+    """Return the gene contrast: the mean of each side's best on-off scores, along the last axis."""
     # The zeros stand in where a side has too few genes.
     zeros = np.zeros((*scores.shape[:-1], 2 * N_DECIDING_GENES), scores.dtype)
     ascending = np.sort(np.concatenate([scores, zeros], axis=-1), axis=-1)
@@ -91,7 +95,7 @@ def contrast_of(scores: Array) -> Array:
     return (first_side + second_side) / 2
 
 
-def higher_genes(first: Profile, second: Profile, n_genes: int) -> Array:
+def higher_genes(first: GeneProfile, second: GeneProfile, n_genes: int) -> Array:
     """Find the genes that are most clearly on in the first group and off in the second."""
     sure = np.maximum(on_off_scores(first, second), 0)
     # Where no gene is surely higher, the same score without the standard errors breaks the tie.
@@ -100,8 +104,8 @@ def higher_genes(first: Profile, second: Profile, n_genes: int) -> Array:
     return best_genes((sure + TIE_BREAK * apparent) * (first.detected >= MIN_DETECTED), n_genes)
 
 
-def surely_differ(first: Profile, second: Profile) -> Array:
-    """Find the genes whose difference is too large to turn up by chance among so many."""
+def surely_differ(first: GeneProfile, second: GeneProfile) -> Array:
+    """Mark the genes that differ significantly, by a z-test with Bonferroni's correction."""
     separate = first.variance / first.n_cells + second.variance / second.n_cells
     # A small group can lack a gene by chance, and then shows no variance of its own.
     n_cells = first.n_cells + second.n_cells
@@ -111,8 +115,8 @@ def surely_differ(first: Profile, second: Profile) -> Array:
     return np.abs(first.mean - second.mean) > n_errors * np.sqrt(variance)
 
 
-def cohens_d(first: Profile, second: Profile) -> Array:
-    """Give the difference in standard deviations."""
+def cohens_d(first: GeneProfile, second: GeneProfile) -> Array:
+    """Return the difference in standard deviations."""
     difference = first.mean - second.mean
     spread = np.sqrt((first.variance + second.variance) / 2)
     return divide(difference, np.maximum(spread, np.abs(difference) / MAX_EFFECT))
@@ -157,7 +161,10 @@ NO_DIFFERENCE = Difference(Genes(_NONE, _NONE, *np.empty((3, 0))), (_NONE, _NONE
 def find_difference(
     genes: GeneSums, first: list[int], second: list[int], n_genes: int, distinct: float
 ) -> Difference:
-    """Compare two sets of groups. `distinct` is the contrast that tells them apart."""
+    """Return the genes that differ between two sets of groups.
+
+    From a gene contrast of `distinct` on, the two count as different types.
+    """
     one, other = genes.union(first), genes.union(second)
     by_side = [higher_genes(one, other, n_genes), higher_genes(other, one, n_genes)]
     chosen = np.concatenate(by_side)
@@ -182,10 +189,10 @@ def find_difference(
 def _find_driver(scores: Array, lists: Array) -> tuple[int, Array]:
     for side in (scores, -scores):
         best = best_genes(side, N_DRIVING_GENES)
-        if len(best) == 0 or side[best[0]] < MOST * np.abs(scores).max():
+        if len(best) == 0 or side[best[0]] < 0.5 * np.abs(scores).max():
             continue
         by_list = np.bincount(lists[best] + 1, side[best])
         driver = int(by_list.argmax()) - 1
-        if driver != UNLISTED and by_list.max() > MOST * by_list.sum():
+        if driver != UNLISTED and by_list.max() > 0.5 * by_list.sum():
             return driver, best[lists[best] == driver]
     return UNLISTED, np.empty(0, dtype=int)

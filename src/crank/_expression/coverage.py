@@ -22,7 +22,7 @@ WIDESPREAD = 1 / 3
 def find_unmeasured(
     subsample: Subsample, cluster: Array, batch: Array, n_jobs: int
 ) -> Array | None:
-    """Give the (n_batches, n_genes) mask of unmeasured genes, or None if there are none.
+    """Return the (n_batches, n_genes) mask of unmeasured genes, or None if there are none.
 
     `cluster` and `batch` are those of each of all cells, or -1.
     """

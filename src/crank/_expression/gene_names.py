@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._compute import MOST, Array
+from crank._compute import Array
 from crank._io.labels import holds_single_values, text_index
 from crank._io.objects import AnnDataLike, gene_holder, load
 from crank._messages import argument, listing, warn
@@ -41,7 +41,8 @@ UNLISTED = -1
 ENSEMBL_ID = r"ENS[A-Z]*G\d+(\.\d+)?"
 #: A reference of several genomes puts a genome's name before each gene's.
 GENOME_PREFIX = r"(?:(?:GRC[hm]|hg|mm)\d+[_-]+)?"
-MIN_WHOLE_TRANSCRIPTOME, MIN_KNOWN_GENES = 1000, 10
+MIN_WHOLE_TRANSCRIPTOME = 1000
+MIN_KNOWN_GENES = 10
 PEAK = r"[\w.]+[-:_]\d+[-:_]\d{3,}"
 MITOCHONDRIAL_FLAG = re.compile(r"(is_)?(mt|mito|mitochondrial)", re.IGNORECASE)
 CHROMOSOME_COLUMN = re.compile(r"chr|chrom|chromosome(_name)?|seqnames?", re.IGNORECASE)
@@ -70,12 +71,15 @@ LIST_NAMES = tuple(GENE_LISTS)
 
 
 def decide(lists: Array) -> Array:
-    """Tell from the numbers of their lists which genes can tell two groups apart."""
+    """Mark the genes that may inform decisions on clusters, given the numbers of their lists."""
     return np.array([*(listed.decides for listed in GENE_LISTS.values()), True])[lists]
 
 
 def read_var(adata: AnnDataLike, *, use_raw: bool) -> pd.DataFrame:
-    """Give the table of genes. That of `raw` borrows the columns that were added to `var` since."""
+    """Return the table of genes.
+
+    That of `raw` borrows the columns that were added to `var` since.
+    """
     adata = gene_holder(adata)
     holder = adata.raw if use_raw else adata
     var = load(holder.var).set_axis(text_index(holder.var_names))
@@ -88,13 +92,13 @@ def read_var(adata: AnnDataLike, *, use_raw: bool) -> pd.DataFrame:
 
 def default_symbol_column(var: pd.DataFrame) -> str | None:
     """Take CELLxGENE's symbols unasked, where the genes' own names are Ensembl ids."""
-    if "feature_name" in var.columns and np.mean(var.index.str.fullmatch(ENSEMBL_ID)) > MOST:
+    if "feature_name" in var.columns and np.mean(var.index.str.fullmatch(ENSEMBL_ID)) > 0.5:
         return "feature_name"
     return None
 
 
 def read_symbols(var: pd.DataFrame, column: str | None) -> pd.Index:
-    """Give the name to show for each gene: its symbol, where it has one."""
+    """Return the name to show for each gene: its symbol, where it has one."""
     if column is None:
         return var.index
     if column not in var.columns:
@@ -107,9 +111,9 @@ def read_symbols(var: pd.DataFrame, column: str | None) -> pd.Index:
 
 
 def searchable_symbols(var: pd.DataFrame, column: str | None) -> pd.Index:
-    """Give the names to look genes up by. Nobody knows ids, so any symbols in `var` go first."""
+    """Return the names to search genes by: symbols if `var` has any, and else the ids."""
     candidates = [read_symbols(var, column), *spellings(var)]
-    symbols = (names for names in candidates if np.mean(names.str.fullmatch(ENSEMBL_ID)) <= MOST)
+    symbols = (names for names in candidates if np.mean(names.str.fullmatch(ENSEMBL_ID)) <= 0.5)
     return next(symbols, candidates[0])
 
 
@@ -120,7 +124,7 @@ def spellings(var: pd.DataFrame) -> list[pd.Index]:
         for _, column in var.items()
         if column.dtype.kind not in "biuf"
         and holds_single_values(column)
-        and column.nunique() > MOST * column.count()
+        and column.nunique() > 0.5 * column.count()
     ]
     return [var.index, *columns]
 
@@ -137,7 +141,7 @@ def find_hidden(var: pd.DataFrame) -> Array:
 
 
 def find_lists(var: pd.DataFrame, ignored: Iterable[str]) -> Array:
-    """Give the number of each gene's list. Of several, the first counts."""
+    """Return the number of each gene's list. Of several, the first counts."""
     names = spellings(var)
     is_in = {
         title: np.any([_is_named(naming, genes.pattern) for naming in names], axis=0)
@@ -154,7 +158,7 @@ def find_lists(var: pd.DataFrame, ignored: Iterable[str]) -> Array:
 
 
 def knows_species(gene_lists: Array, is_eligible: Array) -> bool:
-    """Tell whether the symbols are known. A transcriptome has dozens of the listed genes."""
+    """Tell whether the lists of genes apply. A known transcriptome has dozens of their genes."""
     n_known = int(np.count_nonzero((gene_lists != UNLISTED) | ~is_eligible))
     return len(gene_lists) < MIN_WHOLE_TRANSCRIPTOME or n_known >= MIN_KNOWN_GENES
 

@@ -21,7 +21,7 @@ from crank._expression.contrast import (
 from crank._expression.gene_names import GENE_LISTS, read_var
 from crank._expression.reading import NO_EXPRESSION, Expression
 from crank._expression.sources import Source
-from crank._expression.sums import MIN_CELLS, GeneSums, Profile, Subsample, best_genes
+from crank._expression.sums import MIN_CELLS, GeneProfile, GeneSums, Subsample, best_genes
 from crank._io.labels import NamedCommunities, text_column
 from crank._io.matrices import Matrix
 from crank._io.objects import AnnDataLike, gene_holder, rows_in
@@ -54,7 +54,7 @@ def find_markers(genes: GeneSums, population: Array, n_genes: int) -> list[Array
 
 
 def count_own_genes(genes: GeneSums, kin: Array, is_counted: Array) -> Array:
-    """Count the genes that each cluster has well above all others, except those of its `kin`."""
+    """Count each cluster's exclusive markers: genes well above their level outside its `kin`."""
     counts = np.zeros(len(kin))
     for cluster, (group, rival) in enumerate(_beside_rivals(genes, kin)):
         if rival is not None:
@@ -90,7 +90,7 @@ def marker_statistics(
 
 
 def _auroc(values: Array, inside: Array, outside: Array) -> float:
-    """Give the probability that a cell inside has more of a gene than one outside.
+    """Return the probability that a cell inside has more of a gene than one outside.
 
     scikit-learn's `roc_auc_score` gives the same, but it sorts every zero, and importing it takes
     longer than a small diagnosis.
@@ -103,8 +103,8 @@ def _auroc(values: Array, inside: Array, outside: Array) -> float:
     return float(inside_by_level @ outside_below)
 
 
-def _beside_rivals(genes: GeneSums, kin: Array) -> Iterator[tuple[Profile, Profile | None]]:
-    """Yield each cluster's profile, and for each gene that of the highest cluster not its kin."""
+def _beside_rivals(genes: GeneSums, kin: Array) -> Iterator[tuple[GeneProfile, GeneProfile | None]]:
+    """Yield each cluster's profile, and for each gene the highest profile outside its `kin`."""
     # A tiny cluster's level is too noisy to deny another cluster a gene.
     can_rival, profiles = genes.weights >= MIN_CELLS, genes.each()
     level = np.where(can_rival[:, None], profiles.mean, -np.inf)  # (n_clusters, n_genes)
@@ -116,7 +116,7 @@ def _beside_rivals(genes: GeneSums, kin: Array) -> Iterator[tuple[Profile, Profi
         rivals = np.where(kin[highest] == of_cluster, highest_of_other_kin, highest)
         fields = (np.take_along_axis(field, rivals[None], axis=0)[0] for field in profiles)
         has_rival = (can_rival & (kin != of_cluster)).any()
-        yield genes.union([cluster]), Profile(*fields) if has_rival else None
+        yield genes.union([cluster]), GeneProfile(*fields) if has_rival else None
 
 
 def markers_by_auroc(expression: Any, communities: Communities, n_jobs: int) -> tuple[Array, Array]:
@@ -183,7 +183,7 @@ def auroc_marker_table(
 
 
 def name_genes(expression: Expression | None, positions: Array) -> dict[str, Any]:
-    """Give the columns that identify some genes. Names can repeat, and positions cannot."""
+    """Return the columns that identify some genes. Names can repeat, and positions cannot."""
     names = symbols = pd.Index([], dtype=object)
     if expression is not None:
         names, symbols = expression.names[positions], expression.symbols[positions]
@@ -265,6 +265,8 @@ def list_genes(genes: pd.DataFrame, keys: pd.Index) -> dict[str, list[str]]:
     return columns
 
 
-def _moments(values: Array) -> Profile:
+def _moments(values: Array) -> GeneProfile:
     values = values.astype(np.float64)
-    return Profile(values.mean(axis=0), values.var(axis=0), (values > 0).mean(axis=0), np.ones(1))
+    return GeneProfile(
+        values.mean(axis=0), values.var(axis=0), (values > 0).mean(axis=0), np.ones(1)
+    )

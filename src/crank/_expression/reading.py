@@ -95,7 +95,7 @@ class Expression:
         return self.latest
 
     def as_given(self, cells: Array) -> sparse.csr_array:
-        """Give the rows of some cells in the object's own units, which are the ones to show."""
+        """Return the rows of some cells in the object's own units, which are the ones to show."""
         if not np.array_equal(cells, self.given[0]):
             self.given = cells, without_missing(self.matrix.take_sparse(cells))
         return self.given[1]
@@ -116,7 +116,7 @@ class Expression:
 
 
 def subsample_size(units: Units, n_genes: int) -> int:
-    """Give about how many cells a subsample of such values has at most."""
+    """Return about how many cells a subsample of such values has at most."""
     return min(
         N_SAMPLED_CELLS, N_SAMPLED_CELLS if units.zero is None else MAX_DENSE_VALUES // n_genes
     )

@@ -50,7 +50,7 @@ class Source(NamedTuple):
         return {"use_raw": self.use_raw} | ({} if self.layer is None else {"layer": self.layer})
 
     def matrix(self, adata: AnnDataLike) -> Any:
-        """Give the matrix, or None if it is not there or has no genes."""
+        """Return the matrix, or None if it is not there or has no genes."""
         adata = gene_holder(adata)
         if self.layer is not None:
             matrix = adata.layers[self.layer]
@@ -70,7 +70,7 @@ def source_name(params: dict[str, Any]) -> str:
 
 
 class Candidate(NamedTuple):
-    """A source, and what its reference cells show of it."""
+    """A source of expression, with the units that its reference cells show."""
 
     source: Source
     matrix: Matrix
@@ -95,7 +95,7 @@ class Candidate(NamedTuple):
         return 0 if self.is_panel else PREFERRED_FORMS.index(self.units.form)
 
     def compared_rows(self) -> sparse.csr_array:
-        """Give a few cells in the common unit."""
+        """Return a few cells in the common unit."""
         return self.units.convert(self.reference[:N_COMPARED_CELLS].copy())
 
 
@@ -106,7 +106,10 @@ def choose_source(
     embedding: Matrix | None,
     on_open: OnOpen | None,
 ) -> Candidate | None:
-    """Take the best form. Where sources disagree, take the one that fits the embedding."""
+    """Return the best source of expression.
+
+    If two disagree, that is the one that fits the embedding.
+    """
     sources = _sources(adata, settings.layer, settings.use_raw)
     candidates = [_examine(adata, source, reference_cells, on_open) for source in sources]
     if not candidates:
@@ -212,7 +215,7 @@ def _finite_genes(values: Any) -> Array:
 
 
 def alignment(first: Any, second: Any) -> float:
-    """Correlate the likeness of each pair of cells in one matrix with that in another."""
+    """Return the centred kernel alignment of two matrices of the same cells, off the diagonal."""
 
     def likeness(values: Any) -> Array:
         products = dense(values @ values.T).astype(np.float64)

@@ -11,7 +11,7 @@ from crank._compute import Array, thread_map, without_missing
 from crank._core.communities import members_by
 from crank._expression.reading import N_REFERENCE_CELLS
 from crank._expression.sums import sum_block
-from crank._expression.units import Counting
+from crank._expression.units import CountRecovery
 from crank._io.matrices import CHUNK_VALUES, USUAL_DENSITY, Matrix
 
 #: A matrix on disk is summed in runs of about this many stored values.
@@ -19,7 +19,7 @@ RUN_VALUES = 2**25
 #: What some consecutive rows gave: any sums, and the rows that were to be kept.
 Run: TypeAlias = tuple[Any, sparse.csr_array]
 #: Says from a matrix's first rows how to count, and which cells to keep.
-Chooser: TypeAlias = Callable[[sparse.csr_array], tuple[Counting | None, Array]]
+Chooser: TypeAlias = Callable[[sparse.csr_array], tuple[CountRecovery | None, Array]]
 
 
 class Labelling(NamedTuple):
@@ -29,12 +29,12 @@ class Labelling(NamedTuple):
     broader: Array
 
     def zeros(self, n_genes: int) -> Array:
-        """Give room for the sums by label, and below them for those by broader label."""
+        """Return room for the sums by label, and below them for those by broader label."""
         return np.zeros((len(self.broader) + self.broader.max() + 1, n_genes), np.float32)
 
 
 def sum_genes(
-    matrix: Matrix, labelling: Labelling, counting: Counting | None, n_jobs: int, sums: Array
+    matrix: Matrix, labelling: Labelling, counting: CountRecovery | None, n_jobs: int, sums: Array
 ) -> Array:
     """Add the counts by label to `sums`, and by broader label the cells that have each gene.
 
@@ -66,20 +66,23 @@ def sum_genes(
 
 
 @dataclass(frozen=True)
-class Scan:
+class DiskPass:
     """One pass over a matrix on disk, which sums its rows and keeps some of them."""
 
     labelling: Labelling | None
-    counting: Counting | None
+    counting: CountRecovery | None
     is_kept: Array
 
     def of_rows(self, rows: slice) -> Self:
-        """Keep what some rows need, so that no more has to travel to a worker."""
+        """Return the pass for some rows only, so that a worker is sent no more than it needs."""
         by = self.labelling and self.labelling._replace(of_cell=self.labelling.of_cell[rows])
         return replace(self, labelling=by, is_kept=self.is_kept[rows])
 
     def run(self, blocks: list[Any], n_jobs: int = 1, sums: Array | None = None) -> Run:
-        """Work through some rows. Sums that are not added to others are sparse, to travel."""
+        """Sum and select some rows.
+
+        Without `sums` to add to, the result is sparse, for dask to send.
+        """
         values = blocks[0] if len(blocks) == 1 else sparse.vstack(list(map(_sparse, blocks)), "csr")
         matrix = Matrix(values)
         kept = matrix.take_sparse(np.flatnonzero(self.is_kept))
@@ -92,7 +95,7 @@ class Scan:
 
 def scan_matrix(
     matrix: Matrix, labelling: Labelling | None, choose: Chooser, n_jobs: int
-) -> tuple[Matrix, Counting | None, Array | None]:
+) -> tuple[Matrix, CountRecovery | None, Array | None]:
     """Read a matrix on disk once. Give it with some rows held in memory, and its sums."""
     n_rows, n_genes = matrix.source.shape
     row_of_cell = np.arange(n_rows) if matrix.rows is None else matrix.rows
@@ -101,10 +104,10 @@ def scan_matrix(
         by_row[row_of_cell] = labelling.of_cell
         labelling = labelling._replace(of_cell=by_row[:-1])
 
-    def plan(first: Any) -> Scan:
+    def plan(first: Any) -> DiskPass:
         values = _sparse(first[:N_REFERENCE_CELLS]).astype(np.float32)
         counting, cells = choose(without_missing(values))
-        return Scan(labelling, counting, np.isin(np.arange(n_rows), row_of_cell[cells]))
+        return DiskPass(labelling, counting, np.isin(np.arange(n_rows), row_of_cell[cells]))
 
     sums = None if labelling is None else labelling.zeros(n_genes)
     if matrix.is_lazy:
@@ -119,8 +122,8 @@ def scan_matrix(
     return replace(matrix, held=(np.flatnonzero(scan.is_kept), kept)), scan.counting, sums
 
 
-def _scan_with_dask(source: Any, plan: Callable[[Any], Scan]) -> tuple[Scan, Run]:
-    """Let the workers make the sums, and add them up too."""
+def _scan_with_dask(source: Any, plan: Callable[[Any], DiskPass]) -> tuple[DiskPass, Run]:
+    """Make and reduce the sums on dask's workers."""
     from dask import compute, delayed
 
     blocks = list(source.rechunk({1: -1}).to_delayed().ravel())

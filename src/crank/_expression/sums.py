@@ -45,7 +45,7 @@ def sum_terms(
     n_jobs: int = 1,
     positions: Array | None = None,
 ) -> Array:
-    """Give `indicator(labels, n_groups, weights) @ term(values)` for each term, as dense arrays.
+    """Return `indicator(labels, n_groups, weights) @ term(values)` for each term, as dense arrays.
 
     With `positions`, only those columns are summed.
     """
@@ -68,7 +68,7 @@ def sum_terms(
 def sum_block(
     block: sparse.csr_array, terms: list[Term], labels: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """Give the labels that a few rows have, and the (n_terms, n_labels, n_columns) sums by those.
+    """Return the labels that a few rows have, and the (n_terms, n_labels, n_columns) sums by those.
 
     Each label gets columns of its own, which makes this a product with a vector. That is over
     three times as fast as the product of two sparse matrices.
@@ -85,10 +85,10 @@ def sum_block(
 
 
 def subsample_cells(labels: Array, shuffled: Array, n_cells: int) -> tuple[Array, Array]:
-    """Choose about `n_cells` cells, as evenly over the labels as their sizes allow.
+    """Return a stratified subsample of about `n_cells` cells, and their sampling weights.
 
-    Each label takes its first cells in `shuffled`, which lists the cells that may be chosen.
-    Also give each chosen cell its weight: the number of cells that it stands for.
+    Each label gets an equal quota as far as its size allows, and takes its first cells in
+    `shuffled`. A weight is the number of cells that a sampled cell stands for.
     """
     if len(shuffled) == 0:
         return shuffled, np.empty(0)
@@ -113,8 +113,8 @@ def _even_quota(sizes: Array, total: int) -> int:
     return int(((total - taken_by_smaller) // n_remaining).max())
 
 
-class Profile(NamedTuple):
-    """The genes of one group, each array of shape (n_genes,); or of several, with a row each."""
+class GeneProfile(NamedTuple):
+    """Each gene's mean, variance and detection rate, in one group or with a row per group."""
 
     mean: Array
     variance: Array
@@ -154,12 +154,12 @@ class GeneSums:
         """Which genes can tell two groups apart."""
         return decide(self.lists)
 
-    def each(self, groups: Array | slice = slice(None)) -> Profile:
-        """Describe some groups, with a row each."""
+    def each(self, groups: Array | slice = slice(None)) -> GeneProfile:
+        """Return the profiles of some groups, with a row each."""
         return _profile(*(array[groups] for array in self.sums.values()))
 
-    def union(self, groups: Array | list[int] | slice) -> Profile:
-        """Describe some groups taken together."""
+    def union(self, groups: Array | list[int] | slice) -> GeneProfile:
+        """Return the profile of the union of some groups."""
         return _profile(*(array[groups].sum(axis=0) for array in self.sums.values()))
 
     def united(self, labels: Array) -> Self:
@@ -168,7 +168,7 @@ class GeneSums:
         return replace(self, **{name: by_label @ array for name, array in self.sums.items()})
 
     def beside_the_rest(self, sets: Sequence[Sequence[int]]) -> Iterator[Self]:
-        """Yield two rows for each of some sets of groups: its own sums, and the other sets'."""
+        """Yield the sums of each set of groups and of the rest, for a one-versus-rest contrast."""
         everyone = list(chain.from_iterable(sets))
         totals = {name: sums[everyone].sum(axis=0, dtype=float) for name, sums in self.sums.items()}
         for groups in sets:
@@ -179,7 +179,7 @@ class GeneSums:
             yield replace(self, **pairs)
 
     def most_varying(self, n_genes: int) -> Self:
-        """Keep the deciding genes whose variance lies most between the groups."""
+        """Keep the informative genes with the highest ratio of between-group to total variance."""
         overall = self.union(slice(None))
         # Not `@`, whose own threads would compete with those that call this.
         between = (self.weights[:, None] * (self.each().mean - overall.mean) ** 2).sum(axis=0)
@@ -199,15 +199,15 @@ class GeneSums:
             unmeasured=self.unmeasured[:, kept if self.unmeasured.shape[1] > 1 else [0]],
         )
 
-    def unions(self, sets: Sequence[Sequence[int]]) -> Profile:
-        """Describe several sets of a few groups, with a row each."""
+    def unions(self, sets: Sequence[Sequence[int]]) -> GeneProfile:
+        """Return the profiles of several unions of groups, with a row each."""
         is_member = np.zeros((len(sets), len(self.weights)), dtype=np.float32)
         rows = [row for row, groups in enumerate(sets) for _ in groups]
         is_member[rows, list(chain.from_iterable(sets))] = 1
         return self.weighted(is_member)
 
-    def weighted(self, factors: Array) -> Profile:
-        """Describe mixtures of the groups, from a (n_mixtures, n_groups) matrix of factors."""
+    def weighted(self, factors: Array) -> GeneProfile:
+        """Return the profiles of weighted mixtures, from an (n_mixtures, n_groups) matrix."""
         sums = {name: factors @ array for name, array in self.sums.items()}
         return _profile(**sums | {"squared_weights": factors**2 @ self.squared_weights})
 
@@ -242,7 +242,7 @@ class Subsample:
         return values > self.detection_limit
 
     def detected(self) -> sparse.csr_array:
-        """Give a matrix like `values` that is 1 where a cell has a gene."""
+        """Return a matrix like `values` that is 1 where a cell has a gene."""
         return with_values(self.values, self.is_detected(self.values.data).astype(np.float32))
 
     def rows(self, rows: Array) -> Self:
@@ -287,7 +287,7 @@ class Subsample:
 
 
 def best_genes(scores: Array, n_genes: int) -> Array:
-    """Give the genes with the highest scores, best first, and none that scores 0."""
+    """Return the genes with the highest scores, best first, and none that scores 0."""
     scoring = np.flatnonzero(scores > 0)
     if len(scoring) > n_genes > 0:  # sorting all would take most of the time
         scoring = scoring[scores[scoring] >= np.partition(scores, -n_genes)[-n_genes]]
@@ -295,10 +295,10 @@ def best_genes(scores: Array, n_genes: int) -> Array:
 
 
 def _genes_that_matter(means: Array | sparse.csr_array, eligible: Array) -> Array:
-    """Choose the genes to sum, from their (n_groups, n_genes) means.
+    """Select the genes to sum, from their (n_groups, n_genes) means.
 
-    Hundreds of small groups would each bring their own noise. Then every group names its most
-    specific genes in turn, until there are enough.
+    With hundreds of small groups nearly every gene is high somewhere by chance. The groups then
+    contribute their most specific genes in turn, up to a limit.
     """
     n_groups, n_genes = means.shape
     high = np.flatnonzero(((means >= MIN_LEVEL).sum(axis=0) > 0) & eligible)
@@ -326,7 +326,7 @@ def _profile(
     weights: Array,
     squared_weights: Array,
     unmeasured: Array,
-) -> Profile:
+) -> GeneProfile:
     all_cells = weights[..., None]
     measured = np.maximum(all_cells - unmeasured, TINY)
     mean = values / measured
@@ -335,7 +335,7 @@ def _profile(
         variance[measured < 1] = UNKNOWN_VARIANCE
     # Kish's effective sample size, since the sampled cells have unequal weights.
     n_cells = np.maximum(all_cells * measured / np.maximum(squared_weights[..., None], TINY), 1)
-    return Profile(mean, variance, np.minimum(detected / measured, 1), n_cells)
+    return GeneProfile(mean, variance, np.minimum(detected / measured, 1), n_cells)
 
 
 @dataclass(frozen=True)
@@ -357,7 +357,7 @@ class SampleSums:
         return cls(pairs.first, pairs.second, total, squares, values)
 
     def places(self, groups: Array, samples: Array) -> Array:
-        """Give each row the place of its sample among some samples, or -1 outside the groups."""
+        """Return the position of each row's sample among `samples`, or -1 outside `groups`."""
         place = np.full(max(samples.max(), self.sample.max(initial=0)) + 1, -1)
         place[samples] = np.arange(len(samples))
         return np.where(np.isin(self.group, groups), place[self.sample], -1)

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from crank._compute import MOST, Array, dense, divide
+from crank._compute import Array, dense, divide
 
 #: "intensities" have no true zero: cytometry, qPCR, and genes after regression or correction.
 Form: TypeAlias = Literal["log-normalised", "counts", "scaled", "intensities"]
@@ -18,8 +18,10 @@ Form: TypeAlias = Literal["log-normalised", "counts", "scaled", "intensities"]
 MAX_PANEL_SIZE = 100
 #: No logarithm of expression is larger.
 MAX_LOG_VALUE = 30
-#: Where one count is this near to 1, a logarithm above the second would be of over 10,000 counts.
-NEAR_ONE_COUNT, MAX_USUAL_LOG_VALUE = 0.25, 10
+#: A value this near to 1 is taken for one count.
+NEAR_ONE_COUNT = 0.25
+#: A larger logarithm would be of over 10,000 counts.
+MAX_USUAL_LOG_VALUE = 10
 #: Counted molecules leave at least this share of a matrix at zero.
 MIN_ZERO_SHARE = 0.05
 #: The natural logarithms of the bases in use: e, 2 and 10.
@@ -27,13 +29,16 @@ LOG_BASES = (1.0, np.log(2), np.log(10))
 #: A marker's intensity in this quantile of the cells is its background.
 BACKGROUND_QUANTILE = 0.1
 #: A level that is fully on is that of the highest genes, among so many of the commonest.
-N_HIGHEST_GENES, N_COMMONEST_GENES = 20, 200
+N_HIGHEST_GENES = 20
+N_COMMONEST_GENES = 200
 #: This quantile of a gene's values is its level when fully on, and this one when barely on.
-FULLY_ON_QUANTILE, BARELY_ON_QUANTILE = 0.99, 0.1
+FULLY_ON_QUANTILE = 0.99
+BARELY_ON_QUANTILE = 0.1
 #: Values that differ by less than this are the same, but for single precision.
 ROUNDING = 1e-4
 #: Values that went through a logarithm or a file of text agree within these shares.
-SAME_VALUE, SAME_RATIO = 1e-3, 0.01
+SAME_VALUE = 1e-3
+SAME_RATIO = 0.01
 #: Clipping and subsetting move a scaled gene's spread this far from 1, and leave at least this
 #: share of the genes with the signs of scaling.
 SCALED_TOLERANCE = 0.2
@@ -79,7 +84,7 @@ class Units:
         return values
 
 
-class Counting(NamedTuple):
+class CountRecovery(NamedTuple):
     """How to work values back to the counts that they were made from."""
 
     #: Undo a logarithm whose base has this natural logarithm.
@@ -89,7 +94,7 @@ class Counting(NamedTuple):
     scale: float
 
     @classmethod
-    def of(cls, units: Units, values: sparse.csr_array) -> "Counting | None":
+    def of(cls, units: Units, values: sparse.csr_array) -> "CountRecovery | None":
         """Learn it from some cells. Scaled values and intensities give None."""
         if units.zero is not None or (units.total is None and units.one_count is None):
             return None
@@ -149,7 +154,7 @@ def find_units(values: Any, scaling: tuple[Array, Array] | None = None) -> Units
 
 
 def high_level(converted: sparse.csr_array, form: Form) -> float:
-    """Give the level of a gene that is fully on: the mean 99th percentile of the highest genes."""
+    """Return the level of a fully expressed gene: the mean 99th percentile of the highest genes."""
     # Scaling inflates rare genes, so without a true zero only the commonest genes are trusted.
     n_candidates = N_HIGHEST_GENES if form == "intensities" else N_COMMONEST_GENES
     candidates = np.argsort(-converted.sum(axis=0), kind="stable")[:n_candidates]
@@ -161,7 +166,7 @@ def high_level(converted: sparse.csr_array, form: Form) -> float:
 
 
 def _two_smallest(values: sparse.csr_array) -> tuple[Array, Array]:
-    """Give the smallest and the next larger non-zero value of each cell that has two."""
+    """Return the smallest and the next larger non-zero value of each cell that has two."""
     starts = values.indptr[:-1][np.diff(values.indptr) > 0]
     lengths = np.diff(np.append(starts, values.nnz))
     smallest = np.minimum.reduceat(values.data, starts)
@@ -172,8 +177,8 @@ def _two_smallest(values: sparse.csr_array) -> tuple[Array, Array]:
 
 
 def _are_one_and_two_counts(smallest: Array, second: Array) -> bool:
-    """Whatever a cell was divided by, its value for two counts is twice that for one."""
-    return len(smallest) > 0 and bool(np.mean(np.abs(second / smallest - 2) < SAME_RATIO) > MOST)
+    """Tell whether most cells' two smallest values are in the ratio 1:2, as scaled counts are."""
+    return len(smallest) > 0 and bool(np.mean(np.abs(second / smallest - 2) < SAME_RATIO) > 0.5)
 
 
 def _is_linear(values: sparse.csr_array) -> bool:
@@ -198,7 +203,7 @@ def _as_logged_counts(values: sparse.csr_array) -> Units | None:
         one_count = np.expm1(log_base * smallest)
         if not _are_one_and_two_counts(one_count, np.expm1(log_base * second)):
             continue
-        if np.mean(np.abs(one_count - 1) < ROUNDING) > MOST:  # logged, but never normalised
+        if np.mean(np.abs(one_count - 1) < ROUNDING) > 0.5:  # logged, but never normalised
             counts = (values * log_base).expm1()
             return Units("counts", log_base=log_base, total=_median_total(counts))
         return Units("log-normalised", log_base=log_base, one_count=float(np.median(one_count)))
@@ -210,7 +215,7 @@ def _as_fractions(values: sparse.csr_array) -> Units:
     log_base = next((base for base in LOG_BASES if _has_one_total((values * base).expm1())), None)
     rare = _rare_values(values)
     is_near_one = np.abs(rare - 1) < NEAR_ONE_COUNT
-    if log_base is None and is_near_one.mean() > MOST and values.data.max() > MAX_USUAL_LOG_VALUE:
+    if log_base is None and is_near_one.mean() > 0.5 and values.data.max() > MAX_USUAL_LOG_VALUE:
         return Units("counts", total=_median_total(values))
     log_base = log_base or 1.0
     one_count = np.expm1(log_base * float(np.median(rare)))
@@ -218,7 +223,7 @@ def _as_fractions(values: sparse.csr_array) -> Units:
 
 
 def _rare_values(values: sparse.csr_array) -> Array:
-    """Give the median entry of each of the rarer genes. A cell mostly has one count of those."""
+    """Return the median non-zero value of each rare gene, which usually stands for one count."""
     n_cells = np.bincount(values.indices)
     is_rare = (n_cells > 0) & (n_cells <= np.median(n_cells[n_cells > 0]))
     entries = np.flatnonzero(is_rare[values.indices])
@@ -229,7 +234,7 @@ def _rare_values(values: sparse.csr_array) -> Array:
 
 
 def _median_total(counts: sparse.csr_array) -> float:
-    """Give the median depth, in counts even if the cells have been divided by something."""
+    """Return the median depth, in counts even if the cells have been divided by something."""
     totals = counts.sum(axis=1, dtype=np.float64)
     total = float(np.median(totals[totals > 0]))
     smallest, second = _two_smallest(counts)
@@ -241,7 +246,7 @@ def _median_total(counts: sparse.csr_array) -> float:
 
 
 def _has_scaled_zeros(values: Array) -> bool:
-    """Scaling moves all of a gene's zeros to one value, which differs from gene to gene."""
+    """Tell whether genes were z-scored, which moves each gene's zeros to a value of its own."""
     lowest = values.min(axis=0)
     varies = values.max(axis=0) > lowest
     share_at_lowest = (values == lowest).mean(axis=0)[varies]
@@ -251,11 +256,14 @@ def _has_scaled_zeros(values: Array) -> bool:
 
 
 def _has_unit_variance(values: sparse.csr_array) -> bool:
-    """Logarithms of rare genes can have a variance of 1 by chance, so the commonest need it too."""
+    """Tell whether most genes have unit variance.
+
+    The commonest must too, since rare ones can by chance.
+    """
     mean = values.mean(axis=0)
     is_unit = np.abs(values.power(2).mean(axis=0) - mean**2 - 1) < SCALED_TOLERANCE
     commonest = np.argsort(-mean)[:N_HIGHEST_GENES]
-    return bool(is_unit.mean() > MOST and is_unit[commonest].mean() > MIN_SCALED_SHARE)
+    return bool(is_unit.mean() > 0.5 and is_unit[commonest].mean() > MIN_SCALED_SHARE)
 
 
 def _unscaling(values: Array, scaling: tuple[Array, Array] | None) -> Units:

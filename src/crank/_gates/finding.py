@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from crank._compute import MOST, Array, divide, indicator, thread_map
+from crank._compute import Array, divide, indicator, thread_map
 from crank._core.communities import Communities
 from crank._core.options import check_whole
 from crank._expression.contrast import on_off_scores
@@ -16,7 +16,7 @@ from crank._expression.reading import require_expression
 from crank._expression.sources import source_name
 from crank._expression.sums import MIN_CELLS, Subsample, best_genes
 from crank._gates.panel import allowed_genes, with_antibodies
-from crank._gates.search import Binned, bin_values, choose_thresholds, find_rule, flaws_of
+from crank._gates.search import Binned, bin_values, choose_thresholds, clause_penalties, find_rule
 from crank._io.labels import NamedCommunities, find_labels, text_index
 from crank._io.objects import read_batches
 from crank._messages import argument, count, percent, shortened, step
@@ -31,18 +31,21 @@ GATE_COLUMNS = [
 ]
 FIGURES = ["purity", "yield", "lowest_purity", "n_picked"]
 #: One in so many cells is set aside, if that leaves a group enough for figures.
-ONE_IN = 3
+HELD_OUT_ONE_IN = 3
 #: A sign is + or minus only if this share of the cells below the threshold lack the gene.
 MIN_LACKING = 0.8
 
 MINUS = "\N{MINUS SIGN}"
 #: A gate has to bring the purity this much of the way from the group's share of all cells to 1,
 #: pick this much of the group, and do so beyond chance.
-MIN_PURITY_GAINED, MIN_YIELD, MAX_CHANCE = 0.25, 0.1, 1e-3
+MIN_PURITY_GAINED = 0.25
+MIN_YIELD = 0.1
+MAX_CHANCE = 1e-3
 
 #: Each group brings so many genes that it has more of, and so many more vary most between all
 #: groups.
-N_OWN_GENES, N_VARYING_GENES = 40, 200
+N_OWN_GENES = 40
+N_VARYING_GENES = 200
 
 
 class Step(NamedTuple):
@@ -74,7 +77,7 @@ class Step(NamedTuple):
 
 
 class Gates(NamedTuple):
-    """A row for each target, the steps of each that has a gate, and the genes that those are of."""
+    """The table of gates, the steps of each gate, and the view whose genes they refer to."""
 
     table: pd.DataFrame
     steps: list[list[Step]]
@@ -82,7 +85,7 @@ class Gates(NamedTuple):
 
 
 class Target(NamedTuple):
-    """A group, its cells, and the groups that any other cells are said to be from."""
+    """A group to gate, its cells, and the groups by which contaminating cells are named."""
 
     label: str
     is_own: Array
@@ -92,16 +95,16 @@ class Target(NamedTuple):
 def find_gates(
     view: View, targets: list[Target], genes: Any, batch: Array | None, max_genes: int = 3
 ) -> Gates:
-    """Choose each gate on two thirds of the cells of every sample, and try it on the others."""
+    """Fit each gate on two thirds of the cells of every sample, and evaluate it on the rest."""
     view = with_antibodies(view, genes)
     expression = require_expression(view.expression)
     is_allowed, has_genes = allowed_genes(expression, genes), expression.has_genes
     # Whole samples could be one tissue of three, or the one that was sorted.
     strata = [view.tree.leaves.community, np.zeros(len(has_genes)) if batch is None else batch]
     in_order = view.shuffled[np.lexsort([stratum[view.shuffled] for stratum in strata[::-1]])]
-    is_aside = np.argsort(in_order) % ONE_IN == 1
+    is_aside = np.argsort(in_order) % HELD_OUT_ONE_IN == 1
     sizes = np.array([np.count_nonzero(target.is_own & has_genes) for target in targets])
-    has_figures = sizes >= ONE_IN * MIN_CELLS
+    has_figures = sizes >= HELD_OUT_ONE_IN * MIN_CELLS
     gates: list[list[Step]] = [[] for _ in targets]
     for is_tried in (True, False):
         if places := np.flatnonzero((has_figures == is_tried) & (sizes >= MIN_CELLS)).tolist():
@@ -138,16 +141,16 @@ def find_gates(
 
 
 def gate_table(rows: list[dict[str, Any]]) -> pd.DataFrame:
-    """Give a table with all the columns, whichever the rows have."""
+    """Return a table with all the columns, whichever the rows have."""
     table = pd.DataFrame(rows, columns=GATE_COLUMNS, dtype=object)
     return table.astype(dict.fromkeys(FIGURES, float))
 
 
 def read_columns(view: View, positions: list[int]) -> tuple[Array, dict[int, Array]]:
-    """Give how many cells each cell stands for, and some genes of all cells by their positions.
+    """Return each cell's sampling weight, and some genes of all cells by their positions.
 
-    A matrix on disk that this call has been through already is not read again. The sampled cells
-    then stand for the others.
+    A matrix on disk that this call has already read is not read again, and the sampled cells then
+    stand for the others.
     """
     expression, wanted = require_expression(view.expression), np.unique(positions).astype(int)
     weights = expression.has_genes.astype(float)
@@ -199,9 +202,9 @@ def _search(
         in_group = n_own / weights[is_own].sum()
         in_others = divide(n_having[genes] - n_own, weights[~is_own].sum())
         # For a gene to be called absent, it also has to be so in the group itself.
-        is_plain = np.stack([is_on_off[genes] & (in_group < MOST)[:, None], is_on_off[genes]])
+        is_plain = np.stack([is_on_off[genes] & (in_group < 0.5)[:, None], is_on_off[genes]])
         tried = cells if len(genes) == len(positions) else Binned(cells.bins[:, genes], weights)
-        rule = find_rule(tried, is_own, max_genes, flaws_of(is_plain, in_group - in_others))
+        rule = find_rule(tried, is_own, max_genes, clause_penalties(is_plain, in_group - in_others))
         steps = []
         for place, at, is_present in () if rule is None else rule.clauses:
             gene, has_sign = genes[place], bool(is_plain[int(is_present), place, at])
@@ -215,9 +218,9 @@ def _search(
 def measure_gate(
     target: Target, picked: Array, tried: Array, batch: Array | None
 ) -> dict[str, Any]:
-    """Give the figures on the cells that it is tried on, and any lowest purity in a sample.
+    """Return the purity and yield on the held-out cells, and the lowest purity in any sample.
 
-    `picked` and `tried` say how many cells each cell stands for, with 0 for the others.
+    `picked` and `tried` are sampling weights, with 0 for the other cells.
     """
     is_own, counted = target.is_own, picked * (tried > 0)
     others = np.bincount(target.groups.communities.community + 1, counted * ~is_own)
@@ -241,7 +244,7 @@ def measure_gate(
 
 
 def is_worth_giving(is_own: Array, picked: Array, tried: Array, n_rules: float) -> bool:
-    """Tell whether a gate purifies a group more than the best of so many rules would by chance."""
+    """Tell whether a gate enriches a group significantly, given the number of rules tried."""
     counted, share = picked * (tried > 0), tried[is_own].sum() / tried.sum()
     if counted[is_own].sum() < max(MIN_YIELD * tried[is_own].sum(), 1):
         return False
@@ -253,7 +256,7 @@ def is_worth_giving(is_own: Array, picked: Array, tried: Array, n_rules: float) 
 def genes_to_try(
     cells: Subsample, is_allowed: Array, targets: list[Target], leaves: Communities, n_jobs: int
 ) -> list[Array]:
-    """Give the positions of each group's own genes, and of those that may exclude other groups.
+    """Return the positions of each group's own genes, and of those that may exclude other groups.
 
     They do not depend on the other targets, so a group has one gate whoever asks for it.
     """
@@ -286,7 +289,7 @@ def genes_to_try(
 def gates_of(
     view: View, groups: list[Any] | None, genes: Any, max_genes: int
 ) -> tuple[list[Target], Gates]:
-    """Look labels up in the view's own level first. Without any, take all of that level's."""
+    """Return the targets for some labels, or for the whole level of the view, and their gates."""
     check_whole("max_genes", max_genes, minimum=1)
     if any(map(pd.api.types.is_list_like, groups or ())):
         raise TypeError(
@@ -305,7 +308,7 @@ def gates_of(
 
 
 def target_of(tree: Tree, groups: Tree, row: int) -> Target:
-    """Set one of some groups among the others of its level in the tree, or else among the types."""
+    """Return one group as a target, with the other groups of its level as possible contaminants."""
     level = groups.table["level"][row]
     others = tree.levels[level if level in LEVELS else "middle"]
     if level == "fine":  # a type without subtypes keeps its one label

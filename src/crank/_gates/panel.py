@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._compute import MOST, Array
+from crank._compute import Array
 from crank._expression.gene_names import decide, match_genes
 from crank._expression.reading import Expression
 from crank._expression.units import MAX_PANEL_SIZE
@@ -38,7 +38,7 @@ def with_antibodies(view: View, genes: Any) -> View:
     adata, modalities = view.adata, getattr(view.adata, "mod", {})
     for name in filter(PROTEIN_MODALITY.fullmatch, modalities if genes is not None else ()):
         found = match_genes(modalities[name].var, read_gene_names(genes, "genes"))
-        if list(found) == ["surface"] or sum(map(bool, found.values())) > MOST * len(found):
+        if list(found) == ["surface"] or sum(map(bool, found.values())) > 0.5 * len(found):
             parts = {part: getattr(adata, part) for part in ("obs", "obs_names", "uns")}
             of_proteins: Any = SimpleNamespace(**parts, obsm={}, mod={"rna": modalities[name]})
             proteins = replace(view, adata=of_proteins, judging="never", on_open=None)
@@ -110,7 +110,7 @@ def _antigen(name: str) -> str:
 
 @cache
 def _genes_of_antigens() -> dict[str, list[str]]:
-    """Give the human and mouse genes for each name of a surface protein."""
+    """Return the human and mouse genes for each name of a surface protein."""
     genes: dict[str, list[str]] = {}
     for line in (files("crank._gates") / "surface.txt").read_text(encoding="utf-8").splitlines():
         for name in () if line.startswith("#") else line.split():

@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from crank._compute import MOST, TIE, Array, divide
+from crank._compute import TIE, Array, divide
 from crank._expression.sums import MIN_CELLS_PER_MEAN, best_genes
 
 BETA = 0.5
-#: A gene has to add this much merit to earn its place, and in a small group up to the second.
-MIN_GAIN, MAX_GAIN = 0.02, 0.06
+#: A gene has to raise the F score by this much to be added.
+MIN_GAIN = 0.02
+#: In a small group it needs more, up to this.
+MAX_GAIN = 0.06
 #: The standard deviation of one cell's part in a merit of nine tenths.
-SPREAD_OF_MERIT = 0.3
+SD_OF_SCORE = 0.3
 #: Of the rules of each length, the search goes on from so many of the best, and of those that keep
 #: most of the group.
 BEAM = 2
@@ -34,7 +36,7 @@ COUNT_THRESHOLDS = np.array(
 
 
 class Clause(NamedTuple):
-    """One gene above or else at most one of its thresholds, by their numbers."""
+    """A condition that a gene is above, or at most, one of its thresholds. Both go by number."""
 
     gene: int
     threshold: int
@@ -50,7 +52,7 @@ class Rule(NamedTuple):
 
 @dataclass(frozen=True)
 class Binned:
-    """Weighted cells, and how many of each gene's thresholds each is above."""
+    """Weighted cells, with each gene's values binned by its thresholds."""
 
     #: (n_cells, n_genes) and (n_cells,).
     bins: Array
@@ -69,8 +71,8 @@ class Binned:
         return self._count(self._one_hot, self.weights)
 
     def passing(self, cells: Array) -> Array:
-        """Weigh the marked cells that are at most, and above, each threshold of each gene."""
-        if cells.mean() > MOST:
+        """Return the weight of the marked cells at or below, and above, each gene's thresholds."""
+        if cells.mean() > 0.5:
             return self._all_passing - self._count(self._one_hot[~cells], self.weights[~cells])
         return self._count(self._one_hot[cells], self.weights[cells])
 
@@ -88,7 +90,7 @@ class Binned:
         return np.stack([np.float32(weights.sum()) - above, above])
 
 
-def flaws_of(is_on_off: Array, excess: Array) -> Array:
+def clause_penalties(is_on_off: Array, excess: Array) -> Array:
     """Rate each clause from 0 to 2: a biologist prefers on-off genes, and the group's own markers.
 
     `is_on_off` is by sign, gene and threshold, and `excess` the group's lead in each gene's share.
@@ -98,24 +100,25 @@ def flaws_of(is_on_off: Array, excess: Array) -> Array:
 
 
 def find_rule(
-    cells: Binned, is_own: Array, max_genes: int, flaws: Array | None = None
+    cells: Binned, is_own: Array, max_genes: int, penalties: Array | None = None
 ) -> Rule | None:
-    """Add genes one by one, and then try each against all others. One of them has to be present.
+    """Return the conjunction with the best F score, by forward selection and exchanging genes.
 
-    A further gene, or a clause's flaw, has to be paid for with more merit than chance would give.
+    One of its genes has to be present. Each further gene, and each penalty, has to be outweighed by
+    a gain in the score.
     """
     n_own, n_others = cells.weights[is_own].sum(), cells.weights[~is_own].sum()
     excess = cells.passing(is_own)[1] / n_own - divide(cells.passing(~is_own)[1], n_others)
     can_lead = np.stack([np.full(excess.shape, False), excess >= MIN_EXCESS])
 
     gain = MIN_GAIN
-    if flaws is not None:
-        gain = float(np.clip(SPREAD_OF_MERIT / np.sqrt(is_own.sum()), MIN_GAIN, MAX_GAIN))
-    cost = np.zeros(can_lead.shape) if flaws is None else gain * flaws
+    if penalties is not None:
+        gain = float(np.clip(SD_OF_SCORE / np.sqrt(is_own.sum()), MIN_GAIN, MAX_GAIN))
+    cost = np.zeros(can_lead.shape) if penalties is None else gain * penalties
 
     @cache
     def extensions(clauses: tuple[Clause, ...]) -> list[Rule]:
-        """Give the best rules with one more gene, and those that keep most of the group."""
+        """Return the best rules with one more gene, and those that keep most of the group."""
         is_picked = cells.pick(clauses)
         hits = cells.passing(is_picked & is_own)
         picked = hits + cells.passing(is_picked & ~is_own)
@@ -162,18 +165,18 @@ def find_rule(
 
 
 def f_score(hits: Any, picked: Any, n_own: float, beta: float) -> Array:
-    """Give the F score of rules that pick so many cells, of which `hits` are among the group's."""
+    """Return the F score of rules that pick so many cells, of which `hits` are the group's."""
     return (1 + beta**2) * hits / (beta**2 * n_own + picked)
 
 
 def _with_room(scores: Array) -> Array:
-    """Average each threshold with its neighbours, so that one with room on both sides wins."""
+    """Smooth the scores over neighbouring thresholds, which favours one with a wide margin."""
     padded = np.concatenate([scores[..., :1], scores, scores[..., -1:]], axis=-1)
     return (padded[..., :-2] + 2 * scores + padded[..., 2:]) / 4
 
 
 def _best_clauses(scores: Array) -> list[Clause]:
-    """Give the best clause of each of the best genes."""
+    """Return the best clause of each of the best genes."""
     found = []
     for gene in best_genes(scores.max(axis=(0, 2)), BEAM).tolist():
         is_present, threshold = divmod(int(scores[:, gene].argmax()), N_THRESHOLDS)
@@ -186,7 +189,7 @@ def _merit(rule: Rule) -> float:
 
 
 def choose_thresholds(values: Array, *, are_counts: bool) -> Array:
-    """Give (n_genes, n_thresholds) even steps over the range of each row of `values`."""
+    """Return (n_genes, n_thresholds) even steps over the range of each row of `values`."""
     if are_counts:
         return np.tile(COUNT_THRESHOLDS, (len(values), 1))
     n_outliers = min(MIN_CELLS_PER_MEAN, values.shape[1] // 2) - 1

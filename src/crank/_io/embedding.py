@@ -21,7 +21,9 @@ MAX_DIMENSIONS = 2048
 N_TESTED_CELLS = 60
 #: As many nearest cells are tested as nearly all cells have neighbours, within these bounds. Fewer
 #: would not do: in an uncorrected PCA, the very nearest cells are neighbours too.
-MIN_NEAREST, MAX_NEAREST, FEWEST_QUANTILE = 5, 30, 0.05
+MIN_NEAREST = 5
+MAX_NEAREST = 30
+FEWEST_QUANTILE = 0.05
 MAX_MAP_DIMENSIONS = 3
 #: Graphs are often built from the first so many columns only.
 USUAL_WIDTHS = (10, 15, 20, 25, 30, 40, 50)
@@ -102,7 +104,7 @@ def graph_rows(neighbors: Neighbors, cells: Array) -> sparse.csr_array:
 def _test_candidates(
     adata: AnnDataLike, neighbors: Neighbors, keys: list[str], shuffled: Array
 ) -> dict[str, float]:
-    """Give the share of a few cells' nearest cells, in each candidate, that are their neighbours.
+    """Return the share of a few cells' nearest cells, in each candidate, that are their neighbours.
 
     The nearest are sought among the neighbours' neighbours, so that only those have to be read.
     """
@@ -137,7 +139,7 @@ def _test_candidates(
 
 
 def _fit(points: Array, tested: Array, is_neighbor: Array) -> float:
-    """Give the share of the nearest points that are neighbours, by the better of two metrics."""
+    """Return the share of the nearest points that are neighbours, by the better of two metrics."""
     products = points[tested] @ points.T  # (n_tested, n_pool)
     squared_lengths = (points**2).sum(axis=1)
     # Each leaves out the terms that are the same along a row.
@@ -179,7 +181,7 @@ def find_basis(adata: AnnDataLike, basis: str | None) -> str | None:
 
 
 def read_basis(adata: AnnDataLike, basis: str | None) -> tuple[str, np.ndarray]:
-    """Give the key and the coordinates, which are NaN for cells that lack either of them."""
+    """Return the key and the coordinates, which are NaN for cells that lack either of them."""
     if (key := find_basis(adata, basis)) is None:
         raise KeyError(
             f"`obsm` has no embedding {listing(USUAL_BASES if basis is None else [basis])}. Run "

@@ -42,7 +42,7 @@ def read(adata: AnnDataLike, key: str, tool: str) -> dict[str, Any]:
 
 
 def pack(*records: Any) -> dict[str, Any]:
-    """Give the fields of some typed results as the parts of an entry, without the missing ones."""
+    """Return the fields of typed results as the parts of an entry, without the missing ones."""
     parts = (part for record in records for part in vars(record).items())
     return {name: value for name, value in parts if value is not None}
 
@@ -64,13 +64,16 @@ def tool_of(entry: object) -> str | None:
 
 
 def latest_first(adata: AnnDataLike, *tools: str) -> list[str]:
-    """List the keys of these tools' results. Of those without a turn, the usual diagnosis leads."""
+    """Return the keys of these tools' results, the latest first.
+
+    Among results without a serial number, the default key of a diagnosis comes first.
+    """
     keys = stored_keys(adata, *tools)
     return sorted(keys, key=lambda key: (-turn_of(adata.uns[key]), key != DIAGNOSIS_KEY))
 
 
 def turn_of(entry: Any) -> int:
-    """Give a result's place in time."""
+    """Return the serial number of a result, which orders the stored results in time."""
     return int(load(entry.get("turn", 0)))
 
 

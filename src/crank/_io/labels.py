@@ -36,7 +36,7 @@ class NamedCommunities(NamedTuple):
 
 
 def as_clusters(labels: pd.Categorical) -> NamedCommunities:
-    """Take labels that crank made, all of whose categories occur."""
+    """Convert a categorical without unused categories to named communities."""
     codes, names = labels.codes.astype(np.int32), labels.categories.rename("cluster")
     return NamedCommunities(Communities(len(codes), len(names), codes), names)
 
@@ -57,20 +57,20 @@ def text_index(labels: Any) -> pd.Index:
 
 
 def text_column(texts: object) -> pd.Categorical:
-    """Hold text as categories, which every anndata can store, even if there are none."""
+    """Return texts as a categorical, which every anndata can store, even if it is empty."""
     codes, categories = pd.factorize(np.asarray(texts, dtype=object))
     return pd.Categorical.from_codes(codes, pd.Index(categories, dtype=object))
 
 
 def storable(table: pd.DataFrame) -> pd.DataFrame:
-    """Hold texts as categories and number the rows, as every anndata can store them."""
+    """Return a table that every anndata can store, with categorical texts and a numeric index."""
     texts = table.select_dtypes(exclude=["number", "bool"])
     table = table.assign(**{name: text_column(table[name]) for name in texts})
     return table.set_axis(np.arange(len(table)))
 
 
 def with_plain_texts(table: pd.DataFrame) -> pd.DataFrame:
-    """Undo those categories."""
+    """Convert the categorical columns of a stored table back to plain strings."""
     return table.astype(dict.fromkeys(table.select_dtypes("category"), object))
 
 
@@ -150,7 +150,7 @@ def find_labels(labels: Iterable[Any], names: pd.Index, what: str) -> Array:
 
 
 def as_objects(names: pd.Categorical) -> Array:
-    """Give names as an array, with None for the missing ones."""
+    """Return names as an array, with None for the missing ones."""
     return np.array([*names.categories, None], dtype=object)[names.codes]
 
 
@@ -176,7 +176,7 @@ class Nodes:
 
     @classmethod
     def counted(cls, count: int) -> Self:
-        """Give the rows of something without names."""
+        """Return nodes that are named only by their row numbers."""
         return cls(pd.RangeIndex(count), nameless=True)
 
     def __len__(self) -> int:
@@ -200,7 +200,7 @@ class Nodes:
         return None
 
     def locate(self, wanted: pd.Index, what: str) -> Array:
-        """Find nodes that come in no order of their own, and so can only go by name."""
+        """Return the rows of some nodes by name, and refuse unknown names."""
         if (rows := self.find(wanted)) is None:
             raise self._mismatch(wanted, what)
         return rows

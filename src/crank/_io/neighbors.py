@@ -218,7 +218,7 @@ def warn_about_other_graph(
 
 
 def _min_neighbors(neighbors: Neighbors) -> int:
-    """Give the number of neighbours that every cell had when the graph was built, or 0."""
+    """Return the number of neighbours that every cell had when the graph was built, or 0."""
     built_with = neighbors.built_with
     # squidpy's spots at the edge of a grid have fewer, and bbknn trims its graph.
     if built_with.get("n_neighbors") is None or {"coord_type", "bbknn"} & set(built_with):
@@ -228,7 +228,7 @@ def _min_neighbors(neighbors: Neighbors) -> int:
 
 
 def _modularity_terms(graph: Graph, labels: Array, n_clusters: int) -> Array:
-    """Give modularity's two terms as igraph has them: weighted or not, and directed or not."""
+    """Return modularity's two terms as igraph has them: weighted or not, and directed or not."""
     terms = []
     volumes: Any = sum(part for _, part in graph.map(_volumes, labels, n_clusters))
     for inside, out, into in volumes:
@@ -239,7 +239,7 @@ def _modularity_terms(graph: Graph, labels: Array, n_clusters: int) -> Array:
 
 
 def _volumes(block: Block, labels: Array, n_clusters: int) -> Array:
-    """Give a (2, 3, n_clusters) array: weights or edges, that are inside, leave or arrive."""
+    """Return a (2, 3, n_clusters) array: weights or edges, that are inside, leave or arrive."""
     source, target = block.at_u(labels[block.rows]), block.at_v(labels)
     volumes = []
     for weights in (block.weights.astype(np.float64), block.weights != 0):

@@ -133,7 +133,7 @@ def _as_csr(matrix: Any, *, directed: bool) -> Any:
 
 
 def _check_no_gaps(dense: np.ndarray) -> None:
-    """In a table without zeros, as from `pivot`, NaN is no missing weight but a missing edge."""
+    """Refuse NaN in a dense table without zeros, where it probably stands for a missing edge."""
     if np.isnan(dense).any():
         raise ValueError(
             "The graph has NaN, infinite or negative weights, and no zeros. If NaN means that "
@@ -184,8 +184,8 @@ def _from_edges(ends: Any, weights: Any, n_nodes: int, *, directed: bool) -> spa
     return matrix if directed else matrix + matrix.T
 
 
-class Written(NamedTuple):
-    """Communities over the nodes that they mention themselves."""
+class GivenCommunities(NamedTuple):
+    """Communities as the user gave them, over the nodes that they mention."""
 
     named: NamedCommunities
     nodes: Nodes
@@ -193,7 +193,7 @@ class Written(NamedTuple):
     in_rows: bool
 
     def on(self, nodes: Nodes, what: str = "`communities`") -> NamedCommunities:
-        """Give the same communities over the nodes of a graph."""
+        """Return the same communities over the nodes of a graph."""
         rows = (
             nodes.match(self.nodes, what) if self.in_rows else nodes.locate(self.nodes.names, what)
         )
@@ -208,14 +208,14 @@ class Written(NamedTuple):
         return _named(sparse.csc_array(entries, (len(nodes), members.count)), self.named.names)
 
 
-def read_communities(source: Any, graph: Nodes | None, threshold: float | None) -> Written:
+def read_communities(source: Any, graph: Nodes | None, threshold: float | None) -> GivenCommunities:
     """Read labels, node lists, a mapping, a partition or a matrix, going through it only once."""
     if is_a(source, "igraph", "VertexClustering") or is_a(source, "igraph", "VertexCover"):
         nodes, lists = igraph_nodes(source.graph), list(source)
         matrix = _incidence(np.fromiter(chain.from_iterable(lists), int), lists, len(nodes))
-        return Written(_named(matrix, pd.RangeIndex(len(lists))), nodes, in_rows=True)
+        return GivenCommunities(_named(matrix, pd.RangeIndex(len(lists))), nodes, in_rows=True)
     if is_matrix(source):
-        return Written(read_memberships(source, threshold), _rows_of(source), in_rows=True)
+        return GivenCommunities(read_memberships(source, threshold), _rows_of(source), in_rows=True)
     if isinstance(source, str | bytes) or not isinstance(source, Iterable):
         raise TypeError(
             f"Cannot read communities from {type(source).__name__}. Pass a label per node, lists "
@@ -231,7 +231,7 @@ def read_communities(source: Any, graph: Nodes | None, threshold: float | None) 
         return _from_lists(values, keys, graph)
     named = read_labels(values)
     warn_about_unassigned(named.names)
-    return Written(named, keys, in_rows=not isinstance(source, Mapping))
+    return GivenCommunities(named, keys, in_rows=not isinstance(source, Mapping))
 
 
 def is_matrix(source: Any) -> bool:
@@ -268,7 +268,7 @@ def _rows_of(source: Any) -> Nodes:
     return Nodes.counted(source.shape[0] if is_matrix(source) else len(source))
 
 
-def _from_lists(lists: Any, keys: Nodes, graph: Nodes | None) -> Written:
+def _from_lists(lists: Any, keys: Nodes, graph: Nodes | None) -> GivenCommunities:
     if not all(map(_is_collection, lists)):
         raise TypeError("`communities` mixes lists of nodes with single values. Use one form.")
     lists = [
@@ -277,12 +277,12 @@ def _from_lists(lists: Any, keys: Nodes, graph: Nodes | None) -> Written:
     codes, listed = pd.factorize(plain_index(chain.from_iterable(lists)), use_na_sentinel=False)
     matrix = _incidence(codes, lists, len(listed))
     if _lists_labels(keys, listed, graph):
-        return Written(_named(matrix.T.tocsc(), listed), keys, in_rows=False)
-    return Written(_named(matrix, keys.names), Nodes(listed), in_rows=False)
+        return GivenCommunities(_named(matrix.T.tocsc(), listed), keys, in_rows=False)
+    return GivenCommunities(_named(matrix, keys.names), Nodes(listed), in_rows=False)
 
 
 def _lists_labels(keys: Nodes, listed: pd.Index, graph: Nodes | None) -> bool:
-    """Tell each node's list of communities from each community's list of nodes."""
+    """Tell whether a mapping goes from nodes to labels, rather than from labels to nodes."""
     few = 0 < 2 * len(listed) <= len(keys)
     if keys.nameless:
         if few and graph is not None and len(keys) == len(graph):

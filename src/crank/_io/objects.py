@@ -64,7 +64,7 @@ def obs_column(adata: AnnDataLike, name: str) -> pd.Series:
 
 
 def gene_holder(adata: AnnDataLike) -> Any:
-    """Give the object whose `X`, `raw`, `layers` and `var` hold the genes."""
+    """Return the object that has the genes: the RNA modality of a MuData, or else itself."""
     modalities = getattr(adata, "mod", {})
     names = list(filter(RNA.fullmatch, modalities))
     return modalities[names[0]] if len(names) == 1 else adata
@@ -83,13 +83,13 @@ def rows_in(holder: Any, adata: AnnDataLike) -> Array | None:
 
 
 def measure_names(adata: AnnDataLike) -> list[str]:
-    """List the columns of `obs`, and after them those that only the RNA has."""
+    """List the columns of `obs`, followed by those of the RNA modality of a MuData."""
     names = dict.fromkeys([*adata.obs.columns, *gene_holder(adata).obs.columns])
     return [name for name in names if isinstance(name, str)]
 
 
 def measure_column(adata: AnnDataLike, name: str) -> pd.Series:
-    """Read one of those columns. It is missing for the cells that the RNA lacks."""
+    """Read a column of `obs` or of the RNA modality, with NaN for the cells that the RNA lacks."""
     if name in adata.obs.columns:
         return obs_column(adata, name)
     holder = gene_holder(adata)
@@ -109,7 +109,7 @@ def check_adata(adata: AnnDataLike) -> None:
 
 
 def cell_nodes(adata: AnnDataLike) -> Nodes:
-    """Give the cells as nodes. anndata names nameless cells by their row numbers, as text."""
+    """Return the cells as nodes. anndata names nameless cells by their row numbers, as text."""
     names = pd.Index(adata.obs_names)
     nameless = all(name == str(row) for row, name in enumerate(names))
     return Nodes(names, nameless=nameless, numbered=True)
@@ -234,12 +234,12 @@ def colored_labels(adata: AnnDataLike, name: str) -> pd.Index:
 
 
 def hash_marks(marks: Array) -> Array:
-    """Turn marks into numbers that can be averaged."""
+    """Return hashes that are short enough to be summed exactly."""
     return pd.util.hash_array(marks, categorize=False) >> np.uint64(64 - HASH_BITS)
 
 
 def hash_names(adata: AnnDataLike) -> Array:
-    """Give the hash of each cell's name."""
+    """Return the hash of each cell's name."""
     return _hashed_names(adata) >> np.uint64(64 - HASH_BITS)
 
 
@@ -249,7 +249,7 @@ def shuffle_cells(hashes: Array) -> Array:
 
 
 def cell_ids(adata: AnnDataLike) -> pd.Index:
-    """Give each cell a number that follows its name. Cells that share a name count up from it."""
+    """Return an integer id for each cell, from the hash of its name. Duplicate names count up."""
     ids = pd.Series(_hashed_names(adata).view(np.int64))
     return pd.Index(ids if ids.is_unique else ids + ids.groupby(ids).cumcount(), name="cell")
 

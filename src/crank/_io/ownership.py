@@ -9,7 +9,7 @@ from crank._compute import Array
 from crank._io import entries
 from crank._io.labels import as_objects, holds_single_values
 from crank._io.objects import AnnDataLike, load, obs_column, read_texts
-from crank._io.staleness import check_fit, find_edits, record_labels
+from crank._io.staleness import check_staleness, find_edits, record_labels
 from crank._messages import ON_COMMAND_LINE, warn
 
 RANKING_FIELDS = ("rank", "score", "membership", "likelihood")
@@ -83,7 +83,7 @@ def owned_columns(adata: AnnDataLike, key: str) -> list[str]:
 
 
 def owner_of(adata: AnnDataLike, column: str) -> str | None:
-    """Give the key of the result that wrote a column, or None if the column is the user's."""
+    """Return the key of the result that wrote a column, or None if the column is the user's."""
     return next((key for key in adata.uns if column in owned_columns(adata, key)), None)
 
 
@@ -207,8 +207,10 @@ def _may_be_edited(adata: AnnDataLike, entry: Any, role: str, column: str) -> Ar
     if role == "verdict":
         return ~read_texts(adata, column).isin(STORED_VERDICTS)
     then = entry.get(entries.FINGERPRINTS_OF[role])
-    fit = None if then is None else check_fit(adata, {column: load(then)}, entry["n_obs"])
-    return fit is None or bool(fit.regrouped or fit.renamed)
+    staleness = (
+        None if then is None else check_staleness(adata, {column: load(then)}, entry["n_obs"])
+    )
+    return staleness is None or bool(staleness.regrouped or staleness.renamed)
 
 
 def _is_recognised(adata: AnnDataLike, column: str, key: str, tool: str) -> bool:

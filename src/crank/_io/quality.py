@@ -70,7 +70,8 @@ MAX_CODES = 5
 #: Negative values in fewer cells than this stand for "not scored".
 MAX_UNSCORED_SHARE = 0.25
 #: A depth is constant if these quantiles differ by less than this share.
-CENTRAL_QUANTILES, CONSTANT_SPREAD = (0.05, 0.95), 1e-3
+CENTRAL_QUANTILES = (0.05, 0.95)
+CONSTANT_SPREAD = 1e-3
 #: Undoing a logarithm leaves a whole number this near to one.
 WHOLE_TOLERANCE = 0.02
 

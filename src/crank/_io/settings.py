@@ -59,7 +59,7 @@ class Settings:
         return cls(**{field.name: given.get(field.name) for field in fields(cls)})
 
     def as_stored(self) -> dict[str, Any]:
-        """Give the settings that later calls can keep, in a form that h5ad and zarr can hold."""
+        """Return the settings that later calls can keep, in a form that h5ad and zarr can hold."""
         stored = given_only(**vars(self) | {"groupby": None, "adjacency": None})
         if self.qc is not None:
             stored["qc"] = np.array(list(self.qc), dtype=object)

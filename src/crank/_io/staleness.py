@@ -21,8 +21,8 @@ from crank._messages import and_list, warn
 
 
 @dataclass(frozen=True)
-class Fit:
-    """What has become of the things that a result was made from."""
+class Staleness:
+    """How the object has changed since a result was stored."""
 
     #: For each column that still groups its cells as it did: the stored labels' current ones.
     labels: dict[str, pd.Series] = field(default_factory=dict)
@@ -44,7 +44,7 @@ class Fit:
         return not (self.gone or self.regrouped or self.is_subset or self.changed)
 
     def tell(self, tool: str) -> None:
-        """Refuse a result whose groups have changed, and warn of any other change."""
+        """Raise an error if the groups have changed, and warn of any other change."""
         rerun = f"Run `crank.tl.{tool}` again."
         for column in self.regrouped:
             raise ValueError(
@@ -62,13 +62,13 @@ class Fit:
             warn(f"This result is older than a change to {and_list(self.changed)}. {rerun}")
 
 
-def check_fit(
+def check_staleness(
     adata: AnnDataLike,
     records: Mapping[str, pd.Series | pd.DataFrame],
     n_obs: int,
     stored_digests: Mapping[str, str] | None = None,
     digests: Mapping[str, str] | None = None,
-) -> Fit:
+) -> Staleness:
     """Compare some columns with their records, and any digests with the stored ones.
 
     A record has each cell's label, or else each group's fingerprint. Only the first kind can
@@ -90,15 +90,15 @@ def check_fit(
     gone = [column for column in records if column not in present]
     regrouped = [column for column in present if column not in labels]
     changed = [kind for kind in then if then[kind] != today.get(kind, then[kind])]
-    return Fit(labels, gone, regrouped, is_subset, changed)
+    return Staleness(labels, gone, regrouped, is_subset, changed)
 
 
 def follow_clusters(adata: AnnDataLike, entry: dict[str, Any], tool: str) -> pd.Series:
     """Map a stored result's clusters to the current ones, and tell of any change."""
     column, stored = entry["params"]["groupby"], text_index(entry["cells"].index)
-    fit = check_fit(adata, {column: entry["cells"]}, entry["n_obs"])
-    fit.tell(tool)
-    return fit.labels.get(column, pd.Series(stored, index=stored, dtype=object))
+    staleness = check_staleness(adata, {column: entry["cells"]}, entry["n_obs"])
+    staleness.tell(tool)
+    return staleness.labels.get(column, pd.Series(stored, index=stored, dtype=object))
 
 
 def _follow_cells(record: pd.Series, ids: pd.Index, now: pd.Categorical) -> pd.Series | None:
@@ -165,12 +165,12 @@ def renamed(frame: pd.DataFrame, names: pd.Series, *columns: str) -> pd.DataFram
 
 
 def record_labels(adata: AnnDataLike, labels: Mapping[str, pd.Categorical]) -> pd.DataFrame:
-    """Give the labels as they are stored: in a table that is indexed by the cells' identities."""
+    """Return the labels as they are stored: in a table that is indexed by the cells' identities."""
     return pd.DataFrame(dict(labels), index=cell_ids(adata))
 
 
 def recall(adata: AnnDataLike, recorded: pd.Series) -> tuple[pd.Categorical, Array]:
-    """Give each cell's recorded label, and tell which cells have a record."""
+    """Return each cell's recorded label, and a mask of the cells that have a record."""
     row = recorded.index.get_indexer(cell_ids(adata))
     return recorded.array.take(row, allow_fill=True), row >= 0
 
@@ -184,7 +184,7 @@ def find_edits(adata: AnnDataLike, now: pd.Categorical, recorded: pd.Series) -> 
 
 
 def stored_values(matrix: Any) -> list[Array]:
-    """Give the arrays that identify a matrix, whether it is dense or not."""
+    """Return the arrays that identify a matrix, whether it is dense or not."""
     matrix = sparse.csr_array(matrix)
     matrix.eliminate_zeros()
     matrix.sort_indices()

@@ -63,7 +63,7 @@ class Annotation:
         return replace(self, rounds=rounds, calls=(*self.calls, call), latest=place)
 
     def decisions_in(self, adata: AnnDataLike, other: Round) -> tuple[pd.DataFrame, int]:
-        """Give what has been decided on a round's groups, as it is called now; and that place."""
+        """Return the decisions on a round's groups under their current names, and its position."""
         undecided = replace(other, table=other.table.assign(**dict.fromkeys(BLANK)))
         rounds, place = add_round(self.rounds, undecided, self.ids, NO_CALL)
         (finest, broadest), table = self.edits(adata), rounds[place].table
@@ -81,7 +81,7 @@ class Annotation:
         )
 
     def with_edits(self, finest: HandEdits, broadest: HandEdits) -> tuple[Names, Array]:
-        """Give the names as the columns have them, and the broadest without edits of their own."""
+        """Return the names with the edits in `obs`, and the broadest ones without their own."""
         derived, new_names = self.derived, broadest.new_names | finest.new_names
         names = Names(
             renamed(derived.finest, finest.new_names),
@@ -94,7 +94,7 @@ class Annotation:
         return names._replace(broadest=broadest.over(names.broadest)), names.broadest
 
     def current(self, adata: AnnDataLike) -> Names:
-        """Give the names that the cells have now."""
+        """Return the names that the cells have now."""
         return self.with_edits(*self.edits(adata))[0]
 
 
@@ -127,7 +127,7 @@ def default_annotation(adata: AnnDataLike) -> Annotation | None:
 def annotation_entry(
     adata: AnnDataLike, before: Annotation, after: Annotation
 ) -> tuple[dict[str, Any], dict[str, pd.Categorical]]:
-    """Give the entry and the columns to store. Whatever was edited by hand stays."""
+    """Return the entry and the columns to store. Whatever was edited by hand stays."""
     key, edits = after.key, before.edits(adata)
     names, unedited_broadest = after.with_edits(*edits)
     columns, written = {key: names.finest}, {"finest": after.derived.finest}
@@ -153,7 +153,7 @@ def annotation_entry(
 
 
 def latest_table(annotation: Annotation, level: str | None) -> pd.DataFrame:
-    """Give the latest round as users read it: one level of it, or else all."""
+    """Return the latest round as users read it: one level of it, or else all."""
     latest = annotation.rounds[annotation.latest]
     table = latest.as_stored()["table"].drop(columns="call")
     if level is None and len(latest.cells.columns) > 1:
@@ -162,7 +162,7 @@ def latest_table(annotation: Annotation, level: str | None) -> pd.DataFrame:
 
 
 def remark_on_changes(adata: AnnDataLike, before: Annotation, after: Annotation) -> None:
-    """Say where the result is not simply what was asked for."""
+    """Warn where the names differ from what the latest decisions asked for."""
     edits, asked = before.edits(adata), spread_round(after.rounds[after.latest], after.ids)
     old, new = (state.with_edits(*edits)[0] for state in (before, after))
     is_typed = old.finest != before.derived.finest
@@ -228,7 +228,7 @@ def _in_order(names: Array, rounds: list[Round]) -> pd.Categorical:
 def rounds_of_earlier_release(
     adata: AnnDataLike, key: str, entry: dict[str, Any]
 ) -> tuple[list[Round], int, dict[str, pd.Series]]:
-    """Give the rounds, the stamp of their call, and a record by which edits stay known."""
+    """Return the rounds, the stamp of their call, and a record by which edits stay known."""
     ids, table = cell_ids(adata), entry["table"]
     table = pd.DataFrame(
         {"broader_name": "", "level": "middle"} | dict(table.astype(object).items())
@@ -281,7 +281,7 @@ def _last_round(adata: AnnDataLike, groupby: str, table: pd.DataFrame) -> Round:
 
 
 def _find_edits(adata: AnnDataLike, names: Array, marks: Array | None) -> Array:
-    """Find the cells that have a mark, but not for the name that they have now."""
+    """Mark the cells whose name differs from the one that was recorded for them."""
     if marks is None:
         return np.full(len(names), False)
     of_names = np.where(pd.isna(names), 0, hash_marks(names.astype(str).astype(object)))
@@ -290,7 +290,9 @@ def _find_edits(adata: AnnDataLike, names: Array, marks: Array | None) -> Array:
     return np.isin(cells, marks >> NAME_BITS) & ~np.isin(now, marks)
 
 
-def bring_back(adata: AnnDataLike, annotation: Annotation, subset: Any, column: str) -> Annotation:
+def import_from_subset(
+    adata: AnnDataLike, annotation: Annotation, subset: Any, column: str
+) -> Annotation:
     """Add the decisions that were made on the subset, and none that it only inherited."""
     _check_subset(adata, subset, column)
     theirs = read_annotation(subset, column)

@@ -108,7 +108,7 @@ def _by_printed_labels(adata: AnnDataLike, column: str, decisions: list[Decision
 
 
 def open_round(adata: AnnDataLike, column: str) -> Round:
-    """Give a round on a column that decides nothing."""
+    """Return a round on a column that decides nothing."""
     tree = read_tree(adata, column)
     return _round(adata, tree.key, tree.levels, {})
 
@@ -204,7 +204,7 @@ def combine(current: pd.DataFrame, given: dict[str, Round], *, are_files: bool) 
 
 
 def _changes(decided: Fields, now: Fields) -> Fields:
-    """Give the fields that a writer wants other than they are."""
+    """Return the fields that a writer wants other than they are."""
     wish = {f: decided[f] for f in BLANK if pd.notna(decided[f]) and decided[f] != now[f]}
     if not (before := decided["before"]):
         return wish

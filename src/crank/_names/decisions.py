@@ -93,7 +93,7 @@ def read_decisions(decisions: Any) -> list[Decision]:
 def match_decisions(
     decisions: list[Decision], clusters: NamedCommunities, column: str
 ) -> pd.DataFrame:
-    """Give a row per cluster, with its `cells` and the fields of its decision."""
+    """Return a row per cluster, with its `cells` and the fields of its decision."""
     sizes = dict(zip(clusters.names, clusters.communities.sizes.tolist(), strict=True))
     # Files are read with their spaces and accents tidied, so the labels are tidied likewise.
     by_tidy_label = {tidy(label): label for label in sizes} | {label: label for label in sizes}
@@ -239,7 +239,7 @@ def _mismatch(
 
 
 def read_decision_file(path: Path, encoding: str | None = None) -> pd.DataFrame:
-    """Give the known columns as text, indexed by the number of each row's line."""
+    """Return the known columns as text, indexed by the number of each row's line."""
     if is_workbook(path):
         return _read_workbook(path)
     text = read_spreadsheet(path, encoding)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._compute import MOST, indicator
+from crank._compute import indicator
 from crank._expression.sums import MIN_CELLS
 from crank._io.objects import AnnDataLike
 from crank._names.annotation import Annotation, default_annotation
@@ -17,7 +17,7 @@ from crank._refine.stored_tree import level_of
 def decisions_on(
     adata: AnnDataLike, annotation: Annotation, tree: Tree
 ) -> tuple[pd.DataFrame, int]:
-    """Give the decision on each row of a tree, and the place of their round among all."""
+    """Return the decision on each row of a tree, and the place of their round among all."""
     undecided = open_round(adata, tree.key)
     table, place = annotation.decisions_in(adata, undecided)
     table = table.set_index(["level", table.index])[list(BLANK)]
@@ -47,7 +47,7 @@ def name_groups(names: Names, tree: Tree) -> list[list[str]]:
 
     # A leaf that was dropped has no say, and a tiny one only among its like.
     n_kept = leaves.sum(~names.is_dropped)
-    is_kept, lacks = n_kept > MOST * leaves.sizes, counts <= MOST * n_kept[:, None]
+    is_kept, lacks = n_kept > 0.5 * leaves.sizes, counts <= 0.5 * n_kept[:, None]
     has_large = holds @ (is_kept & (n_kept >= MIN_CELLS)) > 0
     has_say = holds.toarray() * is_kept * ((n_kept >= MIN_CELLS) | ~has_large[:, None])
     is_whole = (has_say @ lacks == 0) & has_say.any(axis=1, keepdims=True) & (found != "")
@@ -66,7 +66,7 @@ def name_tree(adata: AnnDataLike, tree: Tree) -> pd.DataFrame:
     named["name"] = np.array([_choose(*group) for group in candidates], dtype=object)
     named["note"] = decided["note"].fillna("").to_numpy()
     n_dropped = tree.holds @ tree.leaves.sum(names.is_dropped)
-    named["dropped"] = n_dropped > MOST * (tree.holds @ tree.leaves.sizes)
+    named["dropped"] = n_dropped > 0.5 * (tree.holds @ tree.leaves.sizes)
     return named
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from crank._compute import MOST, Array
+from crank._compute import Array
 from crank._expression.gene_names import HIDDEN
 from crank._files import SPREADSHEET_ERROR, from_spreadsheet
 from crank._messages import and_list, listing, warn
@@ -65,7 +65,9 @@ REMARK_HEADING = (
     r"|proteins?|doi|germlayer|pubmed|"
 )
 #: Of a group's most significant genes, those with the largest effect are its markers.
-MAX_P, N_MOST_SIGNIFICANT, N_BEST_GENES = 0.05, 50, 10
+MAX_P = 0.05
+N_MOST_SIGNIFICANT = 50
+N_BEST_GENES = 10
 
 SIGN_OF_MARK = {"1": 1, "1.0": 1, "true": 1, "x": 1, "+": 1, "-1": -1, "-1.0": -1, "-": -1}
 EMPTY_MARKS = {"", "0", "0.0", "false"}
@@ -168,7 +170,7 @@ def find_columns(headings: list[str]) -> Columns | None:
 def read_headed(
     headings: list[str], rows: Rows, columns: Columns, where: str
 ) -> tuple[list[Entry], str]:
-    """Give the entries of a table, and say how it was read."""
+    """Return the entries of a table, and say how it was read."""
     table = pd.DataFrame(rows, columns=range(len(headings)), dtype=object)
     columns, clusters = _choose_names(headings, table, columns, where)
     names = np.array(names_below_merged_cells(list(table[columns.name]), clusters), dtype=object)
@@ -308,7 +310,7 @@ def _warn_about_scope(headings: list[str], table: pd.DataFrame, where: str) -> N
 
 
 def read_grid(rows: Rows, find_genes: GeneFinder, where: str) -> tuple[list[Entry], str]:
-    """Give the entries of a table, and say how it was read."""
+    """Return the entries of a table, and say how it was read."""
     grid, has_genes = np.array(rows, dtype=object), find_fields_with_genes(rows, find_genes)
     if not has_genes.any():
         raise ValueError(
@@ -345,15 +347,15 @@ def find_fields_with_genes(rows: Rows, find_genes: GeneFinder) -> Array:
 
 def _mostly(fields: Array, pattern: re.Pattern[str]) -> bool:
     words = list(filter(None, fields))
-    return sum(pattern.fullmatch(word) is not None for word in words) > MOST * len(words)
+    return sum(pattern.fullmatch(word) is not None for word in words) > 0.5 * len(words)
 
 
 def _name_column(grid: Array, has_genes: Array, is_numbers: Array, where: str) -> int | None:
     """Find the cell types: a column that repeats beside the genes, or a first one unlike genes."""
     is_filled = grid[1:] != ""
-    is_text = (has_genes[1:].sum(axis=0) <= MOST * is_filled.sum(axis=0)) & is_filled.any(axis=0)
+    is_text = (has_genes[1:].sum(axis=0) <= 0.5 * is_filled.sum(axis=0)) & is_filled.any(axis=0)
     texts = np.flatnonzero(is_text & ~is_numbers).tolist() or np.flatnonzero(is_numbers).tolist()
-    repeating = [p for p in texts if len(set(grid[1:, p]) - {""}) <= MOST * is_filled[:, p].sum()]
+    repeating = [p for p in texts if len(set(grid[1:, p]) - {""}) <= 0.5 * is_filled[:, p].sum()]
     if repeating and (repeating[0] == 0 or has_genes.any(axis=0).sum() == 1):
         if len([place for place in texts if not _mostly(grid[1:, place], LIKE_A_SYMBOL)]) > 1:
             raise _unknown_table(grid, where, "has several columns that could hold the cell types")

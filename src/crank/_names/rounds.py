@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from crank._compute import MOST, Array
+from crank._compute import Array
 from crank._io.labels import NamedCommunities, as_objects, text_column, text_index, with_plain_texts
 from crank._io.objects import AnnDataLike, hash_marks, read_texts
 from crank._io.staleness import find_edits, recall
@@ -47,7 +47,7 @@ class Round:
         return cls(groupby, pd.DataFrame(rows, ids), pd.concat(tables).assign(call=NO_CALL))
 
     def rows(self, level: str, ids: pd.Index) -> Array:
-        """Give the row of each of some cells, or -1 for those that the round does not know."""
+        """Return the row of each of some cells, or -1 for those that the round does not know."""
         return np.append(self.cells[level], -1)[self.cells.index.get_indexer(ids)]
 
     @property
@@ -56,7 +56,7 @@ class Round:
         return (self.table[list(BLANK)] != pd.Series(BLANK)).any(axis=1).to_numpy()
 
     def as_stored(self) -> dict[str, Any]:
-        """Give the round in a form that h5ad and zarr can hold."""
+        """Return the round in a form that h5ad and zarr can hold."""
         texts = ("level", "name", "note", "broader_name")
         table = self.table.assign(**{name: text_column(self.table[name]) for name in texts})
         table.index = text_index(table.index).rename("cluster")
@@ -70,7 +70,7 @@ class Round:
 
 
 def add_round(rounds: list[Round], new: Round, ids: pd.Index, call: int) -> tuple[list[Round], int]:
-    """Correct the round on the same clustering, or else add one. Also give its place."""
+    """Correct the round on the same clustering, or else add one. Also return its place."""
     for place in reversed(range(len(rounds))):
         if (old_rows := _same_groups(rounds[place], new, ids)) is not None:
             corrected = _filled_in(new, rounds[place].table, old_rows, call)
@@ -80,7 +80,7 @@ def add_round(rounds: list[Round], new: Round, ids: pd.Index, call: int) -> tupl
 
 
 def stamp(*content: object) -> int:
-    """Give a call a number that follows from what it decided, and from the calls before it."""
+    """Return an id for a call, hashed from its decisions and the ids of the earlier calls."""
     return 1 + int(hash_marks(np.array([ascii(content)], dtype=object))[0])
 
 
@@ -110,7 +110,7 @@ def round_of_names(
 
 
 def _same_groups(old: Round, new: Round, ids: pd.Index) -> Array | None:
-    """Give each new row its old one or -1, if the decided levels group these cells as they did."""
+    """Return the old row of each new row or -1, if both rounds group their shared cells alike."""
     if old.groupby != new.groupby:
         return None
     old_rows = np.full(len(new.table), -1)
@@ -172,14 +172,14 @@ def derive_names(rounds: list[Round], ids: pd.Index) -> Names:
         later = spread_round(round_, ids)
         # A few dropped cells in a named cluster were not meant. If they are most of it, they were.
         groups = round_.rows(round_.cells.columns[-1], ids) + 1
-        is_meant = (np.bincount(groups, names.is_dropped) > MOST * np.bincount(groups))[groups]
+        is_meant = (np.bincount(groups, names.is_dropped) > 0.5 * np.bincount(groups))[groups]
         is_decided = later.is_decided & (~names.is_dropped | is_meant)
         names = continue_names(names, later._replace(is_decided=is_decided))
     return names
 
 
 def spread_round(round_: Round, ids: pd.Index) -> Names:
-    """Give the names of one round alone. The finest decision on a cell holds."""
+    """Return the names of one round alone. The finest decision on a cell holds."""
 
     def per_cell(values: Any, level: str, otherwise: object) -> Array:
         return np.array([*values, otherwise], dtype=object)[round_.rows(level, ids)]
@@ -223,15 +223,15 @@ def renamed(names: Array, new_names: dict[str, str]) -> Array:
 def majorities(keys: Array, values: Array) -> dict[str, str]:
     """Give each key the value that most of its cells have, if there is one."""
     sizes, pairs = Counter(keys), Counter(zip(keys, values, strict=True))
-    commonest = [pair for pair, n_cells in pairs.items() if n_cells > MOST * sizes[pair[0]]]
+    commonest = [pair for pair, n_cells in pairs.items() if n_cells > 0.5 * sizes[pair[0]]]
     return {key: value for key, value in commonest if pd.notna(key) and pd.notna(value)}
 
 
 def _lineages(earlier: Names, later: Names) -> dict[str, str]:
-    """Find the broadest name of each later one.
+    """Return the broadest name for each name of a later round.
 
-    A name that is in use keeps its own. A new one gets that of the cells which it is given to,
-    unless it merely replaces that name.
+    A name that is already in use keeps its broadest name. A new name inherits that of the cells
+    which it is given to, unless it merely replaces that name.
     """
     before = np.where(earlier.is_named, earlier.broadest, NO_NAME)
     parents = majorities(later.broadest[later.is_named], before[later.is_named])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._compute import MOST, Array, divide
+from crank._compute import Array, divide
 from crank._core.communities import cross_counts
 from crank._expression.sums import MIN_CELLS_PER_MEAN, Subsample
 from crank._io.labels import NamedCommunities, as_clusters
@@ -18,7 +18,8 @@ from crank._refine.verdicts import ARTEFACTS
 #: cells.
 MIN_CHILD_SHARE = 0.1
 #: Up to this many genes say little of a list that is this long, and mostly missing.
-MAX_FEW_FOUND, MIN_LONG_LIST = 2, 6
+MAX_FEW_FOUND = 2
+MIN_LONG_LIST = 6
 #: A group is new if its share of named cells is under this much of that among all cells.
 MIN_NAMED_SHARE = 0.25
 #: A row per group, and whether each name fits each group, with no unrelated one that fits better.
@@ -38,7 +39,7 @@ def suggest_names(
     subsample: Subsample | None,
     is_artefact: Array,
 ) -> list[pd.DataFrame]:
-    """Give a table for each of some nested clusterings, which are listed from the broadest.
+    """Return a table for each of some nested clusterings, which are listed from the broadest.
 
     `is_artefact` marks the cells that may be damaged or doublets, whose groups get no name.
     """
@@ -123,7 +124,7 @@ class Signatures(NamedTuple):
 
 
 def _as_signatures(lists: dict[str, MarkerList]) -> tuple[Array, Signatures]:
-    """Give the columns of all the genes, and the lists in terms of those."""
+    """Return the columns of all the genes, and the lists in terms of those."""
     positive = [list(listed.found.values()) for listed in lists.values()]
     negative = [list(listed.negative.values()) for listed in lists.values()]
     positions = np.unique([position for found in positive + negative for position in found])
@@ -144,7 +145,7 @@ def _as_signatures(lists: dict[str, MarkerList]) -> tuple[Array, Signatures]:
 
 
 def _words_of(name: str) -> set[str]:
-    """Give the words of a name. "Non-classical" is one word, and no kind of "classical"."""
+    """Return the words of a name. "Non-classical" is one word, and no kind of "classical"."""
     words = re.split(r"[\s_,]+", re.sub(r"\b(non|not)[ _]", r"\1-", name.lower()))
     return {re.sub(r"(?<=\w{3})s$", "", word) for word in words} - {"cell", ""}
 
@@ -157,7 +158,7 @@ def _is_mostly_missing(listed: MarkerList) -> bool:
 def _rests_on_a_trace(
     table: pd.DataFrame, lists: dict[str, MarkerList], is_high: Array, detected: Array, genes: Array
 ) -> Array:
-    """Find the groups that have one gene of a longer list, and that in few of their cells."""
+    """Mark the groups in which only one gene of a longer list is detected, and in few cells."""
     is_trace = np.full(len(table), False)
     for group, name in enumerate(table["name"]):
         if name in lists and len(lists[name].found) + lists[name].n_lacking > MAX_FEW_FOUND:
@@ -195,7 +196,7 @@ def _from_labels(labels: pd.Categorical, groups: NamedCommunities) -> Suggestion
     is_new |= n_named < np.minimum(MIN_CELLS_PER_MEAN, sizes)
     shares = divide(counts, n_named[:, None])
     second, first = np.sort(np.pad(shares, ((0, 0), (1, 0))), axis=1)[:, -2:].T
-    is_clear, best = (first > MOST) & (second < ALIKE * first), shares.argmax(axis=1)
+    is_clear, best = (first > 0.5) & (second < ALIKE * first), shares.argmax(axis=1)
     is_whole = counts.max(axis=1) >= ALIKE * counts.sum(axis=0)[best]
 
     names = list(labels.categories)
@@ -249,7 +250,7 @@ def relative_levels(means: Array, sizes: Array) -> Array:
 
 
 def choose_signatures(levels: Array, signatures: Signatures) -> tuple[Array, Array]:
-    """Give the (n_groups, n_lists) fits, and for each group the list that beats all, or -1."""
+    """Return the (n_groups, n_lists) fits, and for each group the list that beats all, or -1."""
     positive, negative = signatures.positive, signatures.negative
     n_genes, sums = positive.sum(axis=1), levels @ positive.T
     # Variable genes are chosen on the types that are there, so missing ones speak against.
@@ -279,7 +280,10 @@ def choose_signatures(levels: Array, signatures: Signatures) -> tuple[Array, Arr
 
 
 def _beats(beside: Array, has_own: Array, fit: Array) -> Array:
-    """Tell for each pair whether the first list is clearly better. One may hold the other."""
+    """Tell for each pair of lists whether the first fits clearly better.
+
+    One may contain the other.
+    """
     return np.select(
         [has_own & has_own.T, has_own, has_own.T],
         [ALIKE * beside > beside.T, beside >= MIN_FIT, beside.T < MIN_FIT],

@@ -12,7 +12,7 @@ from crank._core.recipe import Scores
 from crank._io import entries
 from crank._io.labels import NamedCommunities, text_index
 from crank._io.objects import AnnDataLike, read_column
-from crank._io.staleness import Fit, check_fit
+from crank._io.staleness import Staleness, check_staleness
 from crank._rank.ranking import SEPARATIONS, MeasuredGraph, separation
 
 
@@ -49,7 +49,7 @@ def stack_clusterings(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def summarize(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """Give one row per clustering."""
+    """Return one row per clustering."""
     rows = [
         {"n_clusters": len(table), "n_distinct": (table["separation"] == "distinct").sum()}
         | {
@@ -63,7 +63,7 @@ def summarize(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def _leak_to_siblings(measured: MeasuredGraph, parent: Array) -> Array:
-    """Give the leak as if the graph held only the parent's children; NaN for an only child."""
+    """Return the leak as if the graph held only the parent's children; NaN for an only child."""
     flows, network, count = measured.network.flows, measured.network, len(parent)
     family = np.append(parent, -1)
     rows = entry_rows(flows)
@@ -80,14 +80,16 @@ def open_comparison(adata: AnnDataLike, key: str) -> dict[str, Any]:
     entry = entries.read(adata, key, "compare")
     for level, column in enumerate(entry["summary"].index):
         if column not in adata.obs.columns:
-            fit = Fit(gone=[column])
+            staleness = Staleness(gone=[column])
         elif entry["format_version"] == 1:
             stands = _format_1_fingerprint(adata, column) == entry["fingerprints"][level]
-            fit = Fit(regrouped=[] if stands else [column])
+            staleness = Staleness(regrouped=[] if stands else [column])
         else:
             then = entry["cells"][(entry["table"]["groupby"] == column).to_numpy()]
-            fit = check_fit(adata, {column: then}, n_obs=0)  # so that no subset is followed
-        replace(fit, regrouped=[*fit.regrouped, *fit.renamed]).tell("compare")
+            staleness = check_staleness(
+                adata, {column: then}, n_obs=0
+            )  # so that no subset is followed
+        replace(staleness, regrouped=[*staleness.regrouped, *staleness.renamed]).tell("compare")
     return entry
 
 

@@ -22,7 +22,7 @@ from crank._io.labels import (
     plain_index,
     text_index,
 )
-from crank._io.networks import Written, is_matrix, read_communities, read_graph
+from crank._io.networks import GivenCommunities, is_matrix, read_communities, read_graph
 from crank._io.text.tables import read_gmt, read_spreadsheet, split_into_rows
 from crank._messages import info, listing, warn, warn_unused
 
@@ -166,8 +166,8 @@ def _check_letter_case(known: Nodes, network: Nodes) -> None:
         )
 
 
-def _within(known: Written, network: Nodes) -> NamedCommunities:
-    """Give known communities over a network's nodes, without the members that it lacks."""
+def _within(known: GivenCommunities, network: Nodes) -> NamedCommunities:
+    """Return known communities over a network's nodes, without the members that it lacks."""
     if known.nodes.nameless or network.find(known.nodes.names) is not None:
         return known.on(network, "`truth`")
     _check_letter_case(known.nodes, network)
@@ -204,7 +204,7 @@ def _as_communities(members: Any) -> Communities:
     return Communities.from_matrix(members)
 
 
-def _shared_nodes(*both: Written) -> Nodes:
+def _shared_nodes(*both: GivenCommunities) -> Nodes:
     """Choose the nodes that stand in for the graph, which is not at hand."""
     for given in both:
         if given.nodes.nameless:

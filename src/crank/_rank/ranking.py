@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._compute import MOST, TIE, Array
+from crank._compute import TIE, Array
 from crank._core.aggregation import Bayes, ranks_by
 from crank._core.classic import conductance, modularity
 from crank._core.cohesion import MERGER_BELOW
@@ -21,7 +21,8 @@ from crank._messages import argument, listing, step, warn
 
 SEPARATIONS = ("distinct", "borderline", "diffuse")
 LEAK_LIMITS = (0.05, 0.15)
-MAX_TINY_SIZE, N_BEST = 3, 5
+MAX_TINY_SIZE = 3
+N_BEST = 5
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ def warn_about_tiny_components(table: pd.DataFrame, options: Options) -> None:
     is_tiny = (table["size"] <= MAX_TINY_SIZE) & (table["conductance"] < TIE)
     n_best = max(N_BEST, int(options.prior * len(table)))
     n_tiny = int(is_tiny.iloc[:n_best].sum())
-    if options.min_size is None and n_tiny > MOST * n_best and not is_tiny.all():
+    if options.min_size is None and n_tiny > 0.5 * n_best and not is_tiny.all():
         warn(
             f"{n_tiny} of the best {n_best} communities are tiny components of their own, which no "
             f"edge can leave. To leave them out, pass {argument('min_size')} {MAX_TINY_SIZE + 1}."

@@ -19,7 +19,7 @@ from crank._io.objects import (
     read_obsm,
 )
 from crank._io.ownership import COMMUNITY_FIELD, RANKING_FIELDS
-from crank._io.staleness import Fit, fingerprints, follow, renamed
+from crank._io.staleness import Staleness, fingerprints, follow, renamed
 from crank._messages import warn
 from crank._rank.ranking import MeasuredGraph, Ranking
 
@@ -45,7 +45,7 @@ class StoredRanking:
 def per_cell_fields(
     measured: MeasuredGraph, features: Features, ranking: Ranking, *, name_community: bool
 ) -> tuple[dict[str, Any], pd.DataFrame]:
-    """Give the fields for `obs`, and count the cells that they attribute to each cluster."""
+    """Return the fields for `obs`, and count the cells that they attribute to each cluster."""
     communities = measured.network.communities
     labels, per_cell = communities.community, [features.membership, features.node_likelihood]
     names, n_cells = measured.names[measured.ranked], communities.sizes[measured.ranked]
@@ -138,7 +138,7 @@ def _current_names(
     """Map stored names to current ones, or give None if that cannot be checked."""
     is_subset = adata.obs.shape[0] < entry["n_obs"]
     if gone := [name for name in (column, f"{key}_rank") if name not in adata.obs.columns]:
-        Fit(gone=gone).tell("prioritize")
+        Staleness(gone=gone).tell("prioritize")
         return None
     ranks = entry["table"]["rank"].loc[entry["cells"].index].to_numpy(dtype=float)
     then = entry["cells"].assign(fingerprint=hash_marks(ranks).astype(np.int64))
@@ -148,8 +148,12 @@ def _current_names(
     if _has_sizes(entry["params"]):  # the clusters that were left out have no ranks
         now = now[named.communities.sum(~np.isnan(marks)) > 0]
     names = follow(then, now, subset=is_subset)
-    fit = Fit(regrouped=[column]) if names is None else Fit({column: names}, is_subset=is_subset)
-    fit.tell("prioritize")
+    staleness = (
+        Staleness(regrouped=[column])
+        if names is None
+        else Staleness({column: names}, is_subset=is_subset)
+    )
+    staleness.tell("prioritize")
     return names
 
 

@@ -1,9 +1,9 @@
 """The analysis that ranking, diagnosing, merging and refining share, so that they agree.
 
-1. Measure the clusters on the graph, and cut each into pieces.
-2. Read a subsample of the genes, and find the clusters whose pieces form distinct parts.
-3. Sum all the evidence by cluster, and join what nothing tells apart.
-4. Find the artefacts, and join again without them and without the clusters that have parts.
+1. Measure the clusters on the graph, and cut each into subclusters.
+2. Read a subsample of the genes, and find the clusters whose subclusters form distinct parts.
+3. Sum all the evidence by cluster, and merge what nothing tells apart.
+4. Find the artefacts, and merge again without them and without the clusters that have parts.
 """
 
 from dataclasses import dataclass, replace
@@ -20,7 +20,13 @@ from crank._expression.sums import Subsample, subsample_cells, sum_terms
 from crank._io.neighbors import warn_about_input
 from crank._messages import step
 from crank._rank.ranking import MeasuredGraph, measure_graph
-from crank._refine.artefacts import Artefacts, Quality, find_artefacts, find_excused, judge_quality
+from crank._refine.artefacts import (
+    Artefacts,
+    Quality,
+    find_artefacts,
+    find_nuisance_gaps,
+    judge_quality,
+)
 from crank._refine.causes import (
     Neighborhood,
     Verdicts,
@@ -30,33 +36,33 @@ from crank._refine.causes import (
 )
 from crank._refine.dataset import Dataset
 from crank._refine.groups import Groups
-from crank._refine.merging import BatchSums, Join, find_joins, unions
-from crank._refine.samples import SampleComparer, Strangers
-from crank._refine.splitting import Partition, Pieces, find_parts, find_pieces
+from crank._refine.merging import BatchSums, Merge, find_merges, unions
+from crank._refine.samples import OutlyingSamples, SampleComparer
+from crank._refine.splitting import Partition, Subclusters, find_parts, find_subclusters
 from crank._refine.subtypes import Comparer
 
 N_CELLS_FOR_DENSITY = 25_000
 
 
 @dataclass(frozen=True)
-class Joined:
-    """Clusters as sums, the joins between them, and each cluster's union after those."""
+class Merged:
+    """Clusters as sums, the merges between them, and each cluster's union after those."""
 
     groups: Groups
-    joins: list[Join]
+    merges: list[Merge]
     population: Array
 
     @cached_property
     def near(self) -> Neighborhood:
         """The evidence on each cluster beside those near it."""
         near = judge_neighbors(self.groups, self.population)
-        # The batches' shifts were fitted anew after each join. Two clusters that were joined keep
-        # the probability that they were joined at, so that one claim has one percentage.
-        for join in self.joins:
-            if len(join.first) == len(join.second) == 1:
-                pair = [*join.first, *join.second]
+        # The batches' shifts were fitted anew after each merge. Two clusters that were merged keep
+        # the probability that they were merged at, so that one claim has one percentage.
+        for merge in self.merges:
+            if len(merge.first) == len(merge.second) == 1:
+                pair = [*merge.first, *merge.second]
                 is_pair = np.isin(near.cluster, pair) & np.isin(near.neighbor, pair)
-                near.evidence.probability[is_pair] = join.probability
+                near.evidence.probability[is_pair] = merge.probability
         return near
 
 
@@ -67,22 +73,22 @@ class Analysis:
     dataset: Dataset
     measured: MeasuredGraph
     subsample: Subsample | None
-    pieces: Pieces
-    #: Each piece's part within its cluster, from 0 for the largest.
-    part_of_piece: Array
+    subclusters: Subclusters
+    #: Each subcluster's part within its cluster, from 0 for the largest.
+    part_of_subcluster: Array
     qualities: dict[str, Quality]
     artefacts: Artefacts
-    #: The joins that are advised, and those that a ranking sees, where no cluster is barred.
-    advised: Joined
-    unbarred: Joined
+    #: The merges that are advised, and those that a ranking sees, where no cluster is barred.
+    advised: Merged
+    unbarred: Merged
 
     @cached_property
     def partition(self) -> Partition:
         """The parts that the clusters should be split into. An artefact is left whole."""
-        cluster, of_cell = self.pieces.cluster, self.pieces.of_cell
-        within = np.where(self.artefacts.is_artefact[cluster], 0, self.part_of_piece)
-        of_piece, source, _ = pair_labels(cluster, within)
-        part = np.append(of_piece, -1).astype(np.int32)[of_cell]
+        cluster, of_cell = self.subclusters.cluster, self.subclusters.of_cell
+        within = np.where(self.artefacts.is_artefact[cluster], 0, self.part_of_subcluster)
+        of_subcluster, source, _ = pair_labels(cluster, within)
+        part = np.append(of_subcluster, -1).astype(np.int32)[of_cell]
         return Partition.of(Communities(len(part), len(source), part), source)
 
     @property
@@ -94,7 +100,7 @@ class Analysis:
     def purity(self) -> Array:
         """The share of each cluster's cells that are in its largest part."""
         clusters = self.measured.network.communities
-        is_in_largest = np.append(self.part_of_piece == 0, False)[self.pieces.of_cell]
+        is_in_largest = np.append(self.part_of_subcluster == 0, False)[self.subclusters.of_cell]
         return clusters.sum(is_in_largest) / clusters.sizes
 
     @cached_property
@@ -103,13 +109,16 @@ class Analysis:
         return self.dataset.by_batch(self.subsample, self.advised.groups.genes)
 
     @cached_property
-    def strangers(self) -> dict[int, Strangers]:
+    def outlying(self) -> dict[int, OutlyingSamples]:
         """The clusters that are another kind of cell in some samples."""
         if self.by_sample is None:
             return {}
-        distinct, clusters = self.dataset.tuning.max_join_contrast, range(self.advised.groups.count)
-        found = {c: self.by_sample.find_strangers(np.array([c]), distinct) for c in clusters}
-        return {cluster: strangers for cluster, strangers in found.items() if strangers}
+        distinct, clusters = (
+            self.dataset.tuning.max_merge_contrast,
+            range(self.advised.groups.count),
+        )
+        found = {c: self.by_sample.find_outlying(np.array([c]), distinct) for c in clusters}
+        return {cluster: outlying for cluster, outlying in found.items() if outlying}
 
     @cached_property
     def continuum(self) -> Array:
@@ -133,7 +142,7 @@ class Analysis:
             labels = self.measured.network.communities.community[self.subsample.cells]
             comparer = Comparer.of(self.subsample, groups.genes, labels, self.dataset.batch)
         has_parts, counts = self.n_parts > 1, groups.batch_counts[:, :-1]
-        confounded = [c for c, strangers in self.strangers.items() if strangers.are_many(counts[c])]
+        confounded = [c for c, outlying in self.outlying.items() if outlying.are_many(counts[c])]
         return find_verdicts(
             groups,
             population,
@@ -162,37 +171,39 @@ class Analysis:
 
 
 def analyse(
-    dataset: Dataset, seed: int = 0, *, known: tuple[Pieces, Subsample | None] | None = None
+    dataset: Dataset, seed: int = 0, *, known: tuple[Subclusters, Subsample | None] | None = None
 ) -> Analysis:
-    """Find the clusters' parts, the artefacts and the joins.
+    """Find the clusters' parts, the artefacts and the merges.
 
-    Pieces and a subsample that are `known` spare cutting the clusters and reading the genes.
+    Subclusters and a subsample that are `known` spare cutting the clusters and reading the genes.
     """
     measured = measure_graph(dataset.neighbors.graph, dataset.clusters, dataset.options)
     warn_about_input(dataset, measured.network)
     if known is None:
         step("cutting the clusters into pieces")
-        pieces = find_pieces(measured.network, dataset.shuffled, dataset.tuning.gap_share, seed)
-        subsample = dataset.read_subsample(pieces.of_cell)
+        subclusters = find_subclusters(
+            measured.network, dataset.shuffled, dataset.tuning.gap_share, seed
+        )
+        subsample = dataset.read_subsample(subclusters.of_cell)
     else:
-        pieces, subsample = known
+        subclusters, subsample = known
     step("comparing the pieces")
     distinct = dataset.tuning.distinct_contrast
-    parts = find_parts(pieces, subsample, dataset.batch, distinct, dataset.options.n_threads)
+    parts = find_parts(subclusters, subsample, dataset.batch, distinct, dataset.options.n_threads)
 
-    has_parts = np.bincount(pieces.cluster, parts) > 0
+    has_parts = np.bincount(subclusters.cluster, parts) > 0
     barred = has_parts[:, None] | has_parts
     judged = judge_clusters(dataset, measured.network, subsample, barred)
-    return Analysis(dataset, measured, subsample, pieces, parts, *judged)
+    return Analysis(dataset, measured, subsample, subclusters, parts, *judged)
 
 
 def judge_clusters(
     dataset: Dataset, network: Network, subsample: Subsample | None, barred: Array
-) -> tuple[dict[str, Quality], Artefacts, Joined, Joined]:
-    """Give the qualities, the artefacts, and the joins with and without the `barred` pairs."""
+) -> tuple[dict[str, Quality], Artefacts, Merged, Merged]:
+    """Return the qualities, the artefacts, and the merges with and without the `barred` pairs."""
     step("comparing the clusters")
     groups, by_batch = sum_clusters(dataset, network, subsample)
-    unbarred = _join(groups, by_batch, DEFAULT_EAGERNESS)
+    unbarred = _merge(groups, by_batch, DEFAULT_EAGERNESS)
     qualities = {
         name: judge_quality(column, network.communities, dataset.batch, dataset.shuffled)
         for name, column in dataset.quality.items()
@@ -203,15 +214,15 @@ def judge_clusters(
     barred = barred | is_doubtful[:, None] | is_doubtful
     advised = unbarred
     if barred.any() or dataset.eagerness != DEFAULT_EAGERNESS:
-        advised = _join(replace(groups, barred=barred), by_batch, dataset.eagerness)
+        advised = _merge(replace(groups, barred=barred), by_batch, dataset.eagerness)
     return qualities, artefacts, advised, unbarred
 
 
-def join_unbarred(dataset: Dataset, network: Network) -> Joined:
-    """Give the joins that a ranking sees, without looking into the clusters."""
+def merge_unbarred(dataset: Dataset, network: Network) -> Merged:
+    """Return the merges that a ranking sees, without looking into the clusters."""
     subsample = dataset.read_subsample(network.communities.community)
     step("comparing the clusters")
-    return _join(*sum_clusters(dataset, network, subsample), DEFAULT_EAGERNESS)
+    return _merge(*sum_clusters(dataset, network, subsample), DEFAULT_EAGERNESS)
 
 
 def sum_clusters(
@@ -253,7 +264,7 @@ def sum_clusters(
         labels = clusters.community[subsample.cells]
         n_jobs = dataset.options.n_threads
         genes = subsample.sum_by(labels, clusters.count, n_jobs=n_jobs)
-        excused = find_excused(genes, dataset.tuning.distinct_contrast)
+        excused = find_nuisance_gaps(genes, dataset.tuning.distinct_contrast)
         groups = replace(groups, genes=genes, excused=excused)
         if n_batches:
             sampled_batch = np.where(labels >= 0, batch[subsample.cells], -1)
@@ -265,6 +276,6 @@ def sum_clusters(
     return groups, BatchSums(of_batches, genes_of_batches, sampled_counts) if n_batches else None
 
 
-def _join(groups: Groups, by_batch: BatchSums | None, eagerness: float) -> Joined:
-    joins, groups = find_joins(groups, by_batch, eagerness)
-    return Joined(groups, joins, unions(joins, groups.count))
+def _merge(groups: Groups, by_batch: BatchSums | None, eagerness: float) -> Merged:
+    merges, groups = find_merges(groups, by_batch, eagerness)
+    return Merged(groups, merges, unions(merges, groups.count))

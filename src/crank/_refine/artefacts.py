@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crank._compute import MOST, Array, divide, squared_distances
+from crank._compute import Array, divide, squared_distances
 from crank._core.communities import Communities, members_by
 from crank._expression.contrast import N_DECIDING_GENES, contrast_of, on_off_scores, switched_genes
 from crank._expression.gene_names import LIST_NAMES
 from crank._expression.markers import count_own_genes
-from crank._expression.sums import GeneSums, Profile, best_genes, subsample_cells
+from crank._expression.sums import GeneProfile, GeneSums, best_genes, subsample_cells
 from crank._io.quality import QualityColumn, Role
 from crank._refine.groups import Groups
 from crank._refine.verdicts import ARTEFACT_CAUSES
@@ -41,7 +41,8 @@ N_LOOKALIKES = 3
 
 #: A subtype carries another type if it has this share of the level of three in four of that type's
 #: so many best genes.
-MIN_CARRIED_SHARE, N_CARRIED_GENES = 0.2, 20
+MIN_CARRIED_SHARE = 0.2
+N_CARRIED_GENES = 20
 
 
 class Quality(NamedTuple):
@@ -81,7 +82,7 @@ class Artefacts(NamedTuple):
 
 
 def find_artefacts(groups: Groups, population: Array, qualities: list[Quality]) -> Artefacts:
-    """Weigh the measures of quality against the genes. A real type has genes of its own."""
+    """Return the clusters of damaged cells or doublets. A real type has exclusive markers."""
     has_calls = any(quality.role == "doublet call" for quality in qualities)
     doublet_role: Role = "doublet call" if has_calls else "doublet score"
     doublet_measure = _first_extreme(qualities, [doublet_role], groups.count)
@@ -128,14 +129,14 @@ def find_artefacts(groups: Groups, population: Array, qualities: list[Quality]) 
 def judge_quality(
     column: QualityColumn, clusters: Communities, batch: Array | None, shuffled: Array
 ) -> Quality:
-    """Set each cluster's values beside those of the other cells, and find the extreme ones."""
+    """Compare each cluster's median with that of the other cells, and flag outliers by the MAD."""
     is_known = np.isfinite(column.values) & (clusters.community >= 0)
     if column.role == "doublet call":
         n_known = clusters.sum(is_known)
         n_called = clusters.sum(np.nan_to_num(column.values))
         share = divide(n_called, n_known, np.nan)
         elsewhere = divide(n_called.sum() - n_called, n_known.sum() - n_known, np.nan)
-        return Quality(column.role, np.column_stack([share] * 3), elsewhere, share > MOST)
+        return Quality(column.role, np.column_stack([share] * 3), elsewhere, share > 0.5)
 
     quartiles, elsewhere = np.full((clusters.count, 3), np.nan), np.full(clusters.count, np.nan)
     if not is_known.any():
@@ -185,7 +186,7 @@ def _weighted_median(ascending: Array, weights: Array) -> float:
 
 
 def _first_extreme(qualities: list[Quality], roles: list[Role], n_clusters: int) -> Array:
-    """Give the number of the first measure, by role, in which each cluster is extreme."""
+    """Return the number of the first measure, by role, in which each cluster is extreme."""
     first = np.full(n_clusters, -1)
     for role in roles:
         for number, quality in enumerate(qualities):
@@ -195,7 +196,7 @@ def _first_extreme(qualities: list[Quality], roles: list[Role], n_clusters: int)
 
 
 def find_parents(groups: Groups, population: Array, depth: Array | None) -> Array:
-    """Give the two clusters whose doublets each one could be, by place and any depth; or -1."""
+    """Return the two clusters whose doublets each one could be, by place and any depth; or -1."""
     distance = squared_distances(groups.centroids())
     sizes = groups.sizes
     population_sizes = np.bincount(population, sizes)[population]
@@ -234,9 +235,9 @@ def find_parents(groups: Groups, population: Array, depth: Array | None) -> Arra
 
 
 def find_hybrids(groups: Groups, population: Array, is_candidate: Array) -> Array:
-    """Give two parents to the clusters whose cells mostly have the genes of two unrelated types.
+    """Return two parent types for each cluster whose cells express the markers of both, or -1.
 
-    Without twice the RNA, such cells are no proven doublets. But neither are they a type to pursue.
+    Without twice the RNA such cells are not called doublets, but neither are they a type to pursue.
     """
     if groups.genes is None or groups.coordinates is None or not is_candidate.any():
         return np.full((groups.count, 2), -1)
@@ -247,7 +248,7 @@ def find_hybrids(groups: Groups, population: Array, is_candidate: Array) -> Arra
         first, second = parents[cluster]
         one, other = genes.union([first]), genes.union([second])
         is_shown = switched_genes(one, other) & genes.decides
-        is_shown &= genes.union([cluster]).detected > MOST
+        is_shown &= genes.union([cluster]).detected > 0.5
         has_both = {-1, 1} <= set(np.sign(one.mean - other.mean)[is_shown])
         are_related = centroids[first] @ centroids[second] >= 0 or second in groups.linked_to(first)
         if are_related or not has_both:
@@ -255,8 +256,8 @@ def find_hybrids(groups: Groups, population: Array, is_candidate: Array) -> Arra
     return parents
 
 
-def find_excused(genes: GeneSums, distinct: float) -> Array | None:
-    """Find the (n_groups, n_groups) pairs that genes which decide nothing may have pulled apart."""
+def find_nuisance_gaps(genes: GeneSums, distinct: float) -> Array | None:
+    """Mark the (n_groups, n_groups) pairs that nuisance genes, as of stress, may have separated."""
     profiles, decides = genes.each(), genes.decides
     # No gene's score exceeds the range of its means.
     if not (np.ptp(profiles.mean[:, ~decides], axis=0) >= distinct).any():
@@ -271,13 +272,13 @@ def find_excused(genes: GeneSums, distinct: float) -> Array | None:
 
 
 def find_contaminated(genes: GeneSums, distinct: float) -> Array:
-    """Find the clusters that are another one's cells with haemoglobin on them.
+    """Mark the clusters that are another cluster's cells with ambient haemoglobin.
 
-    True red cells lack the other cluster's genes, and have more of their own.
+    True red cells lack the other cluster's genes, and have more markers of their own.
     """
     profiles, is_haemoglobin = genes.each(), genes.lists == HAEMOGLOBIN
     is_contaminated = np.full(len(genes.weights), False)
-    is_red = (profiles.detected[:, is_haemoglobin] > MOST).any(axis=1)
+    is_red = (profiles.detected[:, is_haemoglobin] > 0.5).any(axis=1)
     for cluster in np.flatnonzero(is_red).tolist():
         scores = on_off_scores(genes.union([cluster]), profiles, -DILUTION * profiles.mean)
         is_host = scores[:, is_haemoglobin].max(axis=1) >= distinct
@@ -292,8 +293,10 @@ def find_contaminated(genes: GeneSums, distinct: float) -> Array:
     return is_contaminated & (count_own_genes(genes, kin, genes.decides) == 0)
 
 
-def find_carried_type(group: Profile, siblings: Profile, others: Profile, decides: Array) -> int:
-    """Give the row of `others` whose genes a subtype has gained all together, or -1.
+def find_carried_type(
+    group: GeneProfile, siblings: GeneProfile, others: GeneProfile, decides: Array
+) -> int:
+    """Return the row of `others` whose genes a subtype has gained all together, or -1.
 
     A true subtype may share a few genes with a distant type, but not most of that type's markers.
     And its own best genes are not all higher in that type.
@@ -301,9 +304,9 @@ def find_carried_type(group: Profile, siblings: Profile, others: Profile, decide
     gained = best_genes(on_off_scores(group, siblings) * decides, N_CARRIED_GENES // 2)
     if len(gained) < N_DECIDING_GENES:
         return -1
-    is_source = (others.mean[:, gained] > group.mean[gained]).mean(axis=1) > MOST
+    is_source = (others.mean[:, gained] > group.mean[gained]).mean(axis=1) > 0.5
     for row in np.flatnonzero(is_source).tolist():
-        other = Profile(*(field[row] for field in others))
+        other = GeneProfile(*(field[row] for field in others))
         markers = best_genes(on_off_scores(other, siblings) * decides, N_CARRIED_GENES)
         carried = (group.mean - siblings.mean)[markers] / (other.mean - siblings.mean)[markers]
         if len(markers) >= N_DECIDING_GENES and np.quantile(carried, 0.25) >= MIN_CARRIED_SHARE:

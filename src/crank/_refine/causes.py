@@ -33,7 +33,8 @@ class Verdicts(NamedTuple):
     """Per cluster. Other clusters and pairs are given by their number, or -1."""
 
     cause: Array
-    #: What a fragment or a subtype belongs with, or the twin of a cluster from other batches.
+    #: What a fragment or a subtype belongs with, or the MNN partner of a cluster from other
+    #: batches.
     partner: Array
     #: The place in the neighbourhood of the pair with its partner, its kin or its nearest.
     closest_pair: Array
@@ -61,14 +62,14 @@ def find_verdicts(
     one_union: bool,
     leak: Array,
 ) -> Verdicts:
-    """Decide what each cluster is. `population` is its union after the joins."""
+    """Decide what each cluster is. `population` is its union after the merges."""
     sizes = groups.sizes
     share = population_shares(sizes, population)
     is_kin = population[near.cluster] == population[near.neighbor]
     kin_pair = _best_pairs(near, near.evidence.probability, is_kin, groups.count)
-    twin_pair = find_twin_pairs(groups, population, near)
+    mnn_pair = find_mnn_pairs(groups, population, near)
     is_minor = (share < groups.tuning.main_share) & (kin_pair >= 0)
-    claimed_pair = np.select([twin_pair >= 0, is_minor], [twin_pair, kin_pair], -1)
+    claimed_pair = np.select([mnn_pair >= 0, is_minor], [mnn_pair, kin_pair], -1)
     differs = _differ(comparer, near, claimed_pair, groups.tuning.subtype_contrast)
     one_population = one_union and not differs.any()
 
@@ -77,7 +78,7 @@ def find_verdicts(
         **artefacts.causes,
         "has parts": has_parts,
         "differs from its kin": differs & is_minor,
-        "has a twin": (twin_pair >= 0) & ~differs,
+        "has a twin": (mnn_pair >= 0) & ~differs,
         "suspect without genes": artefacts.is_suspect,
         "too small": (sizes < MIN_CELLS) & (share == 1),
         "joined": is_minor,
@@ -101,23 +102,23 @@ def find_verdicts(
     return Verdicts(cause, partner, closest_pair, one_population)
 
 
-def find_twin_pairs(groups: Groups, population: Array, near: Neighborhood) -> Array:
-    """Pair each cluster that its batches set apart from the rest of its type with its twin.
+def find_mnn_pairs(groups: Groups, population: Array, near: Neighborhood) -> Array:
+    """Return the pair with its MNN partner for each cluster that a batch effect sets apart, or -1.
 
-    A type that is merely commoner in some batches has no such rest, and gets -1.
+    A type that is merely more abundant in some batches has no such partner.
     """
     counts = groups.batch_counts[:, :-1]
     if counts.shape[1] == 0:
         return np.full(groups.count, -1)
     by_population = (indicator(population, population.max() + 1) @ counts)[population]
     expected = divide(by_population, by_population.sum(axis=1, keepdims=True))
-    is_lopsided = batch_skew(counts, expected) > groups.tuning.min_twin_skew
+    is_lopsided = batch_skew(counts, expected) > groups.tuning.min_mnn_skew
 
     mix = groups.batch_mix()
-    is_twin = population[near.cluster] == population[near.neighbor]
-    is_twin &= batch_overlap(mix[near.cluster], mix[near.neighbor]) < 1 - LOPSIDED
-    is_twin &= is_lopsided[near.cluster]
-    return _best_pairs(near, near.evidence.probability, is_twin, groups.count)
+    is_mnn = population[near.cluster] == population[near.neighbor]
+    is_mnn &= batch_overlap(mix[near.cluster], mix[near.neighbor]) < 1 - LOPSIDED
+    is_mnn &= is_lopsided[near.cluster]
+    return _best_pairs(near, near.evidence.probability, is_mnn, groups.count)
 
 
 def _differ(comparer: Comparer | None, near: Neighborhood, pairs: Array, contrast: float) -> Array:
@@ -136,7 +137,7 @@ def _differ(comparer: Comparer | None, near: Neighborhood, pairs: Array, contras
 def _stands_apart(
     groups: Groups, near: Neighborhood, comparer: Comparer | None, is_kin: Array, leak: Array
 ) -> Array:
-    """Find the clusters that have a sharp edge, or that genes tell from all but their kin."""
+    """Mark the clusters with low conductance, or with genes against all other populations."""
     tuning = groups.tuning
     on_graph_alone = groups.coordinates is None and groups.genes is None
     has_sharp_edge = leak <= (tuning.max_leak_on_graph_alone if on_graph_alone else tuning.max_leak)
@@ -178,14 +179,15 @@ def judge_neighbors(groups: Groups, population: Array) -> Neighborhood:
     if groups.coordinates is not None:
         distance = squared_distances(groups.centroids())
         is_near[group, np.argsort(distance, axis=1, kind="stable")[:, : N_NEIGHBORS + 1]] = True
-        # A twin may be neither, so each cluster also meets the nearest of its own population.
+        # An MNN partner may be neither, so each cluster also meets the nearest of its own
+        # population.
         distance[population[:, None] != population] = np.inf
         np.fill_diagonal(distance, np.inf)
         has_kin = np.isfinite(distance.min(axis=1))
         is_near[has_kin, distance.argmin(axis=1)[has_kin]] = True
 
     first, second = np.nonzero(np.triu(is_near | is_near.T, k=1))
-    evidence = judge_pairs(groups, first, second, twins=True)
+    evidence = judge_pairs(groups, first, second, mnn=True)
     both_ways = Evidence(*(np.tile(values, 2) for values in evidence))
     return Neighborhood(np.append(first, second), np.append(second, first), both_ways)
 
@@ -209,7 +211,7 @@ def find_continua(groups: Groups, points: Array, labels: Array, weights: Array) 
 
 
 def _density_between(points: Array, weights: Array, first: Array, second: Array) -> float:
-    """Give the density half way between two groups, as a share of that at their centres."""
+    """Return the density half way between two groups, as a share of that at their centres."""
     if min(len(first), len(second)) < 2 * MIN_CELLS:
         return 0.0
     start, end, both = points[first].mean(axis=0), points[second].mean(axis=0), np.r_[first, second]

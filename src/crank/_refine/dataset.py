@@ -32,7 +32,7 @@ MIN_EXPLAINED_SHARE = 0.6
 
 #: Every cluster is set beside every other.
 MAX_CLUSTERS = 3000
-#: How many genes are listed for each side of a join or split, unless the user says otherwise.
+#: How many genes are listed for each side of a merge or split, unless the user says otherwise.
 N_GENES_A_SIDE = 3
 
 
@@ -69,7 +69,7 @@ class Dataset(Clustering):
 
     @property
     def eagerness(self) -> float:
-        """How readily to join."""
+        """How readily to merge."""
         return self.params["eagerness"]
 
     @property
@@ -83,7 +83,7 @@ class Dataset(Clustering):
         return None if self.batches is None else self.batches.communities.community
 
     def sum_embedding(self, *groupings: Any) -> tuple[list[Array], float]:
-        """Sum the coordinates by some groupings. Also give the cells' variance."""
+        """Sum the coordinates by some groupings. Also return the cells' variance."""
         assert self.embedding is not None
         return sum_embedding(self.embedding.finite_runs(), list(groupings))
 

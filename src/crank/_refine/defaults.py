@@ -26,7 +26,7 @@ from crank._io.objects import (
 )
 from crank._io.ownership import owned_columns, owner_of
 from crank._io.settings import GENE_SETTINGS, Settings
-from crank._io.staleness import check_fit, fingerprints
+from crank._io.staleness import check_staleness, fingerprints
 from crank._messages import argument, info, notice, said_so_far, warn
 from crank._refine.dataset import Dataset
 from crank._refine.upgrade import stored_settings
@@ -103,7 +103,7 @@ def column_to_judge(adata: AnnDataLike, groupby: str | None, tool: str) -> str:
 
 
 def maker_of(adata: AnnDataLike, column: str) -> str | None:
-    """Give the key of the result that made a column's groups, if crank made them."""
+    """Return the key of the result that made a column's groups, if crank made them."""
     owner = owner_of(adata, column)
     return owner if owner in entries.stored_keys(adata, "merge", "refine", "annotate") else None
 
@@ -125,7 +125,7 @@ def _still_refines(adata: AnnDataLike, key: str) -> bool:
     """Tell whether a refined column is of the clusters that its source has now, and say if not."""
     entry, source = adata.uns[key], judged_column(adata, key)
     record = load(entry["cell_labels"])["source"] if "cell_labels" in entry else entry["cells"]
-    is_current = not check_fit(adata, {source: load(record)}, entry["n_obs"]).regrouped
+    is_current = not check_staleness(adata, {source: load(record)}, entry["n_obs"]).regrouped
     if not is_current:
         notice(
             f"`obs[{source!r}]` has changed since `crank.tl.refine`, so `obs[{key!r}]` is no "
@@ -134,8 +134,8 @@ def _still_refines(adata: AnnDataLike, key: str) -> bool:
     return is_current
 
 
-class Rule(NamedTuple):
-    """When a setting is kept."""
+class KeepRule(NamedTuple):
+    """When a setting is inherited from an earlier call."""
 
     #: Whether it holds for any clustering of the object, and not only for the one it was given for.
     for_any_clusters: bool
@@ -154,19 +154,19 @@ def _has_gene_column(adata: AnnDataLike, column: str) -> bool:
 
 
 RULES = {
-    "batch_key": Rule(True, (), _has_batches),
-    "qc": Rule(True, (), lambda adata, columns: set(columns) <= set(measure_names(adata))),
-    "layer": Rule(True, ("use_raw",), lambda adata, name: name in layer_names(adata)),
-    "use_raw": Rule(True, ("layer",), lambda adata, use: not use or has_raw(adata)),
-    "gene_symbols": Rule(True, (), _has_gene_column),
-    "ignore_genes": Rule(True),
-    "n_genes": Rule(False),
-    "eagerness": Rule(False),
-    "use_rep": Rule(False, GRAPH_SETTINGS, lambda adata, key: key == "X" or key in adata.obsm),
-    "neighbors_key": Rule(False, GRAPH_SETTINGS, lambda adata, key: key in adata.uns),
-    "obsp": Rule(False, GRAPH_SETTINGS, lambda adata, key: key in adata.obsp),
-    "use_weights": Rule(False),
-    "directed": Rule(False),
+    "batch_key": KeepRule(True, (), _has_batches),
+    "qc": KeepRule(True, (), lambda adata, columns: set(columns) <= set(measure_names(adata))),
+    "layer": KeepRule(True, ("use_raw",), lambda adata, name: name in layer_names(adata)),
+    "use_raw": KeepRule(True, ("layer",), lambda adata, use: not use or has_raw(adata)),
+    "gene_symbols": KeepRule(True, (), _has_gene_column),
+    "ignore_genes": KeepRule(True),
+    "n_genes": KeepRule(False),
+    "eagerness": KeepRule(False),
+    "use_rep": KeepRule(False, GRAPH_SETTINGS, lambda adata, key: key == "X" or key in adata.obsm),
+    "neighbors_key": KeepRule(False, GRAPH_SETTINGS, lambda adata, key: key in adata.uns),
+    "obsp": KeepRule(False, GRAPH_SETTINGS, lambda adata, key: key in adata.obsp),
+    "use_weights": KeepRule(False),
+    "directed": KeepRule(False),
 }
 
 
@@ -242,10 +242,10 @@ def keep_settings(
 
 
 def _predecessor(adata: AnnDataLike, column: str, tool: str | None) -> str | None:
-    """Find the last result that made or judged a column.
+    """Return the key of the latest result that made or judged a column, to inherit its settings.
 
-    Running a tool again is how users change their mind, so it never goes on from itself. Nor does
-    a second diagnosis go on from the calls that went on from the first.
+    A tool never inherits from its own earlier run, since users run it again to change their
+    settings. Nor does a second diagnosis inherit from the calls that inherited from the first.
     """
     results = latest_first(adata, *JUDGING_TOOLS)
     judges = [key for key in results if judged_column(adata, key) == column]
@@ -264,7 +264,7 @@ def _predecessor(adata: AnnDataLike, column: str, tool: str | None) -> str | Non
 
 
 def _void_settings(adata: AnnDataLike, asked: Settings, earlier: Settings, entry: Any) -> set[str]:
-    """Find the earlier settings that this call's arguments, or a new graph, have overtaken."""
+    """Return the earlier settings that this call's arguments, or a new graph, make obsolete."""
     given = {name for name, value in vars(asked).items() if value is not None}
     void = {name for name, rule in RULES.items() if given & set(rule.void_with)}
     if earlier.n_genes == 0 and given & set(GENE_SETTINGS):

@@ -18,7 +18,7 @@ from crank._refine.artefacts import Quality
 from crank._refine.dataset import Dataset
 from crank._refine.groups import Groups, halves_similarity
 from crank._refine.informed import informed_scores, with_artefacts_last
-from crank._refine.merges import describe_joins, describe_splits, name_unions, replay_joins
+from crank._refine.merges import describe_merges, describe_splits, name_unions, replay_merges
 from crank._refine.merging import population_shares
 from crank._refine.reasons import Facts, ReasonWriter, fill_reasons
 from crank._refine.verdicts import VERDICT_OF_CAUSE, VERDICTS
@@ -93,8 +93,10 @@ def diagnose_clusters(dataset: Dataset, analysis: Analysis) -> Diagnosis:
     splits, of_parts = describe_splits(dataset, analysis.subsample, analysis.partition)
 
     table = _table(dataset, analysis, ranking.table.loc[names])
-    joins = describe_joins(analysis.advised, dataset)
-    table["same_population"] = _as_joined(table["same_population"].to_numpy(), closest, joins.table)
+    merges = describe_merges(analysis.advised, dataset)
+    table["same_population"] = _as_merged(
+        table["same_population"].to_numpy(), closest, merges.table
+    )
     writer, templates = ReasonWriter(), []
     parts = list(zip(splits.table["size"], of_parts or repeat(NO_DIFFERENCE), strict=False))
     for cluster, row in enumerate(table.itertuples()):
@@ -120,8 +122,8 @@ def diagnose_clusters(dataset: Dataset, analysis: Analysis) -> Diagnosis:
         one_population=analysis.one_population,
         ranking=ranking.table,
         weights=ranking.weights,
-        joins=joins.table,
-        join_genes=joins.genes,
+        joins=merges.table,
+        join_genes=merges.genes,
         splits=splits.table,
         split_genes=splits.genes,
         params={name: ranking.params[name] for name in ("metrics", "symmetrized")} | dataset.params,
@@ -134,7 +136,7 @@ def diagnose_clusters(dataset: Dataset, analysis: Analysis) -> Diagnosis:
 
 
 def _table(dataset: Dataset, analysis: Analysis, ranked: pd.DataFrame) -> pd.DataFrame:
-    """Give all columns but the reason, in the clusters' own order."""
+    """Return all columns but the reason, in the clusters' own order."""
     names, near, verdicts = dataset.clusters.names, analysis.advised.near, analysis.verdicts
     groups, population = analysis.advised.groups, analysis.advised.population
 
@@ -166,17 +168,17 @@ def _table(dataset: Dataset, analysis: Analysis, ranked: pd.DataFrame) -> pd.Dat
     return pd.DataFrame(columns, index=names)
 
 
-def _as_joined(probability: Array, closest: Array, joins: pd.DataFrame) -> Array:
-    """Give a cluster and its closest the probability of the join that united them, if one did.
+def _as_merged(probability: Array, closest: Array, joins: pd.DataFrame) -> Array:
+    """Return the probabilities, with that of the merge where one united a cluster and its closest.
 
-    That was judged between whole unions. But one claim has to have one percentage.
+    The diagnosis and the table of merges then show the same percentage for the same pair.
     """
     probability = probability.copy()
-    for (first, second), joined_at in zip(
-        replay_joins(joins, len(closest)), joins["probability"], strict=True
+    for (first, second), merged_at in zip(
+        replay_merges(joins, len(closest)), joins["probability"], strict=True
     ):
         for side, other in (first, second), (second, first):
-            probability[np.compress(np.isin(closest[side], other), side)] = joined_at
+            probability[np.compress(np.isin(closest[side], other), side)] = merged_at
     return probability
 
 
@@ -203,12 +205,12 @@ def _labels(numbers: Array, names: pd.Index) -> pd.Categorical:
 
 
 def _halves_similarities(dataset: Dataset, analysis: Analysis) -> Array:
-    pieces, n_clusters = analysis.pieces, len(dataset.clusters.names)
+    subclusters, n_clusters = analysis.subclusters, len(dataset.clusters.names)
     if dataset.embedding is None:
         return np.full(n_clusters, np.nan)
-    (sums,), variance = dataset.sum_embedding(pieces.cells.membership())
-    sizes, offset = pieces.cells.sizes, dataset.tuning.centre_share * variance
-    of_clusters = map(pieces.of_cluster, range(n_clusters))
+    (sums,), variance = dataset.sum_embedding(subclusters.cells.membership())
+    sizes, offset = subclusters.cells.sizes, dataset.tuning.centre_share * variance
+    of_clusters = map(subclusters.of_cluster, range(n_clusters))
     return np.array([halves_similarity(sums[rows], sizes[rows], offset) for rows in of_clusters])
 
 

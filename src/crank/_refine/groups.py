@@ -1,6 +1,6 @@
 """Groups of cells as sums, and the one rule that says whether two are the same population.
 
-Two groups may be joined only if neither genes nor a gap tell them apart. Among those that may,
+Two groups may be merged only if neither genes nor a gap tell them apart. Among those that may,
 a logistic model gives the probability that they are one population.
 """
 
@@ -16,8 +16,8 @@ from crank._expression.contrast import contrast_of, has_true_switch, on_off_scor
 from crank._expression.sums import GeneSums
 from crank._refine.tuning import TUNING, Tuning, are_linked
 
-#: Twins have less than this share of their batch mixes in common.
-MAX_TWIN_OVERLAP = 0.5
+#: MNN pairs have less than this share of their batch mixes in common.
+MAX_MNN_OVERLAP = 0.5
 #: Genes are compared for as many pairs at once as fit into this many values.
 VALUES_AT_ONCE = 2**18
 
@@ -26,14 +26,14 @@ ROUNDING = 1e-12
 
 
 class BatchShifts(NamedTuple):
-    """How far each batch moves a cell, with a row per column of `Groups.batch_counts`."""
+    """The additive effect of each batch, with a row per column of `Groups.batch_counts`."""
 
     coordinates: Array
     genes: Array
 
 
 class Offsets(NamedTuple):
-    """How far their batches move paired groups, with a row per pair."""
+    """The batch effects on paired groups, with a row per pair."""
 
     #: The coordinates of each side, and the genes of the first less those of the second.
     first: Array | float = 0.0
@@ -53,13 +53,13 @@ class Groups:
     outflow: Array
     #: (n_groups, n_groups): the weight between groups, and 0 within.
     flows: Array
-    #: (n_groups, n_groups): pairs that must not be joined, whatever the evidence.
+    #: (n_groups, n_groups): pairs that must not be merged, whatever the evidence.
     barred: Array
     #: (n_groups, n_dimensions), and the cells' variance in those coordinates.
     coordinates: Array | None = None
     variance: float = 0.0
     genes: GeneSums | None = None
-    #: Whether the genes are too few for their silence to count. They can still forbid a join.
+    #: Whether the genes are too few for their silence to count. They can still forbid a merge.
     lacks_genes: bool = False
     shifts: BatchShifts | None = None
     #: (n_groups, n_groups): pairs whose gap may be the work of genes that decide nothing.
@@ -81,7 +81,7 @@ class Groups:
         return cell_shares(self.batch_counts[groups, :-1])
 
     def centroids(self, groups: Array | slice = slice(None), *, shifted: bool = False) -> Array:
-        """Give mean coordinates: with the batches' shifts taken out, or else still `shifted`."""
+        """Return mean coordinates: with the batches' shifts taken out, or else still `shifted`."""
         assert self.coordinates is not None
         counts, sums = self.batch_counts[groups], self.coordinates[groups]
         if not shifted and self.shifts is not None:
@@ -89,7 +89,7 @@ class Groups:
         return divide(sums, counts.sum(axis=1, keepdims=True))
 
     def offsets(self, first: Array, second: Array) -> Offsets:
-        """Give what the batches' shifts do to pairs of groups."""
+        """Return the batch effects on pairs of groups."""
         if self.shifts is None:
             return Offsets()
         one, other = (cell_shares(self.batch_counts[side]) for side in (first, second))
@@ -130,7 +130,7 @@ class Groups:
         self.flows[kept, kept] = 0
 
     def linked_to(self, group: int) -> Array:
-        """List the groups that no gap parts from this one, or only an excused one."""
+        """List the groups that are linked to this one, or parted from it only by nuisance genes."""
         gap = self.tuning.gap_share
         is_linked = are_linked(self.flows[group], self.volume[group], self.volume, gap)
         if self.excused is not None:
@@ -139,7 +139,7 @@ class Groups:
 
 
 def similarity(first: Array, second: Array, offset: float) -> Array:
-    """Give the cosine of paired centroids, seen from a squared `offset` off the centre."""
+    """Return the cosine similarity of paired centroids, regularised by `offset` near the centre."""
     first_length = np.sqrt((first**2).sum(axis=-1) + offset)
     second_length = np.sqrt((second**2).sum(axis=-1) + offset)
     return divide((first * second).sum(axis=-1) + offset, first_length * second_length)
@@ -159,26 +159,27 @@ class Evidence(NamedTuple):
     across_batches: Array
     #: Whether, at too low a contrast, a gene is in most cells of one and nearly none of the other.
     has_switch: Array
-    #: Whether neither genes, a gap nor a bar forbid joining them.
-    joinable: Array
+    #: Whether neither genes, a gap nor a bar forbid merging them.
+    mergeable: Array
 
 
-def judge_pairs(groups: Groups, first: Array, second: Array, *, twins: bool = False) -> Evidence:
-    """Set each of the `first` groups beside the `second` one at its place.
+def judge_pairs(groups: Groups, first: Array, second: Array, *, mnn: bool = False) -> Evidence:
+    """Return the evidence that each `first` group and its `second` are one population.
 
-    With `twins`, a gap does not count where the batches explain it, but genes have to agree better.
+    With `mnn`, the pairs are mutual nearest neighbours across batches. A gap in the graph that the
+    batches explain is then ignored, but the genes have to agree better.
     """
     n_genes = 1 if groups.genes is None else max(len(groups.genes.positions), 1)
     n_chunks = 1 + len(first) * n_genes // VALUES_AT_ONCE
     chunks = zip(np.array_split(first, n_chunks), np.array_split(second, n_chunks), strict=True)
-    judged = [judge_moved(groups, *pairs, groups.offsets(*pairs), twins=twins) for pairs in chunks]
+    judged = [judge_moved(groups, *pairs, groups.offsets(*pairs), mnn=mnn) for pairs in chunks]
     return Evidence(*map(np.concatenate, zip(*judged, strict=True)))
 
 
 def judge_moved(
-    groups: Groups, first: Array, second: Array, offsets: Offsets, *, twins: bool
+    groups: Groups, first: Array, second: Array, offsets: Offsets, *, mnn: bool
 ) -> Evidence:
-    """Do as `judge_pairs`, given how far the batches have moved each pair."""
+    """Do as `judge_pairs`, with the batch effects on each pair given."""
     tuning, flow = groups.tuning, groups.flows[first, second]
     outflow = np.maximum(groups.outflow, 0) + tuning.min_leak * groups.volume
     coupling = divide(flow, np.sqrt(outflow[first] * outflow[second]))
@@ -200,15 +201,15 @@ def judge_moved(
 
     across_batches = _are_across_batches(groups, first, second, offsets)
 
-    gap_is_excused = across_batches & twins
+    gap_is_excused = across_batches & mnn
     if groups.excused is not None:
         gap_is_excused |= groups.excused[first, second] & ~is_linked
-    assumed_coupling = np.maximum(coupling, tuning.twin_coupling * gap_is_excused)
-    joinable = (is_linked | gap_is_excused) & ~groups.barred[first, second] & ~has_switch
+    assumed_coupling = np.maximum(coupling, tuning.mnn_coupling * gap_is_excused)
+    mergeable = (is_linked | gap_is_excused) & ~groups.barred[first, second] & ~has_switch
     if contrast is not None:
-        is_strict = gap_is_excused | twins
-        joinable &= contrast < np.where(
-            is_strict, tuning.max_twin_contrast, tuning.max_join_contrast
+        is_strict = gap_is_excused | mnn
+        mergeable &= contrast < np.where(
+            is_strict, tuning.max_mnn_contrast, tuning.max_merge_contrast
         )
     probability = same_population(tuning, assumed_coupling, alike, contrast)
     if groups.lacks_genes:
@@ -223,14 +224,14 @@ def judge_moved(
         similarity=unknown if alike is None else alike,
         across_batches=across_batches,
         has_switch=has_switch,
-        joinable=joinable,
+        mergeable=mergeable,
     )
 
 
 def same_population(
     tuning: Tuning, coupling: Array, alike: Array | None, contrast: Array | None
 ) -> Array:
-    """Give the probability that two groups have the same commonest cell type."""
+    """Return the probability that two groups have the same commonest cell type."""
     model = tuning.model(has_genes=contrast is not None, has_embedding=alike is not None)
     log_odds = model.constant + special.xlogy(model.coupling, coupling)
     if alike is not None:
@@ -241,7 +242,7 @@ def same_population(
 
 
 def batch_overlap(first_mix: Array, second_mix: Array) -> Array:
-    """Give the share of their batch mixes that paired groups have in common."""
+    """Return the share of their batch mixes that paired groups have in common."""
     return np.minimum(first_mix, second_mix).sum(axis=-1)
 
 
@@ -251,24 +252,24 @@ def cell_shares(counts: Array) -> Array:
 
 
 def _are_across_batches(groups: Groups, first: Array, second: Array, offsets: Offsets) -> Array:
-    """Find pairs from different batches, which may therefore be twins."""
+    """Find pairs from different batches, which may therefore be MNN pairs."""
     if groups.shifts is None or groups.coordinates is None:
         return np.zeros(len(first), dtype=bool)
     overlap = batch_overlap(groups.batch_mix(first), groups.batch_mix(second))
     if not groups.lacks_genes:
-        return overlap < MAX_TWIN_OVERLAP
+        return overlap < MAX_MNN_OVERLAP
 
-    # Without genes to check them, twins have to be brought closer by the batches' shifts.
+    # Without genes to check them, MNN pairs have to be brought closer by the batches' shifts.
     step = groups.centroids(first, shifted=True) - groups.centroids(second, shifted=True)
     remaining_step = step - offsets.first + offsets.second
     remaining = divide((remaining_step**2).sum(axis=1), (step**2).sum(axis=1), 1.0)
-    return (overlap < MAX_TWIN_OVERLAP) & (remaining < 1 - groups.tuning.min_twin_explained)
+    return (overlap < MAX_MNN_OVERLAP) & (remaining < 1 - groups.tuning.min_mnn_explained)
 
 
 def sum_embedding(
     runs: Iterable[tuple[slice, Any]], groupings: list[sparse.csr_array]
 ) -> tuple[list[Array], float]:
-    """Sum runs of rows by some (n_cells, n_groups) indicators. Also give the cells' variance.
+    """Sum runs of rows by some (n_cells, n_groups) indicators. Also return the cells' variance.
 
     The coordinates are centred, and divided by the root of their spread. The first few axes hold
     most of the variance, and the later ones tell related types apart. This scaling is half way to
@@ -292,7 +293,7 @@ def sum_embedding(
 
 
 def explained_share(points: Array, genes: Array) -> float:
-    """Give the share of some cells' variance in an embedding that a few genes explain."""
+    """Return the share of some cells' variance in an embedding that a few genes explain."""
     points, genes = points - points.mean(axis=0), genes - genes.mean(axis=0)
     residuals = points - genes @ np.linalg.lstsq(genes, points, rcond=None)[0]
     unexplained = divide((residuals**2).sum(), (points**2).sum())
@@ -302,7 +303,7 @@ def explained_share(points: Array, genes: Array) -> float:
 
 
 def halves_similarity(sums: Array, sizes: Array, offset: float) -> float:
-    """Sort a cluster's pieces into two halves along their main axis, and compare the halves."""
+    """Return the similarity of a cluster's two halves along its first principal component."""
     if len(sizes) < 2:
         return np.nan
     centred = sums / sizes[:, None] - sums.sum(axis=0) / sizes.sum()

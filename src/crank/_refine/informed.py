@@ -8,8 +8,8 @@ from crank._core.options import Options
 from crank._core.recipe import Knowledge, Scores
 from crank._messages import argument, warn_unused
 from crank._rank.ranking import MeasuredGraph, run_crank
-from crank._refine.analysis import Joined
-from crank._refine.causes import Neighborhood, find_twin_pairs
+from crank._refine.analysis import Merged
+from crank._refine.causes import Neighborhood, find_mnn_pairs
 from crank._refine.groups import Groups
 from crank._refine.merging import LOPSIDED, batch_skew, population_shares
 
@@ -22,12 +22,12 @@ STEEPNESS = 4
 
 def informed_scores(
     measured: MeasuredGraph,
-    joined: Joined,
+    joined: Merged,
     options: Options,
     supplied: dict[str, Array],
     known_good: Array | None,
 ) -> Scores:
-    """Score clusters by the graph and by the evidence that their joins were judged on."""
+    """Score clusters by the graph and by the evidence that their merges were judged on."""
     groups, population, near = joined.groups, joined.population, joined.near
     informed = informed_metrics(groups, population, near)
     if taken := informed.keys() & supplied.keys():
@@ -55,9 +55,9 @@ def informed_scores(
         return scores
 
     factor = np.minimum(mixing / MIN_BATCH_MIXING, 1)
-    # Without an embedding there is no looking for twins, and all are in doubt.
+    # Without an embedding there is no looking for MNN pairs, and all are in doubt.
     if groups.coordinates is not None:
-        factor[find_twin_pairs(groups, population, near) < 0] = 1
+        factor[find_mnn_pairs(groups, population, near) < 0] = 1
     return scores.scaled(factor[measured.ranked], mixing[measured.ranked])
 
 
@@ -68,7 +68,7 @@ def with_artefacts_last(scores: Scores, is_artefact: Array, purity: Array) -> Sc
 
 
 def informed_metrics(groups: Groups, population: Array, near: Neighborhood) -> dict[str, Array]:
-    """Give the metrics that the evidence allows, each of shape (n_clusters,)."""
+    """Return the metrics that the evidence allows, each of shape (n_clusters,)."""
     sizes, metrics = groups.sizes, {}
 
     def share_among_kin(kinship: Array) -> Array:

@@ -12,30 +12,30 @@ from crank._core.communities import Communities, members_by
 from crank._core.network import build_network
 from crank._io.labels import NamedCommunities, as_clusters
 from crank._messages import step
-from crank._refine.analysis import Analysis, Joined, analyse, judge_clusters
+from crank._refine.analysis import Analysis, Merged, analyse, judge_clusters
 from crank._refine.dataset import Dataset
 from crank._refine.groups import Groups, cell_shares, similarity
 from crank._refine.merges import name_parts, name_unions
-from crank._refine.splitting import Partition, Pieces
+from crank._refine.splitting import Partition, Subclusters
 from crank._refine.subtypes import Comparer, find_subtypes
 from crank._refine.tuning import are_linked
 
 #: Up to this many cells, the new groups are cut afresh, just as a diagnosis of them would do.
-#: Beyond it their pieces are the parts that they were joined from, which halves the time.
+#: Beyond it their subclusters are the parts that they were merged from, which halves the time.
 MAX_CELLS_CUT_AFRESH = 50_000
 
 LEVELS = ("coarse", "middle", "fine")
-#: Only the genes that vary most between a group's pieces can give its subtypes their contrast.
+#: Only the genes that vary most between a group's subclusters can give its subtypes their contrast.
 N_CANDIDATE_GENES = 1000
 
 
 @dataclass(frozen=True)
 class Refinement:
-    """The parts of the user's clusters, and the middle level that their joins make."""
+    """The parts of the user's clusters, and the middle level that their merges make."""
 
     first: Analysis
     partition: Partition
-    joined: Joined
+    joined: Merged
     #: The middle group of each part.
     merged: pd.Categorical
     #: The same evidence with the middle groups as its clusters, and what it says of them.
@@ -53,25 +53,29 @@ class Refinement:
 
 
 def refine_clusters(dataset: Dataset, seed: int) -> Refinement:
-    """Split and join. Each round only adds cuts and bars, so the rounds come to an end."""
+    """Split and merge until no group is mixed. A round only adds constraints, so the loop ends."""
     first = analyse(dataset, seed)
     partition = first.partition
     while True:
         names = name_parts(dataset.clusters.names, partition.source)
-        joined = _join_parts(dataset, first, partition, names)
+        joined = _merge_parts(dataset, first, partition, names)
         merged = name_unions(names, joined.population)
         middle = _with_clusters(dataset, merged.take(partition.parts.community, allow_fill=True))
         known = None
         if len(dataset.shuffled) > MAX_CELLS_CUT_AFRESH:
-            pieces = Pieces.between(middle.clusters.communities, partition.parts.community)
-            known = pieces, first.subsample
+            subclusters = Subclusters.between(
+                middle.clusters.communities, partition.parts.community
+            )
+            known = subclusters, first.subsample
         analysis = analyse(middle, known=known)
         if analysis.n_parts.max() == 1:
             return Refinement(first, partition, joined, merged, middle, analysis)
         partition = partition.keeping_apart(analysis.partition.parts, merged.codes)
 
 
-def _join_parts(dataset: Dataset, first: Analysis, partition: Partition, names: pd.Index) -> Joined:
+def _merge_parts(
+    dataset: Dataset, first: Analysis, partition: Partition, names: pd.Index
+) -> Merged:
     if not partition.barred.any():
         return first.advised
     graph, directed = dataset.neighbors.graph.graph, dataset.options.directed
@@ -107,35 +111,39 @@ def _find_fine(refinement: Refinement, is_artefact: Array) -> tuple[Communities,
     middle = dataset.clusters.communities
     if subsample is None:
         return middle, np.arange(middle.count)
-    # The first pieces lie within the user's clusters, so that their borders can be kept.
-    pieces = Pieces.between(refinement.partition.parts, refinement.first.pieces.of_cell)
-    middle_of_piece = refinement.merged.codes[pieces.cluster]
+    # The first subclusters lie within the user's clusters, so that their borders can be kept.
+    subclusters = Subclusters.between(
+        refinement.partition.parts, refinement.first.subclusters.of_cell
+    )
+    middle_of_subcluster = refinement.merged.codes[subclusters.cluster]
     places = None
     if dataset.embedding is not None:
-        (sums,), _ = dataset.sum_embedding(pieces.cells.membership())
-        places = sums / pieces.cells.sizes[:, None]
+        (sums,), _ = dataset.sum_embedding(subclusters.cells.membership())
+        places = sums / subclusters.cells.sizes[:, None]
     rows_by_group = members_by(middle.community[subsample.cells], middle.count)
 
     def subtypes_of(group: int) -> list[Array]:
-        members = np.flatnonzero(middle_of_piece == group)
+        members = np.flatnonzero(middle_of_subcluster == group)
         if is_artefact[group] or len(members) == 1 or len(rows_by_group[group]) == 0:
             return [members]
         cells = subsample.rows(rows_by_group[group])
-        labels = np.searchsorted(members, pieces.of_cell[cells.cells])
+        labels = np.searchsorted(members, subclusters.of_cell[cells.cells])
         genes = cells.sum_by(labels, len(members)).most_varying(N_CANDIDATE_GENES)
         comparer = Comparer.of(cells, genes, labels, dataset.batch)
         own_places = None if places is None else places[members]
-        subtypes = find_subtypes(comparer, pieces.cluster[members], own_places, dataset.tuning)
+        subtypes = find_subtypes(comparer, subclusters.cluster[members], own_places, dataset.tuning)
         return [members[list(part)] for part in subtypes]
 
-    fine_of_piece = np.full(len(pieces.cluster) + 1, -1, dtype=np.int32)  # the last is for no piece
+    fine_of_subcluster = np.full(
+        len(subclusters.cluster) + 1, -1, dtype=np.int32
+    )  # the last is for no subcluster
     middle_of_fine: list[int] = []
     found = thread_map(subtypes_of, range(middle.count), dataset.options.n_threads)
     for group, subtypes in enumerate(found):
         for subtype in subtypes:
-            fine_of_piece[subtype] = len(middle_of_fine)
+            fine_of_subcluster[subtype] = len(middle_of_fine)
             middle_of_fine.append(group)
-    fine = Communities(middle.n_nodes, len(middle_of_fine), fine_of_piece[pieces.of_cell])
+    fine = Communities(middle.n_nodes, len(middle_of_fine), fine_of_subcluster[subclusters.of_cell])
     return fine, np.array(middle_of_fine)
 
 
@@ -143,7 +151,7 @@ def find_lineages(groups: Groups, stands_alone: Array) -> Array:
     """Give each group its lineage.
 
     The commonest type lies near the centre, and so seems little like its own kin. So after the
-    similar groups are joined, those that blend into each other need to be only half as similar.
+    similar groups are merged, those that blend into each other need to be only half as similar.
     """
     lineage, tuning = np.arange(groups.count), groups.tuning
     if groups.coordinates is None and groups.genes is None:
@@ -158,11 +166,11 @@ def find_lineages(groups: Groups, stands_alone: Array) -> Array:
             groups.flows[group], groups.volume[group], groups.volume, tuning.blend_share
         )
         is_similar = alike >= tuning.lineage_similarity
-        may_join = is_similar | (blends & (alike >= tuning.lineage_similarity / 2))
-        may_join &= is_open & is_open[group] & (np.arange(groups.count) != group)
-        return alike * may_join
+        may_merge = is_similar | (blends & (alike >= tuning.lineage_similarity / 2))
+        may_merge &= is_open & is_open[group] & (np.arange(groups.count) != group)
+        return alike * may_merge
 
-    # A join changes one row and one column, so each row's best is kept rather than sought again.
+    # A merge changes one row and one column, so each row's best is kept rather than sought again.
     priority = np.array([priorities(group) for group in range(groups.count)])
     best = priority.max(axis=1)
     while best.any():
@@ -183,7 +191,7 @@ def find_lineages(groups: Groups, stands_alone: Array) -> Array:
 
 
 def _gene_products(groups: Groups) -> Array:
-    """Give the dot products of the groups' centred sums of genes, which add up as groups join."""
+    """Return the dot products of the groups' centred gene sums, which add up in a merge."""
     if (genes := groups.genes) is None:
         return np.zeros((groups.count, groups.count))
     means = genes.each().mean.astype(float)
@@ -194,7 +202,7 @@ def _gene_products(groups: Groups) -> Array:
 
 
 def _likeness(groups: Groups, products: Array, group: int) -> Array:
-    """Set one group beside all."""
+    """Return one group's cosine similarity to each group, by the embedding or by the genes."""
     lengths = np.sqrt(np.maximum(products.diagonal(), 0))
     by_genes = divide(products[group], lengths[group] * lengths)
     if groups.coordinates is None:

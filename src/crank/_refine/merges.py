@@ -16,20 +16,20 @@ from crank._expression.sums import Subsample
 from crank._io import entries
 from crank._io.labels import text_column, text_index
 from crank._io.objects import AnnDataLike, read_column
-from crank._io.staleness import check_fit, follow_clusters, with_dropped
+from crank._io.staleness import check_staleness, follow_clusters, with_dropped
 from crank._messages import listing, warn
-from crank._refine.analysis import Joined
+from crank._refine.analysis import Merged
 from crank._refine.dataset import Dataset
-from crank._refine.merging import Join
+from crank._refine.merging import Merge
 from crank._refine.splitting import Partition
 from crank._refine.upgrade import read_upgraded
 
 
 @dataclass(frozen=True)
-class Joins:
-    """The joins between some clusters, or between their parts."""
+class MergeTable:
+    """The merges between some clusters, or between their parts."""
 
-    #: A row per join, in order, and the genes that differ most across each.
+    #: A row per merge, in order, and the genes that differ most across each.
     table: pd.DataFrame
     genes: pd.DataFrame
 
@@ -53,34 +53,34 @@ def name_unions(names: pd.Index, union: Array) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(taken, dtype=object))
 
 
-def describe_joins(joined: Joined, dataset: Dataset) -> Joins:
-    """Give the evidence for each join, and the genes that differ most across it."""
-    joins, sizes, genes = joined.joins, joined.groups.sizes, joined.groups.genes
+def describe_merges(joined: Merged, dataset: Dataset) -> MergeTable:
+    """Return the evidence for each merge, and the genes that differ most across it."""
+    merges, sizes, genes = joined.merges, joined.groups.sizes, joined.groups.genes
     # A side is stored as the number of its first cluster, so that it can follow a renaming.
     columns = {
-        "first_part": np.array([join.first[0] for join in joins], dtype=int),
-        "second_part": np.array([join.second[0] for join in joins], dtype=int),
-        "first_size": np.array([sizes[join.first].sum() for join in joins], dtype=int),
-        "second_size": np.array([sizes[join.second].sum() for join in joins], dtype=int),
+        "first_part": np.array([merge.first[0] for merge in merges], dtype=int),
+        "second_part": np.array([merge.second[0] for merge in merges], dtype=int),
+        "first_size": np.array([sizes[merge.first].sum() for merge in merges], dtype=int),
+        "second_size": np.array([sizes[merge.second].sum() for merge in merges], dtype=int),
     }
-    for name in Join._fields[2:]:  # its evidence
-        columns[name] = np.array([getattr(join, name) for join in joins], dtype=float)
+    for name in Merge._fields[2:]:  # its evidence
+        columns[name] = np.array([getattr(merge, name) for merge in merges], dtype=float)
     columns["across_batches"] = columns["across_batches"].astype(bool)
-    # A union is no surer than the weakest of the joins that made it.
+    # A union is no surer than the weakest of the merges that made it.
     weakest = np.ones(len(sizes))
-    for row, join in enumerate(joins):
-        kept, gone = join.first[0], join.second[0]
-        weakest[kept] = min(weakest[kept], weakest[gone], join.probability)
+    for row, merge in enumerate(merges):
+        kept, gone = merge.first[0], merge.second[0]
+        weakest[kept] = min(weakest[kept], weakest[gone], merge.probability)
         columns["probability"][row] = weakest[kept]
-    table = pd.DataFrame(columns, index=pd.Index(np.arange(len(joins)) + 1, name="join"))
+    table = pd.DataFrame(columns, index=pd.Index(np.arange(len(merges)) + 1, name="join"))
 
-    differences = [dataset.compare(genes, join.first, join.second) for join in joins if genes]
+    differences = [dataset.compare(genes, merge.first, merge.second) for merge in merges if genes]
     table["driven_by"] = drivers(differences, len(table))
-    return Joins(table, difference_table(dataset.expression, differences, table.index))
+    return MergeTable(table, difference_table(dataset.expression, differences, table.index))
 
 
-def replay_joins(table: pd.DataFrame, n_clusters: int) -> list[tuple[list[int], list[int]]]:
-    """List the clusters on each side of each stored join."""
+def replay_merges(table: pd.DataFrame, n_clusters: int) -> list[tuple[list[int], list[int]]]:
+    """List the clusters on each side of each stored merge."""
     members = [[cluster] for cluster in range(n_clusters)]
     sides = []
     for first, second in zip(table["first_part"], table["second_part"], strict=True):
@@ -90,8 +90,8 @@ def replay_joins(table: pd.DataFrame, n_clusters: int) -> list[tuple[list[int], 
 
 
 def name_sides(table: pd.DataFrame, names: pd.Index, merged: pd.Series) -> pd.DataFrame:
-    """Name the sides of stored joins after the clusters' current names."""
-    sides = replay_joins(table, len(names))
+    """Name the sides of stored merges after the clusters' current names."""
+    sides = replay_merges(table, len(names))
     named = {
         side: text_column([union_name(names[pair[number]]) for pair in sides])
         for number, side in enumerate(SIDES)
@@ -177,15 +177,15 @@ def _letters(number: int) -> str:
 
 @dataclass(frozen=True)
 class StoredMerge:
-    """A result of `crank.tl.merge`, or of `crank.tl.refine`, whose joins are between parts."""
+    """A result of `crank.tl.merge`, or of `crank.tl.refine`, whose merges are between parts."""
 
     key: str
     params: dict[str, Any]
-    #: The joins, as users see them and as they are stored.
+    #: The merges, as users see them and as they are stored.
     table: pd.DataFrame
-    stored_joins: pd.DataFrame
+    stored_merges: pd.DataFrame
     genes: pd.DataFrame
-    #: A row per cluster or part that there was before the joins, by its current name: its
+    #: A row per cluster or part that there was before the merges, by its current name: its
     #: `source` cluster, its `size`, and the cluster that it is now `in_cluster`.
     parts: pd.DataFrame
     #: For `refine`: a row per part of a cluster that was split, and its genes by row number.
@@ -226,7 +226,7 @@ def open_merge(
         key=key,
         params=entry["params"],
         table=name_sides(entry["table"], names, parts["in_cluster"]),
-        stored_joins=entry["table"],
+        stored_merges=entry["table"],
         genes=entry["genes"],
         parts=parts,
         splits=splits,
@@ -235,7 +235,7 @@ def open_merge(
 
 
 def split_table(adata: AnnDataLike, stored: StoredMerge, gene_symbols: str | None) -> pd.DataFrame:
-    """Give the splits of a result of `refine`, each part with its genes."""
+    """Return the splits of a result of `refine`, each part with its genes."""
     assert stored.splits is not None
     assert stored.split_genes is not None
     genes = with_symbols(adata, stored.split_genes, stored.params, gene_symbols)
@@ -259,13 +259,13 @@ def only_key(adata: AnnDataLike, tools: tuple[str, ...]) -> str:
 def current_labels(
     adata: AnnDataLike, column: str, then: pd.DataFrame | None, n_obs: int, stored: Array
 ) -> Array:
-    """Give some labels of a column that crank wrote, even if they were renamed since.
+    """Return some labels of a column that crank wrote, even if they were renamed since.
 
     `then` has the fingerprints that the column was written with, unless its format is too old.
     """
     if column not in adata.obs.columns:
         return stored
-    if then is not None and (followed := check_fit(adata, {column: then}, n_obs).labels):
+    if then is not None and (followed := check_staleness(adata, {column: then}, n_obs).labels):
         return with_dropped(followed[column], text_index(stored)).to_numpy()
     if then is not None or not read_column(adata, column).names.isin(stored).all():
         warn(f"`obs[{column!r}]` was edited since, so its groups are shown as crank made them.")

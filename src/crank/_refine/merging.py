@@ -1,8 +1,9 @@
 """Merge over-clustered groups: linked ones first, and then mutually nearest ones across batches.
 
-Centring each batch would mistake a type that only one batch has for a shift. So the evidence on
-a shift is groups that span batches, and *twins*: groups in different batches that are each other's
-nearest, and that match under the shifts which all the other groups give.
+Centring each batch would mistake a type that only one batch has for a shift. So the evidence on a
+shift is groups that span batches, and *MNN pairs* (mutual nearest neighbours): groups in different
+batches that are each other's nearest, and that match under the shifts which all the other groups
+give.
 """
 
 import heapq
@@ -14,7 +15,7 @@ import numpy as np
 
 from crank._compute import Array, divide, indicator, squared_distances
 from crank._refine.groups import (
-    MAX_TWIN_OVERLAP,
+    MAX_MNN_OVERLAP,
     BatchShifts,
     Evidence,
     Groups,
@@ -28,16 +29,18 @@ from crank._refine.groups import (
 #: Two batch mixes differ if this share of the cells would have to change their batch.
 LOPSIDED = 0.35
 #: A group is seen in a batch that has this many of its cells, and this much of a fair share.
-MIN_CELLS_TO_BE_SEEN, MIN_SHARE_TO_BE_SEEN = 3, 0.1
+MIN_CELLS_TO_BE_SEEN = 3
+MIN_SHARE_TO_BE_SEEN = 0.1
 #: A batch's shift is taken as 0 until more than this many cells say otherwise.
 PRIOR_CELLS = 10.0
-#: Failing twins are dropped one by one, and this share more, or hundreds of pairs would be slow.
+#: Failing MNN pairs are dropped one by one, and this share more, or hundreds of pairs would be
+#: slow.
 DROPPED_SHARE = 0.05
 #: The (n_groups, n_batches) numbers of cells, and some values summed by group and by batch.
 Regression: TypeAlias = tuple[Array, Array, Array]
 
 
-class Join(NamedTuple):
+class Merge(NamedTuple):
     """Two sets of clusters that became one, the larger first, and the evidence then."""
 
     first: list[int]
@@ -49,35 +52,35 @@ class Join(NamedTuple):
     across_batches: bool
 
     @classmethod
-    def of(cls, first: list[int], second: list[int], evidence: Evidence, pair: int) -> "Join":
-        """Record a join from its place in the evidence on several pairs."""
+    def of(cls, first: list[int], second: list[int], evidence: Evidence, pair: int) -> "Merge":
+        """Record a merge from its place in the evidence on several pairs."""
         return cls(first, second, *(getattr(evidence, f)[pair].item() for f in cls._fields[2:]))
 
 
 def min_probability(groups: Groups, eagerness: float) -> float:
-    """Give the probability that a join has to exceed."""
+    """Return the probability that a merge has to exceed."""
     return 1 - eagerness * (groups.tuning.caution_without_genes if groups.lacks_genes else 1)
 
 
-def join_linked(groups: Groups, eagerness: float) -> list[Join]:
-    """Join for as long as some linked pair is likely enough to be one population.
+def merge_linked(groups: Groups, eagerness: float) -> list[Merge]:
+    """Merge for as long as some linked pair is likely enough to be one population.
 
-    A join changes the evidence only on the pairs that the union is in. So the others wait in a
+    A merge changes the evidence only on the pairs that the union is in. So the others wait in a
     heap, and the cost follows the number of linked pairs.
     """
     groups, threshold = deepcopy(groups), min_probability(groups, eagerness)
     members = [[cluster] for cluster in range(groups.count)]
-    candidates: list[tuple[float, int, int, Join]] = []
+    candidates: list[tuple[float, int, int, Merge]] = []
 
     def propose(group: int, others: Array) -> None:
         if len(others) == 0:
             return
         evidence = judge_pairs(groups, np.full(len(others), group), others)
-        is_likely = evidence.joinable & (evidence.probability > threshold)
+        is_likely = evidence.mergeable & (evidence.probability > threshold)
         for pair in np.flatnonzero(is_likely).tolist():
             kept, gone = sorted([group, int(others[pair])], key=larger_first)
-            join = Join.of(members[kept], members[gone], evidence, pair)
-            heapq.heappush(candidates, (-join.probability, kept, gone, join))
+            merge = Merge.of(members[kept], members[gone], evidence, pair)
+            heapq.heappush(candidates, (-merge.probability, kept, gone, merge))
 
     def larger_first(group: int) -> tuple[float, int]:
         return -groups.batch_counts[group].sum(), group
@@ -86,23 +89,23 @@ def join_linked(groups: Groups, eagerness: float) -> list[Join]:
         linked = groups.linked_to(group)
         propose(group, linked[linked > group])
 
-    joins = []
+    merges = []
     while candidates:
-        _, kept, gone, join = heapq.heappop(candidates)
-        if members[kept] != join.first or members[gone] != join.second:
-            continue  # one side has been joined to something else since
-        joins.append(join)
-        members[kept], members[gone] = join.first + join.second, []
+        _, kept, gone, merge = heapq.heappop(candidates)
+        if members[kept] != merge.first or members[gone] != merge.second:
+            continue  # one side has been merged to something else since
+        merges.append(merge)
+        members[kept], members[gone] = merge.first + merge.second, []
         groups.absorb(kept, gone)
         propose(kept, groups.linked_to(kept))
-    return joins
+    return merges
 
 
-def unions(joins: list[Join], n_clusters: int) -> Array:
+def unions(merges: list[Merge], n_clusters: int) -> Array:
     """Give each cluster the number of the union that it ends up in."""
     union = np.arange(n_clusters)
-    for join in joins:
-        union[join.second] = union[join.first[0]]
+    for merge in merges:
+        union[merge.second] = union[merge.first[0]]
     return np.unique(union, return_inverse=True)[1]
 
 
@@ -122,7 +125,7 @@ class BatchSums(NamedTuple):
 
 
 def batch_skew(counts: Array, expected: Array) -> Array:
-    """Give the total variation between batch counts and an expected mix, beyond chance."""
+    """Return the total variation between batch counts and an expected mix, beyond chance."""
     sizes = counts.sum(axis=1, keepdims=True)
     skew = np.abs(divide(counts, sizes) - expected).sum(axis=1) / 2 * (sizes[:, 0] > 0)
     # The mean deviation of a binomial share: about normal, and at most twice the share.
@@ -133,9 +136,9 @@ def batch_skew(counts: Array, expected: Array) -> Array:
 
 
 def seen_in_samples(counts: Array, overall: Array) -> Array:
-    """Mark the batches that each group is seen in, from its row of counts and that of all cells.
+    """Mark the samples in which each group is present, from its counts and the samples' totals.
 
-    A group too small for any is seen in the one that has most of it.
+    A group that is too small for any sample is present in the one that has most of it.
     """
     expected = counts.sum(axis=1, keepdims=True) * divide(overall, overall.sum())
     is_seen = counts >= np.maximum(MIN_CELLS_TO_BE_SEEN, MIN_SHARE_TO_BE_SEEN * expected)
@@ -144,28 +147,28 @@ def seen_in_samples(counts: Array, overall: Array) -> Array:
     return is_seen
 
 
-def find_joins(
+def find_merges(
     groups: Groups, by_batch: BatchSums | None, eagerness: float
-) -> tuple[list[Join], Groups]:
-    """Join linked groups, and then twins. Also give the groups with their batches' shifts.
+) -> tuple[list[Merge], Groups]:
+    """Merge linked groups, and then MNN pairs. Also return the groups with their batches' shifts.
 
-    Fragments come first, or those of two unlike types would vouch for each other as twins.
+    Fragments come first, or those of two unlike types would vouch for each other as MNN pairs.
     """
     if by_batch is None:
-        return join_linked(groups, eagerness), groups
+        return merge_linked(groups, eagerness), groups
 
     def united(labels: Array) -> Groups:
         return with_shifts(groups.united(labels), by_batch, labels)
 
-    joins = join_linked(with_shifts(groups, by_batch), eagerness)
-    labels = unions(joins, groups.count)
+    merges = merge_linked(with_shifts(groups, by_batch), eagerness)
+    labels = unions(merges, groups.count)
     while groups.coordinates is not None:
-        twins = _find_twins(united(labels), by_batch, labels, joins, eagerness)
-        if not twins:
+        mnn = _find_mnn_merges(united(labels), by_batch, labels, merges, eagerness)
+        if not mnn:
             break
-        joins += twins
-        labels = unions(joins, groups.count)
-    return joins, replace(groups, shifts=united(labels).shifts)
+        merges += mnn
+        labels = unions(merges, groups.count)
+    return merges, replace(groups, shifts=united(labels).shifts)
 
 
 def with_shifts(groups: Groups, by_batch: BatchSums, labels: Array | None = None) -> Groups:
@@ -195,10 +198,10 @@ def fit_shifts(counts: Array, by_group: Array, by_batch: Array, type_of_group: A
 def left_out_shifts(
     counts: Array, by_group: Array, by_batch: Array, pairs: Array, mixes: Array
 ) -> Array:
-    """Give the shift of each pair's mix of batches, if all pairs but that one are one type each.
+    """Return each pair's batch effect, fitted with all other pairs merged (leave-one-out).
 
-    `mixes` has shape (..., n_pairs, n_batches). Parting one pair changes the normal equations by
-    rank one, so by the formula of Sherman and Morrison, one fit serves all pairs.
+    `mixes` has shape (..., n_pairs, n_batches). Leaving one pair unmerged changes the normal
+    equations by rank one, so by the Sherman-Morrison formula one fit serves all pairs.
     """
     first, second = pairs.T
     type_of_group = np.arange(len(counts))
@@ -228,10 +231,10 @@ def _regressions(groups: Groups, by_batch: BatchSums, labels: Array | None) -> l
     ]
 
 
-def _find_twins(
-    groups: Groups, by_batch: BatchSums, labels: Array, joins: list[Join], eagerness: float
-) -> list[Join]:
-    """Drop the worst candidates, until each matches under the shifts that the others give."""
+def _find_mnn_merges(
+    groups: Groups, by_batch: BatchSums, labels: Array, merges: list[Merge], eagerness: float
+) -> list[Merge]:
+    """Return the MNN pairs that match under the batch effects fitted on the other pairs."""
     pairs, threshold = _mutually_nearest(groups), min_probability(groups, eagerness)
     coordinates, genes = _regressions(groups, by_batch, labels)
 
@@ -239,14 +242,14 @@ def _find_twins(
         mixes = np.stack([cell_shares(groups.batch_counts[side]) for side in pairs.T])
         first, second = left_out_shifts(*coordinates, pairs, mixes)
         offsets = Offsets(first, second, left_out_shifts(*genes, pairs, mixes[0] - mixes[1]))
-        evidence = judge_moved(groups, pairs[:, 0], pairs[:, 1], offsets, twins=True)
-        failing = np.flatnonzero(~(evidence.joinable & (evidence.probability > threshold)))
+        evidence = judge_moved(groups, pairs[:, 0], pairs[:, 1], offsets, mnn=True)
+        failing = np.flatnonzero(~(evidence.mergeable & (evidence.probability > threshold)))
         if len(failing) == 0:
-            # Each union's clusters, in the order in which its joins put them.
+            # Each union's clusters, in the order in which its merges put them.
             members = {label: [cluster] for cluster, label in enumerate(labels)}
-            members |= {labels[join.first[0]]: join.first + join.second for join in joins}
+            members |= {labels[merge.first[0]]: merge.first + merge.second for merge in merges}
             return [
-                Join.of(members[larger], members[smaller], evidence, pair)
+                Merge.of(members[larger], members[smaller], evidence, pair)
                 for pair, (larger, smaller) in enumerate(pairs)
             ]
         worst_first = failing[np.argsort(evidence.similarity[failing], kind="stable")]
@@ -259,14 +262,14 @@ def _mutually_nearest(groups: Groups) -> Array:
     """Pair the groups that are each other's nearest in other batches, the larger one first."""
     mix = groups.batch_mix()
     overlap = np.array([batch_overlap(shares, mix) for shares in mix])  # (n_groups, n_groups)
-    # Groups that span the batches compete too: a group whose type is already paired has no twin,
-    # and must not settle for the next best type.
+    # Groups that span the batches compete too: a group whose type is already paired has no MNN
+    # partner, and must not settle for the next best type.
     distance = squared_distances(groups.centroids())
     distance[overlap > groups.tuning.same_batches] = np.inf
     np.fill_diagonal(distance, np.inf)
     group, nearest = np.arange(groups.count), distance.argmin(axis=1)
     is_mutual = (nearest[nearest] == group) & (group < nearest)
-    is_mutual &= (overlap[group, nearest] < MAX_TWIN_OVERLAP) & ~groups.barred[group, nearest]
+    is_mutual &= (overlap[group, nearest] < MAX_MNN_OVERLAP) & ~groups.barred[group, nearest]
     pairs = np.column_stack([group, nearest])[is_mutual]
     is_swapped = groups.sizes[pairs[:, 0]] < groups.sizes[pairs[:, 1]]
     pairs[is_swapped] = pairs[is_swapped, ::-1]

@@ -68,7 +68,7 @@ class Tree:
 
     @property
     def cuts(self) -> list[Array]:
-        """For each level, its rows and the leaves that they leave out, so that all cells count."""
+        """For each level, its rows together with the leaves that those do not cover."""
         is_at = [self.table["level"].to_numpy() == level for level in self.levels]
         return [np.flatnonzero(is_own | (is_at[-1] & ~self.overlaps(is_own))) for is_own in is_at]
 
@@ -81,7 +81,7 @@ class Tree:
         return self.holds @ self.holds[rows].sum(axis=0) > 0
 
     def groups(self, rows: Array | list[int]) -> NamedCommunities:
-        """Give each cell its place among some rows that share no cell."""
+        """Return a clustering of the cells by some rows that do not overlap."""
         of_leaf = np.append(np.arange(1, len(rows) + 1) @ self.holds[rows], 0).astype(np.int32) - 1
         groups = Communities(self.leaves.n_nodes, len(rows), of_leaf[self.leaves.community])
         return NamedCommunities(groups, text_index(self.table["label"].iloc[rows]))

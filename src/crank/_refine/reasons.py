@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from crank._compute import MOST, NEARLY_ALL, Array, divide
+from crank._compute import NEARLY_ALL, Array, divide
 from crank._expression.contrast import Difference
 from crank._expression.gene_names import GENE_LISTS, LIST_NAMES, UNLISTED
 from crank._expression.sources import Source
@@ -67,7 +67,7 @@ class ReasonWriter:
             "contaminated": _contaminated,
             "has parts": self._parts,
             "differs from its kin": self._subtype,
-            "has a twin": _twin,
+            "has a twin": _mnn_partner,
             "suspect without genes": _suspect,
             "too small": _too_small,
             "joined": _fragment,
@@ -94,7 +94,7 @@ class ReasonWriter:
         return " ".join(filter(None, sentences))
 
     def _confounded(self, facts: Facts) -> str:
-        first, second = map(self._genes, facts.analysis.strangers[facts.cluster][1:])
+        first, second = map(self._genes, facts.analysis.outlying[facts.cluster][1:])
         return (
             f"Its cells have {first} in some samples, and {second} in others. They may be two "
             "types that integration has pressed together, or one that the samples change."
@@ -228,9 +228,11 @@ def _fragment(facts: Facts) -> str:
     return f"No gene was found that separates it from cluster {{partner}}{likelihood}."
 
 
-def _twin(facts: Facts) -> str:
-    twin = f"Cluster {{partner}} looks like the same type in other samples{_likelihood(facts.row)}"
-    return f"{_origin(facts)}. {twin}."
+def _mnn_partner(facts: Facts) -> str:
+    partner = (
+        f"Cluster {{partner}} looks like the same type in other samples{_likelihood(facts.row)}"
+    )
+    return f"{_origin(facts)}. {partner}."
 
 
 def _too_small(facts: Facts) -> str:
@@ -242,8 +244,8 @@ def _all_of_one(facts: Facts) -> str:
 
 
 def _likelihood(row: Any) -> str:
-    """Give the probability that a cluster and its partner are one type, if that is likely."""
-    if np.isnan(row.same_population) or row.same_population < MOST:
+    """Return the probability that a cluster and its partner are one type, if that is likely."""
+    if np.isnan(row.same_population) or row.same_population < 0.5:
         return ""
     return f" ({percent(row.same_population)} likely one type)"
 
@@ -270,8 +272,8 @@ def _sources(facts: Facts) -> str:
     of_all = facts.analysis.advised.groups.batch_counts[:, :-1]
     counts, overall = of_all[[facts.cluster]], of_all.sum(axis=0)
     agreeing = counts.copy()
-    if strangers := facts.analysis.strangers.get(facts.cluster):
-        agreeing[:, strangers.samples] = 0
+    if outlying := facts.analysis.outlying.get(facts.cluster):
+        agreeing[:, outlying.samples] = 0
     if not agreeing.any():
         return ""
     seen = f"in {seen_in_samples(agreeing, overall).sum()} of {len(overall)} samples"

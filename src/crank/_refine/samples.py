@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crank._compute import MOST, Array, divide
+from crank._compute import Array, divide
 from crank._core.communities import pair_labels
 from crank._expression.contrast import N_DECIDING_GENES, NEARLY_NONE, on_off_scores
 from crank._expression.gene_names import UNLISTED
 from crank._expression.sums import (
     MIN_CELLS,
     MIN_CELLS_PER_MEAN,
+    GeneProfile,
     GeneSums,
-    Profile,
     SampleSums,
     Subsample,
     best_genes,
@@ -25,14 +25,15 @@ from crank._expression.sums import (
 from crank._refine.merging import MIN_CELLS_TO_BE_SEEN
 
 #: Only the genes that this share of some group's cells have are summed, within this many sums.
-MIN_SHARE_TO_SUM, MAX_SUMS_BY_SAMPLE = 0.05, 2**25
+MIN_SHARE_TO_SUM = 0.05
+MAX_SUMS_BY_SAMPLE = 2**25
 #: A group's samples are halved, and the halves compared, by this many genes.
 N_SORTING_GENES = 200
 #: With this share of its cells in such samples, a group is no one population.
-MIN_STRANGE_SHARE = 0.2
+MIN_OUTLYING_SHARE = 0.2
 
 
-class Strangers(NamedTuple):
+class OutlyingSamples(NamedTuple):
     """The samples in which a group's cells are another kind than in the others."""
 
     #: Those of the side with fewer of the cells.
@@ -42,9 +43,9 @@ class Strangers(NamedTuple):
     their_genes: Array
 
     def are_many(self, counts: Array) -> bool:
-        """Tell from a group's cells in each sample whether they are too many to overlook."""
+        """Tell whether these samples hold much of the group, or leave it only one other sample."""
         leaves_one = np.count_nonzero(np.delete(counts, self.samples) >= MIN_CELLS_TO_BE_SEEN) == 1
-        return bool(leaves_one or counts[self.samples].sum() >= MIN_STRANGE_SHARE * counts.sum())
+        return bool(leaves_one or counts[self.samples].sum() >= MIN_OUTLYING_SHARE * counts.sum())
 
 
 class SampleComparer(NamedTuple):
@@ -67,14 +68,15 @@ class SampleComparer(NamedTuple):
         (values,) = sum_terms(cells.values, [np.asarray], *by_pair, n_jobs, genes.positions)
         return cls(SampleSums.of(pairs, cells.weights, values), genes)
 
-    def find_strangers(
+    def find_outlying(
         self, groups: Array, distinct: float, samples: Array | None = None
-    ) -> Strangers | None:
-        """Halve some groups' samples, and see whether each half has a gene that the other lacks.
+    ) -> OutlyingSamples | None:
+        """Return any samples in which a group is another cell type than in the rest.
 
-        The two genes need a mean on-off score of `distinct`. What the same samples do to all other
-        groups is a batch effect, and is taken off. Genes of a state, such as the interferon
-        response, do not count.
+        The samples are split along their first principal component, and each side needs an on-off
+        gene. The two genes need a mean on-off score of `distinct`, after the batch effect that the
+        other groups show is subtracted. Genes of a state, such as the interferon response, do not
+        count.
         """
         samples = np.arange(self.sums.sample.max(initial=0) + 1) if samples is None else samples
         place = self.sums.places(groups, samples)
@@ -93,7 +95,9 @@ class SampleComparer(NamedTuple):
         means, variance = means[:, genes], self.genes.union(groups).variance[genes]
         is_second = _halve(means, n_cells)
         first, second = (
-            Profile(np.average(means[at], 0, n_cells[at]), variance, variance, n_cells[at].sum())
+            GeneProfile(
+                np.average(means[at], 0, n_cells[at]), variance, variance, n_cells[at].sum()
+            )
             for at in (~is_second, is_second)
         )
         lower, higher = np.sort([first.mean, second.mean], axis=0)
@@ -106,12 +110,14 @@ class SampleComparer(NamedTuple):
         if not _are_two_kinds(scores, distinct):
             return None
         usual, theirs = (genes[best_genes(side, N_DECIDING_GENES)] for side in (scores, -scores))
-        return Strangers(samples[is_second], *(self.genes.positions[at] for at in (usual, theirs)))
+        return OutlyingSamples(
+            samples[is_second], *(self.genes.positions[at] for at in (usual, theirs))
+        )
 
     def _difference_elsewhere(
         self, groups: Array, samples: Array, is_second: Array, genes: Array
     ) -> Array | float:
-        """Give the first samples' means less the second's, in the median of the other groups."""
+        """Return the first samples' means less the second's, in the median of the other groups."""
         n_groups = len(self.genes.weights)
         place = self.sums.places(np.setdiff1d(np.arange(n_groups), groups), samples)
         labels = np.where(place >= 0, 2 * self.sums.group + is_second[place], -1)
@@ -123,13 +129,13 @@ class SampleComparer(NamedTuple):
 
 
 def _are_two_kinds(scores: Array, distinct: float) -> bool:
-    """Ask for genes on each side, since a response only adds some."""
+    """Tell whether both sides have a gene of their own. A response only adds genes on one side."""
     best = np.array([scores.max(), -scores.min()])
     return bool(best.mean() >= distinct and best.min() >= distinct / 2)
 
 
 def _halve(means: Array, n_cells: Array) -> Array:
-    """Cut the samples along their main axis where that explains most. Mark the smaller half."""
+    """Split the samples along their first principal component, and mark the smaller side."""
     centred = means - np.average(means, axis=0, weights=n_cells)
     axis = np.linalg.svd(centred * np.sqrt(n_cells)[:, None], full_matrices=False)[2][0]
     order = np.argsort(place := centred @ axis)
@@ -137,4 +143,4 @@ def _halve(means: Array, n_cells: Array) -> Array:
     sum_before = np.cumsum((n_cells * place)[order])[:-1]
     explained = sum_before**2 / (n_before * (n_cells.sum() - n_before))
     is_before = np.isin(np.arange(len(means)), order[: explained.argmax() + 1])
-    return is_before if n_cells[is_before].sum() < MOST * n_cells.sum() else ~is_before
+    return is_before if n_cells[is_before].sum() < 0.5 * n_cells.sum() else ~is_before

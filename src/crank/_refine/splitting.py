@@ -1,8 +1,8 @@
 """Split the clusters that hold several populations.
 
-Leiden cuts each cluster into pieces, and would do so in pure noise too. So the pieces are joined
-again until genes tell all that are left apart. Those are the cluster's *parts*, and nearly always
-there is only one.
+Leiden cuts each cluster into subclusters, and would do so in pure noise too. So the subclusters are
+merged again until genes tell all that are left apart. Those are the cluster's *parts*, and nearly
+always there is only one.
 """
 
 import random
@@ -24,59 +24,60 @@ from crank._expression.contrast import TIE_BREAK, contrast_of, on_off_scores
 from crank._expression.sums import (
     MIN_CELLS,
     MIN_SHARED_CELLS,
+    GeneProfile,
     GeneSums,
-    Profile,
     SampleSums,
     Subsample,
     best_genes,
     sum_terms,
 )
-from crank._refine.groups import MAX_TWIN_OVERLAP, batch_overlap
+from crank._refine.groups import MAX_MNN_OVERLAP, batch_overlap
 from crank._refine.tuning import are_linked
 
 RESOLUTION = 1.0
 #: One pass over the graph fetches the subgraphs of this many cells, within so many passes.
-CELLS_PER_PASS, MAX_PASSES = 2**17, 8
+CELLS_PER_PASS = 2**17
+MAX_PASSES = 8
 #: igraph has one generator for the whole process, so calls in two threads have to take turns.
 GENERATOR_LOCK = threading.Lock()
 
-#: Only the genes that vary most between a cluster's pieces can split it.
+#: Only the genes that vary most between a cluster's subclusters can split it.
 N_CANDIDATE_GENES = 300
 
-#: Some pieces of one cluster, by their numbers within it.
+#: Some subclusters of one cluster, by their numbers within it.
 Part: TypeAlias = tuple[int, ...]
 #: Shallow cells have more zeros, which lowers the mean of a logarithm but not that of the counts.
 #: So a gene counts only if the one side has this many times the counts of the other.
 MIN_FOLD = 2
 
 
-class Pieces(NamedTuple):
-    """The pieces of all clusters, numbered cluster by cluster."""
+class Subclusters(NamedTuple):
+    """The subclusters of all clusters, numbered cluster by cluster."""
 
     #: (n_cells,), with -1 for unlabelled cells.
     of_cell: Array
-    #: (n_pieces,): each piece's cluster.
+    #: (n_pieces,): each subcluster's cluster.
     cluster: Array
-    #: (n_pieces,): within a cluster, pieces share an island unless a gap parts them.
+    #: (n_pieces,): within a cluster, subclusters share an island unless a gap parts them.
     island: Array
 
     @property
     def cells(self) -> Communities:
-        """The cells of each piece."""
+        """The cells of each subcluster."""
         return Communities(len(self.of_cell), len(self.cluster), self.of_cell)
 
     def of_cluster(self, cluster: int) -> slice:
-        """Give the numbers of a cluster's pieces."""
+        """Return the numbers of a cluster's subclusters."""
         return slice(*np.searchsorted(self.cluster, [cluster, cluster + 1]))
 
     @classmethod
-    def between(cls, clusters: Communities, labels: Array) -> "Pieces":
-        """Cut some clusters where other labels of the same cells change. Each is one island."""
+    def between(cls, clusters: Communities, labels: Array) -> "Subclusters":
+        """Return the intersections of some clusters with other labels of the same cells."""
         of_cell, cluster, _ = pair_labels(clusters.community, labels)
         return cls(of_cell, cluster, np.zeros(len(cluster), dtype=int))
 
 
-def find_pieces(network: Network, shuffled: Array, gap_share: float, seed: int) -> Pieces:
+def find_subclusters(network: Network, shuffled: Array, gap_share: float, seed: int) -> Subclusters:
     """Run Leiden on each cluster's own subgraph, with its cells in the order of `shuffled`."""
     of_cell = np.full(network.communities.n_nodes, -1, dtype=np.int32)
     clusters: list[int] = []
@@ -86,11 +87,14 @@ def find_pieces(network: Network, shuffled: Array, gap_share: float, seed: int) 
         of_cell[cells] = len(clusters) + labels
         clusters += [cluster] * len(island)
         islands += island.tolist()
-    return Pieces(of_cell, np.array(clusters), np.array(islands))
+    return Subclusters(of_cell, np.array(clusters), np.array(islands))
 
 
 def _cut(upper: sparse.csr_array, gap_share: float, seed: int) -> tuple[Array, Array]:
-    """Cut a subgraph's upper triangle. Give each cell's piece, and each piece's island."""
+    """Cut a subgraph's upper triangle.
+
+    Give each cell's subcluster, and each subcluster's island.
+    """
     whole = np.zeros(upper.shape[0], dtype=int), np.zeros(1, dtype=int)
     if upper.shape[0] < 2 * MIN_CELLS or upper.nnz == 0:
         return whole
@@ -100,10 +104,10 @@ def _cut(upper: sparse.csr_array, gap_share: float, seed: int) -> tuple[Array, A
     if len(large) < 2:
         return whole
 
-    # A small piece goes to the large one that it has most edges with, or else to the largest.
+    # A small subcluster goes to the large one that it has most edges with, or else to the largest.
     large = large[np.argsort(-sizes[large], kind="stable")]
-    by_piece = indicator(labels, len(sizes))
-    flows = by_piece @ upper @ by_piece.T
+    by_subcluster = indicator(labels, len(sizes))
+    flows = by_subcluster @ upper @ by_subcluster.T
     flows = flows + flows.T
     target = flows[:, large].toarray().argmax(axis=1)
     target[large] = np.arange(len(large))
@@ -122,7 +126,7 @@ def _leiden(upper: sparse.coo_array, seed: int) -> Array:
     with GENERATOR_LOCK:
         igraph.set_random_number_generator(random.Random(seed))
         try:
-            # One iteration is enough, since the pieces are only proposals.
+            # One iteration is enough, since the subclusters are only proposals.
             found = graph.community_leiden(
                 "modularity", upper.data.tolist(), resolution=RESOLUTION, n_iterations=1
             )
@@ -169,59 +173,73 @@ def _inside_edges(block: Block, place: Array) -> tuple[Array, Array, Array]:
 
 
 def find_parts(
-    pieces: Pieces, subsample: Subsample | None, batch: Array | None, distinct: float, n_jobs: int
+    subclusters: Subclusters,
+    subsample: Subsample | None,
+    batch: Array | None,
+    distinct: float,
+    n_jobs: int,
 ) -> Array:
-    """Give each piece its part within its cluster, from 0 for the largest.
+    """Give each subcluster its part within its cluster, from 0 for the largest.
 
     `batch` is each cell's batch, or -1, and `distinct` the contrast that parts have to reach.
     Without genes, only a gap can part a cluster.
     """
-    n_pieces, n_clusters, sizes = len(pieces.cluster), pieces.cluster[-1] + 1, pieces.cells.sizes
+    n_subclusters, n_clusters, sizes = (
+        len(subclusters.cluster),
+        subclusters.cluster[-1] + 1,
+        subclusters.cells.sizes,
+    )
     if subsample is not None:
-        piece_of_row = pieces.of_cell[subsample.cells]
-        cluster_of_row = np.append(pieces.cluster, -1)[piece_of_row]
+        subcluster_of_row = subclusters.of_cell[subsample.cells]
+        cluster_of_row = np.append(subclusters.cluster, -1)[subcluster_of_row]
         rows_by_cluster = members_by(cluster_of_row, n_clusters)
     elif batch is not None:
-        batch_counts = (indicator(batch, batch.max() + 1) @ pieces.cells.membership()).toarray().T
+        batch_counts = (
+            (indicator(batch, batch.max() + 1) @ subclusters.cells.membership()).toarray().T
+        )
 
     def parts_of(cluster: int) -> list[Part]:
-        span = pieces.of_cluster(cluster)
+        span = subclusters.of_cluster(cluster)
         if subsample is None:
             counts = None if batch is None else batch_counts[span]
-            return _parts_by_gaps(pieces.island[span], counts)
+            return _parts_by_gaps(subclusters.island[span], counts)
         rows = rows_by_cluster[cluster]
         cells = subsample.rows(rows)
         own_batch = None if batch is None else batch[cells.cells]
-        return _parts_by_genes(cells, piece_of_row[rows] - span.start, own_batch, distinct)
+        return _parts_by_genes(cells, subcluster_of_row[rows] - span.start, own_batch, distinct)
 
-    part_of_piece = np.zeros(n_pieces, dtype=int)
-    cut_clusters = np.flatnonzero(np.bincount(pieces.cluster) > 1).tolist()
+    part_of_subcluster = np.zeros(n_subclusters, dtype=int)
+    cut_clusters = np.flatnonzero(np.bincount(subclusters.cluster) > 1).tolist()
     found = thread_map(parts_of, cut_clusters, n_jobs)
     for cluster, parts in zip(cut_clusters, found, strict=True):
-        span = pieces.of_cluster(cluster)
+        span = subclusters.of_cluster(cluster)
         part_sizes = np.array([sizes[span][list(part)].sum() for part in parts])
         for number, place in enumerate(np.argsort(-part_sizes, kind="stable")):
-            part_of_piece[span][list(parts[place])] = number
-    return part_of_piece
+            part_of_subcluster[span][list(parts[place])] = number
+    return part_of_subcluster
 
 
 def _parts_by_genes(
-    cells: Subsample, piece: Array, batch: Array | None, distinct: float
+    cells: Subsample, subcluster: Array, batch: Array | None, distinct: float
 ) -> list[Part]:
-    """Join one cluster's pieces until genes tell them apart, in any batch and at any depth."""
-    n_pieces = piece.max() + 1
-    candidates = _most_variable_genes(cells, piece, n_pieces)
-    sums = cells.sum_by(piece, n_pieces, candidates)
+    """Merge one cluster's subclusters until genes separate them, beyond batch and depth."""
+    n_subclusters = subcluster.max() + 1
+    candidates = _most_variable_genes(cells, subcluster, n_subclusters)
+    sums = cells.sum_by(subcluster, n_subclusters, candidates)
 
     def contrasts(part: Part, others: list[Part]) -> Array:
         profiles = sums.unions([part, *others])
-        one, rest = (Profile(*(field[rows] for field in profiles)) for rows in (0, slice(1, None)))
+        one, rest = (
+            GeneProfile(*(field[rows] for field in profiles)) for rows in (0, slice(1, None))
+        )
         return contrast_of(on_off_scores(one, rest))
 
-    rough = _join_until_distinct([(number,) for number in range(n_pieces)], contrasts, distinct)
+    rough = _merge_until_distinct(
+        [(number,) for number in range(n_subclusters)], contrasts, distinct
+    )
     if len(rough) == 1:
         return rough
-    strata = Strata.of(cells, piece, batch, candidates)
+    strata = Strata.of(cells, subcluster, batch, candidates)
 
     def fair_contrasts(part: Part, others: list[Part]) -> Array:
         fair = contrast_of(strata.scores(*strata.matched(part, others)))
@@ -229,12 +247,12 @@ def _parts_by_genes(
         plain = contrasts(part, others)
         return np.minimum(fair + TIE_BREAK * plain, plain)
 
-    return _join_until_distinct(rough, fair_contrasts, distinct)
+    return _merge_until_distinct(rough, fair_contrasts, distinct)
 
 
-def _most_variable_genes(cells: Subsample, piece: Array, n_pieces: int) -> Array:
-    (sums,) = sum_terms(cells.values, [np.asarray], piece, n_pieces, cells.weights)
-    means = divide(sums, np.bincount(piece, cells.weights, n_pieces)[:, None])
+def _most_variable_genes(cells: Subsample, subcluster: Array, n_subclusters: int) -> Array:
+    (sums,) = sum_terms(cells.values, [np.asarray], subcluster, n_subclusters, cells.weights)
+    means = divide(sums, np.bincount(subcluster, cells.weights, n_subclusters)[:, None])
     highest = means.max(axis=0)
     best_possible_score = divide((highest - means.min(axis=0)) ** 2, highest)
     return np.sort(best_genes(best_possible_score * cells.deciding, N_CANDIDATE_GENES))
@@ -252,15 +270,15 @@ def _parts_by_gaps(island: Array, batch_counts: Array | None) -> list[Part]:
 
     def share_batches(part: Part, others: list[Part]) -> Array:
         overlap = batch_overlap(mix_of(part), np.array([mix_of(other) for other in others]))
-        return overlap >= MAX_TWIN_OVERLAP
+        return overlap >= MAX_MNN_OVERLAP
 
-    return _join_until_distinct(parts, share_batches, distinct=1)
+    return _merge_until_distinct(parts, share_batches, distinct=1)
 
 
-def _join_until_distinct(
+def _merge_until_distinct(
     parts: list[Part], contrasts: Callable[[Part, list[Part]], Array], distinct: float
 ) -> list[Part]:
-    """Join the two parts with the least contrast, for as long as that is not distinct."""
+    """Merge the two parts with the least contrast, for as long as that is not distinct."""
     # Each union gets the next number, and a row with its contrast to each part that is left.
     left: dict[int, Part] = {}
     contrast, numbers = np.full((2 * len(parts),) * 2, np.inf), count()
@@ -282,18 +300,18 @@ def _join_until_distinct(
 
 @dataclass(frozen=True)
 class Strata:
-    """Sums over the cells of each piece in each batch. Comparing parts needs no more than these."""
+    """Sums by subcluster and batch, for comparisons that are stratified by batch."""
 
     #: The normalised counts, or 0 unless the values are their logarithms. The groups are the
-    #: pieces. Batches are numbered from 1, and 0 is for cells without one.
+    #: subclusters. Batches are numbered from 1, and 0 is for cells without one.
     counts: SampleSums
     #: The values themselves, with the same rows.
     genes: GeneSums
 
     @classmethod
-    def of(cls, cells: Subsample, piece: Array, batch: Array | None, positions: Array) -> Self:
+    def of(cls, cells: Subsample, subcluster: Array, batch: Array | None, positions: Array) -> Self:
         """Sum some genes of one cluster's sampled cells."""
-        pairs = pair_labels(piece, np.zeros_like(piece) if batch is None else batch + 1)
+        pairs = pair_labels(subcluster, np.zeros_like(subcluster) if batch is None else batch + 1)
         stratum, n_strata = pairs.of_cell, len(pairs.first)
         per_cell = (cells.values[:, positions] * (cells.log_counts_per_unit or 0)).expm1()
         counts = (indicator(stratum, n_strata, cells.weights) @ per_cell).toarray()
@@ -301,7 +319,7 @@ class Strata:
         return cls(SampleSums.of(pairs, cells.weights, counts), genes)
 
     def members(self, parts: list[Part]) -> Array:
-        """Give the (n_parts, n_strata) matrix that is 1 where a stratum is in a part."""
+        """Return the (n_parts, n_strata) matrix that is 1 where a stratum is in a part."""
         return np.array([np.isin(self.counts.group, part) for part in parts], dtype=np.float32)
 
     def matched(self, part: Part, others: list[Part]) -> tuple[Array, Array]:
@@ -324,7 +342,7 @@ class Strata:
         return first, second
 
     def scores(self, first: Array, second: Array, explained: Array | float = 0.0) -> Array:
-        """Give the on-off scores between paired rows of weights, where depth cannot give them."""
+        """Return on-off scores between weighted strata, with 0 where depth could explain them."""
         scores = on_off_scores(self.genes.weighted(first), self.genes.weighted(second), explained)
         one, other = (
             divide(side @ self.counts.values, (side @ self.counts.weights)[:, None])
@@ -349,10 +367,10 @@ class Partition:
         return cls(parts, source, (source[:, None] == source) & ~np.eye(len(source), dtype=bool))
 
     def keeping_apart(self, found: Communities, union: Array) -> Self:
-        """Make sure that the populations `found` within each `union` of parts will stay apart.
+        """Return a partition in which the populations `found` in a `union` cannot be merged again.
 
-        Undoing joins keeps the user's borders, so a part is cut only for a population that is not
-        most of any part.
+        The user's borders are kept where possible, so a part is cut only for a population that is
+        the majority of no part.
         """
         counts = cross_counts(self.parts, found).toarray()  # (n_parts, n_found)
         main = counts.argmax(axis=1)
@@ -367,8 +385,8 @@ class Partition:
         parent, population = parent[order], population[order]
         of_cell = np.append(np.argsort(order), -1).astype(np.int32)[new]
 
-        were_joined = union[parent, None] == union[parent]
+        were_merged = union[parent, None] == union[parent]
         barred = self.barred[np.ix_(parent, parent)]
-        barred |= were_joined & (population[:, None] != population)
+        barred |= were_merged & (population[:, None] != population)
         parts = Communities(len(of_cell), len(parent), of_cell)
         return type(self)(parts, self.source[parent], barred)

@@ -42,7 +42,7 @@ class StoredDiagnosis(Diagnosis):
     cluster_names: pd.Index
 
     def as_ranking(self) -> StoredRanking:
-        """Give its informed ranking."""
+        """Return its informed ranking."""
         column, n_ranked = self.params["groupby"], len(self.cluster_names)
         return StoredRanking(
             self.ranking, self.weights, self.markers, self.params, column, n_ranked, self.names
@@ -52,13 +52,13 @@ class StoredDiagnosis(Diagnosis):
 def diagnosis_entry(
     adata: AnnDataLike, settings: Settings, dataset: Dataset, diagnosis: Diagnosis
 ) -> dict[str, Any]:
-    """Give a diagnosis as it is stored."""
+    """Return a diagnosis as it is stored."""
     entry = entries.pack(diagnosis, Provenance.of(adata, settings, dataset))
     return entry | {"digests": digest_evidence(dataset)}
 
 
 def default_diagnosis(adata: AnnDataLike) -> str | None:
-    """Give the usual key if it has a diagnosis, or else that of the latest result of `refine`."""
+    """Return the usual key if it has a diagnosis, or else that of the latest result of `refine`."""
     if entries.DIAGNOSIS_KEY in entries.stored_keys(adata, "diagnose"):
         return entries.DIAGNOSIS_KEY
     return next((key for key in latest_first(adata, "refine") if has_diagnosis(adata, key)), None)
@@ -105,7 +105,7 @@ def diagnose_afresh(adata: AnnDataLike, settings: Settings, dataset: Dataset) ->
 
 
 def name_diagnosis(entry: dict[str, Any], names: pd.Series) -> StoredDiagnosis:
-    """Give a diagnosis whose stored names are mapped to `names`."""
+    """Return a diagnosis whose stored names are mapped to `names`."""
     stored_names = text_index(entry["cells"].index)
     # Reasons still speak of the clusters that subsetting has dropped.
     cluster_names = with_dropped(names, stored_names)
@@ -133,7 +133,7 @@ def name_diagnosis(entry: dict[str, Any], names: pd.Series) -> StoredDiagnosis:
 
 
 def batch_counts(stored: pd.DataFrame) -> pd.DataFrame:
-    """Give the stored counts with a row per cluster and a column per batch."""
+    """Return the stored counts with a row per cluster and a column per batch."""
     table = stored.pivot_table("n_cells", "cluster", "batch", "sum", fill_value=0, observed=True)
     return table.set_axis(table.columns.astype(object), axis=1)
 
@@ -172,7 +172,7 @@ def _warn_about_renamed_batches(adata: AnnDataLike, entry: dict[str, Any]) -> No
 
 
 def digest_evidence(dataset: Dataset) -> dict[str, str]:
-    """Give one short text for each kind of evidence, and one for the settings."""
+    """Return one short text for each kind of evidence, and one for the settings."""
     shuffled, params = dataset.shuffled, dataset.params
     reference = shuffled[:N_REFERENCE_CELLS]
 

@@ -17,7 +17,7 @@ from crank._io.entries import judged_column
 from crank._io.labels import NamedCommunities, as_clusters, text_column, text_index
 from crank._io.objects import AnnDataLike, read_column, read_texts
 from crank._io.ownership import level_columns
-from crank._io.staleness import check_fit, fingerprints, follow_clusters, with_dropped
+from crank._io.staleness import check_staleness, fingerprints, follow_clusters, with_dropped
 from crank._messages import notice
 from crank._refine.dataset import Dataset
 from crank._refine.defaults import maker_of
@@ -34,7 +34,7 @@ def tree_entry(
     tree: dict[str, pd.DataFrame],
     labels: dict[str, pd.Categorical],
 ) -> dict[str, Any]:
-    """Give the parts of a result of `refine` that are about its splits and its levels."""
+    """Return the parts of a result of `refine` that are about its splits and its levels."""
     parts = {"n_cells": refinement.partition.parts.sizes, "merged": refinement.merged}
     entry = tree | {
         "parts": pd.DataFrame(parts, np.arange(len(refinement.merged))),
@@ -70,7 +70,7 @@ def open_tree(adata: AnnDataLike, key: str | None) -> Tree:
 
 
 def tree_key(adata: AnnDataLike, column: str) -> str | None:
-    """Give the key of the tree that a column is a level of."""
+    """Return the key of the tree that a column is a level of."""
     key = maker_of(adata, column)
     return key if key is not None and "tree" in adata.uns[key] else None
 
@@ -99,8 +99,8 @@ def read_checked_tree(adata: AnnDataLike, column: str) -> Tree:
     if "cell_labels" in entry:
         roles = columns | {"source": source}
         records = {name: entry["cell_labels"][role] for role, name in roles.items()}
-    fit = check_fit(adata, records, entry["n_obs"])
-    if fit.regrouped or set(fit.gone) - {source}:
+    staleness = check_staleness(adata, records, entry["n_obs"])
+    if staleness.regrouped or set(staleness.gone) - {source}:
         notice(
             f"the cells or clusters have changed since `crank.tl.refine`, so `obs[{column!r}]` is "
             "taken without its levels. Refine again for those."
@@ -108,14 +108,14 @@ def read_checked_tree(adata: AnnDataLike, column: str) -> Tree:
         return Tree.nest(column, {"middle": read_column(adata, column)})
 
     evidence = _relabelled(
-        entry["tree"], lambda level, labels: with_dropped(fit.labels[columns[level]], labels)
+        entry["tree"], lambda level, labels: with_dropped(staleness.labels[columns[level]], labels)
     )
     tree = Tree.nest(key, read_levels(adata, key), evidence)
     return _with_stored(tree, entry, text_index(entry["cells"].index))
 
 
 def tree_table(adata: AnnDataLike, stored: Tree, gene_symbols: str | None) -> pd.DataFrame:
-    """Give the tree as users see it."""
+    """Return the tree as users see it."""
     assert stored.genes is not None
     assert stored.members is not None
     table, labels = stored.table, np.array([*stored.table["label"], None], dtype=object)
@@ -138,7 +138,10 @@ def tree_table(adata: AnnDataLike, stored: Tree, gene_symbols: str | None) -> pd
 
 
 def source_counts(tree: Tree) -> tuple[Array, Array]:
-    """Count each group's cells from each of the user's clusters. Also give its main one's share."""
+    """Count each group's cells from each of the user's clusters.
+
+    Also return its main one's share.
+    """
     assert tree.members is not None
     of_fine = tree.members.pivot_table("n_cells", "row", "source", "sum", fill_value=0)
     counts = of_fine.reindex(tree.table["stored"], fill_value=0).to_numpy(copy=True)

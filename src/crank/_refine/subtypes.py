@@ -18,7 +18,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse, special
 
-from crank._compute import MOST, Array, divide, squared_distances, with_values
+from crank._compute import Array, divide, squared_distances, with_values
 from crank._core.communities import members_by
 from crank._expression.contrast import (
     NO_DIFFERENCE,
@@ -38,7 +38,8 @@ MAX_CELLS_A_SIDE = 1000
 N_RECHECKED_GENES = 50
 
 #: A gene of fewer cells, or of a smaller share of the smaller side, is too spiky for the law.
-MIN_CELLS_WITH_GENE, MIN_SHARE_WITH_GENE = 5, 0.05
+MIN_CELLS_WITH_GENE = 5
+MIN_SHARE_WITH_GENE = 0.05
 #: A gene is constant if its variance is below this share of its squared mean.
 CONSTANT_VARIANCE = 1e-4
 
@@ -62,10 +63,10 @@ class Comparer:
     def differ(
         self, first: Part, second: Part, min_contrast: float, *, picked: bool = False
     ) -> bool:
-        """Tell whether two sets of groups are at least subtypes.
+        """Tell whether two sets of groups differ enough to be subtypes.
 
-        A pair that is `picked` from among all the groups for being unlike has a higher ceiling,
-        unless it holds most of the cells, and so left little to pick.
+        A pair that was `picked` as the most unlike of many has to pass a higher ceiling of noise,
+        unless it holds most of the cells. That corrects for the selection.
         """
         profiles = self.genes.union(list(first)), self.genes.union(list(second))
         scores = on_off_scores(*profiles) * self.genes.decides
@@ -73,14 +74,14 @@ class Comparer:
             return False
         cells, is_first, batch = self._sides(first, second)
         share = self.genes.weights[[*first, *second]].sum() / self.genes.weights.sum()
-        if not beyond_noise(cells, is_first, batch, share if picked and share < MOST else 1) > 1:
+        if not beyond_noise(cells, is_first, batch, share if picked and share < 0.5 else 1) > 1:
             return False
         best = np.r_[best_genes(scores, N_RECHECKED_GENES), best_genes(-scores, N_RECHECKED_GENES)]
         strata = Strata.of(cells, is_first.astype(int), batch, self.genes.positions[best])
         return bool(contrast_of(strata.scores(*strata.matched((0,), [(1,)])))[0] >= min_contrast)
 
     def beyond_noise(self, first: Part, second: Part) -> float:
-        """Give how far two sets of groups differ beyond noise."""
+        """Return how far two sets of groups differ beyond noise."""
         return beyond_noise(*self._sides(first, second))
 
     def _sides(self, first: Part, second: Part) -> tuple[Subsample, Array, Array | None]:
@@ -97,9 +98,9 @@ class Comparer:
 def find_subtypes(
     comparer: Comparer, cluster: Array, places: Array | None, tuning: Tuning
 ) -> list[Part]:
-    """Join one population's pieces until all that are left differ.
+    """Merge one population's subclusters until all that are left differ.
 
-    Each piece has the user's `cluster`, and its mean place in the embedding, if there is one.
+    Each subcluster has the user's `cluster`, and its mean place in the embedding, if there is one.
     A border that the user drew needs less contrast to stay than a new one does.
     """
     if places is None:
@@ -108,23 +109,25 @@ def find_subtypes(
     differ_within = partial(comparer.differ, min_contrast=tuning.new_subtype_contrast)
     units = []
     for number in np.unique(cluster):
-        pieces: list[Part] = [(piece,) for piece in np.flatnonzero(cluster == number).tolist()]
-        units += _join_nearest(pieces, differ_within, places, weights)
+        subclusters: list[Part] = [
+            (subcluster,) for subcluster in np.flatnonzero(cluster == number).tolist()
+        ]
+        units += _merge_nearest(subclusters, differ_within, places, weights)
 
     differ = cache(partial(comparer.differ, min_contrast=tuning.subtype_contrast))
 
     def must_stay_apart(first: Part, second: Part) -> bool:
-        # Whatever has joined two units since must not bridge them.
+        # Whatever has merged two units since must not bridge them.
         pairs = product(*([unit for unit in units if unit[0] in side] for side in (first, second)))
         return differ(first, second) or any(differ(*pair, picked=True) for pair in pairs)
 
-    return _join_nearest(units, must_stay_apart, places, weights)
+    return _merge_nearest(units, must_stay_apart, places, weights)
 
 
-def _join_nearest(
+def _merge_nearest(
     parts: list[Part], differ: Callable[[Part, Part], bool], places: Array, weights: Array
 ) -> list[Part]:
-    """Go through the pairs in the order of Ward's linkage, and join those that do not differ."""
+    """Go through the pairs in the order of Ward's linkage, and merge those that do not differ."""
     parts = list(parts)
     members = np.array([weights * np.isin(np.arange(len(weights)), part) for part in parts])
     sizes = members.sum(axis=1)
@@ -151,7 +154,7 @@ def _join_nearest(
 def beyond_noise(
     cells: Subsample, is_first: Array, batch: Array | None, share: float = 1.0
 ) -> float:
-    """Give 0 for a random split and 1 at the ceiling of pure noise, beyond depth and batch.
+    """Return 0 for a random split and 1 at the ceiling of pure noise, beyond depth and batch.
 
     `is_first` and `batch` have an entry for each of the `cells`. The result is NaN if the sides
     cannot be compared, because depth and batches leave too few cells that could be on either.
@@ -175,12 +178,12 @@ def beyond_noise(
 
 
 def _mean_of_extremes(share: float) -> float:
-    """Give the mean size of the most extreme of some normal values. For all of them, √(2/π)."""
+    """Return the mean absolute value of the most extreme `share` of standard normal values."""
     return np.sqrt(2 / np.pi) * np.exp(-(special.ndtri(share / 2) ** 2) / 2) / share
 
 
 def _unexplained(is_first: Array, n_detected: Array, batch: Array | None) -> Array:
-    """Take the batches, the logarithm of the genes detected, and its square out of the side."""
+    """Return the residuals of the sides, regressed on the batches and a quadratic in log depth."""
     batch = np.zeros(len(is_first), dtype=int) if batch is None else batch + 1
 
     def within_batches(values: Array) -> Array:
@@ -195,7 +198,7 @@ def _unexplained(is_first: Array, n_detected: Array, batch: Array | None) -> Arr
 def _summed_r_squared(
     values: sparse.csr_array, side: Array, is_counted: Array
 ) -> tuple[float, float]:
-    """Sum some genes' R² with a side of mean 0 and length 1. Also give what chance would."""
+    """Return some genes' summed R² with a centred unit vector, and its expectation by chance."""
     n_cells, side = len(side), side.astype(np.float32)
     squares = with_values(values, values.data**2)
     evenly = np.full(n_cells, 1 / n_cells, dtype=np.float32)
@@ -210,7 +213,7 @@ def _summed_r_squared(
     return (weight * (side @ values) ** 2).sum(), by_chance
 
 
-class Beside(NamedTuple):
+class SiblingEvidence(NamedTuple):
     """What sets one group apart. Without genes, only the gap is known."""
 
     #: Whether a gap parts it from all its siblings.
@@ -228,14 +231,14 @@ def compare_siblings(
     comparer: Comparer | None,
     n_genes: int,
     tuning: Tuning,
-) -> list[Beside]:
-    """Compare two or more sets of the groups that `flows`, `volume` and `comparer` describe."""
+) -> list[SiblingEvidence]:
+    """Return the genes, the gap and the closest sibling of each of two or more sets of groups."""
     members = np.array([np.isin(np.arange(len(volume)), parts) for parts in siblings], dtype=float)
     volume = members @ volume
     is_linked = are_linked(members @ flows @ members.T, volume[:, None], volume, tuning.gap_share)
     np.fill_diagonal(is_linked, False)
     if comparer is None:
-        return list(map(Beside, (~is_linked.any(axis=1)).tolist()))
+        return list(map(SiblingEvidence, (~is_linked.any(axis=1)).tolist()))
 
     genes = comparer.genes
     # A few stray cells can link two islands. Along a gradient, neighbours share their genes.
@@ -250,4 +253,4 @@ def compare_siblings(
         find_difference(pair, [0], [1], n_genes, tuning.distinct_contrast)
         for pair in genes.beside_the_rest(siblings)
     )
-    return list(map(Beside, has_gap, differences, distance.argmin(axis=1).tolist()))
+    return list(map(SiblingEvidence, has_gap, differences, distance.argmin(axis=1).tolist()))

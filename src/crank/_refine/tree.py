@@ -12,12 +12,12 @@ from crank._core.communities import Communities, cross_counts
 from crank._core.network import Network
 from crank._expression.contrast import NO_DIFFERENCE, Difference
 from crank._expression.markers import difference_table, drivers
-from crank._expression.sums import GeneSums, Profile, Subsample
+from crank._expression.sums import GeneProfile, GeneSums, Subsample
 from crank._expression.units import MAX_PANEL_SIZE
 from crank._io.labels import NamedCommunities, text_column
 from crank._messages import step
 from crank._rank.ranking import measure_graph
-from crank._refine.analysis import Joined, sum_clusters
+from crank._refine.analysis import Merged, sum_clusters
 from crank._refine.artefacts import find_carried_type
 from crank._refine.dataset import Dataset
 from crank._refine.informed import informed_scores
@@ -26,7 +26,7 @@ from crank._refine.merging import seen_in_samples, with_shifts
 from crank._refine.nesting import depth_first, take_rows
 from crank._refine.samples import SampleComparer
 from crank._refine.splitting import Part
-from crank._refine.subtypes import Beside, Comparer, compare_siblings
+from crank._refine.subtypes import Comparer, SiblingEvidence, compare_siblings
 from crank._refine.tuning import are_linked
 from crank._refine.verdicts import ARTEFACTS
 
@@ -34,7 +34,7 @@ from crank._refine.verdicts import ARTEFACTS
 def build_tree(
     dataset: Dataset, refinement: Refinement, levels: Levels, diagnosis: pd.DataFrame
 ) -> tuple[dict[str, pd.DataFrame], dict[str, pd.Categorical]]:
-    """Give the tables to store, from the `diagnosis` of the middle level; and the cells' labels."""
+    """Return the tables to store and the cells' labels, given the middle level's `diagnosis`."""
     step("comparing siblings")
     groups = _nest(levels, diagnosis.loc[refinement.middle.clusters.names])
     analysis, subsample = refinement.middle_analysis, refinement.first.subsample
@@ -135,13 +135,13 @@ def _compare(
     network: Network,
     genes: GeneSums | None,
 ) -> pd.DataFrame:
-    """Set each group beside its siblings. An only child is set apart by what its parent is."""
+    """Add each group's evidence against its siblings. An only child has that of its parent."""
     dataset, n_jobs, comparer = refinement.middle, refinement.middle.options.n_threads, None
     if (subsample := refinement.first.subsample) is not None and genes is not None:
         comparer = Comparer.of(subsample, genes, fine.community[subsample.cells], dataset.batch)
     flows, parts = network.flows[:-1, :-1].toarray(), groups["fine"].tolist()
 
-    def compare(family: Array) -> list[Beside]:
+    def compare(family: Array) -> list[SiblingEvidence]:
         siblings = [parts[row] for row in family]
         return compare_siblings(
             siblings, flows, network.volume, comparer, dataset.n_genes, dataset.tuning
@@ -209,7 +209,7 @@ def score_fine_level(fine: Dataset, subsample: Subsample) -> tuple[Network, Gene
     groups, by_batch = sum_clusters(fine, measured.network, subsample)
     groups = groups if by_batch is None else with_shifts(groups, by_batch)
     # Genes have told all of these apart, so each is a population of its own.
-    apart = Joined(groups, [], np.arange(groups.count))
+    apart = Merged(groups, [], np.arange(groups.count))
     assert groups.genes is not None
     scores = informed_scores(measured, apart, fine.options, {}, None)
     return measured.network, groups.genes, scores.score
@@ -237,7 +237,7 @@ def find_doublet_subtypes(
             flow, volume = members @ flows[siblings].sum(axis=0), network.volume[siblings].sum()
             is_unrelated = ~are_linked(flow, volume, members @ network.volume, gap_share)
             is_unrelated &= parent[types] != parent[parent[row]]
-            others = Profile(*(field[is_unrelated] for field in profiles))
+            others = GeneProfile(*(field[is_unrelated] for field in profiles))
             found = find_carried_type(
                 genes.union(subtype), genes.union(siblings), others, genes.decides
             )
@@ -246,13 +246,13 @@ def find_doublet_subtypes(
 
 
 def count_seen(fine: Dataset, parts: list[Part], by_sample: SampleComparer | None) -> Array:
-    """Count the samples in which each of some unions of fine groups is seen as the same kind."""
+    """Count the samples in which each union of fine groups is present as the same cell type."""
     assert fine.batches is not None
     by_fine = cross_counts(fine.clusters.communities, fine.batches.communities).toarray()
     counts = {part: by_fine[list(part)].sum(axis=0) for part in parts}
-    distinct = fine.tuning.max_join_contrast
+    distinct = fine.tuning.max_merge_contrast
     for part, by_batch in counts.items():
-        if by_sample and (found := by_sample.find_strangers(np.array(part), distinct)):
+        if by_sample and (found := by_sample.find_outlying(np.array(part), distinct)):
             by_batch[found.samples] = 0
     is_seen = seen_in_samples(np.array([counts[part] for part in parts]), by_fine.sum(axis=0))
     return is_seen.sum(axis=1)

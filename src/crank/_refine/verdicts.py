@@ -11,7 +11,7 @@ class Verdict:
     advice: str
     #: From Okabe and Ito's palette, which is safe for the colour-blind.
     color: str
-    #: Artefacts rank last, and are never split or joined.
+    #: Artefacts rank last, and are never split or merged.
     is_artefact: bool = False
     #: What the page calls such clusters, if it lists them among those to distrust.
     distrusted_as: str | None = None

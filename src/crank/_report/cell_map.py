@@ -30,9 +30,11 @@ MIN_POINTS_PER_CLUSTER = 300
 COORDINATE_SPAN = 2**16 - 1
 NO_BIN = 2**16 - 1
 #: A mean is stored as one byte. The last value stands for a missing one.
-N_LEVELS, NO_LEVEL = 254, 255
+N_LEVELS = 254
+NO_LEVEL = 255
 
-MAX_BINS, MIN_BINS = 2000, 600
+MAX_BINS = 2000
+MIN_BINS = 600
 #: The bytes for the genes that the page names, in all bins. Any others show their groups' means.
 GENE_BYTES = 1_000_000
 HEX_COLOR = re.compile(r"#[0-9a-fA-F]{6}([0-9a-fA-F]{2})?")
@@ -65,7 +67,7 @@ def choose_points(xy: Array, groups: list[Array]) -> list[Array]:
 
 
 def pack_points(xy: Array, chosen: list[Array], *, flip: bool) -> dict[str, Any]:
-    """Give the chosen points group by group, as 16-bit integers from the top left corner."""
+    """Return the chosen points group by group, as 16-bit integers from the top left corner."""
     points = xy[np.concatenate(chosen)] * [1, 1 if flip else -1]
     points -= points.min(axis=0)
     points = (points * (COORDINATE_SPAN / (points.max() or 1))).round()  # one scale for both axes
@@ -138,7 +140,7 @@ def pack(values: Array, dtype: str) -> str:
 def map_data(
     xy: Array, place: Array, view: View, genes: Array, *, flip: bool
 ) -> tuple[dict[str, Any], Array]:
-    """Give the points with the means of `genes` and quality in their bins, and their cells."""
+    """Return the points with the means of `genes` and quality in their bins, and their cells."""
     dataset, subsample, shuffled = view.dataset, view.subsample, view.shuffled
     n_groups = place.max() + 2
     group = np.where(place < 0, n_groups - 1, place)  # unlabelled cells come last
@@ -179,7 +181,7 @@ def map_data(
 def row_colors(
     adata: AnnDataLike, column: str | None, labels: list[str], first_turn: int
 ) -> list[str]:
-    """Give scanpy's colours for a column if the object has them, and else some that differ."""
+    """Return scanpy's colours for a column if the object has them, and else some that differ."""
     stored = list(load(adata.uns.get(f"{column}_colors", [])))
     if len(set(stored)) > 1 and all(HEX_COLOR.fullmatch(str(color)) for color in stored):
         assert column is not None
@@ -195,7 +197,7 @@ def _turned_color(turn: int) -> str:
 
 
 def gene_table(outline: Outline, view: View, index: GeneIndex) -> dict[str, Any] | None:
-    """Give the genes of the `index`, and then all others that a tenth of some group has.
+    """Return the genes of the `index`, and then all others that a tenth of some group has.
 
     The groups are the finest that there is room for. The page adds them up for the rows above.
     """
@@ -230,7 +232,7 @@ def gene_table(outline: Outline, view: View, index: GeneIndex) -> dict[str, Any]
 def _summarise(
     outline: Outline, rows: list[Row], subsample: Subsample, expression: Expression, n_jobs: int
 ) -> tuple[list[Row], Array, Array]:
-    """Give the rows that have enough sampled cells, with the means and shares of all genes."""
+    """Return the rows that have enough sampled cells, with the means and shares of all genes."""
     labels = outline.tree.groups([row.id for row in rows]).communities.community[subsample.cells]
     by_row = labels, len(rows), subsample.weights, n_jobs
     (sums,) = sum_terms(expression.as_given(subsample.cells), [np.asarray], *by_row)

@@ -255,7 +255,7 @@ def add_samples(adata: AnnDataLike, outline: Outline, diagnosis: StoredDiagnosis
 def _count_batches(
     adata: AnnDataLike, outline: Outline, diagnosis: StoredDiagnosis
 ) -> pd.DataFrame | None:
-    """Give the cells of each leaf in each batch."""
+    """Return the cells of each leaf in each batch."""
     key = diagnosis.params.get("batch_key")
     if outline.base == "cluster" and diagnosis.batches is not None:
         leaves = [row.label for row in outline.cuts[-1]]

@@ -13,7 +13,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from natsort import natsorted
 
-from crank._compute import MOST, Array
+from crank._compute import Array
 from crank._differential.design import Design
 from crank._expression.contrast import N_DECIDING_GENES
 from crank._expression.sources import source_name
@@ -58,7 +58,10 @@ def render(
     layout: tuple[str, Array] | None,
     title: str | None,
 ) -> str:
-    """Give the whole page. Without the evidence of its diagnosis, it shows only what was stored."""
+    """Return the whole page.
+
+    Without the evidence of its diagnosis, it shows only what was stored.
+    """
     adata, diagnosis, dataset, subsample = view.adata, view.diagnosis, view.dataset, view.subsample
     assert diagnosis is not None
     params, expression = diagnosis.params, view.expression
@@ -153,8 +156,8 @@ def _found_inside(outline: Outline) -> list[Row]:
         for row in outline.rows
         if row.level in ("middle", "fine")
         and not (row.is_redundant or row.remark or row.verdict in ARTEFACTS)
-        and counts[row.id].max() > MOST * row.size
-        and of_main[row.id] <= MOST
+        and counts[row.id].max() > 0.5 * row.size
+        and of_main[row.id] <= 0.5
         and len(row.genes) >= N_DECIDING_GENES
     ]
     return sorted(found, key=lambda row: -outline.tree.table["score"][row.id])
@@ -230,7 +233,7 @@ def _points(
     batches: list[Record],
     layout: tuple[str, Array],
 ) -> Record | None:
-    """Give the map, whose groups are the leaves."""
+    """Return the map, whose groups are the leaves."""
     basis, xy = layout
     if np.isnan(xy).all():
         return None
@@ -264,7 +267,7 @@ def _storage_key(diagnosis: StoredDiagnosis, outline: Outline, title: str) -> st
 
 
 def _csv_lines(table: pd.DataFrame, outline: Outline) -> Record:
-    """Give the header, and each diagnosed row's record, to which the page adds the names."""
+    """Return the header, and each diagnosed row's record, to which the page adds the names."""
     rows = [outline.diagnosed[label] for label in table.index]
     genes = [", ".join(gene["gene"] for gene in (row.diagnosis or {})["markers"]) for row in rows]
     safe = for_spreadsheets(table.assign(markers=genes)[CSV_COLUMNS].round(3))

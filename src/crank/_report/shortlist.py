@@ -58,7 +58,7 @@ def answer_for_page(view: View, given: dict[str, Any]) -> Answer:
     question = (Question() if stored is None else stored.question).updated(given)
     if stored is not None:
         is_same = "markers" not in given and question == stored.question
-        if is_same and stored.fit.holds and not stored.fit.renamed:
+        if is_same and stored.staleness.holds and not stored.staleness.renamed:
             groups = cells_of(view.adata, view.tree, stored.shortlist.table)
             return Answer(stored.shortlist, groups, read_design(view, question))
         info("the object or the question has changed, so the page has a shortlist of its own")
@@ -136,10 +136,10 @@ def _stored_shortlist(view: View) -> StoredShortlist | None:
     stored = read_shortlist(view.adata, SHORTLIST_KEY, view.diagnosis)
     asked = {value for value in vars(stored.question).values() if isinstance(value, str)}
     asked.update(stored.question.covariates or ())
-    for gone in asked.intersection(stored.fit.gone):
+    for gone in asked.intersection(stored.staleness.gone):
         notice(f"`obs[{gone!r}]` is gone, so the stored shortlist is not shown.")
         return None
     if "question" not in view.adata.uns[SHORTLIST_KEY]:
         notice("the stored shortlist is from an earlier crank, so the page has a new one.")
-        return replace(stored, fit=replace(stored.fit, changed=["the release"]))
+        return replace(stored, staleness=replace(stored.staleness, changed=["the release"]))
     return stored

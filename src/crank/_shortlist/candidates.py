@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from crank._compute import MOST, NEARLY_ALL, Array, divide, indicator, squared_distances
+from crank._compute import NEARLY_ALL, Array, divide, indicator, squared_distances
 from crank._core.communities import cross_counts, members_by
 from crank._differential.design import Design
 from crank._expression.gene_names import with_symbols
@@ -23,16 +23,16 @@ from crank._refine.nesting import Tree
 from crank._refine.stored_tree import level_of
 from crank._view import View
 
-FLAW_OF_VERDICT = {
+EXCLUSION_OF_VERDICT = {
     "low quality": "Its cells look damaged or contaminated.",
     "doublets": "Its cells look like doublets.",
 }
 TOO_SMALL = "It has too few cells to judge."
 #: Beside its informed `score`, a group has its markers; whether it is a stage of a continuum; what
-#: drives its difference; the cluster that it is a part of; the flaw that keeps it off any list; and
-#: the states that it is the union of.
+#: drives its difference; the cluster that it is a part of; the reason that keeps it off any list;
+#: and the states that it is the union of.
 UNJUDGED = {
-    **dict.fromkeys(["verdict", "genes", "driven_by", "part_of", "flaw", "states"], ""),
+    **dict.fromkeys(["verdict", "genes", "driven_by", "part_of", "exclusion", "states"], ""),
     "is_stage": False,
 }
 
@@ -58,18 +58,20 @@ def find_candidates(view: View) -> Tree:
         for name in ("verdict", "driven_by"):
             table[name] = tree.table[name].astype(object).fillna("")
         table["score"] = tree.table["score"]
-        table["flaw"] = table["verdict"].map(FLAW_OF_VERDICT).fillna("")
-    table = table.astype(dict.fromkeys(["genes", "verdict", "flaw", "states", "part_of"], object))
+        table["exclusion"] = table["verdict"].map(EXCLUSION_OF_VERDICT).fillna("")
+    table = table.astype(
+        dict.fromkeys(["genes", "verdict", "exclusion", "states", "part_of"], object)
+    )
     types = np.flatnonzero(table["level"] == "middle")
     if view.diagnosis is not None:
         for name, values in _diagnosed(view).loc[table["label"][types]].items():
             table.loc[types, name] = values.to_numpy()
-    is_tiny = (table["flaw"] == "") & (table["size"] < MIN_CELLS)
-    table.loc[is_tiny, "flaw"] = TOO_SMALL
+    is_tiny = (table["exclusion"] == "") & (table["size"] < MIN_CELLS)
+    table.loc[is_tiny, "exclusion"] = TOO_SMALL
     for row in types.tolist():  # what holds for a type holds for any group within it
         is_within = tree.overlaps([row]) & (table["size"] <= table["size"][row])
         table.loc[is_within, "is_stage"] = table["is_stage"][row]
-        table.loc[is_within & (table["flaw"] == ""), "flaw"] = table["flaw"][row]
+        table.loc[is_within & (table["exclusion"] == ""), "exclusion"] = table["exclusion"][row]
 
     level, asked = table["level"], level_of(view.column, tree.key)
     has_siblings = table["parent"].duplicated(keep=False)
@@ -90,9 +92,10 @@ def with_clusters(view: View, candidates: Tree) -> Tree:
 
 
 def with_groups(groups: Tree, has_leaf: Array, labels: Any, **columns: str) -> tuple[Tree, Array]:
-    """Add some groups that share no cell, unless others have these very leaves. Give their rows.
+    """Return the tree with some disjoint groups added, and their rows. Existing ones are reused.
 
-    Each is judged and named as the type that has most of its cells, and any parent has nearly all.
+    An added group takes its verdict and name from the type that has most of its cells. Its parent
+    is the smallest group that has nearly all of them.
     """
     table, known_sizes = groups.table, groups.table["size"].to_numpy()
     sizes = has_leaf @ groups.leaves.sizes[:, None]
@@ -106,7 +109,7 @@ def with_groups(groups: Tree, has_leaf: Array, labels: Any, **columns: str) -> t
         size=sizes.ravel(),
         parent=np.where(is_above.any(axis=1), smallest_above, -1),
     )
-    added["flaw"] = added["flaw"].mask(added["size"] < MIN_CELLS, TOO_SMALL)
+    added["exclusion"] = added["exclusion"].mask(added["size"] < MIN_CELLS, TOO_SMALL)
     is_new = ~is_same.any(axis=1)
     rows = np.where(is_new, len(table) + is_new.cumsum() - 1, is_same.argmax(axis=1))
     holds = sparse.vstack([groups.holds, sparse.csr_array(has_leaf[is_new] * 1.0)], format="csr")
@@ -121,19 +124,19 @@ def mark_types(groups: Tree) -> Array:
 
 
 def main_parts(groups: Tree) -> list[Array]:
-    """List for each group those just within it that have a good share of its cells."""
+    """List each group's children that hold a substantial share of its cells."""
     sizes, parent = groups.table["size"].to_numpy(), groups.table["parent"].to_numpy()
     is_main = groups.table["level"].isin(LEVELS) & (sizes >= MIN_CHILD_SHARE * sizes[parent])
     return members_by(np.where(is_main, parent, -1), len(sizes))
 
 
 def _diagnosed(view: View) -> pd.DataFrame:
-    """Give the columns that a diagnosis has for the types, by their labels."""
+    """Return the columns that a diagnosis has for the types, by their labels."""
     assert view.diagnosis is not None
     diagnosis, table = view.diagnosis, view.diagnosis.table
     verdict = table["verdict"].astype(object)
-    flaw = verdict.map(FLAW_OF_VERDICT).fillna("").astype(object)
-    flaw[(flaw == "") & table["first_parent"].notna()] = (
+    exclusion = verdict.map(EXCLUSION_OF_VERDICT).fillna("").astype(object)
+    exclusion[(exclusion == "") & table["first_parent"].notna()] = (
         "It has the genes of two other types, as doublets do."
     )
     # Of clusters that nothing tells apart, the best stands for all. The table has it first.
@@ -144,7 +147,7 @@ def _diagnosed(view: View) -> pd.DataFrame:
         genes = markers["gene"].groupby(level=0).agg(", ".join)
     return table[["score"]].assign(
         verdict=verdict,
-        flaw=flaw,
+        exclusion=exclusion,
         genes=genes.reindex(table.index, fill_value=""),
         is_stage=table["continuum"].notna(),
         part_of=best.where(verdict.isin(["fragment", "batch"]) & (best != table.index), ""),
@@ -186,9 +189,9 @@ def find_states(view: View, design: Design, is_usable: Array) -> list[tuple[int,
 
 
 def _match(tree: Tree, genes: GeneSums, *of_sides: Array) -> list[tuple[int, int]]:
-    """Pair the groups of two sides that are each other's nearest, and that stand out alike.
+    """Return the mutual nearest neighbours between the groups of two conditions.
 
-    All groups of a side compete, so that a type which both sides have matches itself.
+    All groups of a side take part, so that a type which both sides have is matched with itself.
     """
     first, second = (
         genes.unions([2 * tree.leaves_of(row) + side for row in rows]).mean
@@ -202,7 +205,7 @@ def _match(tree: Tree, genes: GeneSums, *of_sides: Array) -> list[tuple[int, int
     nearest = distance.argmin(axis=1)
     is_mutual = distance.argmin(axis=0)[nearest] == np.arange(len(first))
     lengths = np.linalg.norm(first, axis=1) * np.linalg.norm(second[nearest], axis=1)
-    is_alike = divide((first * second[nearest]).sum(axis=1), lengths) > MOST
+    is_alike = divide((first * second[nearest]).sum(axis=1), lengths) > 0.5
     is_pair = is_mutual & is_alike
     return list(zip(of_sides[0][is_pair], of_sides[1][nearest][is_pair], strict=True))
 
@@ -227,12 +230,12 @@ def with_states(view: View, candidates: Tree, pairs: list[tuple[int, int]], colu
         added = is_leaf[None], [label]
         candidates, (row,) = with_groups(candidates, *added, column=column, level="states")
         table = candidates.table.copy()
-        within = candidates.holds @ (is_leaf * tree.leaves.sizes) > MOST * table["size"]
+        within = candidates.holds @ (is_leaf * tree.leaves.sizes) > 0.5 * table["size"]
         first, second = (tree.holds[side].sum(axis=0) for side in states.T)
         has_both = (candidates.holds @ first > 0) & (candidates.holds @ second > 0)
-        table.loc[within & ~has_both, "flaw"] = (
+        table.loc[within & ~has_both, "exclusion"] = (
             f"{ONE_STATE} {table['label'][row]}, which is tested as a whole."
         )
-        table.loc[row, ["flaw", "states"]] = "", and_list(labels)
+        table.loc[row, ["exclusion", "states"]] = "", and_list(labels)
         candidates = replace(candidates, table=table)
     return candidates

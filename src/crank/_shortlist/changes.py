@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from crank._compute import MAX_Q, MOST, TINY, Array, divide, q_values, thread_map
+from crank._compute import MAX_Q, TINY, Array, divide, q_values, thread_map
 from crank._differential.abundance import SHARE_OF_CELLS, compare_shares
 from crank._differential.design import Comparison, Design
 from crank._expression.sources import source_name
@@ -38,9 +38,12 @@ class Findings(NamedTuple):
 def find_changes(
     candidates: Tree, counts: Array, design: Design, bulk: Pseudobulk | None, n_jobs: int
 ) -> Findings:
-    """Test the groups' (n_groups, n_samples) counts, and their genes. A `flaw` bars any claim."""
+    """Test the groups' (n_groups, n_samples) counts, and their genes.
+
+    A `exclusion` bars any claim.
+    """
     step("testing the groups")
-    is_sound = (candidates.table["flaw"] == "").to_numpy()
+    is_sound = (candidates.table["exclusion"] == "").to_numpy()
     rows: list[dict[str, Any]] = []
     for comparison in design.comparisons:
         found = _share_tests(candidates, counts, design, comparison)
@@ -70,7 +73,7 @@ def find_changes(
     size, is_tested = table["effect"].abs(), table["p_value"].notna()
     table["strength"] = np.select(
         [table["change"].isin(["more", "fewer"]), is_tested],
-        [size - table["margin"], table["surprise"]],
+        [size - table["margin"], table["neg_log_p"]],
         size - 2 * table["margin"],
     )
     margin = table["margin"].where(is_tested)
@@ -94,8 +97,8 @@ def _share_tests(
         row=table.index,
         measure="share",
         unit="log2 odds ratio",
-        p_value=p if design.can_prove(comparison) else np.nan,
-        surprise=-np.log(np.maximum(p, TINY**2)),
+        p_value=p if design.is_testable(comparison) else np.nan,
+        neg_log_p=-np.log(np.maximum(p, TINY**2)),
         share=shares[:, treated].mean(axis=1),
         reference_share=shares[:, reference].mean(axis=1),
         parent=np.append(candidates.table["label"], NO_NAME)[parent],
@@ -113,13 +116,13 @@ def _share_tests(
 def _gene_tests(
     candidates: Tree, bulk: Pseudobulk, design: Design, comparison: Comparison, n_jobs: int
 ) -> list[dict[str, Any]]:
-    in_soup = ambient_levels(bulk, comparison)
+    ambient = ambient_levels(bulk, comparison)
 
     def test(row: int) -> Response | None:
         if candidates.table["level"][row] == "cluster":  # they would double the time
             return None
         leaves = candidates.leaves_of(row)
-        return find_response(bulk, leaves, comparison, in_soup, can_prove=not design.doubt)
+        return find_response(bulk, leaves, comparison, ambient, is_testable=not design.doubt)
 
     tested = enumerate(thread_map(test, range(len(candidates.table)), n_jobs))
     responses = {row: response for row, response in tested if response is not None}
@@ -144,7 +147,7 @@ def _gene_tests(
                 "effect": largest["effect"].abs().mean(),
                 "margin": largest["margin"].mean(),
                 "p_value": response.p,
-                "surprise": response.surprise,
+                "neg_log_p": response.neg_log_p,
                 # A lineage says less than its types do, if those respond too.
                 "is_whole": _is_shared(effect @ effect, np.array(in_parts)) and not is_told,
                 "genes_up": ", ".join(symbols[effect > 0]),
@@ -159,4 +162,4 @@ def _gene_tests(
 
 def _is_shared(effect: float, of_parts: Array) -> bool:
     """Tell whether every part of a group has at least half of its change."""
-    return not (of_parts * np.sign(effect) < MOST * abs(effect)).any()
+    return not (of_parts * np.sign(effect) < 0.5 * abs(effect)).any()

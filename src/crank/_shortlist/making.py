@@ -39,7 +39,7 @@ from crank._shortlist.order import (
     what_happened,
     what_it_is,
 )
-from crank._shortlist.pseudobulk import Summer
+from crank._shortlist.pseudobulk import PseudobulkReader
 from crank._shortlist.question import Question
 from crank._shortlist.replication import check_samples
 from crank._shortlist.samples import read_design
@@ -86,11 +86,11 @@ def open_question(adata: AnnDataLike, question: Question, n_jobs: int | None = N
 def make_shortlist(
     view: View, question: Question, key: str
 ) -> tuple[Shortlist, Tree, NameSource | None]:
-    """List some groups that share no cells. Also give their cells, and the markers as read."""
+    """List some groups that share no cells. Also return their cells, and the markers as read."""
     design = read_design(view, question)
-    view.on_open = summer = Summer(view, design)
+    view.on_open = reader = PseudobulkReader(view, design)
     markers = None if question.markers is None else view.read_markers(question.markers)
-    bulk = None if design.condition_key is None else summer.pseudobulk()
+    bulk = None if design.condition_key is None else reader.pseudobulk()
     candidates = find_candidates(view)
     if design.condition_key is not None:
         is_damaged = (candidates.table["verdict"] == "low quality").to_numpy()
@@ -101,10 +101,10 @@ def make_shortlist(
 
     # Only what is real can be listed.
     step("comparing the samples")
-    checked = check_samples(view, candidates, counts, design, summer.is_unmeasured)
+    checked = check_samples(view, candidates, counts, design, reader.is_unmeasured)
     groups = candidates.table.assign(samples=checked["samples"], in_few=checked["in_few"])
-    groups["flaw"] = groups["flaw"].where(groups["flaw"] != "", checked["flaw"])
-    groups.loc[name_tree(view.adata, candidates)["dropped"], "flaw"] = DROPPED
+    groups["exclusion"] = groups["exclusion"].where(groups["exclusion"] != "", checked["exclusion"])
+    groups.loc[name_tree(view.adata, candidates)["dropped"], "exclusion"] = DROPPED
     suggested, is_explained = _explain(view, candidates, markers)
 
     # Then the question decides the order.
@@ -117,11 +117,13 @@ def make_shortlist(
         groups, order, per_sample = _by_change(candidates, findings, design)
     has_subtypes = (groups["verdict"] == "subtype").any()
     if view.diagnosis is not None and view.diagnosis.one_population and not has_subtypes:
-        groups.loc[groups["change"].isna() & (groups["flaw"] == ""), "flaw"] = ONE_POPULATION
+        groups.loc[groups["change"].isna() & (groups["exclusion"] == ""), "exclusion"] = (
+            ONE_POPULATION
+        )
 
     listed, reasons = take_first(replace(candidates, table=groups), order, question.n)
     groups = groups.assign(name=suggested, reason=reasons, listed=groups.index.isin(listed))
-    order = order[np.lexsort((groups["flaw"][order] != "", ~groups["listed"][order]))]
+    order = order[np.lexsort((groups["exclusion"][order] != "", ~groups["listed"][order]))]
     cells = replace(candidates, table=groups).only(order.to_numpy())
     gates = _gates(view, cells, question.genes, design)
     table = cells.table[COLUMNS].join(gates)
@@ -139,17 +141,19 @@ def _by_merit(groups: pd.DataFrame, is_explained: Array | None) -> pd.DataFrame:
             is_explained, ", which your markers explain.", ", and none of your markers explains it."
         )
     is_lineage = (groups["level"] == "coarse") & (groups["level"].nunique() > 1)
-    flaws = {
+    exclusions = {
         "It is a lineage, so its types compete instead.": is_lineage,
         "Nothing but chance or its samples tells it from cluster {}.": groups["part_of"] != "",
     }
-    further = map(str.format, np.select(list(flaws.values()), list(flaws), ""), groups["part_of"])
+    further = map(
+        str.format, np.select(list(exclusions.values()), list(exclusions), ""), groups["part_of"]
+    )
     nothing = {
         name: np.nan if name.startswith(("effect", "q_")) else None for name in CHANGE_COLUMNS
     }
     return groups.assign(
         **nothing,
-        flaw=groups["flaw"].where(groups["flaw"] != "", list(further)),
+        exclusion=groups["exclusion"].where(groups["exclusion"] != "", list(further)),
         reason=np.array(list(map(what_it_is, groups.itertuples())), dtype=object) + ends,
         shown=SHARE_OF_CELLS,
     )
@@ -158,7 +162,10 @@ def _by_merit(groups: pd.DataFrame, is_explained: Array | None) -> pd.DataFrame:
 def _by_change(
     candidates: Tree, findings: Findings, design: Design
 ) -> tuple[pd.DataFrame, pd.Index, Array]:
-    """Give each group its first finding. Also give their order, and each one's value by sample."""
+    """Give each group its first finding.
+
+    Also return their order, and each one's value by sample.
+    """
     ordered = order_findings(findings.table, candidates)
     first, findings_of = ordered.drop_duplicates("row"), defaultdict(list)
     for finding in ordered.itertuples():
@@ -204,9 +211,9 @@ def _gates(view: View, groups: Tree, genes: Any, design: Design) -> pd.DataFrame
 def _params(
     view: View, question: Question, design: Design, markers: NameSource | None
 ) -> dict[str, Any]:
-    """Give the parameters to store, and say how the samples were compared."""
+    """Return the parameters to store, and say how the samples were compared."""
     for comparison in design.comparisons:
-        (info if design.can_prove(comparison) else notice)(design.describe(comparison))
+        (info if design.is_testable(comparison) else notice)(design.describe(comparison))
     has_reference = design.condition_key is not None and not design.is_trend
     return ({} if view.expression is None else view.expression.params) | given_only(
         groupby=view.column,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._compute import MOST, NEARLY_ALL, Array
+from crank._compute import NEARLY_ALL, Array
 from crank._differential.design import Design
 from crank._expression.contrast import N_DECIDING_GENES
 from crank._messages import and_list, percent, shortened
@@ -33,7 +33,7 @@ def order_by_merit(groups: pd.DataFrame, is_explained: Array | None) -> pd.Index
 
 
 def order_findings(findings: pd.DataFrame, candidates: Tree) -> pd.DataFrame:
-    """Order the findings: the proven first, and the sound before the doubtful.
+    """Order the findings: the significant first, and the sound before the doubtful.
 
     The strongest change of a share and the strongest response lead. The others follow by their
     evidence, and each type tells one thing before any tells a second.
@@ -45,7 +45,7 @@ def order_findings(findings: pd.DataFrame, candidates: Tree) -> pd.DataFrame:
     is_state = (groups["level"] == "cluster") & is_one_sided
     unclear = candidates.holds[(candidates.table["verdict"] == "unclear").to_numpy()]
     n_unclear = candidates.holds @ ((unclear.sum(axis=0) > 0) * candidates.leaves.sizes)
-    is_blurred = n_unclear > MOST * candidates.table["size"].to_numpy()
+    is_blurred = n_unclear > 0.5 * candidates.table["size"].to_numpy()
     table = findings.assign(is_unproven=findings["change"].isna())
     table["type"] = _types(candidates)[findings["row"]]
     table["is_doubtful"] = find_doubtful(groups) | is_blurred[findings["row"]]
@@ -66,12 +66,14 @@ def order_findings(findings: pd.DataFrame, candidates: Tree) -> pd.DataFrame:
 
 def take_first(groups: Tree, order: pd.Index, n: int) -> tuple[list[int], Array]:
     """Go down the order, and pass over any group that has cells of a listed one. Say why."""
-    labels, flaws, reasons = groups.table[["label", "flaw", "reason"]].to_numpy(object, copy=True).T
+    labels, exclusions, reasons = (
+        groups.table[["label", "exclusion", "reason"]].to_numpy(object, copy=True).T
+    )
     listed: dict[int, Array] = {}
     for row in order:
         overlapping = [labels[other] for other, overlaps in listed.items() if overlaps[row]]
-        if flaws[row]:
-            reasons[row] = flaws[row]
+        if exclusions[row]:
+            reasons[row] = exclusions[row]
         elif overlapping:
             reasons[row] = f"It shares its cells with {and_list(overlapping)}, listed above."
         elif len(listed) < n:
@@ -114,7 +116,7 @@ def what_it_is(group: Any) -> str:
 
 
 def what_happened(group: Any, findings: list[Any], design: Design) -> str:
-    """Word a group's first finding, any others that are proven, and any doubt about the group."""
+    """Word a group's first finding, any further significant ones, and any doubt about it."""
     first, *others = findings
     sentences = [f"It {what_changed(first, design)}."]
     sentences += [

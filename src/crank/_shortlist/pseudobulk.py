@@ -18,7 +18,7 @@ from crank._expression.reading import N_REFERENCE_CELLS, Expression, read_expres
 from crank._expression.sources import Source, layer_names
 from crank._expression.summing import Labelling, scan_matrix, sum_genes
 from crank._expression.sums import SampleSums, subsample_cells
-from crank._expression.units import MAX_PANEL_SIZE, Counting, find_units
+from crank._expression.units import MAX_PANEL_SIZE, CountRecovery, find_units
 from crank._io.matrices import Matrix
 from crank._io.objects import hash_names, shuffle_cells
 from crank._messages import silenced, step
@@ -53,26 +53,28 @@ class Pseudobulk:
 
 
 @dataclass
-class Summer:
+class PseudobulkReader:
     """Makes the sums for one question. A matrix on disk is summed as soon as it is opened."""
 
     view: View
     design: Design
-    scanned: dict[Source, tuple[Counting | None, Array | None]] = field(default_factory=dict)
+    scanned: dict[Source, tuple[CountRecovery | None, Array | None]] = field(default_factory=dict)
 
     def __call__(self, source: Source, matrix: Matrix) -> Matrix:
-        """Give the matrix with every row that the shortlist will ask for held in memory."""
+        """Return the matrix with every row that the shortlist will ask for held in memory."""
         if matrix.in_memory:
             return matrix
         step("reading the genes")
         shuffled = shuffle_cells(hash_names(self.view.adata))
         shuffled = shuffled if matrix.rows is None else shuffled[matrix.rows[shuffled] >= 0]
 
-        def choose(values: sparse.csr_array) -> tuple[Counting | None, Array]:
+        def choose(values: sparse.csr_array) -> tuple[CountRecovery | None, Array]:
             units, leaf = find_units(values), self.view.tree.leaves.community
             sampled, _ = subsample_cells(leaf, shuffled, subsample_size(units, matrix.shape[1]))
             first = shuffled[shuffled < N_DIGESTED_CELLS]
-            return Counting.of(units, values), np.r_[sampled, shuffled[:N_REFERENCE_CELLS], first]
+            return CountRecovery.of(units, values), np.r_[
+                sampled, shuffled[:N_REFERENCE_CELLS], first
+            ]
 
         labelling = None if self.design.condition_key is None else self._strata[2]
         matrix, counting, sums = scan_matrix(matrix, labelling, choose, self.view.options.n_threads)
@@ -85,7 +87,7 @@ class Summer:
             return None
         step("summing the genes")
         (pairs, leaf, labelling), n_jobs = self._strata, self.view.options.n_threads
-        counting = Counting.of(expression.units, expression.reference)
+        counting = CountRecovery.of(expression.units, expression.reference)
         guess, sums = self.scanned.get(Source.of(expression.params), (None, None))
         if expression.matrix.in_memory:
             room = labelling.zeros(len(expression.names))
@@ -146,7 +148,7 @@ class Summer:
 
     @cached_property
     def _strata(self) -> tuple[Pairs, Array, Labelling]:
-        """Give the pairs of a stratum and a sample, each stratum's leaf, and what to sum by."""
+        """Return the pairs of a stratum and a sample, each stratum's leaf, and what to sum by."""
         view, design = self.view, self.design
         cluster = np.zeros_like(design.of_cell)
         # A leaf may be the user's name for several of the object's usual clusters.

@@ -63,7 +63,7 @@ class Question:
         return replace(self, **void | changed)
 
     def as_stored(self, markers: NameSource | None) -> dict[str, Any]:
-        """Give it in a form that h5ad and zarr can hold, with the markers as they were read."""
+        """Return it in a form that h5ad and zarr can hold, with the markers as they were read."""
         stored = given_only(**vars(self))
         if self.reference is not None:
             stored["reference"] = text_index([self.reference])[0]

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from crank._compute import MOST, NEARLY_ALL, Array
+from crank._compute import NEARLY_ALL, Array
 from crank._differential.design import Design
 from crank._expression.reading import require_expression
 from crank._messages import and_list
@@ -35,26 +35,27 @@ def describe_samples(counts: Array, design: Design) -> list[str]:
 def check_samples(
     view: View, candidates: Tree, counts: Array, design: Design, is_unmeasured: Array
 ) -> pd.DataFrame:
-    """Give each group's `samples` in words, whether it is `in_few` of them, and any `flaw`.
+    """Give each group's `samples` in words, whether it is `in_few` of them, and any `exclusion`.
 
-    Samples are compared only within a condition, so that a response to it is no flaw.
+    Samples are compared only within a condition, so that a response to it is no reason for
+    exclusion.
     """
     if design.unit_key is None:
-        return pd.DataFrame({"samples": "", "in_few": False, "flaw": ""}, range(len(counts)))
+        return pd.DataFrame({"samples": "", "in_few": False, "exclusion": ""}, range(len(counts)))
     by_sample = _sum_by_sample(view, design, is_unmeasured)
-    agreeing, flaws, parts = counts.copy(), [""] * len(counts), main_parts(candidates)
+    agreeing, exclusions, parts = counts.copy(), [""] * len(counts), main_parts(candidates)
     for row, samples in itertools.product(range(len(counts)), design.conditions.values()):
         # The parts of a group may well be from different samples, so it is they that are checked.
         if by_sample is None or len(parts[row]) > 1:
             continue
         leaves = candidates.leaves_of(row)
-        if (found := by_sample.find_strangers(leaves, TUNING.max_join_contrast, samples)) is None:
+        if (found := by_sample.find_outlying(leaves, TUNING.max_merge_contrast, samples)) is None:
             continue
         agreeing[row, found.samples] = 0
         if found.are_many(counts[row]):
             symbols = require_expression(view.expression).symbols
             usual, theirs = (and_list(symbols[positions]) for positions in found[1:])
-            flaws[row] = (
+            exclusions[row] = (
                 f"Its cells have {usual} in some samples and {theirs} in others, so integration "
                 "may have pressed two types together."
             )
@@ -69,12 +70,12 @@ def check_samples(
             is_replicated |= is_seen[:, samples[0]]
     main = design.samples["batch"].to_numpy(dtype=object)[shares.argmax(axis=1)]
     for row in np.flatnonzero(~is_replicated).tolist():
-        flaws[row] = flaws[row] or f"It rests on one sample, {main[row]}."
+        exclusions[row] = exclusions[row] or f"It rests on one sample, {main[row]}."
     most_seen = np.max(
         [is_seen[:, samples].mean(axis=1) for samples in design.conditions.values()], axis=0
     )
-    columns = {"samples": describe_samples(agreeing, design), "in_few": most_seen < MOST}
-    return pd.DataFrame(columns).assign(flaw=flaws)
+    columns = {"samples": describe_samples(agreeing, design), "in_few": most_seen < 0.5}
+    return pd.DataFrame(columns).assign(exclusion=exclusions)
 
 
 def _sum_by_sample(view: View, design: Design, is_unmeasured: Array) -> SampleComparer | None:

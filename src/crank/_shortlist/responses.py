@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from crank._compute import MAX_Q, MOST, NEARLY_ALL, TINY, Array, divide, indicator, q_values
-from crank._differential.count_model import compare_counts, effective_sizes
+from crank._compute import MAX_Q, NEARLY_ALL, TINY, Array, divide, indicator, q_values
+from crank._differential.count_model import compare_counts, library_sizes
 from crank._differential.design import Comparison
 from crank._differential.regression import Effects, regress
 from crank._expression.gene_names import decide
@@ -21,7 +21,8 @@ N_GENES_SHOWN = 8
 #: A gene is tested if the group has this many counts of it, in all its samples together.
 MIN_COUNTS = 15
 #: The least change that counts: in log2 units, or else in standard deviations between cells.
-MIN_LOG2_CHANGE, MIN_STANDARD_CHANGE = 0.5, 0.2
+MIN_LOG2_CHANGE = 0.5
+MIN_STANDARD_CHANGE = 0.2
 #: Ambient RNA can add or take this share of a gene's level in the whole sample.
 AMBIENT_SHARE = 0.2
 #: Why a gene does not count towards a response. They are stored by their places.
@@ -46,14 +47,14 @@ class Response(NamedTuple):
     levels: Array
     #: NaN without replicates.
     p: float
-    #: It goes on where `p` has reached 1, and so orders what is not proven.
-    surprise: float
+    #: -log p, not capped at p = 1, which orders the groups that are not significant.
+    neg_log_p: float
     #: Whether any gene counts towards a response.
     has_genes: bool
 
 
 def find_response(
-    bulk: Pseudobulk, leaves: Array, comparison: Comparison, in_soup: Array, *, can_prove: bool
+    bulk: Pseudobulk, leaves: Array, comparison: Comparison, ambient: Array, *, is_testable: bool
 ) -> Response | None:
     """Compare the genes of some leaves, unless they have too few cells on a side."""
     place = bulk.sums.places(np.flatnonzero(np.isin(bulk.leaf, leaves)), comparison.samples)
@@ -70,7 +71,7 @@ def find_response(
     second = np.array([bulk.second[rows].sum(axis=0) for rows in of_sides])
     second /= n_on_side[:, None]
     if bulk.are_counts:
-        genes = np.flatnonzero(bulk.is_measured & (sums.sum(axis=0) >= MIN_COUNTS - MOST))
+        genes = np.flatnonzero(bulk.is_measured & (sums.sum(axis=0) >= MIN_COUNTS - 0.5))
     else:
         means = np.array([sums[sides == side].sum(axis=0) for side in (False, True)])
         means /= np.bincount(sides, n_cells[is_used])[:, None]
@@ -80,14 +81,14 @@ def find_response(
         return None
 
     sums = sums.take(genes, axis=1)
-    sizes = np.maximum(effective_sizes(sums), 1) if bulk.are_counts else n_cells[is_used]
+    sizes = np.maximum(library_sizes(sums), 1) if bulk.are_counts else n_cells[is_used]
     levels = sums / (sizes / (PER_MILLION if bulk.are_counts else 1)).astype(np.float32)[:, None]
     by_side = np.array([levels[sides == side].mean(axis=0) for side in (False, True)])
     if bulk.are_counts:
-        clumping = _clumping(sums, sides, second[:, genes], n_on_side)
-        found = compare_counts(model, sums, sizes, clumping=clumping)
+        min_quasi_dispersion = _min_quasi_dispersion(sums, sides, second[:, genes], n_on_side)
+        found = compare_counts(model, sums, sizes, min_quasi_dispersion=min_quasi_dispersion)
         unit, least = 1 / np.log(2), MIN_LOG2_CHANGE
-        is_ambient = _could_be_ambient(in_soup[genes], by_side)
+        is_ambient = _could_be_ambient(ambient[genes], by_side)
     else:
         # In units of each gene's spread between cells, all genes have the same noise.
         unit = np.sqrt(variance[genes])
@@ -99,7 +100,7 @@ def find_response(
     within, promising = np.ones(len(genes)), np.flatnonzero(p < MAX_Q)
     within[promising] = _share_within_subtypes(bulk, side_of_row, genes[promising])
     is_listed = ~(bulk.expression.is_eligible & decide(bulk.expression.gene_lists))[genes]
-    reasons = [is_listed, within < MOST, is_ambient, abs(effect) < least]
+    reasons = [is_listed, within < 0.5, is_ambient, abs(effect) < least]
     remark = np.select(reasons, range(len(reasons), 0, -1), 0).astype(np.int8)
     evidence = p.copy()
     reduced = found._replace(effect=found.effect * within)
@@ -111,15 +112,15 @@ def find_response(
     n_genes = max(np.count_nonzero(~is_listed), N_RESPONDING_GENES)
     others = evidence[order][N_RESPONDING_GENES - 1 : n_genes]
     of_group = (others * len(others) / np.arange(1, len(others) + 1)).min()
-    surprise = -np.log(max(of_group if of_group < MAX_Q else others[0] * len(others), TINY**2))
+    neg_log_p = -np.log(max(of_group if of_group < MAX_Q else others[0] * len(others), TINY**2))
     n_changed = max(int(np.sum(q_values(evidence) < MAX_Q)), N_RESPONDING_GENES)
 
-    can_prove = can_prove and comparison.has_replicates(is_used)
+    is_testable = is_testable and comparison.has_replicates(is_used)
     detected = second[:, genes] if bulk.are_counts else np.full_like(by_side, np.nan)
     columns = {
         "effect": effect / comparison.span,
         "margin": found.margin * unit / comparison.span,
-        "p_value": p if can_prove else np.nan,
+        "p_value": p if is_testable else np.nan,
         **dict(zip(["reference_level", "level"], by_side, strict=True)),
         **dict(zip(["reference_detected", "detected"], detected, strict=True)),
         "remark": remark,
@@ -131,15 +132,15 @@ def find_response(
     shown = changed[np.argsort(-least_change)[:N_GENES_SHOWN]]
     per_sample = np.full((len(shown), len(is_used)), np.nan)
     per_sample[:, is_used] = levels[:, shown].T
-    p_of_group = of_group if can_prove else np.nan
+    p_of_group = of_group if is_testable else np.nan
     tables = table.iloc[order], table.iloc[shown]
-    return Response(*tables, per_sample, p_of_group, surprise, n_changed > 0)
+    return Response(*tables, per_sample, p_of_group, neg_log_p, n_changed > 0)
 
 
-def _clumping(sums: Array, sides: Array, detected: Array, n_cells: Array) -> Array:
-    """Give the least ratio of variance to mean, from the share of the cells that have each gene.
+def _min_quasi_dispersion(sums: Array, sides: Array, detected: Array, n_cells: Array) -> Array:
+    """Return a lower bound on the quasi-dispersion, from the share of cells that have each gene.
 
-    A thousand counts that a few stray cells have brought are few observations.
+    A thousand counts from a few stray cells are few observations.
     """
     counts = np.array([sums[~sides].sum(axis=0), sums[sides].sum(axis=0)])
     of_sides = divide(counts, detected * n_cells[:, None]) * (1 - detected)
@@ -154,14 +155,14 @@ def ambient_levels(bulk: Pseudobulk, comparison: Comparison) -> Array:
     return (PER_MILLION * divide(sums, sums.sum(axis=1, dtype=float)[:, None])).max(axis=0)
 
 
-def _could_be_ambient(in_soup: Array, by_side: Array) -> Array:
+def _could_be_ambient(ambient: Array, by_side: Array) -> Array:
     """Find the genes whose change is small beside what the other cells of a sample have of them."""
-    is_foreign = in_soup > by_side.max(axis=0)
-    return is_foreign & (abs(by_side[1] - by_side[0]) < AMBIENT_SHARE * in_soup)
+    is_foreign = ambient > by_side.max(axis=0)
+    return is_foreign & (abs(by_side[1] - by_side[0]) < AMBIENT_SHARE * ambient)
 
 
 def _share_within_subtypes(bulk: Pseudobulk, side_of_row: Array, genes: Array) -> Array:
-    """Give the share of each gene's change that is left if both sides have the same subtypes."""
+    """Return the share of each gene's change that is left if both sides have the same subtypes."""
     rows = np.flatnonzero(side_of_row >= 0)
     stratum, side = pd.factorize(bulk.sums.group[rows])[0], side_of_row[rows]
     if stratum.max() == 0:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._compute import MOST, Array
+from crank._compute import Array
 from crank._core.communities import pair_labels
 from crank._differential.design import Design
 from crank._expression.sums import MIN_CELLS
@@ -60,7 +60,7 @@ def read_design(view: View, question: Question) -> Design:
     # A few stray cells are no sample, and must not make a donor seem paired.
     is_small = n_cells < min(MIN_CELLS, int(n_cells.max()))
     is_trend = conditions.dtype.kind == "f"
-    is_per_cell = n_cells.max() < MIN_CELLS or n_cells[is_small].sum() > MOST * len(both)
+    is_per_cell = n_cells.max() < MIN_CELLS or n_cells[is_small].sum() > 0.5 * len(both)
     if is_trend and (unit_key is None or is_per_cell):
         raise ValueError(
             f"`obs[{key!r}]` is continuous, and a trend needs one value for each sample. Pass the "

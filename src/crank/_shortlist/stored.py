@@ -17,7 +17,14 @@ from crank._io.matrices import Matrix
 from crank._io.objects import AnnDataLike, cell_ids, gene_holder, read_texts, rows_in
 from crank._io.ownership import states_column
 from crank._io.quality import read_quality
-from crank._io.staleness import Fit, check_fit, digest, record_labels, stored_values, with_dropped
+from crank._io.staleness import (
+    Staleness,
+    check_staleness,
+    digest,
+    record_labels,
+    stored_values,
+    with_dropped,
+)
 from crank._messages import number, silenced
 from crank._names.group_names import name_tree
 from crank._refine.nesting import Tree
@@ -37,13 +44,13 @@ class StoredShortlist:
 
     shortlist: Shortlist
     question: Question
-    fit: Fit
+    staleness: Staleness
 
 
 def shortlist_entry(
     view: View, question: Question, key: str
 ) -> tuple[dict[str, Any], dict[str, pd.Categorical]]:
-    """Give a new shortlist with a record of what it was made from, and any column that it needs."""
+    """Return a new shortlist with a record of its inputs, and any column that it needs."""
     shortlist, groups, markers = make_shortlist(view, question, key)
     adata, table, params = view.adata, shortlist.table, shortlist.params
     asked, written = replace(question, groupby=view.column).as_stored(markers), {}
@@ -82,29 +89,31 @@ def read_shortlist(
         diagnosis = diagnosis or (later if turn > entry["diagnosed_at"] else None)
         digests = _digests(adata, rows, params, diagnosis)
     records = {column: recorded[role] for role, column in columns.items()}
-    fit = check_fit(adata, records, len(recorded), entry["digests"], digests)
+    staleness = check_staleness(adata, records, len(recorded), entry["digests"], digests)
 
-    for column, labels in fit.labels.items():
+    for column, labels in staleness.labels.items():
         is_of_column = table["column"] == column
         stored = text_index(table["label"][is_of_column])
         table.loc[is_of_column, "label"] = with_dropped(labels, stored).to_numpy()
-    if {params["groupby"], *table["column"]} <= fit.labels.keys():
+    if {params["groupby"], *table["column"]} <= staleness.labels.keys():
         groups = cells_of(adata, read_tree(adata, params["groupby"]), table)
         table["name"], is_dropped = with_names(adata, groups)
-        if not fit.is_subset and (is_dropped != (table["reason"] == DROPPED)).any():
-            fit = replace(fit, changed=[*fit.changed, "the groups that you dropped"])
+        if not staleness.is_subset and (is_dropped != (table["reason"] == DROPPED)).any():
+            staleness = replace(
+                staleness, changed=[*staleness.changed, "the groups that you dropped"]
+            )
     question = Question.from_stored(entry["question"])
-    conditions = fit.labels.get(str(question.condition_key), pd.Series())
+    conditions = staleness.labels.get(str(question.condition_key), pd.Series())
     if question.reference not in conditions.to_numpy():  # swapped labels keep their meaning
         renamed = conditions.get(question.reference, question.reference)
         question = replace(question, reference=renamed)
-    return StoredShortlist(entries.unpack(Shortlist, entry | {"table": table}), question, fit)
+    return StoredShortlist(entries.unpack(Shortlist, entry | {"table": table}), question, staleness)
 
 
 def open_shortlist(adata: AnnDataLike, key: str) -> Shortlist:
     """Refuse a shortlist whose groups or samples have changed, and warn of any other change."""
     stored = read_shortlist(adata, key)
-    stored.fit.tell("shortlist")
+    stored.staleness.tell("shortlist")
     return stored.shortlist
 
 
@@ -140,7 +149,7 @@ def _columns(
 
 
 def _latest_diagnosis(adata: AnnDataLike, column: str) -> tuple[int, StoredDiagnosis | None]:
-    """Give the turn of a column's latest stored diagnosis, and that diagnosis."""
+    """Return the turn of a column's latest stored diagnosis, and that diagnosis."""
     entry = diagnosis_of(adata, column)[1]
     if entry is None:
         return 0, None
@@ -194,7 +203,7 @@ class Strip(NamedTuple):
 
 
 def listed_strips(shortlist: Shortlist) -> list[Strip]:
-    """Give the strip of each listed group."""
+    """Return the strip of each listed group."""
     listed = shortlist.table[shortlist.table["listed"]].to_dict("records")
     values = shortlist.per_sample[: len(listed)]
     return [
@@ -203,7 +212,7 @@ def listed_strips(shortlist: Shortlist) -> list[Strip]:
 
 
 def finding_strips(shortlist: Shortlist, finding: Any) -> dict[str, Strip]:
-    """Give a strip for each thing that a row of the changes has shown."""
+    """Return a strip for each thing that a row of the changes has shown."""
     assert shortlist.findings is not None
     levels = shortlist.findings["levels"][finding.Index]
     shown = zip(finding.shown.split(", "), levels, strict=False)

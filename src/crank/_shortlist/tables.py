@@ -27,7 +27,7 @@ TOO_FEW_CELLS = f"The group needs {MIN_CELLS} cells on each side, in samples tha
 
 
 def pack_findings(findings: Findings, order: pd.Index, design: Design) -> dict[str, Any]:
-    """Give the findings as they are stored, for groups whose rows are in this `order`."""
+    """Return the findings as they are stored, for groups whose rows are in this `order`."""
     table, bulk = findings.table, findings.bulk
     reasons = [f"It {what_changed(finding, design)}." for finding in table.itertuples()]
     table = table.assign(row=order.get_indexer(table["row"]), reason=reasons)

@@ -103,7 +103,7 @@ def short_number(value: float) -> str:
 
 
 def rows_height(n_rows: int) -> float:
-    """Give a figure's height for rows of text, in inches."""
+    """Return a figure's height for rows of text, in inches."""
     return 0.9 + n_rows * (0.22 if n_rows <= 40 else 0.14)
 
 

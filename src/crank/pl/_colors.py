@@ -10,7 +10,9 @@ from matplotlib.colors import is_color_like, to_hex, to_rgb
 
 from crank._io.objects import AnnDataLike, colored_labels, load
 
-INK, FAINT, ALERT = "#333333", "#DDDDDD", "#D55E00"
+INK = "#333333"
+FAINT = "#DDDDDD"
+ALERT = "#D55E00"
 #: A colour and a shape for each grade, so that neither has to be seen alone.
 GRADES = {"distinct": ("#0072B2", "o"), "borderline": ("#E69F00", "s"), "diffuse": ("#999999", "v")}
 #: R shades a colour by a digit: "gold2" is "gold1" at 93%.

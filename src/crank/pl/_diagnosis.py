@@ -11,7 +11,8 @@ from crank.pl import _canvas as canvas
 from crank.pl._colors import ALERT, FAINT, INK
 
 #: The plot is a table, whose x axis counts inches.
-PANEL, GAP = 1.2, 0.25
+PANEL = 1.2
+GAP = 0.25
 
 
 def diagnosis(

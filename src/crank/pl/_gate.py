@@ -18,10 +18,12 @@ from crank._view import open_view
 from crank.pl import _canvas as canvas
 from crank.pl._colors import ALERT, INK
 
-PANEL_SIZE, MAX_POINTS = 2.9, 20_000
+PANEL_SIZE = 2.9
+MAX_POINTS = 20_000
 #: The cells at a gene's lowest value are spread over a band below it, of this share of its range.
 BAND = 0.18
-OWN_COLOR, OTHER_COLOR = SAFE[0], "#B0B0B0"
+OWN_COLOR = SAFE[0]
+OTHER_COLOR = "#B0B0B0"
 
 
 def gate(

@@ -53,7 +53,7 @@ def merges(
     """
     stored = open_merge(adata, key)
     table, names, sizes = stored.table, stored.parts.index, stored.parts["size"]
-    pairs = stored.stored_joins[["first_part", "second_part"]].to_numpy().tolist()
+    pairs = stored.stored_merges[["first_part", "second_part"]].to_numpy().tolist()
     genes = list_genes(with_symbols(adata, stored.genes, stored.params, gene_symbols), table.index)
     # Each join puts its second side below its first, so it has the gap between them to itself.
     leaves, below_gap = [[cluster] for cluster in range(len(names))], []

@@ -288,7 +288,7 @@ def agreement(
 
 
 def open_ranked(source: Any, key: str) -> tuple[StoredRanking, pd.Series]:
-    """Give the ranking with its labels as text, and each cluster's colour."""
+    """Return the ranking with its labels as text, and each cluster's colour."""
     if isinstance(source, Prioritization):
         table = source.table.set_axis(text_index(source.table.index.to_flat_index()))
         table = table.assign(nearest=table["nearest"].astype(object).map(str, na_action="ignore"))

@@ -22,7 +22,9 @@ from crank.pl import _canvas as canvas
 from crank.pl._colors import FAINT, INK
 
 #: Inches for a line of text, for the tallest row, and for the strip of dots.
-LINE_HEIGHT, MAX_ROW_HEIGHT, STRIP_WIDTH = 0.15, 2.0, 2.6
+LINE_HEIGHT = 0.15
+MAX_ROW_HEIGHT = 2.0
+STRIP_WIDTH = 2.6
 LINE_LENGTH = 64
 
 

@@ -14,7 +14,8 @@ from crank.pl import _canvas as canvas
 from crank.pl._colors import FAINT, INK, cluster_colors
 
 #: The plot is a table, whose x axis counts inches.
-BAR, GAP = 0.07, 0.1
+BAR = 0.07
+GAP = 0.1
 MINUS = "\N{MINUS SIGN}"
 LEGEND = f"genes: higher (or {MINUS} lower) than in its siblings; filled: a gap; open: a gradient"
 TITLES = {"coarse": "lineage", "middle": "type", "fine": "subtype"}

@@ -12,7 +12,7 @@ from crank._io.ownership import check_storable, claim, save
 from crank._messages import count, info, listing, narrated, warn
 from crank._names.annotation import (
     annotation_entry,
-    bring_back,
+    import_from_subset,
     latest_table,
     read_annotation,
     remark_on_changes,
@@ -93,7 +93,7 @@ def annotate(
     before = read_annotation(adata, key_added)
     if hasattr(decisions, "obs_names"):
         claim(adata, key_added, "annotate", [key_added], reads=[], copy=copy)
-        after, shown = bring_back(adata, before, decisions, groupby or key_added), None
+        after, shown = import_from_subset(adata, before, decisions, groupby or key_added), None
         column = judged_column(adata, key_added) if before.rounds else key_added
     else:
         # A list of bare names is no list of files, and gets the error for its type.

@@ -13,7 +13,7 @@ from crank._messages import info, narrated
 from crank._refine.analysis import analyse
 from crank._refine.dataset import N_GENES_A_SIDE, read_dataset
 from crank._refine.defaults import Provenance, resolve_settings
-from crank._refine.merges import describe_joins, name_unions
+from crank._refine.merges import describe_merges, name_unions
 from crank._refine.reasons import log_evidence
 
 if TYPE_CHECKING:
@@ -114,10 +114,10 @@ def merge(
 
     analysis = analyse(dataset)
     merged = name_unions(dataset.clusters.names, analysis.advised.population)
-    joins = describe_joins(analysis.advised, dataset)
+    merges = describe_merges(analysis.advised, dataset)
 
     labels = merged.take(dataset.clusters.communities.community, allow_fill=True)
-    entry = entries.pack(Provenance.of(adata, settings, dataset), joins)
+    entry = entries.pack(Provenance.of(adata, settings, dataset), merges)
     entry |= {"params": dataset.params, "cells": entry["cells"].assign(merged=merged)}
     entry["unions"] = fingerprints(dataset.cell_hashes, as_clusters(labels))
     result = save(adata, key, "merge", entry, {key: labels}, copy=copy)

@@ -293,12 +293,12 @@ def _read_knowledge(
 def _informed_scores(
     clustering: Clustering, measured: MeasuredGraph, knowledge: Knowledge
 ) -> Scores:
-    from crank._refine.analysis import join_unbarred
+    from crank._refine.analysis import merge_unbarred
     from crank._refine.dataset import Dataset
     from crank._refine.informed import informed_scores
 
     assert isinstance(clustering, Dataset)
-    joined = join_unbarred(clustering, measured.network)
+    joined = merge_unbarred(clustering, measured.network)
     return informed_scores(
         measured, joined, clustering.options, knowledge.metrics, knowledge.known_good
     )

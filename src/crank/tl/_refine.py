@@ -13,7 +13,7 @@ from crank._refine.dataset import N_GENES_A_SIDE, read_dataset
 from crank._refine.defaults import Provenance, resolve_settings
 from crank._refine.diagnosis import diagnose_clusters
 from crank._refine.levels import find_levels, refine_clusters
-from crank._refine.merges import describe_joins, describe_splits
+from crank._refine.merges import describe_merges, describe_splits
 from crank._refine.reasons import log_evidence
 from crank._refine.stored_diagnosis import diagnosis_entry
 from crank._refine.stored_tree import tree_entry
@@ -122,10 +122,10 @@ def refine(
     options = Options(n_jobs=n_jobs)
     dataset = read_dataset(adata, settings, options, usual_n_genes=N_GENES_A_SIDE)
 
-    # Split and join, which gives the middle level.
+    # Split and merge, which gives the middle level.
     refinement = refine_clusters(dataset, seed)
     splits, _ = describe_splits(dataset, refinement.first.subsample, refinement.partition)
-    joins = describe_joins(refinement.joined, dataset)
+    merges = describe_merges(refinement.joined, dataset)
 
     # Diagnose it as the report would, so that the report need not.
     n_markers = N_MARKERS if settings.n_genes is None else dataset.n_genes
@@ -135,7 +135,7 @@ def refine(
     # Find the lineages above it and the subtypes below it.
     tree, labels = build_tree(dataset, refinement, find_levels(refinement), diagnosis.table)
 
-    entry = entries.pack(Provenance.of(adata, settings, dataset), joins)
+    entry = entries.pack(Provenance.of(adata, settings, dataset), merges)
     entry |= tree_entry(dataset, refinement, splits, tree, labels)
     entry["params"] = dataset.params | {"random_state": seed}
     entry["diagnosis"] = diagnosis_entry(adata, settings, refinement.middle, diagnosis)
@@ -145,7 +145,7 @@ def refine(
     n_groups = tree["tree"]["level"].value_counts()
     info(
         f"split {splits.table['source'].nunique()} of {len(dataset.clusters.names)} clusters and "
-        f"made {len(joins.table)} joins, which leaves {n_groups['coarse']} coarse, "
+        f"made {len(merges.table)} joins, which leaves {n_groups['coarse']} coarse, "
         f"{n_groups['middle']} middle and {n_groups['fine']} fine groups; added {listing(columns)} "
         f"to `obs`, and {key!r} to `uns`"
     )

@@ -31,7 +31,8 @@ NODE = (
 )
 #: How often, beside the other members, a line's first field must belong to it to be a member,
 #: and how seldom to be its name.
-AS_A_MEMBER, AS_A_NAME = 0.8, 0.4
+AS_A_MEMBER = 0.8
+AS_A_NAME = 0.4
 
 #: Perhaps a name and a separator, and then a list that ends the line.
 LINE = re.compile(
@@ -43,7 +44,7 @@ MEMBER = re.compile(r"""(?:np\.\w+\()?(?:'([^']*)'|"+([^"]+)"+|([^\s,;'"()]+))\)
 
 
 class Mentions(NamedTuple):
-    """Each time that a file names a node: its line, its place in `members` and in `names`."""
+    """Every mention of a node in a file: its line, and its positions in `members` and `names`."""
 
     line: Array
     member: Array
@@ -186,7 +187,7 @@ def _mentions(lists: dict[str, list[str]], first_lines: list[int]) -> Mentions:
 
 
 def find_community_layout(text: Text, nodes: pd.Index, chosen: str | None) -> CommunityLayout:
-    """Believe a header, or else the flag or the evidence."""
+    """Return the layout that a header states, or else what the flag or the content indicates."""
     head = [split_members(row, nodes) for row in text.head()]
     header, rows = _split_header(text, head, nodes)
     if chosen in ("named", "unnamed"):
@@ -261,7 +262,7 @@ def _unclear(text: Text, rows: list[TextRow], doubt: str, *formats: str) -> Valu
 def _split_header(
     text: Text, rows: list[TextRow], nodes: pd.Index
 ) -> tuple[list[str], list[TextRow]]:
-    """Give the names of the columns, if there are any, and the rows below them and any title."""
+    """Return the names of the columns, if there are any, and the rows below them and any title."""
     for place, (line, fields) in enumerate(rows[: min(N_TITLE_LINES, len(rows) - 1)]):
         below = rows[place + 1 :]
         if len(fields) > 1 and not fields[0]:
@@ -343,7 +344,7 @@ def without_brackets(text: Text, nodes: pd.Index) -> tuple[Text, bool] | None:
 
 
 def _parse(line: str, nodes: pd.Index) -> tuple[str, list[str]] | None:
-    """Give a line's name, which may be empty, and its members."""
+    """Return a line's name, which may be empty, and its members."""
     found = LINE.fullmatch(line.strip())
     if found is None:
         return None

@@ -9,9 +9,8 @@ from crank._messages import listing, warn
 
 SOURCE = r"(source|src|from)([ _.-]?(node|id|name))*"
 TARGET = r"(target|dst|to)([ _.-]?(node|id|name))*"
-FIRST_OF_PAIR, SECOND_OF_PAIR = (
-    rf"(node|vertex|gene|protein|cell|id)[ _.-]?[{n}]" for n in ("1a", "2b")
-)
+FIRST_OF_PAIR = r"(node|vertex|gene|protein|cell|id)[ _.-]?[1a]"
+SECOND_OF_PAIR = r"(node|vertex|gene|protein|cell|id)[ _.-]?[2b]"
 WEIGHT = r"(edge[ _.-]?)?weights?"
 LIKE_A_WEIGHT = r"w|(.*[ _.-])?(weight|score|value|count|strength|similarity|freq(uency)?)s?"
 NOT_A_WEIGHT = r"(.*[ _.-])?(time(stamp|set)?|t|ts|date|day|year|id|key|type|label|layer|index)"
@@ -51,7 +50,7 @@ class EdgeLayout:
 
 
 def find_edge_layout(text: Text, *, header: bool | None, columns: list[str] | None) -> EdgeLayout:
-    """Believe what the file says of itself, and say so where it could be read in two ways."""
+    """Return the first data line and the columns of an edge list, and warn of any ambiguity."""
     rows, banner = text.head(), text.opening[0].rstrip("\n")
     if OTHER_FORMAT.match(" ".join(rows[0].fields)):
         raise text.error(
@@ -120,7 +119,7 @@ def _names_a_pair(names: list[str]) -> bool:
 def _split_header(
     text: Text, rows: list[TextRow], header: bool | None, *, chosen: bool
 ) -> tuple[list[str], list[TextRow]]:
-    """Give the names of the columns, if there are any, and the rows below them."""
+    """Return the names of the columns, if there are any, and the rows below them."""
     if header is False:
         return [], rows
     width = sorted(len(row.fields) for row in rows)[len(rows) // 2]

@@ -73,7 +73,7 @@ def read_edge_list(
 def _ends(
     text: Text, layout: EdgeLayout, table: pd.DataFrame, nodes: pd.Index
 ) -> tuple[Array, pd.Index]:
-    """Give the two ends of each edge as numbers, and the names of the numbers."""
+    """Return the two ends of each edge as numbers, and the names of the numbers."""
     ends = np.array([table[layout.source], table[layout.target]])
     wrong = (ends == 0).any(axis=0) & (nodes[0] == "")
     wrong |= (table.iloc[:, layout.width :] != "").any(axis=1).to_numpy()
@@ -287,7 +287,7 @@ def _parse(content: str, form: str, path: Path) -> Any:
 
 
 def _names(graph: Any) -> list[str]:
-    """Give the nodes' names, which Cytoscape and igraph keep in an attribute."""
+    """Return the nodes' names, which Cytoscape and igraph keep in an attribute."""
     for attribute in ("name", "label"):
         names = [name for _, name in graph.nodes(data=attribute)]
         if None not in names and len(set(map(str, names))) == len(names):

@@ -260,7 +260,7 @@ def factorize_names(values: Array) -> tuple[Array, pd.Index]:
 
 
 def natural_order(names: list[str]) -> Array:
-    """Give the order that puts n2 before n10, as natsort does in several times as long."""
+    """Return the order that puts n2 before n10, as natsort does in several times as long."""
     prefix, joined = re.sub("[0-9]+$", "", names[0]), "\n".join(names) + "\n"
     if re.fullmatch(rf"(?:{re.escape(prefix)}(?:0|[1-9][0-9]{{0,17}})\n)*+", joined):
         return np.argsort([int(name[len(prefix) :]) for name in names])

@@ -56,7 +56,7 @@ def read_spreadsheet(path: Path, encoding: str | None = None) -> str:
 
 
 def split_rows(text: str, delimiter: str) -> dict[int, list[Field]]:
-    """Give the rows by the lines that they start on.
+    """Return the rows by the lines that they start on.
 
     The `csv` module would read on to the next quote, however far, without saying so.
     """
@@ -76,7 +76,7 @@ def split_rows(text: str, delimiter: str) -> dict[int, list[Field]]:
 
 
 def split_into_rows(text: str, path: Path) -> list[list[str]]:
-    """Give the fields of each row of a file, whatever separates them."""
+    """Return the fields of each row of a file, whatever separates them."""
     text = re.sub(r'\A"?sep=."?\n', "", text)
     lines = LINE_END.split(re.sub(r'"[^"]*"', "", text))
     first_separators = [found[0] for line in lines if (found := re.search(f"[{SEPARATORS}]", line))]
@@ -101,7 +101,7 @@ def is_workbook(path: Path) -> bool:
 
 
 def read_sheets(path: Path) -> dict[str, list[list[str]]]:
-    """Give the rows of each sheet that has any."""
+    """Return the rows of each sheet that has any."""
     try:
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # of its styles
             sheets = pd.read_excel(

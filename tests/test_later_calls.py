@@ -12,6 +12,8 @@ from simulation import nested, profile
 from test_shortlist import experiment
 
 import crank
+from crank._io.settings import Settings
+from crank._view import open_view
 
 QUESTION = {"condition_key": "condition", "batch_key": "sample"}
 
@@ -126,3 +128,43 @@ def test_the_number_of_threads_changes_nothing(compared):
     one, many = (crank.tl.shortlist(compared, **QUESTION, n_jobs=n, copy=True) for n in (1, 3))
     assert_same(crank.get.shortlist(one), crank.get.shortlist(many))
     assert_same(crank.get.gates(compared, n_jobs=1), crank.get.gates(compared, n_jobs=3))
+
+
+@pytest.fixture
+def refined_blood(pbmc):
+    crank.tl.refine(pbmc, "louvain")
+    return pbmc
+
+
+@pytest.mark.parametrize("getter", [crank.get.tree, crank.get.merges, crank.get.splits])
+@pytest.mark.parametrize("kept", ["other clusters", "every second cell"])
+def test_a_subset_is_no_edit_of_the_levels(refined_blood, getter, kept):
+    is_kept = refined_blood.obs["louvain"] != "0" if "clusters" in kept else np.arange(700) % 2 == 0
+    with pytest.warns(UserWarning, match="was subset since") as caught:
+        table = getter(refined_blood[is_kept].copy())
+    assert len(caught) == 1
+    assert len(table) == len(getter(refined_blood))
+
+
+@pytest.mark.parametrize("getter", [crank.get.tree, crank.get.diagnosis, crank.get.shortlist])
+def test_new_barcodes_change_no_result(refined_blood, getter):
+    crank.tl.shortlist(refined_blood)
+    before = getter(refined_blood)
+    refined_blood.obs_names = "run1_" + refined_blood.obs_names
+    pd.testing.assert_frame_equal(getter(refined_blood), before)
+
+
+def test_new_barcodes_in_another_order_are_refused(refined_blood):
+    refined_blood.obs_names = "run1_" + refined_blood.obs_names
+    with pytest.raises(ValueError, match="changed after"):
+        crank.get.tree(refined_blood[::-1].copy())
+
+
+def test_a_view_does_not_depend_on_the_order_of_calls(refined_blood):
+    parts = ["subsample", "diagnosis", "expression"]
+    first, second = (open_view(refined_blood, Settings(), "always") for _ in range(2))
+    for view, order in ((first, parts), (second, parts[::-1])):
+        for part in order:
+            getattr(view, part)
+    assert first.diagnosis.provenance.digests == second.diagnosis.provenance.digests
+    assert (first.subsample.values != second.subsample.values).nnz == 0

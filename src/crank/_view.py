@@ -17,7 +17,7 @@ from crank._expression.sums import Subsample
 from crank._io.matrices import Matrix
 from crank._io.objects import AnnDataLike, check_adata, hash_names, shuffle_cells
 from crank._io.settings import GENE_SETTINGS, Settings
-from crank._io.staleness import check_staleness
+from crank._io.staleness import check_staleness, recorded_marks
 from crank._messages import info, notice, silenced, step
 from crank._names.marker_lists import NameSource, read_labels_as_markers, read_lists_as_markers
 from crank._names.suggestions import artefact_cells, suggest_names
@@ -31,34 +31,35 @@ from crank._refine.stored_diagnosis import (
     digest_evidence,
     name_diagnosis,
 )
-from crank._refine.stored_tree import read_checked_tree, tree_key
+from crank._refine.stored_tree import current_tree, tree_key
 
 #: Whether the groups are diagnosed: never, if the object has a graph, or else not without an error.
 Judging: TypeAlias = Literal["never", "if possible", "always"]
 
 
-@dataclass
+@dataclass(frozen=True)
 class View:
-    """Each part is read when it is first needed, and only once."""
+    """Each part is read once, when it is first needed. None depends on what was read before."""
 
     adata: AnnDataLike
     column: str
+    #: The groups, with the levels and the evidence of `refine` if those still hold.
+    tree: Tree
     asked: Settings
     judging: Judging = "never"
     options: Options = Options()  # noqa: RUF009
     on_open: OnOpen | None = None
+    #: Whether the settings that were not asked for are those of an earlier call.
+    inherits: bool = True
 
     @cached_property
     def settings(self) -> Settings:
         """What was asked, and else what the call that made or last judged the groups had."""
+        if not self.inherits:
+            return self.asked
         key = tree_key(self.adata, self.column) or self.column
         only = (*GENE_SETTINGS, "batch_key") if self.judging == "never" else RULES.keys()
         return keep_settings(self.adata, replace(self.asked, groupby=key), only=only)
-
-    @cached_property
-    def tree(self) -> Tree:
-        """The groups, with the levels and the evidence of `refine` if those still hold."""
-        return read_checked_tree(self.adata, self.column)
 
     @cached_property
     def shuffled(self) -> Array:
@@ -92,8 +93,7 @@ class View:
         if self.expression is None:
             return None
         step("reading the genes")
-        self.expression.is_shown = True
-        return self.expression.subsample(self.tree.leaves.community, self.shuffled)
+        return self.expression.subsample(self.tree.leaves.community, self.shuffled, is_shown=True)
 
     @cached_property
     def diagnosis(self) -> StoredDiagnosis | None:
@@ -102,18 +102,22 @@ class View:
             return None if self.judging == "never" else self._unverifiable_diagnosis
         key, stored = diagnosis_of(self.adata, column := self.tree.key)
         if stored is not None and "digests" in stored:
-            _ = self.subsample  # the digests then need no rows of their own
-            now, records = digest_evidence(dataset), {column: stored["cells"]}
+            now, records = digest_evidence(dataset, self.subsample), {column: stored["cells"]}
             # Evidence that was added or removed changes the settings, and so their digest.
             staleness = check_staleness(
-                self.adata, records, stored["n_obs"], stored["digests"], now
+                self.adata,
+                records,
+                stored["n_obs"],
+                stored["digests"],
+                now,
+                marks=recorded_marks(self.adata, stored),
             )
             if staleness.holds:
                 return name_diagnosis(stored, staleness.labels[column])
         if key == column and self.tree.params:
             notice(
-                "the evidence or the settings have changed since `crank.tl.refine`. The verdicts "
-                "are new, but the levels are as they were stored."
+                "the evidence, the settings or the names of the cells have changed since "
+                "`crank.tl.refine`. The verdicts are new, but the levels are as they were stored."
             )
         elif key is not None:
             info(f"`uns[{key!r}]` was made from other evidence, so the groups are diagnosed afresh")
@@ -154,7 +158,9 @@ class View:
         lacks_genes = "digests" not in stored and "markers" in stored and not has_genes(adata)
         if not (lacks_graph or lacks_genes):
             return None
-        staleness = check_staleness(adata, {column: stored["cells"]}, stored["n_obs"])
+        staleness = check_staleness(
+            adata, {column: stored["cells"]}, stored["n_obs"], marks=recorded_marks(adata, stored)
+        )
         given = self.asked.as_stored()
         is_overruled = any(
             not np.array_equal(stored["params"].get(name), given[name])
@@ -183,4 +189,4 @@ def open_view(
     check_adata(adata)
     # A group that `refine` left whole is opened among its levels, as the shortlist has it.
     column = column_to_show(adata, asked.groupby, labels, adata.obs.columns)
-    return View(adata, column, asked, judging, Options(n_jobs=n_jobs))
+    return View(adata, column, current_tree(adata, column), asked, judging, Options(n_jobs=n_jobs))

@@ -229,8 +229,7 @@ def compare_sides(
     expression: Expression, side: Array, shuffled: Array, n_genes: int, distinct: float
 ) -> pd.DataFrame:
     """List the genes between the cells of side 0 and side 1, reading no others."""
-    expression.is_shown = True
-    subsample = expression.subsample(side, shuffled[side[shuffled] >= 0])
+    subsample = expression.subsample(side, shuffled[side[shuffled] >= 0], is_shown=True)
     labels = side[subsample.cells]
     genes = subsample.sum_by(labels, 2, np.flatnonzero(expression.is_finite))
     difference = find_difference(genes, [0], [1], n_genes, distinct)

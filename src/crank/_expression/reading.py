@@ -68,23 +68,21 @@ class Expression:
     reference: sparse.csr_array
     #: Where it is from and how it was read, as that is stored.
     params: dict[str, Any]
-    #: The subsample that was read last.
-    latest: Subsample | None = field(default=None, repr=False)
-    #: Whether the caller will also ask for the sampled rows as they are given.
-    is_shown: bool = False
+    # The cells that were read last and their rows, which only spare a second reading.
+    _converted: tuple[Array, sparse.csr_array] | None = field(default=None, repr=False)
+    _given: tuple[Array, sparse.csr_array] | None = field(default=None, repr=False)
 
-    def __post_init__(self) -> None:
-        #: The cells that were read last, and their rows as the user has them.
-        self.given = self.reference_cells, self.reference
+    def subsample(self, labels: Array, shuffled: Array, *, is_shown: bool = False) -> Subsample:
+        """Read a subsample of the cells in `shuffled`, with enough of each label.
 
-    def subsample(self, labels: Array, shuffled: Array) -> Subsample:
-        """Read a subsample of the cells in `shuffled`, with enough of each label."""
+        With `is_shown`, the rows are also kept for `as_given`.
+        """
         n_cells = subsample_size(self.units, len(self.names))
         cells, weights = subsample_cells(labels, shuffled[self.has_genes[shuffled]], n_cells)
         is_intensity = self.units.form == "intensities"
         is_log_counts = self.units.total is not None or self.units.one_count is not None
-        self.latest = Subsample(
-            values=self._rows(cells),
+        return Subsample(
+            values=self._rows(cells, is_shown=is_shown),
             cells=cells,
             weights=weights,
             eligible=self.is_eligible & self.is_finite,
@@ -92,22 +90,26 @@ class Expression:
             detection_limit=INTENSITY_DETECTION_LIMIT if is_intensity else 0.0,
             log_counts_per_unit=self.high_level if is_log_counts else None,
         )
-        return self.latest
 
     def as_given(self, cells: Array) -> sparse.csr_array:
         """Return the rows of some cells in the object's own units, which are the ones to show."""
-        if not np.array_equal(cells, self.given[0]):
-            self.given = cells, without_missing(self.matrix.take_sparse(cells))
-        return self.given[1]
+        if np.array_equal(cells, self.reference_cells):
+            return self.reference
+        if self._given is None or not np.array_equal(cells, self._given[0]):
+            self._given = cells, without_missing(self.matrix.take_sparse(cells))
+        return self._given[1]
 
-    def _rows(self, cells: Array) -> sparse.csr_array:
-        if self.latest is not None and np.array_equal(cells, self.latest.cells):
-            return self.latest.values
+    def _rows(self, cells: Array, *, is_shown: bool) -> sparse.csr_array:
+        if self._converted is not None and np.array_equal(cells, self._converted[0]):
+            return self._converted[1]
         # Rows that will be shown are read only once, unless they are too dense to hold twice.
-        if len(cells) > N_REFERENCE_CELLS and not (self.is_shown and self.units.zero is None):
-            return self.matrix.take_sparse(cells, self._convert)
-        given = self.as_given(cells)
-        return self._convert(with_values(given, given.data.copy()))
+        if len(cells) <= N_REFERENCE_CELLS or (is_shown and self.units.zero is None):
+            given = self.as_given(cells)
+            rows = self._convert(with_values(given, given.data.copy()))
+        else:
+            rows = self.matrix.take_sparse(cells, self._convert)
+        self._converted = cells, rows
+        return rows
 
     def _convert(self, values: Any) -> sparse.csr_array:
         converted = self.units.convert(without_missing(values))

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 from itertools import chain
@@ -41,8 +40,14 @@ def with_antibodies(view: View, genes: Any) -> View:
         if list(found) == ["surface"] or sum(map(bool, found.values())) > 0.5 * len(found):
             parts = {part: getattr(adata, part) for part in ("obs", "obs_names", "uns")}
             of_proteins: Any = SimpleNamespace(**parts, obsm={}, mod={"rna": modalities[name]})
-            proteins = replace(view, adata=of_proteins, judging="never", on_open=None)
-            proteins.tree, proteins.settings = view.tree, Settings(groupby=view.column)
+            proteins = View(
+                of_proteins,
+                view.column,
+                view.tree,
+                Settings(groupby=view.column),
+                options=view.options,
+                inherits=False,
+            )
             if proteins.expression is not None:
                 proteins.expression.params["modality"] = name
                 return proteins

@@ -243,6 +243,11 @@ def hash_names(adata: AnnDataLike) -> Array:
     return _hashed_names(adata) >> np.uint64(64 - HASH_BITS)
 
 
+def marks_of_ids(ids: pd.Index) -> Array:
+    """Return what `hash_names` gave for the cells that had these `cell_ids`."""
+    return ids.to_numpy().view(np.uint64) >> np.uint64(64 - HASH_BITS)
+
+
 def shuffle_cells(hashes: Array) -> Array:
     """List the cells in an order that looks random, and follows their names and not their rows."""
     return np.argsort(hashes, kind="stable")

@@ -7,8 +7,8 @@ and where all the cells share one mark, it ignores subsetting too.
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,19 @@ from scipy import sparse
 
 from crank._compute import Array
 from crank._io.labels import NamedCommunities, as_objects, text_index
-from crank._io.objects import AnnDataLike, cell_ids, hash_names, read_column, read_texts
+from crank._io.objects import (
+    AnnDataLike,
+    cell_ids,
+    hash_names,
+    load,
+    marks_of_ids,
+    read_column,
+    read_texts,
+)
 from crank._messages import and_list, warn
+
+#: The fingerprint of a group whose cells all have the mark 0.
+NO_FINGERPRINT = 0
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,15 @@ class Staleness:
     def holds(self) -> bool:
         """Whether nothing has changed, except perhaps labels."""
         return not (self.gone or self.regrouped or self.is_subset or self.changed)
+
+    def only(self, *columns: str) -> Self:
+        """Return what has become of some of the columns."""
+        return replace(
+            self,
+            labels={name: labels for name, labels in self.labels.items() if name in columns},
+            gone=[name for name in self.gone if name in columns],
+            regrouped=[name for name in self.regrouped if name in columns],
+        )
 
     def tell(self, tool: str) -> None:
         """Raise an error if the groups have changed, and warn of any other change."""
@@ -68,21 +88,28 @@ def check_staleness(
     n_obs: int,
     stored_digests: Mapping[str, str] | None = None,
     digests: Mapping[str, str] | None = None,
+    *,
+    marks: Array | None = None,
 ) -> Staleness:
     """Compare some columns with their records, and any digests with the stored ones.
 
     A record has each cell's label, or else each group's fingerprint. Only the first kind can
-    follow a group that has lost some of its cells.
+    follow a group that has lost some of its cells. Fingerprints are of the cells' `marks`, which
+    are by default the hashes of their names. The mark 0 is for cells outside the result.
     """
-    is_subset, labels = adata.obs.shape[0] < n_obs, {}
+    is_subset = adata.obs.shape[0] < n_obs
     present = {column: records[column] for column in records if column in adata.obs.columns}
-    is_by_cell = any(isinstance(record, pd.Series) for record in present.values())
-    ids = cell_ids(adata) if is_by_cell else None
+    labels = {}
     for column, record in present.items():
         if isinstance(record, pd.Series):
-            found = _follow_cells(record, ids, read_texts(adata, column))
+            found = _follow_cells(
+                record, recorded_ids(adata, record.index), read_texts(adata, column)
+            )
         else:
-            now = fingerprints(hash_names(adata), read_column(adata, column))
+            now = fingerprints(
+                hash_names(adata) if marks is None else marks, read_column(adata, column)
+            )
+            now = now[now["fingerprint"] != NO_FINGERPRINT]
             found = follow(record, now, subset=is_subset)
         if found is not None:
             labels[column] = found
@@ -93,10 +120,31 @@ def check_staleness(
     return Staleness(labels, gone, regrouped, is_subset, changed)
 
 
+def recorded_ids(adata: AnnDataLike, recorded: pd.Index) -> pd.Index:
+    """Return the ids by which a record knows the cells.
+
+    If all cells have new names, as after a prefix was added to the barcodes, these are the recorded
+    ids in their order. The caller's comparison of the groups then shows whether that order holds.
+    """
+    ids = cell_ids(adata)
+    if len(ids) == len(recorded) and ids[0] != recorded[0] and not ids.isin(recorded).any():
+        return recorded
+    return ids
+
+
+def recorded_marks(adata: AnnDataLike, entry: Mapping[str, Any]) -> Array | None:
+    """Return the hashes of the cells' former names, if all were renamed since a result."""
+    if "cell_labels" not in entry:
+        return None
+    recorded = load(entry["cell_labels"]).index
+    return marks_of_ids(recorded) if recorded_ids(adata, recorded) is recorded else None
+
+
 def follow_clusters(adata: AnnDataLike, entry: dict[str, Any], tool: str) -> pd.Series:
     """Map a stored result's clusters to the current ones, and tell of any change."""
     column, stored = entry["params"]["groupby"], text_index(entry["cells"].index)
-    staleness = check_staleness(adata, {column: entry["cells"]}, entry["n_obs"])
+    marks = recorded_marks(adata, entry)
+    staleness = check_staleness(adata, {column: entry["cells"]}, entry["n_obs"], marks=marks)
     staleness.tell(tool)
     return staleness.labels.get(column, pd.Series(stored, index=stored, dtype=object))
 

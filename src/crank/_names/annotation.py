@@ -30,7 +30,7 @@ from crank._names.rounds import (
     spread_round,
     stamp,
 )
-from crank._refine.stored_tree import level_of, read_tree
+from crank._refine.stored_tree import level_of, nest_columns
 
 #: Those formats marked each cell by the hash of its own name, and then these bits for its type's.
 NAME_BITS = 63 - HASH_BITS
@@ -261,7 +261,7 @@ def _last_round(adata: AnnDataLike, groupby: str, table: pd.DataFrame) -> Round:
     """Find the cells of the stored decisions. If their clusters have changed, there are none."""
     ids = cell_ids(adata)
     with suppress(KeyError, ValueError):
-        tree = read_tree(adata, groupby)
+        tree = nest_columns(adata, groupby)
         key, levels = tree.key, tree.levels
         if (table["level"] == "middle").all():
             table = table.assign(level=level_of(groupby, key))

@@ -19,7 +19,7 @@ from crank._names.annotation import Annotation
 from crank._names.decisions import Decision, match_decisions, read_decisions
 from crank._names.rounds import BLANK, Round
 from crank._refine.defaults import column_to_show, source_column, usual_columns
-from crank._refine.stored_tree import level_of, read_levels, read_tree
+from crank._refine.stored_tree import level_of, nest_columns, read_levels
 
 Fields: TypeAlias = dict[str, Any]
 WARNINGS = {
@@ -62,7 +62,7 @@ def round_of_decisions(
         return on_tree, on_tree.groupby
 
     def match(column: str) -> tuple[Round, str]:
-        tree = read_tree(adata, column)
+        tree = nest_columns(adata, column)
         return _round(adata, tree.key, tree.levels, {level_of(column, tree.key): decisions}), column
 
     def fits_whole(column: str) -> bool:
@@ -98,7 +98,7 @@ def round_of_decisions(
 
 def _by_printed_labels(adata: AnnDataLike, column: str, decisions: list[Decision]) -> Round | None:
     """Find each label at its own level, if all are of the tree that a column is in."""
-    tree = read_tree(adata, column)
+    tree = nest_columns(adata, column)
     rows = tree.table[tree.table["level"] != "cluster"].drop_duplicates("label", keep="last")
     level = dict(zip(rows["label"], rows["level"], strict=True))
     if len(tree.levels) == 1 or not all(decision.cluster in level for decision in decisions):
@@ -109,7 +109,7 @@ def _by_printed_labels(adata: AnnDataLike, column: str, decisions: list[Decision
 
 def open_round(adata: AnnDataLike, column: str) -> Round:
     """Return a round on a column that decides nothing."""
-    tree = read_tree(adata, column)
+    tree = nest_columns(adata, column)
     return _round(adata, tree.key, tree.levels, {})
 
 

@@ -19,7 +19,7 @@ from crank._io.objects import (
     read_obsm,
 )
 from crank._io.ownership import COMMUNITY_FIELD, RANKING_FIELDS
-from crank._io.staleness import Staleness, fingerprints, follow, renamed
+from crank._io.staleness import NO_FINGERPRINT, Staleness, check_staleness, fingerprints, renamed
 from crank._messages import warn
 from crank._rank.ranking import MeasuredGraph, Ranking
 
@@ -135,26 +135,22 @@ def _has_sizes(params: dict[str, Any]) -> bool:
 def _current_names(
     adata: AnnDataLike, key: str, column: str, entry: dict[str, Any]
 ) -> pd.Series | None:
-    """Map stored names to current ones, or give None if that cannot be checked."""
-    is_subset = adata.obs.shape[0] < entry["n_obs"]
-    if gone := [name for name in (column, f"{key}_rank") if name not in adata.obs.columns]:
-        Staleness(gone=gone).tell("prioritize")
+    """Map stored names to current ones, or return None if that cannot be checked.
+
+    A cell's mark is its rank in `obs`, which travels with it through subsetting and renaming.
+    """
+    if (rank_column := f"{key}_rank") not in adata.obs.columns:
+        Staleness(gone=[rank_column]).tell("prioritize")
         return None
     ranks = entry["table"]["rank"].loc[entry["cells"].index].to_numpy(dtype=float)
     then = entry["cells"].assign(fingerprint=hash_marks(ranks).astype(np.int64))
-    marks = obs_column(adata, f"{key}_rank").to_numpy(dtype=float, na_value=np.nan)
-    named = read_column(adata, column)
-    now = fingerprints(hash_marks(marks), named)
+    of_cells = obs_column(adata, rank_column).to_numpy(dtype=float, na_value=np.nan)
+    marks = hash_marks(of_cells)
     if _has_sizes(entry["params"]):  # the clusters that were left out have no ranks
-        now = now[named.communities.sum(~np.isnan(marks)) > 0]
-    names = follow(then, now, subset=is_subset)
-    staleness = (
-        Staleness(regrouped=[column])
-        if names is None
-        else Staleness({column: names}, is_subset=is_subset)
-    )
+        marks[np.isnan(of_cells)] = NO_FINGERPRINT
+    staleness = check_staleness(adata, {column: then}, entry["n_obs"], marks=marks)
     staleness.tell("prioritize")
-    return names
+    return staleness.labels.get(column)
 
 
 def _check_obsm(adata: AnnDataLike, key: str, entry: dict[str, Any], names: pd.Series) -> pd.Index:

@@ -19,16 +19,16 @@ from crank._io.objects import (
     AnnDataLike,
     check_adata,
     find_column,
-    load,
     measure_names,
     read_column,
     read_texts,
 )
 from crank._io.ownership import owned_columns, owner_of
 from crank._io.settings import GENE_SETTINGS, Settings
-from crank._io.staleness import check_staleness, fingerprints
+from crank._io.staleness import fingerprints
 from crank._messages import argument, info, notice, said_so_far, warn
 from crank._refine.dataset import Dataset
+from crank._refine.stored import open_groups
 from crank._refine.upgrade import stored_settings
 
 JUDGING_TOOLS = ("diagnose", "merge", "refine")
@@ -123,13 +123,12 @@ def _diagnosed_columns(adata: AnnDataLike) -> list[str]:
 
 def _still_refines(adata: AnnDataLike, key: str) -> bool:
     """Tell whether a refined column is of the clusters that its source has now, and say if not."""
-    entry, source = adata.uns[key], judged_column(adata, key)
-    record = load(entry["cell_labels"])["source"] if "cell_labels" in entry else entry["cells"]
-    is_current = not check_staleness(adata, {source: load(record)}, entry["n_obs"]).regrouped
+    stored = open_groups(adata, key, "refine")
+    is_current = stored.source not in stored.staleness.regrouped
     if not is_current:
         notice(
-            f"`obs[{source!r}]` has changed since `crank.tl.refine`, so `obs[{key!r}]` is no "
-            "longer the default. Refine again for new levels."
+            f"`obs[{stored.source!r}]` has changed since `crank.tl.refine`, so `obs[{key!r}]` is "
+            "no longer the default. Refine again for new levels."
         )
     return is_current
 

@@ -15,14 +15,12 @@ from crank._expression.markers import SIDES, difference_table, drivers, list_gen
 from crank._expression.sums import Subsample
 from crank._io import entries
 from crank._io.labels import text_column, text_index
-from crank._io.objects import AnnDataLike, read_column
-from crank._io.staleness import check_staleness, follow_clusters, with_dropped
-from crank._messages import listing, warn
+from crank._io.objects import AnnDataLike
 from crank._refine.analysis import Merged
 from crank._refine.dataset import Dataset
 from crank._refine.merging import Merge
 from crank._refine.splitting import Partition
-from crank._refine.upgrade import read_upgraded
+from crank._refine.stored import only_key, open_groups
 
 
 @dataclass(frozen=True)
@@ -199,8 +197,8 @@ def open_merge(
     """Follow renamed clusters with a warning; refuse clusters that have changed."""
     key = only_key(adata, tools) if key is None else key
     tool = next((tool for tool in tools if key in entries.stored_keys(adata, tool)), tools[0])
-    entry = read_upgraded(adata, key, tool)
-    clusters = with_dropped(follow_clusters(adata, entry, tool), text_index(entry["cells"].index))
+    stored = open_groups(adata, key, tool)
+    entry, clusters = stored.entry, stored.clusters()
 
     stored_parts, splits = entry["parts"], entry.get("splits")
     names, source = clusters, np.arange(len(clusters))
@@ -211,7 +209,7 @@ def open_merge(
     columns = {
         "source": clusters[source].to_numpy(),
         "size": stored_parts["n_cells"].to_numpy(),
-        "in_cluster": current_labels(adata, key, entry.get("unions"), entry["n_obs"], merged),
+        "in_cluster": stored.current_labels("middle", text_index(merged)).to_numpy(),
     }
     parts = pd.DataFrame(columns, index=names)
 
@@ -241,32 +239,3 @@ def split_table(adata: AnnDataLike, stored: StoredMerge, gene_symbols: str | Non
     genes = with_symbols(adata, stored.split_genes, stored.params, gene_symbols)
     listed = list_genes(genes, pd.RangeIndex(len(stored.splits)))
     return stored.splits.assign(genes=listed["first_genes"])
-
-
-def only_key(adata: AnnDataLike, tools: tuple[str, ...]) -> str:
-    """Find the one result of the first of these tools that has any."""
-    for tool in tools:
-        keys = entries.stored_keys(adata, tool)
-        if len(keys) > 1:
-            raise ValueError(
-                f"Several results of `{tool}` are stored. Pass one as `key`: {listing(keys)}."
-            )
-        if keys:
-            return keys[0]
-    return "leiden_merged" if "merge" in tools else "leiden_refined"
-
-
-def current_labels(
-    adata: AnnDataLike, column: str, then: pd.DataFrame | None, n_obs: int, stored: Array
-) -> Array:
-    """Return some labels of a column that crank wrote, even if they were renamed since.
-
-    `then` has the fingerprints that the column was written with, unless its format is too old.
-    """
-    if column not in adata.obs.columns:
-        return stored
-    if then is not None and (followed := check_staleness(adata, {column: then}, n_obs).labels):
-        return with_dropped(followed[column], text_index(stored)).to_numpy()
-    if then is not None or not read_column(adata, column).names.isin(stored).all():
-        warn(f"`obs[{column!r}]` was edited since, so its groups are shown as crank made them.")
-    return stored

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from crank._expression.reading import N_REFERENCE_CELLS, subsample_size
-from crank._expression.sums import subsample_cells
+from crank._expression.sums import Subsample, subsample_cells
 from crank._io import entries
 from crank._io.embedding import graph_rows
 from crank._io.entries import judged_column, latest_first
 from crank._io.labels import text_index
 from crank._io.objects import AnnDataLike, read_column
-from crank._io.settings import Settings
+from crank._io.settings import Settings, given_only
 from crank._io.staleness import digest, follow_clusters, renamed, stored_values, with_dropped
 from crank._messages import warn
 from crank._rank.stored import StoredRanking, open_ranking
@@ -50,11 +50,15 @@ class StoredDiagnosis(Diagnosis):
 
 
 def diagnosis_entry(
-    adata: AnnDataLike, settings: Settings, dataset: Dataset, diagnosis: Diagnosis
+    adata: AnnDataLike,
+    settings: Settings,
+    dataset: Dataset,
+    diagnosis: Diagnosis,
+    subsample: Subsample | None,
 ) -> dict[str, Any]:
     """Return a diagnosis as it is stored."""
     entry = entries.pack(diagnosis, Provenance.of(adata, settings, dataset))
-    return entry | {"digests": digest_evidence(dataset)}
+    return entry | {"digests": digest_evidence(dataset, subsample)}
 
 
 def default_diagnosis(adata: AnnDataLike) -> str | None:
@@ -73,7 +77,8 @@ def has_diagnosis(adata: AnnDataLike, key: str) -> bool:
 def read_diagnosis(adata: AnnDataLike, key: str) -> dict[str, Any]:
     """Read either kind of diagnosis."""
     if has_diagnosis(adata, key) and key in entries.stored_keys(adata, "refine"):
-        return read_upgraded(adata, key, "refine")["diagnosis"]
+        entry = read_upgraded(adata, key, "refine")
+        return entry["diagnosis"] | given_only(cell_labels=entry.get("cell_labels"))
     return read_upgraded(adata, key, "diagnose")
 
 
@@ -98,10 +103,13 @@ def diagnosis_of(adata: AnnDataLike, column: str) -> tuple[str | None, dict[str,
 
 def diagnose_afresh(adata: AnnDataLike, settings: Settings, dataset: Dataset) -> StoredDiagnosis:
     """Diagnose some clusters for a call that will not store the result."""
-    diagnosis = diagnose_clusters(dataset, analyse(dataset))
+    analysis = analyse(dataset)
+    diagnosis = diagnose_clusters(dataset, analysis)
     log_evidence(dataset, one_population=diagnosis.one_population)
     own_names = pd.Series(dataset.clusters.names, dataset.clusters.names, dtype=object)
-    return name_diagnosis(diagnosis_entry(adata, settings, dataset, diagnosis), own_names)
+    return name_diagnosis(
+        diagnosis_entry(adata, settings, dataset, diagnosis, analysis.subsample), own_names
+    )
 
 
 def name_diagnosis(entry: dict[str, Any], names: pd.Series) -> StoredDiagnosis:
@@ -171,7 +179,7 @@ def _warn_about_renamed_batches(adata: AnnDataLike, entry: dict[str, Any]) -> No
         )
 
 
-def digest_evidence(dataset: Dataset) -> dict[str, str]:
+def digest_evidence(dataset: Dataset, subsample: Subsample | None) -> dict[str, str]:
     """Return one short text for each kind of evidence, and one for the settings."""
     shuffled, params = dataset.shuffled, dataset.params
     reference = shuffled[:N_REFERENCE_CELLS]
@@ -193,20 +201,19 @@ def digest_evidence(dataset: Dataset) -> dict[str, str]:
             list(expression.symbols),
             expression.is_eligible,
         ]
-    parts["clusters"] = _rows_of_each_cluster(dataset)
+    parts["clusters"] = _rows_of_each_cluster(dataset, subsample)
     parts["settings"] = [sorted((name, str(value)) for name, value in params.items())]
     return {kind: digest(part) for kind, part in parts.items()}
 
 
-def _rows_of_each_cluster(dataset: Dataset) -> list[Any]:
+def _rows_of_each_cluster(dataset: Dataset, subsample: Subsample | None) -> list[Any]:
     labels, shuffled = dataset.clusters.communities.community, dataset.shuffled
     cells = subsample_cells(labels, shuffled, 0)[0]
     parts = stored_values(graph_rows(dataset.neighbors, cells)[:, shuffled])
     if dataset.embedding is not None:
         parts += stored_values(dataset.embedding.take(cells))
-    if (expression := dataset.expression) is not None:
+    if (expression := dataset.expression) is not None and subsample is not None:
         # Any subsample has each cluster's first cells, and in a small object it has them all.
-        subsample = expression.latest or expression.subsample(labels, shuffled)
         values = subsample.values
         if len(shuffled) > subsample_size(expression.units, len(expression.names)):
             values = values[np.flatnonzero(np.isin(subsample.cells, cells))]

@@ -1,6 +1,5 @@
 """Store the three levels of `refine`, and open them under the names that they have now."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -17,14 +16,14 @@ from crank._io.entries import judged_column
 from crank._io.labels import NamedCommunities, as_clusters, text_column, text_index
 from crank._io.objects import AnnDataLike, read_column, read_texts
 from crank._io.ownership import level_columns
-from crank._io.staleness import check_staleness, fingerprints, follow_clusters, with_dropped
+from crank._io.staleness import fingerprints
 from crank._messages import notice
 from crank._refine.dataset import Dataset
 from crank._refine.defaults import maker_of
 from crank._refine.levels import LEVELS, Refinement
-from crank._refine.merges import Splits, current_labels, only_key
+from crank._refine.merges import Splits
 from crank._refine.nesting import Tree
-from crank._refine.upgrade import read_upgraded
+from crank._refine.stored import StoredGroups, only_key, open_groups
 
 
 def tree_entry(
@@ -46,27 +45,20 @@ def tree_entry(
     return entry
 
 
-def open_tree(adata: AnnDataLike, key: str | None) -> Tree:
-    """Follow renamed groups; refuse a tree whose clusters have changed."""
-    key = only_key(adata, ("refine",)) if key is None else key
-    entry = read_upgraded(adata, key, "refine")
-    if "tree" not in entry:
+def tree_as_made(adata: AnnDataLike, key: str | None) -> Tree:
+    """Return all groups that `refine` made, under their current labels. Refuse changed clusters."""
+    stored = open_groups(adata, only_key(adata, ("refine",)) if key is None else key, "refine")
+    if "tree" not in stored.entry:
         raise KeyError(
-            f"`uns[{key!r}]` is from an earlier crank, without levels. Run `crank.tl.refine` again."
+            f"`uns[{stored.key!r}]` is from an earlier crank, without levels. "
+            "Run `crank.tl.refine` again."
         )
-    names = follow_clusters(adata, entry, "refine")
-    clusters = with_dropped(names, text_index(entry["cells"].index))
-
-    def relabel(level: str, labels: pd.Index) -> Any:
-        column, record = level_columns(key)[level], entry[entries.FINGERPRINTS_OF[level]]
-        return current_labels(adata, column, record, entry["n_obs"], labels.to_numpy())
-
-    column = level_columns(key)["fine"]
+    clusters = stored.clusters()
     fine = text_column([None] * adata.obs.shape[0])
-    if column in adata.obs.columns:
-        fine = read_texts(adata, column)
-    tree = Tree.of(key, {"fine": as_clusters(fine)}, _relabelled(entry["tree"], relabel))
-    return _with_stored(tree, entry, clusters)
+    if stored.columns["fine"] in adata.obs.columns:
+        fine = read_texts(adata, stored.columns["fine"])
+    tree = Tree.of(stored.key, {"fine": as_clusters(fine)}, _relabelled(stored))
+    return _with_stored(tree, stored.entry, clusters)
 
 
 def tree_key(adata: AnnDataLike, column: str) -> str | None:
@@ -80,38 +72,26 @@ def level_of(column: str, key: str) -> str:
     return next(level for level, name in level_columns(key).items() if name == column)
 
 
-def read_tree(adata: AnnDataLike, column: str) -> Tree:
-    """Nest the levels that a column is one of, as they are now; or else take it alone."""
+def nest_columns(adata: AnnDataLike, column: str) -> Tree:
+    """Nest the columns of `obs` that a column is a level of, without opening any result."""
     if (key := tree_key(adata, column)) is not None:
         with suppress(ValueError):
             return Tree.nest(key, read_levels(adata, key))
     return Tree.nest(column, {"middle": read_column(adata, column)})
 
 
-def read_checked_tree(adata: AnnDataLike, column: str) -> Tree:
-    """Do as `read_tree`, with the stored evidence. Levels that were regrouped since are no tree."""
-    if (key := tree_key(adata, column)) is None:
-        return read_tree(adata, column)
-    entry, columns = read_upgraded(adata, key, "refine"), level_columns(key)
-    source = entry["params"]["groupby"]
-    records = {columns[level]: entry[part] for level, part in entries.FINGERPRINTS_OF.items()}
-    records[source] = entry["cells"]
-    if "cell_labels" in entry:
-        roles = columns | {"source": source}
-        records = {name: entry["cell_labels"][role] for role, name in roles.items()}
-    staleness = check_staleness(adata, records, entry["n_obs"])
-    if staleness.regrouped or set(staleness.gone) - {source}:
+def current_tree(adata: AnnDataLike, column: str) -> Tree:
+    """Return the groups that the cells are in now, with the evidence of `refine` if that holds."""
+    if (key := tree_key(adata, column)) is not None:
+        stored = open_groups(adata, key, "refine")
+        if stored.levels_hold:
+            tree = Tree.nest(key, read_levels(adata, key), _relabelled(stored))
+            return _with_stored(tree, stored.entry, text_index(stored.entry["cells"].index))
         notice(
             f"the cells or clusters have changed since `crank.tl.refine`, so `obs[{column!r}]` is "
             "taken without its levels. Refine again for those."
         )
-        return Tree.nest(column, {"middle": read_column(adata, column)})
-
-    evidence = _relabelled(
-        entry["tree"], lambda level, labels: with_dropped(staleness.labels[columns[level]], labels)
-    )
-    tree = Tree.nest(key, read_levels(adata, key), evidence)
-    return _with_stored(tree, entry, text_index(entry["cells"].index))
+    return Tree.nest(column, {"middle": read_column(adata, column)})
 
 
 def tree_table(adata: AnnDataLike, stored: Tree, gene_symbols: str | None) -> pd.DataFrame:
@@ -166,12 +146,13 @@ def read_levels(adata: AnnDataLike, key: str) -> dict[str, NamedCommunities]:
     return levels | {"cluster": NamedCommunities(Communities(len(part), len(names), part), names)}
 
 
-def _relabelled(table: pd.DataFrame, relabel: Callable[[str, pd.Index], Any]) -> pd.DataFrame:
+def _relabelled(stored: StoredGroups) -> pd.DataFrame:
     """Give the stored rows their current labels, also where they refer to each other."""
+    table = stored.entry["tree"]
     labels = np.array([*table["label"], None], dtype=object)
     for level in LEVELS:
         rows = np.flatnonzero(table["level"] == level)
-        labels[rows] = relabel(level, text_index(labels[rows]))
+        labels[rows] = stored.current_labels(level, text_index(labels[rows]))
     texts = {"label": labels[:-1], **{name: labels[table[name]] for name in ("closest", "carries")}}
     return table.assign(**pd.DataFrame(texts, table.index, dtype=object), stored=table.index)
 

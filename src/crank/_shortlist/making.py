@@ -39,7 +39,7 @@ from crank._shortlist.order import (
     what_happened,
     what_it_is,
 )
-from crank._shortlist.pseudobulk import PseudobulkReader
+from crank._shortlist.pseudobulk import DiskSums, PseudobulkReader
 from crank._shortlist.question import Question
 from crank._shortlist.replication import check_samples
 from crank._shortlist.samples import read_design
@@ -80,15 +80,18 @@ def open_question(adata: AnnDataLike, question: Question, n_jobs: int | None = N
     # Other samples than those of a stored diagnosis are for the comparison, and do not outdate it.
     asked = replace(view.asked, batch_key=None) if is_diagnosed else view.asked
     is_optional = is_asked or is_diagnosed
-    return replace(view, asked=asked, judging="if possible" if is_optional else "always")
+    view = replace(view, asked=asked, judging="if possible" if is_optional else "always")
+    return replace(view, on_open=DiskSums(view, read_design(view, question)))
 
 
 def make_shortlist(
     view: View, question: Question, key: str
 ) -> tuple[Shortlist, Tree, NameSource | None]:
     """List some groups that share no cells. Also return their cells, and the markers as read."""
-    design = read_design(view, question)
-    view.on_open = reader = PseudobulkReader(view, design)
+    on_disk = view.on_open
+    if not isinstance(on_disk, DiskSums):  # the view was opened for the page
+        on_disk = DiskSums(view, read_design(view, question))
+    design, reader = on_disk.design, PseudobulkReader(view, on_disk)
     markers = None if question.markers is None else view.read_markers(question.markers)
     bulk = None if design.condition_key is None else reader.pseudobulk()
     candidates = find_candidates(view)

@@ -23,7 +23,7 @@ from crank._io.matrices import Matrix
 from crank._io.objects import hash_names, shuffle_cells
 from crank._messages import silenced, step
 from crank._refine.defaults import usual_columns
-from crank._refine.stored_tree import read_tree
+from crank._refine.stored_tree import nest_columns
 from crank._view import View
 
 COUNTS_LAYER = re.compile(r"(raw[-_. ]?)?(counts?|umis?)([-_. ]?raw)?|raw", re.IGNORECASE)
@@ -53,8 +53,8 @@ class Pseudobulk:
 
 
 @dataclass
-class PseudobulkReader:
-    """Makes the sums for one question. A matrix on disk is summed as soon as it is opened."""
+class DiskSums:
+    """Sums a matrix on disk as soon as a view opens it, so that it is read only once."""
 
     view: View
     design: Design
@@ -76,19 +76,41 @@ class PseudobulkReader:
                 sampled, shuffled[:N_REFERENCE_CELLS], first
             ]
 
-        labelling = None if self.design.condition_key is None else self._strata[2]
+        labelling = None if self.design.condition_key is None else self.strata[2]
         matrix, counting, sums = scan_matrix(matrix, labelling, choose, self.view.options.n_threads)
         self.scanned[source] = counting, sums
         return matrix
+
+    @cached_property
+    def strata(self) -> tuple[Pairs, Array, Labelling]:
+        """Return the pairs of a stratum and a sample, each stratum's leaf, and what to sum by."""
+        view, design = self.view, self.design
+        cluster = np.zeros_like(design.of_cell)
+        # A leaf may be the user's name for several of the object's usual clusters.
+        for column in usual_columns(view.adata)[:1] if len(view.tree.levels) == 1 else ():
+            cluster = nest_columns(view.adata, column).leaves.community + 1
+        stratum, leaf, _ = pair_labels(view.tree.leaves.community, cluster)
+        pairs = pair_labels(stratum, design.of_cell)
+        condition = design.samples["condition"].cat.codes.to_numpy()[pairs.second]
+        second = leaf[pairs.first] * len(design.conditions) + condition
+        return pairs, leaf, Labelling(pairs.of_cell, second)
+
+
+@dataclass
+class PseudobulkReader:
+    """Makes the sums for one question."""
+
+    view: View
+    on_disk: DiskSums
 
     def pseudobulk(self) -> Pseudobulk | None:
         """Sum the counts, or else the values as they are."""
         if (expression := self._counted()) is None:
             return None
         step("summing the genes")
-        (pairs, leaf, labelling), n_jobs = self._strata, self.view.options.n_threads
+        (pairs, leaf, labelling), n_jobs = self.on_disk.strata, self.view.options.n_threads
         counting = CountRecovery.of(expression.units, expression.reference)
-        guess, sums = self.scanned.get(Source.of(expression.params), (None, None))
+        guess, sums = self.on_disk.scanned.get(Source.of(expression.params), (None, None))
         if expression.matrix.in_memory:
             room = labelling.zeros(len(expression.names))
             summing = partial(sum_genes, expression.matrix, labelling, counting, n_jobs, room)
@@ -121,9 +143,9 @@ class PseudobulkReader:
         expression, subsample = self.view.expression, self.view.subsample
         if expression is None or subsample is None:
             return np.empty(0, bool)
-        leaf, sample = self.view.tree.leaves.community, self.design.of_cell
+        leaf, sample = self.view.tree.leaves.community, self.on_disk.design.of_cell
         found = None
-        if expression.units.zero is None and len(self.design.samples) > 1:
+        if expression.units.zero is None and len(self.on_disk.design.samples) > 1:
             found = find_unmeasured(subsample, leaf, sample, self.view.options.n_threads)
         return np.full(len(expression.names), False) if found is None else found.any(axis=0)
 
@@ -140,22 +162,8 @@ class PseudobulkReader:
                 break
             settings = replace(view.settings, layer=layer, use_raw=None)
             with silenced():
-                counts = read_expression(view.adata, view.shuffled, settings, None, self)
+                counts = read_expression(view.adata, view.shuffled, settings, None, self.on_disk)
             if counts is not None and counts.units.form == "counts":
                 is_partial = len(counts.names) < len(usual.names) and usual.units.zero is None
                 return usual if is_partial else counts
         return usual
-
-    @cached_property
-    def _strata(self) -> tuple[Pairs, Array, Labelling]:
-        """Return the pairs of a stratum and a sample, each stratum's leaf, and what to sum by."""
-        view, design = self.view, self.design
-        cluster = np.zeros_like(design.of_cell)
-        # A leaf may be the user's name for several of the object's usual clusters.
-        for column in usual_columns(view.adata)[:1] if len(view.tree.levels) == 1 else ():
-            cluster = read_tree(view.adata, column).leaves.community + 1
-        stratum, leaf, _ = pair_labels(view.tree.leaves.community, cluster)
-        pairs = pair_labels(stratum, design.of_cell)
-        condition = design.samples["condition"].cat.codes.to_numpy()[pairs.second]
-        second = leaf[pairs.first] * len(design.conditions) + condition
-        return pairs, leaf, Labelling(pairs.of_cell, second)

@@ -14,7 +14,7 @@ from crank._expression.sources import Source, has_raw, layer_names
 from crank._io import entries
 from crank._io.labels import as_clusters, storable, text_index, with_plain_texts
 from crank._io.matrices import Matrix
-from crank._io.objects import AnnDataLike, cell_ids, gene_holder, read_texts, rows_in
+from crank._io.objects import AnnDataLike, gene_holder, read_texts, rows_in
 from crank._io.ownership import states_column
 from crank._io.quality import read_quality
 from crank._io.staleness import (
@@ -22,6 +22,7 @@ from crank._io.staleness import (
     check_staleness,
     digest,
     record_labels,
+    recorded_ids,
     stored_values,
     with_dropped,
 )
@@ -29,7 +30,7 @@ from crank._messages import number, silenced
 from crank._names.group_names import name_tree
 from crank._refine.nesting import Tree
 from crank._refine.stored_diagnosis import StoredDiagnosis, diagnosis_of, name_diagnosis
-from crank._refine.stored_tree import read_tree
+from crank._refine.stored_tree import nest_columns
 from crank._shortlist.making import DROPPED, Shortlist, make_shortlist
 from crank._shortlist.pseudobulk import N_DIGESTED_CELLS
 from crank._shortlist.question import Question
@@ -83,7 +84,7 @@ def read_shortlist(
     table, params, recorded = entry["table"], entry["params"], entry["cell_labels"]
     table = with_plain_texts(table)
     columns = _columns(table, params, entry["question"])
-    rows, digests = cell_ids(adata).get_indexer(recorded.index), {}
+    rows, digests = recorded_ids(adata, recorded.index).get_indexer(recorded.index), {}
     if (rows >= 0).all():
         turn, later = _latest_diagnosis(adata, params["groupby"])
         diagnosis = diagnosis or (later if turn > entry["diagnosed_at"] else None)
@@ -96,7 +97,7 @@ def read_shortlist(
         stored = text_index(table["label"][is_of_column])
         table.loc[is_of_column, "label"] = with_dropped(labels, stored).to_numpy()
     if {params["groupby"], *table["column"]} <= staleness.labels.keys():
-        groups = cells_of(adata, read_tree(adata, params["groupby"]), table)
+        groups = cells_of(adata, nest_columns(adata, params["groupby"]), table)
         table["name"], is_dropped = with_names(adata, groups)
         if not staleness.is_subset and (is_dropped != (table["reason"] == DROPPED)).any():
             staleness = replace(

@@ -11,7 +11,7 @@ from crank._expression.markers import list_genes
 from crank._names.group_names import name_tree
 from crank._refine.merges import open_merge, split_table
 from crank._refine.stored_diagnosis import open_diagnosis
-from crank._refine.stored_tree import open_tree, tree_table
+from crank._refine.stored_tree import tree_as_made, tree_table
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -107,7 +107,7 @@ def tree(
     >>> int(lineages["size"].sum())
     700
     """
-    stored = open_tree(adata, key)
+    stored = tree_as_made(adata, key)
     table = tree_table(adata, stored, gene_symbols)
     return pd.concat([table, name_tree(adata, stored).set_axis(table.index)], axis=1)
 

@@ -23,7 +23,7 @@ from crank._messages import MAX_UNION_LENGTH, count, shortened
 from crank._palette import SAFE
 from crank._rank.stored import StoredRanking, read_members
 from crank._refine.stored_diagnosis import open_any_ranking
-from crank._view import View
+from crank._view import open_view
 from crank.pl import _canvas as canvas
 from crank.pl._canvas import check_count
 from crank.pl._colors import FAINT, INK, cluster_colors
@@ -237,8 +237,8 @@ def markers(
     if layer is None and use_raw is None:
         layer, use_raw = stored.params.get("layer"), stored.params.get("use_raw")
     gene_symbols = gene_symbols or stored.params.get("gene_symbols")
-    asked = Settings(layer=layer, use_raw=use_raw, gene_symbols=gene_symbols)
-    view = View(adata, stored.column, asked)
+    asked = Settings(groupby=stored.column, layer=layer, use_raw=use_raw, gene_symbols=gene_symbols)
+    view = open_view(adata, asked)
     expression = require_expression(view.expression)
 
     source, found = Source.of(expression.params), stored.markers

@@ -8,7 +8,7 @@ from crank._io.ownership import level_columns
 from crank._messages import shortened
 from crank._names.group_names import name_tree
 from crank._refine.nesting import Tree
-from crank._refine.stored_tree import open_tree
+from crank._refine.stored_tree import tree_as_made
 from crank._refine.verdicts import ARTEFACTS
 from crank.pl import _canvas as canvas
 from crank.pl._colors import FAINT, INK, cluster_colors
@@ -61,7 +61,7 @@ def tree(
     >>> ax = crank.pl.tree(adata, show=False)
     """
     canvas.check_count("n_genes", n_genes)
-    stored = open_tree(adata, key)
+    stored = tree_as_made(adata, key)
     table = stored.table.assign(
         text=_group_texts(stored.table, name_tree(adata, stored)),
         genes=_gene_texts(adata, stored, gene_symbols, n_genes),

@@ -125,11 +125,12 @@ def diagnose(
     claim(adata, key_added, "diagnose", [column], reads=settings.columns, copy=copy)
     dataset = read_dataset(adata, settings, Options(n_jobs=n_jobs))
 
-    diagnosis = diagnose_clusters(dataset, analyse(dataset))
+    analysis = analyse(dataset)
+    diagnosis = diagnose_clusters(dataset, analysis)
 
     verdicts = diagnosis.table["verdict"].loc[dataset.clusters.names].array
     per_cell = verdicts.take(dataset.clusters.communities.community, allow_fill=True)
-    entry = diagnosis_entry(adata, settings, dataset, diagnosis)
+    entry = diagnosis_entry(adata, settings, dataset, diagnosis, analysis.subsample)
     result = save(adata, key_added, "diagnose", entry, {column: per_cell}, copy=copy)
     info(
         f"diagnosed {len(verdicts)} clusters; added {key_added!r} to `uns`, and {column!r} to `obs`"

@@ -138,7 +138,9 @@ def refine(
     entry = entries.pack(Provenance.of(adata, settings, dataset), merges)
     entry |= tree_entry(dataset, refinement, splits, tree, labels)
     entry["params"] = dataset.params | {"random_state": seed}
-    entry["diagnosis"] = diagnosis_entry(adata, settings, refinement.middle, diagnosis)
+    entry["diagnosis"] = diagnosis_entry(
+        adata, settings, refinement.middle, diagnosis, refinement.middle_analysis.subsample
+    )
     columns = {column: labels[level] for level, column in level_columns(key).items()}
     result = save(adata, key, "refine", entry, columns, copy=copy)
 

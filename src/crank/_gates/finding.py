@@ -25,6 +25,7 @@ from crank._refine.nesting import Tree
 from crank._refine.stored_tree import level_of
 from crank._view import View
 
+MAX_GENES_IN_GATE = 3
 GATE_COLUMNS = [
     *("gate", "genes", "purity", "yield"),
     *("contaminant", "lowest_purity", "remark", "n_picked"),
@@ -93,7 +94,11 @@ class Target(NamedTuple):
 
 
 def find_gates(
-    view: View, targets: list[Target], genes: Any, batch: Array | None, max_genes: int = 3
+    view: View,
+    targets: list[Target],
+    genes: Any,
+    batch: Array | None,
+    max_genes: int = MAX_GENES_IN_GATE,
 ) -> Gates:
     """Fit each gate on two thirds of the cells of every sample, and evaluate it on the rest."""
     view = with_antibodies(view, genes)

@@ -4,7 +4,6 @@ import hashlib
 import json
 from collections import defaultdict
 from functools import cache
-from importlib.metadata import PackageNotFoundError, version
 from importlib.resources import files
 from typing import Any
 
@@ -16,7 +15,6 @@ from natsort import natsorted
 from crank._compute import Array
 from crank._differential.design import Design
 from crank._expression.contrast import N_DECIDING_GENES
-from crank._expression.sources import source_name
 from crank._files import for_spreadsheets
 from crank._io.objects import AnnDataLike
 from crank._io.ownership import level_columns
@@ -30,6 +28,7 @@ from crank._report import cell_map
 from crank._report import cell_map as graphics
 from crank._report.cell_map import gene_table
 from crank._report.content import GeneIndex, Record
+from crank._report.methods import methods_paragraph
 from crank._report.names import add_names, add_suggestions
 from crank._report.outline import (
     Outline,
@@ -116,6 +115,7 @@ def render(
         given_markers=markers,
         vanished=vanished,
         params=params,
+        methods=methods_paragraph(outline, params, answer.shortlist, markers),
         data=data,
         colors=VERDICT_COLORS,
         verdicts=VERDICTS,
@@ -133,19 +133,11 @@ def _template() -> Template:
         lstrip_blocks=True,
     )
     environment.filters |= {
-        each.__name__: each for each in (percent, number, count, and_list, shortened, source_name)
+        each.__name__: each for each in (percent, number, count, and_list, shortened)
     }
-    environment.globals["version"] = _version
     environment.filters["thousands"] = "{:,}".format
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment.get_template("report.html")
-
-
-def _version(library: str) -> str:
-    try:
-        return version(library)
-    except PackageNotFoundError:
-        return "unknown"
 
 
 def _found_inside(outline: Outline) -> list[Row]:

@@ -109,9 +109,6 @@ def describe_shortlist(answer: Answer, outline: Outline) -> Record:
         "samples": shortlist.samples.to_dict("records"),
         "partners": partners(shortlist.samples),
         "params": shortlist.params,
-        "tests": []
-        if shortlist.findings is None
-        else list(shortlist.findings["table"].dropna(subset="p_value")["unit"].unique()),
     }
 
 

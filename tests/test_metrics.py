@@ -2,6 +2,7 @@
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 import reference
 from helpers import DEFAULT, FOUR, assert_same, blobs, block_graph, quietly, ranked
@@ -68,6 +69,16 @@ def test_strays_and_size_do_not_look_like_a_merger():
     labels[graph[[8400]].indices[:5]] = 3  # and some that are neighbours
     table = crank.prioritize(graph, labels).table
     assert table["cohesion"].min() > 0.2
+
+
+@pytest.mark.parametrize("use_weights", [True, False])
+def test_cohesion_is_the_same_a_few_communities_at_a_time(monkeypatch, use_weights):
+    graph, labels = block_graph((20, 35, 9, 30, 25, 1, 28, 33), p_out=0.02)
+    labels = np.where(np.arange(len(labels)) % 17, labels, np.nan)
+    expected = crank.prioritize(graph, labels, use_weights=use_weights).table["cohesion"]
+    monkeypatch.setattr("crank._core.cohesion.MEMBERS_AT_ONCE", 40)
+    found = crank.prioritize(graph, labels, use_weights=use_weights).table["cohesion"]
+    pd.testing.assert_series_equal(found, expected)
 
 
 def test_cohesion_is_the_normalised_cut_of_two_joined_cliques():

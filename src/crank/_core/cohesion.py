@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from crank._compute import Array, divide
+from crank._compute import Array, divide, thread_map
 from crank._core.communities import Communities
-from crank._core.graph import Block, map_rows
-from crank._core.network import Network
+from crank._core.graph import Block, Graph, MemoryGraph, map_rows
+from crank._core.network import Network, inside_subgraph
 
 #: Below this, a community's two parts would count as distinct from each other.
 MERGER_BELOW = 0.05
@@ -17,6 +17,7 @@ N_PASSES = N_SEED_STEPS + N_STEPS + 1
 REST = 0.2
 #: Where to cut the walk's density. The levels crowd around 1, the density once it has mixed.
 LEVELS = np.exp(np.sinh(np.arange(-16, 13) / 2 + 0.25) / 100)
+MEMBERS_AT_ONCE = 2**15
 
 
 def cohesion(network: Network) -> Array:
@@ -26,6 +27,29 @@ def cohesion(network: Network) -> Array:
     as any two random parts, or if there is too little inside to have parts.
     """
     graph, communities, inside = network.members, network.communities, network.inside
+    sizes = communities.sizes
+    # A part must be small beside the graph, or its copy would cost more than it saves.
+    if not isinstance(graph, MemoryGraph) or max(sizes.max(), MEMBERS_AT_ONCE) > len(inside) / 4:
+        return _cohesion(graph, communities, inside, network)
+
+    # The passes over a copy of a few communities stay in the processor's cache.
+    members = communities.by_community()
+    place = np.full(len(inside), -1, dtype=np.int32)
+    place[members] = np.arange(len(members))
+    ends = np.cumsum(sizes)
+
+    def of_part(numbers: Array) -> Array:
+        rows = members[ends[numbers[0]] - sizes[numbers[0]] : ends[numbers[-1]]]
+        labels = np.repeat(np.arange(len(numbers)), sizes[numbers])
+        part = Communities(len(rows), len(numbers), labels)
+        return _cohesion(inside_subgraph(graph, rows, place, part), part, inside[rows], network)
+
+    parts = np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(ends // MEMBERS_AT_ONCE)) + 1)
+    return np.concatenate(list(thread_map(of_part, parts, graph.n_jobs)))
+
+
+def _cohesion(graph: Graph, communities: Communities, inside: Array, network: Network) -> Array:
+    """Return the cohesion of some of the network's communities, which are all that `graph` has."""
     unit, precision = network.mean_weight, network.precision
     per_weight = divide(1 / unit, inside)
 

@@ -35,7 +35,7 @@ class Block(NamedTuple):
     indptr: Array
     indices: Array
     weights: Array
-    #: Which entries join two members of one community, once scanned.
+    #: Which entries join two members of one community, once marked. True if all others are 0.
     inside: Any = None
 
     def sources(self) -> Array:
@@ -58,7 +58,8 @@ class Block(NamedTuple):
 
     def inside_weights(self, precision: Any) -> Array:
         """Return the weights, with 0 for the edges that leave their community."""
-        return (self.weights * self.inside).astype(precision, copy=False)
+        weights = self.weights if self.inside is True else self.weights * self.inside
+        return weights.astype(precision, copy=False)
 
     def matrix(self, per_entry: Array) -> sparse.csr_array:
         """View values as a sparse matrix. SciPy's constructor would copy the indices."""

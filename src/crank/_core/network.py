@@ -191,6 +191,26 @@ def sum_rows(graph: Graph, labels: Array, count: int) -> RowSums:
     return RowSums(graph, *per_node, sum(flows[1:], flows[0]), symmetric, has_self_loops)
 
 
+def inside_subgraph(
+    graph: MemoryGraph, rows: Array, place: Array, communities: Communities
+) -> MemoryGraph:
+    """Copy the inside edges of some whole communities, as a graph of one block.
+
+    `place` renumbers the nodes, such that those in `rows` get consecutive numbers.
+    """
+    copied = graph.matrix[rows]
+    n_rows, n_nodes = copied.shape
+    block = Block(slice(0, n_rows), n_nodes, copied.indptr, copied.indices, copied.data)
+    block = _checked(block, graph.weighted)
+    # Edges to other nodes become self loops, which are never inside.
+    target = block.at_v(place) - place[rows[:1]].sum(dtype=np.int32)
+    target = np.where((target >= 0) & (target < n_rows), target, block.sources())
+    labels = communities.community.astype(np.min_scalar_type(communities.count))
+    block = _mark_inside(block._replace(indices=target, n_nodes=n_rows), labels, communities.count)
+    block = block._replace(weights=block.weights * block.inside, inside=True)
+    return MemoryGraph(copied, progress=graph.progress, transformed=[block])
+
+
 def _checked(block: Block, weighted: bool) -> Block:
     """Refuse invalid indices and weights, and sum duplicate entries."""
     if block.indices.min(initial=0) < 0 or block.indices.max(initial=0) >= block.n_nodes:

@@ -7,10 +7,10 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+from experiments import RESPONSE, changes, experiment
 from helpers import assert_same, quietly
 from simulation import N_GENES, nested, profile
-from test_conditions import INDUCED, arms, compare, study, times
-from test_shortlist import RESPONSE, changes, experiment
+from studies import INDUCED, arms, compare, study, times
 
 import crank
 

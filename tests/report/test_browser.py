@@ -2,10 +2,10 @@
 
 import pandas as pd
 import pytest
+from decision_files import BAD_FILES, NAMES, SAVED_AS, SIZES
 from helpers import block_graph, make_adata, quietly
 from scipy import sparse
 from simulation import faulty, nested, two_donors
-from test_annotate import BAD_FILES, NAMES, SAVED_AS, SIZES
 
 import crank
 from crank._messages import shortened

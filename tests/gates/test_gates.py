@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
+from experiments import experiment
 from helpers import assert_same, quietly, snapshot
 from scipy import sparse
 from simulation import nested, profile, simulate
-from test_shortlist import experiment
 
 import crank
 from crank._cli import main

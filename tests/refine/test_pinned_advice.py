@@ -13,7 +13,7 @@ from simulation import faulty, nested, two_donors
 
 import crank
 
-PINNED = Path(__file__).parent / "data" / "advice.json"
+PINNED = Path(__file__).parents[1] / "data" / "advice.json"
 CASES = {
     "blood": (sc.datasets.pbmc68k_reduced, {"groupby": "louvain"}),
     "blood, labels": (sc.datasets.pbmc68k_reduced, {"groupby": "bulk_labels"}),

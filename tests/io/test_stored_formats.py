@@ -51,7 +51,7 @@ def test_everything_survives_writing(tmp_path, suffix, p_out):
 
 def test_format_1_opens():
     """The file was written once by the release that introduced the format. Never rewrite it."""
-    adata = ad.read_h5ad(Path(__file__).parent / "data" / "format_1.h5ad")
+    adata = ad.read_h5ad(Path(__file__).parents[1] / "data" / "format_1.h5ad")
     table = crank.get.ranking(adata)
     assert table["size"].to_dict() == {"T/NK": 30, "B": 24, "Mono": 18, "DC": 12, "ä": 9}
     assert list(table.loc[adata.obs["leiden"], "score"]) == list(adata.obs["crank_score"])
@@ -64,7 +64,7 @@ def test_format_1_opens():
 
 def test_format_2_opens():
     """The file was written once by the release that introduced the format. Never rewrite it."""
-    adata = ad.read_h5ad(Path(__file__).parent / "data" / "format_2.h5ad")
+    adata = ad.read_h5ad(Path(__file__).parents[1] / "data" / "format_2.h5ad")
     table = crank.get.diagnosis(adata)
     assert table.loc["0a", "reason"] == "100% from donor 1; otherwise like cluster 0b."
     assert list(table.loc[adata.obs["leiden"], "verdict"]) == list(adata.obs["crank_verdict"])
@@ -79,7 +79,7 @@ def test_format_2_opens():
 
 def test_format_3_opens():
     """The file was written once by the release that introduced the format. Never rewrite it."""
-    adata = ad.read_h5ad(Path(__file__).parent / "data" / "format_3.h5ad")
+    adata = ad.read_h5ad(Path(__file__).parents[1] / "data" / "format_3.h5ad")
     table = crank.get.diagnosis(adata)
     assert list(table.loc[adata.obs["leiden"], "verdict"]) == list(adata.obs["crank_verdict"])
     assert table.loc["T/NK ä", "reason"].startswith("Genes separate 2 parts: 40 cells with S")
@@ -97,7 +97,7 @@ def test_format_3_opens():
 
 def test_format_4_opens():
     """The file was written once by the release that introduced the format. Never rewrite it."""
-    adata = ad.read_h5ad(Path(__file__).parent / "data" / "format_4.h5ad")
+    adata = ad.read_h5ad(Path(__file__).parents[1] / "data" / "format_4.h5ad")
     tree = crank.get.tree(adata)
     assert tree["level"].value_counts().to_dict() == {"coarse": 3, "middle": 4, "fine": 5}
     assert tree.loc["NK", "clusters"] == "NK"
@@ -111,7 +111,7 @@ def test_format_4_opens():
 
 def test_format_5_opens():
     """The file was written once by the release that introduced the format. Never rewrite it."""
-    adata = ad.read_h5ad(Path(__file__).parent / "data" / "format_5.h5ad")
+    adata = ad.read_h5ad(Path(__file__).parents[1] / "data" / "format_5.h5ad")
     first = crank.get.shortlist(adata).loc[1]
     assert list(first[["name", "change", "gate"]]) == ["B cell ä", "fewer", "g67 > 0.9"]
     assert crank.pl.shortlist(adata, show=False) is not None
@@ -123,7 +123,7 @@ def test_format_5_opens():
 
 def test_format_6_opens():
     """The file was written once by the release that introduced the format. Never rewrite it."""
-    adata = ad.read_h5ad(Path(__file__).parent / "data" / "format_6.h5ad")
+    adata = ad.read_h5ad(Path(__file__).parents[1] / "data" / "format_6.h5ad")
     first = crank.get.changes(adata).dropna(subset="change").iloc[0]
     assert list(first[["name", "change", "unit"]]) == ["B cell ä", "responds", "log2 fold change"]
     genes = crank.get.responses(adata, "B cell ä").head(10)
@@ -235,6 +235,6 @@ def test_diagnoses_and_merges_survive_writing(tmp_path, suffix, bare):
 
 
 def test_format_1_comparisons_still_notice_changes():
-    adata = ad.read_h5ad(Path(__file__).parent / "data" / "format_1.h5ad")
+    adata = ad.read_h5ad(Path(__file__).parents[1] / "data" / "format_1.h5ad")
     with pytest.raises(ValueError, match="changed"):
         crank.get.comparison(adata[1:])

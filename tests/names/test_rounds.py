@@ -188,7 +188,7 @@ def test_the_command_keeps_the_rounds_of_the_store(adata, tmp_path, monkeypatch)
 @pytest.mark.parametrize("version", [3, 4])
 @pytest.mark.parametrize("change", [None, "edited", "clustered again"])
 def test_the_names_of_an_earlier_release_become_a_first_round(version, change):
-    adata = ad.read_h5ad(Path(__file__).parent / "data" / f"format_{version}.h5ad")
+    adata = ad.read_h5ad(Path(__file__).parents[1] / "data" / f"format_{version}.h5ad")
     if change == "edited":
         adata.obs["cell_type"] = ["typed", *column(adata)[1:]]
     if change == "clustered again":

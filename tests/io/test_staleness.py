@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
+from experiments import experiment
 from helpers import assert_same, quietly
 from simulation import nested, profile
-from test_shortlist import experiment
 
 import crank
 from crank._io.settings import Settings

@@ -67,6 +67,7 @@ def _files(tmp_path, monkeypatch):
         Path(name).write_text("\n".join(lines) + "\n")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if snippets(page, "python")], ids=lambda page: page.stem
 )

@@ -42,6 +42,7 @@ ARRAYS_ONLY = ("_core",)
 ONLY_IN = {"matplotlib": ["pl"], "jinja2": ["_report"]}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::(scanpy|anndata)")
 @pytest.mark.parametrize("name", sorted(PUBLIC.keys() - RESULTS))
 def test_docstring_examples_run(name):

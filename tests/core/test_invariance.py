@@ -28,6 +28,7 @@ def graphs(draw):
     return graph + graph.T if draw(st.booleans()) else graph, labels
 
 
+@pytest.mark.slow
 @given(graphs(), st.booleans(), st.booleans(), st.sampled_from([0, 0.15, 1]))
 def test_metrics_are_finite_and_bounded(case, directed, use_weights, alpha):
     graph, labels = case

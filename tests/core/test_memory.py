@@ -39,6 +39,7 @@ def evaluated_at_a_hub(count):
     return crank.evaluate(overlap_at_a_hub(count // 4).head(1), triangles, triangles)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call", [overlap_at_a_hub, beside_an_unlabelled_hub, one_star, evaluated_at_a_hub]
 )

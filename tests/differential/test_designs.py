@@ -107,7 +107,7 @@ def test_a_name_responds_if_its_treated_cells_are_a_cluster_of_their_own(induced
 
 @pytest.mark.parametrize("column", ["donor", "Patient ID", "whoever"])
 @pytest.mark.parametrize("layout", ["libraries", "lanes"])
-def test_samples_that_share_donors_prove_nothing(layout, column, caplog):
+def test_samples_that_share_donors_are_not_tested(layout, column, caplog):
     samples = [
         donor
         | {"donor": donor["sample"], "sample": f"{donor['sample'] * (layout == 'libraries')}{n}"}

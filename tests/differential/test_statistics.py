@@ -71,9 +71,10 @@ def test_a_few_high_genes_do_not_move_a_samples_size():
     np.testing.assert_allclose(sizes / sizes[0], depth, rtol=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("n_samples", [2, 3, 10, 50])
-def test_few_false_claims_on_the_shares_of_unequal_overdispersed_samples(n_samples, design):
+def test_few_false_discoveries_on_the_shares_of_unequal_overdispersed_samples(n_samples, design):
     rng, n_claims = np.random.default_rng(n_samples), 0
     for _ in range(100):
         model, covariate = model_of(design, n_samples, rng)

@@ -291,6 +291,7 @@ def test_the_shortlist_has_the_gates_in_its_table_and_on_the_page():
     assert ("g40+</b>" in page, "No gate picks it out." in page) == (True, True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::(scanpy|anndata)")
 def test_a_gate_does_not_depend_on_which_other_groups_are_asked_for():
     adata = sc.datasets.pbmc68k_reduced()

@@ -156,6 +156,7 @@ def named(adata):
     return {shortened(name): n_cells for name, n_cells in counts.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_random_work_in_two_tabs_agrees_with_a_simple_model(browser, adata, tmp_path, seed):
     from playwright.sync_api import expect

@@ -44,6 +44,7 @@ def modelled(adata, rounds, edits):
     return [edits.get(cell, name) for cell, name in enumerate(names)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_rounds_and_corrections_agree_with_a_simple_model(seed, tmp_path):
     rng = np.random.default_rng(seed)

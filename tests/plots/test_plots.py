@@ -80,6 +80,7 @@ def test_ax_and_show(adata_for, name, monkeypatch, scanpy_settings):
     assert snapshot(adata) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted({*crank.pl.__all__} - {"weights", "splits"}))
 def test_labels_print_as_typed_and_uncut(adata_for, name):
     figure = np.ravel(draw(name, adata_for(name, ODD), show=False))[0].figure
@@ -96,6 +97,7 @@ def many_clusters():
     return prepared(clustered(sizes=(6,) * 150, p_out=0.002))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ranking", "metrics", "agreement", "diagnosis", "merges"])
 def test_150_rows_stay_legible(many_clusters, name):
     ax = draw(name, many_clusters, show=False)

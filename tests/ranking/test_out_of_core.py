@@ -220,6 +220,7 @@ def client():
     gc.collect()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_refining_on_a_cluster(client):
     adata, lazy = nested(), nested()
@@ -229,6 +230,7 @@ def test_refining_on_a_cluster(client):
     assert_same(crank.get.tree(lazy), crank.get.tree(adata), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_on_a_cluster_that_then_loses_a_worker(adata, client, tmp_path):
     expected, graph = ranked(adata), adata.obsp["connectivities"]

@@ -69,7 +69,7 @@ def test_the_order_is_the_informed_ranking_with_artefacts_last(cells):
     assert list(table.index[:-2]) == list(ranking.index.drop(["damaged", "doublets"]))
 
 
-def test_twins_across_batches_and_types_that_one_batch_has():
+def test_mnn_pairs_across_batches_and_types_that_one_batch_has():
     table = diagnosed(DONORS.copy(), batch_key="donor")
     assert list(table.index[table["verdict"] != "batch"].sort_values()) == ["only a", "only b"]
     twins = {f"{t}{own}": f"{t}{other}" for t in range(3) for own, other in ("ab", "ba")}
@@ -274,7 +274,7 @@ def test_a_verdict_without_a_reason_is_an_error(monkeypatch):
         crank.tl.diagnose(faulty())
 
 
-def test_a_join_has_one_percentage_wherever_it_is_shown(pbmc):
+def test_a_merge_has_one_percentage_wherever_it_is_shown(pbmc):
     pbmc.obs["leiden"] = pd.Categorical(leiden(pbmc.obsp["connectivities"], 3).astype(str))
     crank.tl.diagnose(pbmc)
     crank.tl.merge(pbmc)

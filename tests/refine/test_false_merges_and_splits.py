@@ -23,6 +23,7 @@ def advised(adata, **options):
     return crank.get.diagnosis(adata)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("depth_spread", [0, 0.5, 1.0])
 @pytest.mark.parametrize("resolution", [1, 3])
 def test_noise_is_one_population_at_any_depth(depth_spread, resolution, scanpy_settings):
@@ -82,7 +83,7 @@ def test_related_types_that_touch_stay_apart_whatever_else_is_there(with_distant
     assert adjusted_rand_score(adata.obs["type"], adata.obs["leiden_refined"]) > 0.8
 
 
-def test_a_few_genes_without_the_markers_do_not_vouch_for_a_join(scanpy_settings):
+def test_a_few_genes_without_the_markers_do_not_vouch_for_a_merge(scanpy_settings):
     steps = np.linspace(0, 1, 80)[:, None]
     between = (1 - steps) * profile(0) + steps * profile(1)
     groups = [("a", profile(0), 150), ("a", between[:40], 40), ("b", between[40:], 40)]
@@ -116,7 +117,7 @@ def test_a_gap_keeps_clusters_apart_even_without_genes_between_them():
 
 
 @pytest.mark.parametrize("fault", ["doublets", "low quality", "mixed"])
-def test_artefacts_and_mixed_clusters_are_never_joined(fault):
+def test_artefacts_and_mixed_clusters_are_never_merged(fault):
     hidden = [("b", profile(3), 30)] if fault == "mixed" else []
     adata = simulate(
         [("a", profile(0), 300), ("b", profile(0), 150), *hidden, ("c", profile(1), 200)]
@@ -195,7 +196,7 @@ def test_a_type_that_is_commoner_in_one_donor_is_a_population():
     )
 
 
-def test_without_genes_joins_are_more_cautious_and_say_so(scanpy_settings):
+def test_without_genes_merges_are_more_cautious_and_say_so(scanpy_settings):
     adata = with_leiden(simulate([(str(t), profile(t), 300) for t in range(3)]), 3)
     adata.X = None
     scanpy_settings.logfile = log = io.StringIO()
@@ -205,7 +206,7 @@ def test_without_genes_joins_are_more_cautious_and_say_so(scanpy_settings):
     assert pd.crosstab(adata.obs["leiden_merged"], adata.obs["type"]).gt(0).sum(axis=1).max() == 1
 
 
-def test_a_union_is_no_surer_than_its_weakest_join():
+def test_a_union_is_no_surer_than_its_weakest_merge():
     adata = with_leiden(simulate([(str(t), profile(t), 400) for t in range(2)]), 4)
     crank.tl.merge(adata)
     joins = crank.get.merges(adata)
@@ -241,9 +242,10 @@ def test_the_gene_contrast_is_its_formula(seed, n_genes):
     assert found == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("resolution", [1.5, 2])
-def test_cytotoxic_cells_are_not_joined_to_naive_t_cells(pbmc, resolution, seed):
+def test_cytotoxic_cells_are_not_merged_to_naive_t_cells(pbmc, resolution, seed):
     sc.tl.leiden(pbmc, resolution=resolution, random_state=seed, flavor="igraph", n_iterations=2)
     crank.tl.merge(pbmc)
     nkg7 = pbmc.raw[:, "NKG7"].X.toarray().ravel()

@@ -32,6 +32,7 @@ def params(adata, key, names):
     return {name: adata.uns[key]["params"].get(name) for name in names}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", GIVEN, ids=str)
 @pytest.mark.parametrize("first", ["diagnose", "merge"])
 def test_every_setting_goes_along_under_any_key(cells, first, given):

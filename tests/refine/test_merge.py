@@ -32,7 +32,7 @@ def fine():
     return adata
 
 
-def test_fragments_are_joined_and_small_types_survive(fine):
+def test_fragments_are_merged_and_small_types_survive(fine):
     before = fine.obs["leiden"].copy()
     assert crank.tl.merge(fine) is None
     assert adjusted_rand_score(fine.obs["type"], fine.obs["leiden_merged"]) == 1
@@ -71,7 +71,7 @@ def test_unlabelled_cells_stay_so(fine):
     assert fine.obs["leiden_merged"].isna().equals(fine.obs["leiden"].isna())
 
 
-def test_only_twins_are_joined_across_batches():
+def test_only_mnn_pairs_are_merged_across_batches():
     adata = two_donors()
     crank.tl.merge(adata)
     assert adata.obs["leiden_merged"].nunique() == 8
@@ -124,7 +124,7 @@ def test_renamed_and_changed_clusters(fine):
 
 
 @given(st.integers(0, 10**6), st.integers(2, 9))
-def test_joins_agree_with_judging_every_union_from_scratch(seed, count):
+def test_merges_agree_with_judging_every_union_from_scratch(seed, count):
     rng = np.random.default_rng(seed)
     labels = np.repeat(np.arange(count), rng.integers(5, 30, count))
     sizes, flows = np.bincount(labels) * 1.0, np.triu(rng.random((count, count)) ** 4, 1)
@@ -167,7 +167,7 @@ def test_batch_shifts_are_those_of_a_regression_on_the_cells(n_groups, n_batches
 
 
 @pytest.mark.parametrize(("level", "are_joined"), [(0.1, True), (1.15, False)])
-def test_related_types_in_different_batches_are_no_twins(level, are_joined):
+def test_related_types_in_different_batches_are_no_mnn_pairs(level, are_joined):
     one, other = profile(3), in_other_batch(profile(3))
     one[200:204] = other[204:208] = level  # 0.1 is the background
     adata = simulate(
@@ -185,7 +185,7 @@ def test_related_types_in_different_batches_are_no_twins(level, are_joined):
 
 
 @pytest.mark.parametrize("n_batches", [3, 12])
-def test_leaving_a_pair_of_twins_out_agrees_with_fitting_again(n_batches):
+def test_leaving_a_pair_of_mnn_pairs_out_agrees_with_fitting_again(n_batches):
     rng = np.random.default_rng(0)
     counts = rng.poisson(30, (9, n_batches)) * (rng.random((9, n_batches)) < 0.7) + 1.0
     by_group, by_batch = rng.normal(size=(9, 4)) * 50, rng.normal(size=(n_batches, 4)) * 50
@@ -203,7 +203,7 @@ def test_leaving_a_pair_of_twins_out_agrees_with_fitting_again(n_batches):
     [(1.5, 0.02, False), (0.4, 0.02, True), (1.5, 0.5, True)],
     ids=["most against none", "a third against none", "most against many"],
 )
-def test_one_gene_on_one_side_alone_forbids_a_join(on, off, is_joined):
+def test_one_gene_on_one_side_alone_forbids_a_merge(on, off, is_joined):
     def with_gene(rate):
         return np.where(np.arange(240) == 239, rate, profile(0))
 

@@ -55,6 +55,7 @@ NUISANCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n_a_side", "nuisance"), [*product([30, 300, 3000], NUISANCES), (30_000, "all")]
 )
@@ -63,8 +64,13 @@ def test_no_split_of_noise_passes(n_a_side, nuisance):
     values = sample.values.toarray()
     within_batches = values - np.array([values[batch == b].mean(axis=0) for b in range(3)])[batch]
     depth = (values > 0).sum(axis=1)
-    for is_first in best_split(values), best_split(within_batches), depth > np.median(depth):
-        assert not judged(sample, is_first, batch) > 1
+    found = [
+        judged(sample, is_first, batch)
+        for is_first in (best_split(within_batches), best_split(values), depth > np.median(depth))
+    ]
+    # Depth and batches can leave too few of 60 cells to compare, which gives NaN.
+    assert np.isfinite(found[: 1 if n_a_side == 30 else None]).all()
+    assert np.nanmax(found) <= 1
 
 
 @pytest.mark.parametrize("n_a_side", [200, 3000])
@@ -93,7 +99,7 @@ def test_sides_that_share_no_batch_cannot_be_compared():
     assert np.isnan(judged(sample, batch == 0, batch))
 
 
-def test_a_subtype_is_joined_but_named_for_its_genes():
+def test_a_subtype_is_merged_but_named_for_its_genes():
     groups = [("naive", profile(0), 300), ("memory", subtype(0), 200), ("B", profile(1), 300)]
     adata = simulate([*groups, ("more naive", profile(0), 150)])
     crank.tl.diagnose(adata)

@@ -132,7 +132,7 @@ def test_mitochondrial_genes_are_known_without_their_names(known_by):
     assert diagnosed(adata).loc["dying", "verdict"] == "low quality"
 
 
-def test_genes_that_say_nothing_do_not_vouch_for_joins(cells):
+def test_genes_that_say_nothing_do_not_vouch_for_merges(cells):
     cells.X = sparse.csr_matrix(cells.shape)
     with pytest.warns(UserWarning, match="so it is not used"):
         assert "genes" in diagnosed(cells).attrs["unchecked"]

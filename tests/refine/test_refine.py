@@ -34,7 +34,7 @@ def hiding():
     return adata
 
 
-def test_hidden_types_are_split_off_and_fragments_joined(hiding):
+def test_hidden_types_are_split_off_and_fragments_merged(hiding):
     before, state = hiding.obs["leiden"].copy(), random.getstate()
     assert crank.tl.refine(hiding) is None
     assert random.getstate() == state
@@ -66,6 +66,7 @@ def test_the_mixed_clusters_are_split(pbmc):
     assert (parts["cluster"].value_counts()[mixed.index] >= mixed).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resolution", [0.1, 0.5, 1, 2])
 def test_nothing_is_left_to_refine(pbmc, resolution):
     pbmc.obs["leiden"] = pd.Categorical(leiden(pbmc.obsp["connectivities"], resolution))
@@ -76,7 +77,7 @@ def test_nothing_is_left_to_refine(pbmc, resolution):
     assert all(size == (pbmc.obs["leiden"] == int(name)).sum() for name, size in of_parts.items())
 
 
-def test_joins_are_undone_before_any_cluster_is_cut():
+def test_merges_are_undone_before_any_cluster_is_cut():
     def groups(labels):
         return Communities(len(labels), max(labels) + 1, np.array(labels))
 
@@ -89,7 +90,7 @@ def test_joins_are_undone_before_any_cluster_is_cut():
     assert (after.barred == ~np.eye(3, dtype=bool)).all()
 
 
-def test_a_large_object_keeps_its_pieces_and_finds_the_same_types(hiding, monkeypatch):
+def test_a_large_object_keeps_its_subclusters_and_finds_the_same_types(hiding, monkeypatch):
     monkeypatch.setattr(refining, "MAX_CELLS_CUT_AFRESH", 0)
     crank.tl.refine(hiding)
     assert list(hiding.obs["leiden_refined"].cat.categories) == ["0+3", "1a", "1b", "1c", "2"]
@@ -182,7 +183,7 @@ def test_the_command(hiding, tmp_path, capsys):
     assert path.read_bytes() == before
 
 
-def test_calls_in_several_threads_cut_the_same_pieces():
+def test_calls_in_several_threads_cut_the_same_subclusters():
     upper = sparse.triu(simulate([("one", profile(0), 300)]).obsp["connectivities"]).tocoo()
     alone, interval = subclusters._leiden(upper, 0), sys.getswitchinterval()
     sys.setswitchinterval(1e-6)

@@ -475,7 +475,7 @@ def test_the_map_zooms_and_a_dot_plot_says_that_it_scrolls(tree):
 
 @pytest.fixture(scope="module")
 def awkward(browser, tmp_path_factory):
-    """The page on the clusters that `test_annotate.py` has its files for."""
+    """The page on the clusters that the files in `decision_files.py` are for."""
     graph, labels = block_graph(list(SIZES.values()), p_out=0.001)
     adata = make_adata(sparse.csr_matrix(graph), pd.Categorical.from_codes(labels, list(SIZES)))
     path = tmp_path_factory.mktemp("awkward") / "report.html"

@@ -118,6 +118,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
 def test_any_change_of_the_evidence_makes_a_new_diagnosis(diagnoses, change):
     adata = two_donors()
@@ -253,6 +254,7 @@ def test_thinning_keeps_small_clusters_and_true_places():
     np.testing.assert_array_equal((x / x.max() * 149).round(), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cells.h5ad", "cells.zarr"])
 @pytest.mark.parametrize("diagnosed", [False, True])
 def test_the_command_writes_the_same_page_and_leaves_the_store(tmp_path, name, diagnosed):
@@ -427,6 +429,7 @@ def test_the_methods_name_the_settings_versions_and_paper(refined):
         assert part in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cells.h5ad", "cells.zarr"])
 def test_the_whole_loop_from_the_shell(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)

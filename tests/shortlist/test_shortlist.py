@@ -13,6 +13,7 @@ import crank
 from crank._cli import main
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_key", ["sample", "donor"])
 @pytest.mark.parametrize(
     ("treated", "change"),
@@ -22,7 +23,7 @@ from crank._cli import main
         ((profile(1) + RESPONSE, 40), "responds"),
     ],
 )
-def test_the_type_that_changed_is_first_and_no_other_is_claimed(batch_key, treated, change):
+def test_the_type_that_changed_is_first_and_no_other_is_significant(batch_key, treated, change):
     table = changes(experiment({"B": treated}), batch_key)
     assert table["change"].dropna().to_dict() == {"B": change}
     assert table.index[0] == "B"
@@ -43,7 +44,7 @@ def test_a_type_that_one_condition_lacks_is_well_replicated():
 
 
 @pytest.mark.parametrize("batch_key", [None, "sample"])
-def test_one_sample_a_side_is_described_and_nothing_is_claimed(batch_key):
+def test_one_sample_a_side_is_described_and_nothing_is_significant(batch_key):
     table = changes(experiment({"B": (profile(1), 3)}, n_samples=1), batch_key)
     assert table.index[0] == "B"
     assert table[["change", "q_value", "effect_low"]].isna().all(axis=None)

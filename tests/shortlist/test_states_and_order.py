@@ -118,7 +118,7 @@ def test_a_few_cells_are_not_called_none():
     assert re.fullmatch(r"4 of 4 control, traces in [1-4] of 4 treated", row["samples"])
 
 
-def test_the_plot_of_a_response_has_each_samples_level_and_joins_each_donor():
+def test_the_plot_of_a_response_has_each_samples_level_and_merges_each_donor():
     adata = study([sample | {"sample": sample["sample"][-1]} for sample in arms(fold=times(8))])
     compare(adata)
     ax = crank.pl.response(adata, "B", show=False)

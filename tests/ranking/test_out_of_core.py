@@ -162,7 +162,7 @@ def test_a_slow_call_shows_its_steps(adata, monkeypatch, capsys):
 
     monkeypatch.setattr(_messages, "SECONDS_BEFORE_PROGRESS", 0)
     monkeypatch.setattr(_messages, "_is_watched", lambda: True)
-    monkeypatch.setattr(analysis, "find_pieces", slow_step)
+    monkeypatch.setattr(analysis, "find_subclusters", slow_step)
     monkeypatch.setattr(tqdm.tqdm, "set_description_str", show)
     quietly(crank.tl.diagnose, adata)
     assert "crank: step 3, cutting the clusters into pieces" in capsys.readouterr().out

@@ -135,10 +135,10 @@ def report(
     view = open_view(adata, asked, "always")
     basis = find_basis(adata, None) if basis is None else basis
     layout = None if basis is None else read_basis(adata, basis)
-    lists = None if markers is None else view.read_markers(markers)
     question = {"condition_key": condition_key, "reference": reference, "sample_key": sample_key}
     given = given_only(**question, covariates=covariates, markers=markers)
-    answer = answer_for_page(view, given)
+    answer, view = answer_for_page(view, given)
+    lists = None if markers is None else view.read_markers(markers)
 
     step("writing the page")
     page = render(view, answer, lists, layout=layout, title=title)

@@ -19,7 +19,7 @@ from crank._refine.verdicts import ARTEFACTS
 from crank._report.content import Record, without_nan
 from crank._report.outline import Outline, Row
 from crank._shortlist.candidates import ONE_STATE
-from crank._shortlist.making import Shortlist, make_shortlist, open_question
+from crank._shortlist.making import Shortlist, make_shortlist, open_question, with_disk_sums
 from crank._shortlist.question import Question
 from crank._shortlist.replication import describe_samples
 from crank._shortlist.samples import read_design
@@ -49,27 +49,33 @@ class Answer(NamedTuple):
     design: Design
 
 
-def answer_for_page(view: View, given: dict[str, Any]) -> Answer:
-    """Show the stored shortlist if it still holds and nothing else is asked. Or else ask again."""
+def answer_for_page(view: View, given: dict[str, Any]) -> tuple[Answer, View]:
+    """Show the stored shortlist if it still holds and nothing else is asked. Or else ask again.
+
+    Also return the view that the page should go on with, which has the rows that were read.
+    """
     given |= given_only(
         **{name: getattr(view.asked, name) for name in (*GENE_SOURCES, "batch_key")}
     )
     stored = _stored_shortlist(view)
     question = (Question() if stored is None else stored.question).updated(given)
-    if stored is not None:
+    if stored is None:
+        view = asked_of = with_disk_sums(view, question)
+    else:
+        asked_of = view
         is_same = "markers" not in given and question == stored.question
         if is_same and stored.staleness.holds and not stored.staleness.renamed:
             groups = cells_of(view.adata, view.tree, stored.shortlist.table)
-            return Answer(stored.shortlist, groups, read_design(view, question))
+            return Answer(stored.shortlist, groups, read_design(view, question)), view
         info("the object or the question has changed, so the page has a shortlist of its own")
         sources = given_only(**{name: getattr(question, name) for name in GENE_SOURCES})
         read_with = {} if view.expression is None else view.expression.params
         if question.groupby != view.column or not sources.items() <= read_with.items():
-            view = open_question(view.adata, question)
+            asked_of = open_question(view.adata, question)
 
-    found, groups, _ = make_shortlist(view, question, SHORTLIST_KEY)
+    found, groups, _ = make_shortlist(asked_of, question, SHORTLIST_KEY)
     table = found.table.assign(name=with_names(view.adata, groups)[0])
-    return Answer(replace(found, table=table), groups, read_design(view, question))
+    return Answer(replace(found, table=table), groups, read_design(asked_of, question)), view
 
 
 def describe_shortlist(answer: Answer, outline: Outline) -> Record:

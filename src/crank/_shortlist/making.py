@@ -81,6 +81,11 @@ def open_question(adata: AnnDataLike, question: Question, n_jobs: int | None = N
     asked = replace(view.asked, batch_key=None) if is_diagnosed else view.asked
     is_optional = is_asked or is_diagnosed
     view = replace(view, asked=asked, judging="if possible" if is_optional else "always")
+    return with_disk_sums(view, question)
+
+
+def with_disk_sums(view: View, question: Question) -> View:
+    """Return a view that reads a matrix on disk only once, for all that this question needs."""
     return replace(view, on_open=DiskSums(view, read_design(view, question)))
 
 
@@ -89,7 +94,7 @@ def make_shortlist(
 ) -> tuple[Shortlist, Tree, NameSource | None]:
     """List some groups that share no cells. Also return their cells, and the markers as read."""
     on_disk = view.on_open
-    if not isinstance(on_disk, DiskSums):  # the view was opened for the page
+    if not isinstance(on_disk, DiskSums):  # the page has read this view already
         on_disk = DiskSums(view, read_design(view, question))
     design, reader = on_disk.design, PseudobulkReader(view, on_disk)
     markers = None if question.markers is None else view.read_markers(question.markers)

@@ -28,6 +28,7 @@ from sklearn.neighbors import kneighbors_graph
 
 import crank
 from crank._core.options import Options
+from crank._core.recipe import Knowledge
 from crank._io.settings import Settings
 from crank._rank.ranking import measure_graph, rank_communities
 from crank._refine.analysis import analyse, merge_unbarred
@@ -172,7 +173,7 @@ def judge_ranks(adata, tuning):
         seen = blind(adata, adata.obs[column], tuning)
         measured = measure_graph(seen.neighbors.graph, seen.clusters, seen.options)
         joined = merge_unbarred(seen, measured.network)
-        scores = informed_scores(measured, joined, seen.options, {}, None)
+        scores = informed_scores(seen, measured, joined, Knowledge({}))
         ranking = rank_communities(measured, scores, seen.options, None)
         table, known = ranking.table.loc[known["cluster"]], known.set_index("cluster")
         for name in ("rank", "conductance"):

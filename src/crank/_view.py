@@ -15,7 +15,7 @@ from crank._expression.reading import Expression, read_expression, require_expre
 from crank._expression.sources import OnOpen, has_genes
 from crank._expression.sums import Subsample
 from crank._io.matrices import Matrix
-from crank._io.objects import AnnDataLike, check_adata, hash_names, shuffle_cells
+from crank._io.objects import AnnDataLike, check_adata, embeddings, hash_names, shuffle_cells
 from crank._io.settings import GENE_SETTINGS, Settings
 from crank._io.staleness import check_staleness, recorded_marks
 from crank._messages import info, notice, silenced, step
@@ -84,7 +84,8 @@ class View:
         # Where the sources disagree, the embedding decides, as it did for the diagnosis.
         stored = diagnosis_of(self.adata, str(self.settings.groupby))[1]
         key = None if stored is None else stored["params"].get("use_rep")
-        embedding = Matrix(self.adata.obsm[key]) if key and key in self.adata.obsm else None
+        obsm = embeddings(self.adata) if key else {}
+        embedding = Matrix(obsm[str(key)]) if key in obsm else None
         return read_expression(self.adata, self.shuffled, self.settings, embedding, self.on_open)
 
     @cached_property

@@ -1,9 +1,11 @@
 """Cohesion: the weakest cut through a community, found for all communities together."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from crank._compute import Array, divide, thread_map
-from crank._core.communities import Communities
+from crank._core.communities import Communities, members_by, pair_labels
 from crank._core.graph import Block, Graph, MemoryGraph, map_rows
 from crank._core.network import Network, inside_subgraph
 
@@ -46,6 +48,24 @@ def cohesion(network: Network) -> Array:
 
     parts = np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(ends // MEMBERS_AT_ONCE)) + 1)
     return np.concatenate(list(thread_map(of_part, parts, graph.n_jobs)))
+
+
+def cohesion_within(network: Network, stratum: Array) -> Array:
+    """Return the cohesion of the stratum of each community's median member.
+
+    No edge may join two strata, which would else pass for the weakest cut.
+    """
+    communities = network.communities
+    part, community, _ = pair_labels(communities.community, stratum)
+    parts = Communities(communities.n_nodes, len(community), part)
+    of_parts = cohesion(replace(network, communities=parts))
+    medians = np.ones(communities.count)
+    for number, rows in enumerate(members_by(community, communities.count)):
+        if len(rows):
+            ascending = rows[np.argsort(of_parts[rows])]
+            reached = np.cumsum(parts.sizes[ascending])
+            medians[number] = of_parts[ascending[np.searchsorted(reached, reached[-1] / 2)]]
+    return medians
 
 
 def _cohesion(graph: Graph, communities: Communities, inside: Array, network: Network) -> Array:

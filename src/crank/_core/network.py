@@ -8,7 +8,7 @@ from scipy import sparse
 
 from crank._compute import TIE, Array, divide, entry_rows, row_maxima, summed_copy
 from crank._core.communities import Communities
-from crank._core.graph import Block, Graph, MemoryGraph, in_memory
+from crank._core.graph import Block, Graph, MemoryGraph, in_memory, map_rows
 
 #: From here on, values per edge are in single precision, which halves the time. Sums never are.
 SINGLE_PRECISION_FROM = 2**19
@@ -189,6 +189,23 @@ def sum_rows(graph: Graph, labels: Array, count: int) -> RowSums:
     symmetric = bool(abs(skew) <= ROUNDING * norm)
     per_node = (degree, inside, n_effective, n_neighbors)
     return RowSums(graph, *per_node, sum(flows[1:], flows[0]), symmetric, has_self_loops)
+
+
+def linked_batches(graph: Graph, batch: Array) -> Array:
+    """Return the connected component of each batch. Any edge between two batches links them."""
+    from scipy.sparse.csgraph import connected_components
+
+    n_batches = int(batch.max()) + 1
+    pairs = np.unique(map_rows(graph, _batch_pairs, batch.astype(np.int64), n_batches))
+    links = sparse.csr_array((np.ones(len(pairs)), np.divmod(pairs, n_batches)), (n_batches,) * 2)
+    return connected_components(links, directed=False)[1]
+
+
+def _batch_pairs(block: Block, batch: Array, n_batches: int) -> Array:
+    """Return a code for each pair of different batches that an edge joins."""
+    source, target = block.at_u(batch[block.rows]), block.at_v(batch)
+    is_link = (source != target) & (source >= 0) & (target >= 0) & (block.weights > 0)
+    return np.flatnonzero(np.bincount(source[is_link] * n_batches + target[is_link]))
 
 
 def inside_subgraph(

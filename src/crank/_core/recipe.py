@@ -8,7 +8,7 @@ import numpy as np
 from crank._compute import Array
 from crank._core.aggregation import DECIMALS, Bayes, aggregate_bayes, mean_position, positions
 from crank._core.classic import CLASSIC, higher_is_better
-from crank._core.cohesion import MERGER_BELOW, N_PASSES, cohesion
+from crank._core.cohesion import MERGER_BELOW, N_PASSES, cohesion, cohesion_within
 from crank._core.features import Features, calibrated_features, robust_metrics
 from crank._core.model import AuxiliaryModel, fit_auxiliary
 from crank._core.network import Network
@@ -36,7 +36,7 @@ class Scores(NamedTuple):
 
 
 class Knowledge(NamedTuple):
-    """What is known beyond the graph. Each array has one value per community."""
+    """What is known beyond the graph. Its arrays have one value per community, except `strata`."""
 
     #: Further metrics, for which higher is better.
     metrics: dict[str, Array]
@@ -44,6 +44,8 @@ class Knowledge(NamedTuple):
     known_good: Array | None = None
     #: Fixed weights of the metrics, in place of the learnt ones. A metric that is left out has 1.
     votes: dict[str, float] | None = None
+    #: If the graph was built for each sample apart: each node's sample, or -1.
+    strata: Array | None = None
 
 
 def score_communities(
@@ -51,7 +53,7 @@ def score_communities(
 ) -> Scores:
     """Run CRank (Zitnik, Sosič and Leskovec, 2018) for the communities numbered in `ranked`."""
     # These come first, so that their working vectors are gone before the features take up memory.
-    further = _further_metrics(network, options)
+    further = _further_metrics(network, options, knowledge.strata)
 
     model = fit_auxiliary(network)
     features = _four_features(network, model, options)  # Eqs. 2 to 5
@@ -75,11 +77,13 @@ def _four_features(network: Network, model: AuxiliaryModel, options: Options) ->
     return printed_features(network, model, alpha)
 
 
-def _further_metrics(network: Network, options: Options) -> dict[str, Array]:
+def _further_metrics(network: Network, options: Options, strata: Array | None) -> dict[str, Array]:
     """Return the metrics of the graph that were asked for, other than the paper's four."""
     metrics = {name: CLASSIC[name](network) for name in options.metrics if name in CLASSIC}
     if "cohesion" in options.metrics:
-        metrics["cohesion"] = cohesion(network)
+        metrics["cohesion"] = (
+            cohesion(network) if strata is None else cohesion_within(network, strata)
+        )
     if "retention" in options.metrics:
         metrics["retention"] = retention(network, options.n_threads)
     return metrics

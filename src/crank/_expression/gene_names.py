@@ -82,12 +82,17 @@ def read_var(adata: AnnDataLike, *, use_raw: bool) -> pd.DataFrame:
     """
     adata = gene_holder(adata)
     holder = adata.raw if use_raw else adata
-    var = load(holder.var).set_axis(text_index(holder.var_names))
-    if use_raw and adata.var_names.is_unique:
-        later = load(adata.var).set_axis(text_index(adata.var_names))
+    var = _with_text_index(holder.var)
+    if use_raw and (later := _with_text_index(adata.var)).index.is_unique:
         later = later.loc[:, ~later.columns.isin(var.columns)].astype(object)
         var = pd.concat([var, later.reindex(var.index)], axis=1)
     return var
+
+
+def _with_text_index(var: Any) -> pd.DataFrame:
+    """Load a table of genes. That also brings the names that `read_lazy` may have left on disk."""
+    table = load(var)
+    return table.set_axis(text_index(table.index))
 
 
 def default_symbol_column(var: pd.DataFrame) -> str | None:

@@ -1,6 +1,8 @@
 """Find the embedding that the graph was built from, and the one to draw the cells on."""
 
+import json
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -11,7 +13,7 @@ from crank._compute import Array, dense
 from crank._core.graph import LazyGraph
 from crank._io.matrices import Matrix
 from crank._io.neighbors import Neighbors
-from crank._io.objects import AnnDataLike, load
+from crank._io.objects import AnnDataLike, embeddings, load
 from crank._messages import argument, info, listing, notice, warn
 
 #: scanpy builds the graph on `X` itself up to this many genes.
@@ -31,7 +33,7 @@ USUAL_WIDTHS = (10, 15, 20, 25, 30, 40, 50)
 #: A map, or a few genes, can keep neighbours close without being their source, so need more.
 MIN_FIT = 0.6
 MIN_FIT_OF_MAP_OR_GENES = 0.9
-PCA_KEY = re.compile(r"(X_)?pca", re.IGNORECASE)
+PCA_KEY = re.compile(r"(.+:)?(X_)?pca", re.IGNORECASE)
 
 USUAL_BASES = ("umap", "tsne", "spatial", "pca")
 
@@ -41,24 +43,26 @@ def read_embedding(adata: AnnDataLike, neighbors: Neighbors, key: str) -> Matrix
     advice = f"Pass another as {argument('use_rep')}, or leave out the cells that lack them."
     if not isinstance(key, str):
         raise TypeError(f"`use_rep` names a key of `obsm`, and cannot be a {type(key).__name__}.")
-    if key == "X" and key not in adata.obsm and _has_x(adata):
+    obsm = embeddings(adata)
+    if key == "X" and key not in obsm and _has_x(adata):
         return Matrix(adata.X, "The embedding `X`", advice)
-    if key not in adata.obsm:
+    if key not in obsm:
         raise KeyError(
             f"`obsm` has no {key!r}. Pass one of its keys as {argument('use_rep')}: "
-            f"{listing(adata.obsm)}."
+            f"{listing(obsm)}."
         )
-    recorded, n_pcs = _recorded(neighbors, "use_rep"), _recorded(neighbors, "n_pcs")
-    was_used = recorded == key if isinstance(recorded, str) else PCA_KEY.fullmatch(key)
+    recorded, n_pcs = recorded_embedding(neighbors.built_with), _recorded(neighbors, "n_pcs")
+    was_used = recorded == key if recorded is not None else PCA_KEY.fullmatch(key)
     n_columns = int(n_pcs) if was_used and isinstance(n_pcs, int | np.integer) else None
-    return Matrix(adata.obsm[key], f"The embedding `obsm[{key!r}]`", advice, n_columns)
+    return Matrix(obsm[key], f"The embedding `obsm[{key!r}]`", advice, n_columns)
 
 
 def find_embedding(adata: AnnDataLike, neighbors: Neighbors, shuffled: Array) -> str | None:
     """Name the embedding that the graph was built from: as recorded, or else as tested."""
-    recorded = _recorded(neighbors, "use_rep")
-    if isinstance(recorded, str):
-        if recorded in adata.obsm or (recorded == "X" and _has_x(adata)):
+    obsm = embeddings(adata)
+    recorded = recorded_embedding(neighbors.built_with)
+    if recorded is not None:
+        if recorded in obsm or (recorded == "X" and _has_x(adata)):
             return recorded
         warn(
             f"The graph was built from `obsm[{recorded!r}]`, which is gone, so no embedding is "
@@ -66,11 +70,11 @@ def find_embedding(adata: AnnDataLike, neighbors: Neighbors, shuffled: Array) ->
         )
         return None
 
-    pca = next(filter(PCA_KEY.fullmatch, adata.obsm), None)
+    pca = next((key for key in filter(PCA_KEY.fullmatch, obsm) if _has_all_cells(key, obsm)), None)
     if _recorded(neighbors, "n_pcs") == 0 and _has_x(adata):
         return "X"
     # A spatial graph is built from places, which say nothing of what the cells are.
-    candidates = [key for key in adata.obsm if key != pca and "spatial" not in key.lower()]
+    candidates = [key for key in obsm if key != pca and "spatial" not in key.lower()]
     if _has_x(adata) and adata.X.shape[1] <= MAX_GENES_WITHOUT_PCA:
         candidates.append("X")
     if not candidates:
@@ -90,6 +94,24 @@ def find_embedding(adata: AnnDataLike, neighbors: Neighbors, shuffled: Array) ->
             f"another, pass that as {argument('use_rep')}."
         )
     return pca
+
+
+def recorded_embedding(built_with: Mapping[str, Any]) -> str | None:
+    """Return the `use_rep` that scanpy recorded for a graph, as a key of `obsm` or as 'X'.
+
+    From 1.13 on, scanpy records an accessor as JSON in a list of one: `['["obsm", "X_scVI"]']`.
+    """
+    recorded = np.ravel(built_with.get("use_rep", []))
+    if len(recorded) != 1 or not isinstance(recorded[0], str):
+        return None
+    if not recorded[0].startswith('["'):
+        return str(recorded[0])
+    match json.loads(recorded[0]):
+        case ["obsm", key]:
+            return str(key)
+        case ["layers", None]:
+            return "X"
+    return None
 
 
 def graph_rows(neighbors: Neighbors, cells: Array) -> sparse.csr_array:
@@ -161,18 +183,28 @@ def _recorded(neighbors: Neighbors, name: str) -> Any:
     return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
 
 
+def _has_all_cells(key: str, obsm: Mapping[str, Any]) -> bool:
+    """Tell whether an embedding is usable. That of a modality may lack some of the cells."""
+    return ":" not in key or not np.isnan(obsm[key][:, 0]).any()
+
+
+def _bare(key: str) -> str:
+    return re.sub(r"(^|:)x_", r"\1", key.lower())
+
+
 def _has_x(adata: AnnDataLike) -> bool:
     return getattr(adata, "X", None) is not None and adata.X.shape[1] > 0
 
 
 def find_basis(adata: AnnDataLike, basis: str | None) -> str | None:
     """Find a key in `obsm`, with or without `X_`, and in any letter case."""
+    obsm = embeddings(adata)
     for name in USUAL_BASES if basis is None else [basis]:
         for wanted in (name, f"X_{name}"):
-            if wanted in adata.obsm:
+            if wanted in obsm:
                 return wanted
-        bare = name.lower().removeprefix("x_")
-        keys = [key for key in adata.obsm if key.lower().removeprefix("x_") == bare]
+        keys = [key for key in obsm if _bare(key) == _bare(name)]
+        keys = keys or [key for key in obsm if _bare(key.partition(":")[2]) == _bare(name)]
         if len(keys) > 1:
             warn(f"`obsm` has {listing(keys)}, and the first is drawn. Pass `basis` to choose.")
         if keys:
@@ -185,9 +217,10 @@ def read_basis(adata: AnnDataLike, basis: str | None) -> tuple[str, np.ndarray]:
     if (key := find_basis(adata, basis)) is None:
         raise KeyError(
             f"`obsm` has no embedding {listing(USUAL_BASES if basis is None else [basis])}. Run "
-            f"`sc.tl.umap`, or pass one of its keys as {argument('basis')}: {listing(adata.obsm)}."
+            f"`sc.tl.umap`, or pass one of its keys as {argument('basis')}: "
+            f"{listing(embeddings(adata))}."
         )
-    matrix = adata.obsm[key]
+    matrix = embeddings(adata)[key]
     if len(matrix.shape) != 2 or matrix.shape[1] < 2:
         raise ValueError(f"`obsm[{key!r}]` has fewer than two columns. Pass another basis.")
     xy = (

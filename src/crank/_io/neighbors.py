@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from crank._compute import Array, divide
-from crank._core.graph import Block, Graph
+from crank._compute import NEARLY_ALL, Array, divide, row_maxima
+from crank._core.communities import Communities, cross_counts
+from crank._core.graph import Block, Graph, MemoryGraph
 from crank._core.network import Network
 from crank._core.options import Options
 from crank._io.labels import NamedCommunities, warn_about_unassigned
@@ -170,6 +171,28 @@ def warn_about_neighbors(neighbors: Neighbors, network: Network, options: Option
         )
 
 
+def warn_about_separate_samples(clustering: Clustering, table: pd.DataFrame) -> None:
+    """Warn if several suspected mergers are each spread over several components of the graph."""
+    graph, (clusters, names) = clustering.neighbors.graph.graph, clustering.clusters
+    if "suspected_merger" not in table or table["suspected_merger"].sum() < 2:
+        return
+    if not isinstance(graph, MemoryGraph) or clusters.node is not None:
+        return
+    from scipy.sparse.csgraph import connected_components  # slow to import, and seldom needed
+
+    n_components, component = connected_components(graph.edges(), directed=False)
+    flagged = names.get_indexer(table.index[table["suspected_merger"]])
+    counts = cross_counts(clusters, Communities(len(component), n_components, component))[flagged]
+    n_spread = np.count_nonzero(row_maxima(counts) < NEARLY_ALL * clusters.sizes[flagged])
+    if n_spread > 1:
+        warn(
+            f"The graph has {n_components:,} components, and {n_spread} clusters are each spread over "
+            "several, as when a graph is built for each slide or sample. Such clusters are "
+            "flagged as mergers and lose their scores. Pass the column of samples as "
+            f"{argument('batch_key')}."
+        )
+
+
 def warn_about_other_graph(
     column: ClusterColumn, neighbors: Neighbors, network: Network, names: pd.Index
 ) -> None:
@@ -222,6 +245,9 @@ def _min_neighbors(neighbors: Neighbors) -> int:
     built_with = neighbors.built_with
     # squidpy's spots at the edge of a grid have fewer, and bbknn trims its graph.
     if built_with.get("n_neighbors") is None or {"coord_type", "bbknn"} & set(built_with):
+        return 0
+    # In a Jaccard graph, neighbours that share no other neighbour get no edge.
+    if np.ravel(built_with.get("method", ""))[0] == "jaccard":
         return 0
     n_neighbors = int(np.ravel(built_with["n_neighbors"])[0])
     return min(n_neighbors, len(neighbors.graph.nodes)) - 1  # scanpy counts the cell itself

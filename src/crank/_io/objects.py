@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping, MutableMapping
+from collections.abc import Callable, Iterable, Mapping, MutableMapping
 from numbers import Real
 from typing import Any, NamedTuple, Protocol
 
@@ -63,6 +63,38 @@ def obs_column(adata: AnnDataLike, name: str) -> pd.Series:
     return adata.obs[name] if isinstance(adata.obs, pd.DataFrame) else load(adata.obs[[name]])[name]
 
 
+def cell_names(adata: AnnDataLike) -> pd.Index:
+    """Return the names of the cells, even if a lazy object was opened without its index."""
+    return adata.obs.true_index if _is_lazy_table(adata.obs) else adata.obs_names
+
+
+def _is_lazy_table(table: Any) -> bool:
+    return hasattr(type(table), "true_index")
+
+
+def embeddings(adata: AnnDataLike) -> Mapping[str, Any]:
+    """Return `obsm`.
+
+    A MuData's has no masks, but its modalities' arrays under keys like 'rna:X_pca'. Those are NaN
+    for the cells that a modality lacks.
+    """
+    modalities = getattr(adata, "mod", {})
+    if not modalities:
+        return adata.obsm
+    found = {key: values for key, values in adata.obsm.items() if key not in modalities}
+    # The RNA comes first, so that it wins a tie.
+    for name in sorted(modalities, key=lambda name: not RNA.fullmatch(name)):
+        modality = modalities[name]
+        rows = rows_in(modality, adata) if len(modality.obsm) else None
+        for key, values in modality.obsm.items():
+            if isinstance(values, np.ndarray) and values.dtype.kind == "f" and values.ndim == 2:
+                aligned = (
+                    values if rows is None else np.where(rows[:, None] < 0, np.nan, values[rows])
+                )
+                found[f"{name}:{key}"] = aligned
+    return found
+
+
 def gene_holder(adata: AnnDataLike) -> Any:
     """Return the object that has the genes: the RNA modality of a MuData, or else itself."""
     modalities = getattr(adata, "mod", {})
@@ -76,7 +108,7 @@ def rows_in(holder: Any, adata: AnnDataLike) -> Array | None:
         return None
     if not holder.obs_names.is_unique:
         raise ValueError(
-            "The RNA has other cells than the MuData, and their names repeat. Run "
+            "A modality has other cells than the MuData, and their names repeat. Run "
             "`obs_names_make_unique` on the modalities."
         )
     return holder.obs_names.get_indexer(adata.obs_names)
@@ -110,7 +142,7 @@ def check_adata(adata: AnnDataLike) -> None:
 
 def cell_nodes(adata: AnnDataLike) -> Nodes:
     """Return the cells as nodes. anndata names nameless cells by their row numbers, as text."""
-    names = pd.Index(adata.obs_names)
+    names = pd.Index(cell_names(adata))
     nameless = all(name == str(row) for row, name in enumerate(names))
     return Nodes(names, nameless=nameless, numbered=True)
 
@@ -122,6 +154,7 @@ def find_column(adata: AnnDataLike, groupby: str | None) -> str:
     for name in DEFAULT_COLUMNS if groupby is None else [groupby]:
         if name in adata.obs.columns:
             return name
+    _point_to_modality(adata, DEFAULT_COLUMNS if groupby is None else [groupby])
     usable = listing(c for c in adata.obs.columns if _could_be_labels(obs_column(adata, c)))
     if groupby is None:
         raise ValueError(
@@ -179,6 +212,7 @@ def check_column(adata: AnnDataLike, key: Any, given_as: str) -> None:
     if not isinstance(key, str):
         raise TypeError(f"{name} names one column of `obs`, and cannot be a {type(key).__name__}.")
     if key not in adata.obs.columns:
+        _point_to_modality(adata, [key])
         raise KeyError(
             f"`obs` has no column {key!r} for {name}. It has {listing(adata.obs.columns)}."
         )
@@ -205,6 +239,20 @@ def read_batches(adata: AnnDataLike, key: str, given_as: str = "batch_key") -> N
     if n_missing:
         warn(f"{missing} They count for their clusters, but for no batch.")
     return batches
+
+
+def _point_to_modality(adata: AnnDataLike, wanted: Iterable[str]) -> None:
+    """Say how to reach a column that only a modality of a MuData has."""
+    for name, modality in getattr(adata, "mod", {}).items():
+        for column in (key.removeprefix(f"{name}:") for key in wanted):
+            if column not in modality.obs.columns:
+                continue
+            pulled = f"{name}:{column}"
+            pull = f"Run `mdata.pull_obs(columns=[{column!r}], mods=[{name!r}])`, and then pass"
+            advice = "Pass" if pulled in adata.obs.columns else pull
+            raise KeyError(
+                f"The column {column!r} belongs to the modality {name!r}. {advice} {pulled!r}."
+            )
 
 
 def _as_number(stored: Any) -> float | None:
@@ -262,6 +310,6 @@ def cell_ids(adata: AnnDataLike) -> pd.Index:
 def _hashed_names(adata: AnnDataLike) -> Array:
     known = (CALL.get() or Call()).known
     if id(adata) not in known:
-        names = text_index(adata.obs_names).to_numpy()
+        names = text_index(cell_names(adata)).to_numpy()
         known[id(adata)] = adata, pd.util.hash_array(names, categorize=False)
     return known[id(adata)][1]

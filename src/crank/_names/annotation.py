@@ -11,7 +11,15 @@ import pandas as pd
 from crank._compute import Array
 from crank._io import entries
 from crank._io.labels import as_objects, check_unique, text_column, text_index
-from crank._io.objects import HASH_BITS, AnnDataLike, cell_ids, hash_marks, hash_names, read_texts
+from crank._io.objects import (
+    HASH_BITS,
+    AnnDataLike,
+    cell_ids,
+    cell_names,
+    hash_marks,
+    hash_names,
+    read_texts,
+)
 from crank._io.ownership import coarse_column, owner_of
 from crank._io.staleness import record_labels
 from crank._messages import listing, notice, warn
@@ -332,7 +340,7 @@ def _check_subset(adata: AnnDataLike, subset: Any, column: str) -> None:
             f"The subset has no `obs[{column!r}]`. Run `crank.tl.annotate` on it first, or "
             "pass the column with its names as `groupby`."
         )
-    cells, own_cells = text_index(adata.obs_names), text_index(subset.obs_names)
+    cells, own_cells = text_index(cell_names(adata)), text_index(cell_names(subset))
     for names in (cells, own_cells):
         check_unique(names, "cells have the same name, so the subset cannot be matched")
     if len(strangers := own_cells[~own_cells.isin(cells)]):

@@ -11,7 +11,7 @@ from crank._core.communities import largest_overlap
 from crank._core.recipe import Scores
 from crank._io import entries
 from crank._io.labels import NamedCommunities, text_index
-from crank._io.objects import AnnDataLike, read_column
+from crank._io.objects import AnnDataLike, cell_names, read_column
 from crank._io.staleness import Staleness, check_staleness
 from crank._rank.ranking import SEPARATIONS, MeasuredGraph, separation
 
@@ -96,6 +96,6 @@ def open_comparison(adata: AnnDataLike, key: str) -> dict[str, Any]:
 def _format_1_fingerprint(adata: AnnDataLike, column: str) -> str:
     """Format 1 has one hash for a whole clustering, of which cell name has which label."""
     named = read_column(adata, column)
-    cells = pd.util.hash_array(text_index(adata.obs_names).to_numpy(), categorize=False)
+    cells = pd.util.hash_array(text_index(cell_names(adata)).to_numpy(), categorize=False)
     labels = np.append(pd.util.hash_array(named.names.to_numpy()), np.uint64(0))
     return f"{pd.util.hash_array(cells ^ labels[named.communities.community]).sum():016x}"

@@ -11,6 +11,7 @@ from crank._compute import Array
 from crank._expression.gene_names import read_var
 from crank._expression.sources import has_genes, has_raw, layer_names
 from crank._io import entries
+from crank._io.embedding import recorded_embedding
 from crank._io.entries import judged_column, latest_first, turn_of
 from crank._io.labels import text_index
 from crank._io.neighbors import check_modalities
@@ -18,7 +19,9 @@ from crank._io.objects import (
     DEFAULT_COLUMNS,
     AnnDataLike,
     check_adata,
+    embeddings,
     find_column,
+    load,
     measure_names,
     read_column,
     read_texts,
@@ -161,7 +164,9 @@ RULES = {
     "ignore_genes": KeepRule(True),
     "n_genes": KeepRule(False),
     "eagerness": KeepRule(False),
-    "use_rep": KeepRule(False, GRAPH_SETTINGS, lambda adata, key: key == "X" or key in adata.obsm),
+    "use_rep": KeepRule(
+        False, GRAPH_SETTINGS, lambda adata, key: key == "X" or key in embeddings(adata)
+    ),
     "neighbors_key": KeepRule(False, GRAPH_SETTINGS, lambda adata, key: key in adata.uns),
     "obsp": KeepRule(False, GRAPH_SETTINGS, lambda adata, key: key in adata.obsp),
     "use_weights": KeepRule(False),
@@ -279,5 +284,5 @@ def _void_settings(adata: AnnDataLike, asked: Settings, earlier: Settings, entry
 
 def _recorded_embedding(adata: AnnDataLike, settings: Settings) -> str:
     entry = adata.uns.get(settings.neighbors_key or "neighbors", {})
-    recorded = entry.get("params", {}).get("use_rep", "") if hasattr(entry, "get") else ""
-    return str(np.ravel(recorded)[0])
+    built_with = load(entry.get("params", {})) if hasattr(entry, "get") else {}
+    return recorded_embedding(built_with) or ""

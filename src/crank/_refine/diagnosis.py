@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import Array
+from crank._core.recipe import Knowledge
 from crank._expression.contrast import NO_DIFFERENCE
 from crank._expression.gene_names import knows_species
 from crank._expression.markers import difference_table, marker_table, name_genes
@@ -80,7 +81,7 @@ def diagnose_clusters(dataset: Dataset, analysis: Analysis) -> Diagnosis:
     """Rank the analysed clusters, and give each its verdict with the reason."""
     names, expression, n_genes = dataset.clusters.names, dataset.expression, dataset.n_genes
     groups, population = analysis.advised.groups, analysis.advised.population
-    scores = informed_scores(analysis.measured, analysis.unbarred, dataset.options, {}, None)
+    scores = informed_scores(dataset, analysis.measured, analysis.unbarred, Knowledge({}))
     scores = with_artefacts_last(scores, analysis.artefacts.is_artefact, analysis.purity)
     ranking = rank_communities(analysis.measured, scores, dataset.options, None)
 

@@ -4,12 +4,13 @@ import numpy as np
 
 from crank._compute import Array, divide, squared_distances
 from crank._core.aggregation import DECIMALS
-from crank._core.options import Options
+from crank._core.network import Network, linked_batches
 from crank._core.recipe import Knowledge, Scores
-from crank._messages import argument, warn_unused
+from crank._messages import argument, info, warn_unused
 from crank._rank.ranking import MeasuredGraph, run_crank
 from crank._refine.analysis import Merged
 from crank._refine.causes import Neighborhood, find_mnn_pairs
+from crank._refine.dataset import Dataset
 from crank._refine.groups import Groups
 from crank._refine.merging import LOPSIDED, batch_skew, population_shares
 
@@ -21,13 +22,13 @@ STEEPNESS = 4
 
 
 def informed_scores(
+    dataset: Dataset,
     measured: MeasuredGraph,
     joined: Merged,
-    options: Options,
-    supplied: dict[str, Array],
-    known_good: Array | None,
+    knowledge: Knowledge,
 ) -> Scores:
     """Score clusters by the graph and by the evidence that their merges were judged on."""
+    options, supplied, known_good = dataset.options, knowledge.metrics, knowledge.known_good
     groups, population, near = joined.groups, joined.population, joined.near
     informed = informed_metrics(groups, population, near)
     if taken := informed.keys() & supplied.keys():
@@ -47,7 +48,11 @@ def informed_scores(
     voting = {name: informed[name] for name in informed if name != "batch_mixing"} | supplied
     if not voting and not options.metrics:
         voting = informed
-    scores = run_crank(measured, options, Knowledge(voting, known_good, votes))
+    scores = run_crank(
+        measured,
+        options,
+        Knowledge(voting, known_good, votes, _separate_samples(dataset, measured.network)),
+    )
     of_graph = {name: scores.metrics[name] for name in options.metrics}
     further = {name: values[measured.ranked] for name, values in (informed | supplied).items()}
     scores = scores._replace(metrics=of_graph | further)
@@ -59,6 +64,18 @@ def informed_scores(
     if groups.coordinates is not None:
         factor[find_mnn_pairs(groups, population, near) < 0] = 1
     return scores.scaled(factor[measured.ranked], mixing[measured.ranked])
+
+
+def _separate_samples(dataset: Dataset, network: Network) -> Array | None:
+    """Return each cell's part of the graph, if no edge joins some batches to the others."""
+    is_needed = "cohesion" in dataset.options.metrics and network.communities.node is None
+    if dataset.batch is None or not is_needed:
+        return None
+    part_of_batch = linked_batches(dataset.neighbors.graph.graph, dataset.batch)
+    if part_of_batch.max() == 0:
+        return None
+    info("the graph has no edges between some batches, so cohesion is judged within each of them")
+    return np.append(part_of_batch, -1)[dataset.batch]
 
 
 def with_artefacts_last(scores: Scores, is_artefact: Array, purity: Array) -> Scores:

@@ -10,6 +10,7 @@ import pandas as pd
 from crank._compute import Array, thread_map
 from crank._core.communities import Communities, cross_counts
 from crank._core.network import Network
+from crank._core.recipe import Knowledge
 from crank._expression.contrast import NO_DIFFERENCE, Difference
 from crank._expression.markers import difference_table, drivers
 from crank._expression.sums import GeneProfile, GeneSums, Subsample
@@ -211,7 +212,7 @@ def score_fine_level(fine: Dataset, subsample: Subsample) -> tuple[Network, Gene
     # Genes have told all of these apart, so each is a population of its own.
     apart = Merged(groups, [], np.arange(groups.count))
     assert groups.genes is not None
-    scores = informed_scores(measured, apart, fine.options, {}, None)
+    scores = informed_scores(fine, measured, apart, Knowledge({}))
     return measured.network, groups.genes, scores.score
 
 

@@ -52,7 +52,8 @@ def cluster_colors(adata: AnnDataLike, column: str, clusters: pd.Index) -> pd.Se
 
 def default_palette(n_colors: int) -> list[str]:
     """Choose as scanpy does: the first palette that is long enough."""
-    palettes = sc.pl.palettes
+    # From scanpy 1.13 on they are in `legacy`, and under its preset for 2.0 only there.
+    palettes = getattr(sc.pl, "legacy", sc.pl).palettes
     cycle = rcParams["axes.prop_cycle"].by_key().get("color", [])
     for palette in (cycle, palettes.default_20, palettes.default_28, palettes.default_102):
         if len(palette) >= n_colors:

@@ -47,7 +47,7 @@ class Map:
     def read(cls, adata: AnnDataLike, basis: str | None) -> Self:
         """Find the coordinates in `obsm`."""
         key, xy = read_basis(adata, basis)
-        return cls(re.sub("(?i)^x_", "", key), xy, float(np.clip(30_000 / len(xy), 0.3, 14)))
+        return cls(re.sub("(?i)(^|:)x_", r"\1", key), xy, float(np.clip(30_000 / len(xy), 0.3, 14)))
 
     def with_dots(self, factor: float, *, min_area: float) -> Self:
         """Change the area of the dots."""

@@ -9,7 +9,12 @@ import pandas as pd
 from crank._core.options import Options, read_metrics
 from crank._core.recipe import Knowledge, Scores
 from crank._core.statistical import CommunityModel
-from crank._io.neighbors import Clustering, read_clustering, warn_about_input
+from crank._io.neighbors import (
+    Clustering,
+    read_clustering,
+    warn_about_input,
+    warn_about_separate_samples,
+)
 from crank._io.objects import cell_nodes, check_adata, read_obsm
 from crank._io.ownership import check_storable, claim, ranking_columns, save
 from crank._io.settings import Settings, given_only
@@ -92,7 +97,8 @@ def prioritize(
     batch_key
         The column of `obs` with samples or donors. It adds `batch_mixing`, which lowers the
         score of clusters that a batch sets apart. It also lets the embedding's metrics recognise
-        one type in different batches.
+        one type in different batches. If the graph was built for each slide or sample, cohesion is
+        judged within the samples.
     obsm
         Instead of `groupby`, rank the columns of this matrix of membership probabilities,
         such as topics or fates. They may overlap.
@@ -208,6 +214,8 @@ def prioritize(
         scores = run_crank(measured, options, knowledge)
     ranking = rank_communities(measured, scores, options, knowledge.known_good)
     warn_about_tiny_components(ranking.table, options)
+    if batch_key is None:
+        warn_about_separate_samples(clustering, ranking.table)
 
     fields, cells = per_cell_fields(
         measured, scores.features, ranking, name_community=obsm is not None
@@ -299,6 +307,4 @@ def _informed_scores(
 
     assert isinstance(clustering, Dataset)
     joined = merge_unbarred(clustering, measured.network)
-    return informed_scores(
-        measured, joined, clustering.options, knowledge.metrics, knowledge.known_good
-    )
+    return informed_scores(clustering, measured, joined, knowledge)

@@ -199,7 +199,6 @@ def test_embedding(adata):
     for points, label in zip(picked, table.index[[0, -1]], strict=True):
         expected = adata.obsm["spatial"][adata.obs["leiden"] == label]
         np.testing.assert_array_equal(points.get_offsets(), expected)
-    assert all(points.get_rasterized() for points in ax.collections)
     assert ax.yaxis_inverted()
     with pytest.raises(KeyError, match="X_umap"):
         crank.pl.embedding(adata, "tsne")

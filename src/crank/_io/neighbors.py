@@ -186,10 +186,10 @@ def warn_about_separate_samples(clustering: Clustering, table: pd.DataFrame) -> 
     n_spread = np.count_nonzero(row_maxima(counts) < NEARLY_ALL * clusters.sizes[flagged])
     if n_spread > 1:
         warn(
-            f"The graph has {n_components:,} components, and {n_spread} clusters are each spread over "
-            "several, as when a graph is built for each slide or sample. Such clusters are "
-            "flagged as mergers and lose their scores. Pass the column of samples as "
-            f"{argument('batch_key')}."
+            f"The graph has {n_components:,} components, and {n_spread} clusters are each "
+            "spread over several, as when a graph is built for each slide or sample. "
+            "Such clusters are flagged as mergers and lose their scores. "
+            f"Pass the column of samples as {argument('batch_key')}."
         )
 
 

@@ -1,6 +1,7 @@
 """What every plot does the same way: its axes, its rows of text, and showing."""
 
 import math
+import textwrap
 from collections.abc import Iterable
 from itertools import count
 from typing import Any, TypeAlias, TypeVar
@@ -10,35 +11,55 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.textpath import TextToPath
 
 from crank._core.options import check_whole
-from crank.pl._colors import INK
+from crank.pl._colors import ink
 
 T = TypeVar("T")
 Style: TypeAlias = dict[str, Any]
-FONT_SIZE = 8.0
+#: Plots are laid out in inches for text of this many points, and are then scaled to the font size.
+DESIGN_SIZE = 8.0
 #: Labels are shown as typed, even with dollar signs or TeX turned on.
 PLAIN: Style = {"parse_math": False, "usetex": False}
 NO_LINE: Style = {"linestyle": "none"}
 
 
+def font_size() -> float:
+    """Return the size of a plot's text: matplotlib's "small", which scanpy's `fontsize` sets."""
+    return FontProperties(size="small").get_size_in_points()
+
+
+def is_rasterized() -> bool:
+    """Tell whether cells are drawn as an image, as scanpy's `vector_friendly` asks."""
+    # scanpy has no public way to read this setting, and moves it in 1.13.
+    moved = getattr(getattr(sc.pl, "legacy", None), "mpl_settings", None)
+    return bool(getattr(moved, "VECTOR_FRIENDLY", getattr(sc.settings, "_vector_friendly", False)))
+
+
+def figure(width: float, height: float) -> Figure:
+    """Make a figure of this size in inches at `DESIGN_SIZE`."""
+    scale = font_size() / DESIGN_SIZE
+    return plt.figure(figsize=(scale * width, scale * height), layout="constrained")
+
+
 def axes(ax: Axes | None, width: float, height: float) -> Axes:
     """Use the given axes, or make a figure of this size in inches."""
     if ax is None:
-        ax = plt.figure(figsize=(width, height), layout="constrained").add_subplot()
+        ax = figure(width, height).add_subplot()
     ax.grid(visible=False)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.tick_params(labelsize=FONT_SIZE)
+    ax.tick_params(labelsize=font_size())
     return ax
 
 
 def grid(ax: Axes | None, n_rows: int, n_columns: int, size: tuple[float, float]) -> np.ndarray:
     """Divide the given axes into panels, or make a figure of this size for them."""
     if ax is None:
-        return plt.subplots(n_rows, n_columns, figsize=size, layout="constrained", squeeze=False)[1]
+        return figure(*size).subplots(n_rows, n_columns, squeeze=False)
     ax.set_axis_off()
     panels = np.empty((n_rows, n_columns), dtype=object)
     for row, column in np.ndindex(panels.shape):
@@ -76,21 +97,27 @@ def ends(table: pd.DataFrame, n_best: int | None, n_worst: int | None) -> tuple[
 def mark_gap(ax: Axes, n_above: int) -> None:
     """Draw a line where rows are left out."""
     if n_above:
-        ax.axhline(n_above - 0.5, color=INK, linewidth=0.8, linestyle="--")
+        ax.axhline(n_above - 0.5, color=ink(), linewidth=0.8, linestyle="--")
 
 
 def rows_label(ax: Axes, column: str, n_shown: int, n_all: int) -> None:
     """Say what the rows are."""
     some = f", {n_shown} of {n_all}" if n_shown < n_all else ""
-    ax.set_ylabel(f"{column}{some}, best first", fontsize=FONT_SIZE, **PLAIN)
+    ax.set_ylabel(f"{column}{some}, best first", fontsize=font_size(), **PLAIN)
 
 
 def text_width(labels: Iterable[str]) -> float:
     """Measure the longest label, in inches."""
-    font, ruler = FontProperties(size=FONT_SIZE), TextToPath()
+    font, ruler = FontProperties(size=DESIGN_SIZE), TextToPath()
     longest = sorted((line for label in labels for line in label.splitlines()), key=len)[-5:]
     widths = [ruler.get_text_width_height_descent(line, font, False)[0] for line in longest]
     return max(widths, default=0) / 72
+
+
+def wrapped(text: str, inches: float) -> str:
+    """Break a text into lines that fit a width."""
+    n_letters = len(text) * inches / max(text_width([text]), 1e-9)
+    return textwrap.fill(text, max(int(0.95 * n_letters), 10))
 
 
 def short_number(value: float) -> str:
@@ -110,7 +137,7 @@ def rows_height(n_rows: int) -> float:
 def row_font_size(ax: Axes, n_rows: int) -> float:
     """Shrink the font where the user's axes are too small for the rows."""
     points = ax.get_window_extent().height * 72 / ax.figure.dpi
-    return min(FONT_SIZE, 1.05 * points / n_rows)
+    return min(font_size(), 1.05 * points / n_rows)
 
 
 def label_rows(ax: Axes, labels: list[str]) -> float:
@@ -133,7 +160,7 @@ def side_column(
     **style: Any,
 ) -> None:
     """Write a column of text, `offset` points to the right of the axes."""
-    style = {"textcoords": "offset points", "fontsize": size, "color": INK, **PLAIN, **style}
+    style = {"textcoords": "offset points", "fontsize": size, "color": ink(), **PLAIN, **style}
     for row, text in zip(count() if rows is None else rows, texts, strict=False):
         if text:
             at = ax.get_yaxis_transform()
@@ -149,8 +176,9 @@ def side_legend(ax: Axes, entries: list[tuple[str, Style]], **place: Any) -> Non
         handles,
         ["label"] * len(entries),  # set below, since matplotlib hides some labels as private
         frameon=False,
-        fontsize=FONT_SIZE,
+        fontsize=font_size(),
         **(place or {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}),
     )
+    legend.get_title().set(fontsize=font_size(), **PLAIN)
     for text, (label, style) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=label, weight="normal" if style else "bold", **PLAIN)

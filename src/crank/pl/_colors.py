@@ -1,17 +1,17 @@
 """Colours: the user's for clusters, and a few of the plots' own."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import scanpy as sc
 from matplotlib import rcParams
-from matplotlib.colors import is_color_like, to_hex, to_rgb
+from matplotlib.colors import is_color_like, to_hex, to_rgb, to_rgba
 
 from crank._io.objects import AnnDataLike, colored_labels, load
 
-INK = "#333333"
-FAINT = "#DDDDDD"
 ALERT = "#D55E00"
 #: A colour and a shape for each grade, so that neither has to be seen alone.
 GRADES = {"distinct": ("#0072B2", "o"), "borderline": ("#E69F00", "s"), "diffuse": ("#999999", "v")}
@@ -36,6 +36,32 @@ R_BRIGHT = {
     "slategray": "#c6e2ff",
     "wheat": "#ffe7ba",
 }
+
+
+def ink(strength: float = 1.0) -> str:
+    """Return the style's colour of text, mixed with its background below full `strength`."""
+    text, ground = np.array([to_rgb(rcParams["text.color"]), to_rgb(paper())])
+    return to_hex(tuple(strength * text + (1 - strength) * ground))
+
+
+def faint() -> str:
+    """Return the colour of guide lines and of the cells in the background."""
+    return ink(0.15 if sum(to_rgb(paper())) > 1.5 else 0.3)
+
+
+def paper() -> str:
+    """Return the style's background."""
+    colors = (rcParams["axes.facecolor"], rcParams["figure.facecolor"], "white")
+    return next(to_hex(color) for color in colors if to_rgba(color)[3] > 0)
+
+
+def own_colors(adata: AnnDataLike, column: str, usual: Mapping[str, str]) -> dict[str, str]:
+    """Return crank's `usual` colours for some labels, unless `uns` has colours for their column."""
+    colors = {label: ink() if color == "#000000" else color for label, color in usual.items()}
+    if f"{column}_colors" not in adata.uns or column not in adata.obs.columns:
+        return colors
+    labels = colored_labels(adata, column).intersection(list(usual))
+    return colors | cluster_colors(adata, column, labels).to_dict()
 
 
 def cluster_colors(adata: AnnDataLike, column: str, clusters: pd.Index) -> pd.Series:

@@ -3,12 +3,13 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
+from crank._io.ownership import verdict_column
 from crank._messages import number
 from crank._palette import BATCH_COLORS
 from crank._refine.stored_diagnosis import batch_counts, batch_shares, open_diagnosis
 from crank._refine.verdicts import VERDICT_COLORS
 from crank.pl import _canvas as canvas
-from crank.pl._colors import ALERT, FAINT, INK
+from crank.pl._colors import ALERT, faint, ink, own_colors
 
 #: The plot is a table, whose x axis counts inches.
 PANEL = 1.2
@@ -73,14 +74,19 @@ def diagnosis(
     width = 0.7 + canvas.text_width(labels) + starts[-1] + legend
     ax = canvas.axes(ax, width, max(canvas.rows_height(len(table)), 2.2))
     size = canvas.label_rows(ax, labels)
-    text: canvas.Style = {"fontsize": size, "va": "center_baseline", "color": INK, **canvas.PLAIN}
-    colors = [VERDICT_COLORS[verdict] for verdict in table["verdict"]]
+    text: canvas.Style = {"fontsize": size, "va": "center_baseline", "color": ink(), **canvas.PLAIN}
+    of_verdicts = own_colors(adata, verdict_column(key), VERDICT_COLORS)
+    colors = [of_verdicts[verdict] for verdict in table["verdict"]]
     ax.scatter(np.full(len(table), 0.08), rows, 0.6 * size**2, colors, linewidths=0)
     for row, (verdict, n_cells) in enumerate(zip(verdicts, table["size"], strict=True)):
         ax.text(0.2, row, verdict, **text)
         ax.text(cells_at, row, f"{n_cells:,}", ha="right", **text)
     if mix:
-        _draw_batches(ax, mix[0].loc[labels], mix[1], starts[0], stored.params["batch_key"])
+        batch_key = stored.params["batch_key"]
+        of_batches = own_colors(
+            adata, batch_key, dict(zip(mix[1].index, BATCH_COLORS, strict=False))
+        )
+        _draw_batches(ax, mix[0].loc[labels], mix[1], of_batches, starts[0], batch_key)
     ticks: dict[float, str] = {}
     for (_, measure), start in zip(measures, starts[1:] if mix else starts, strict=False):
         ticks |= _draw_quality(ax, measure.loc[labels], start)
@@ -93,17 +99,23 @@ def diagnosis(
     ax.set_xlim(0, starts[-1])
     ax.spines[:].set_visible(False)
     if stored.unchecked:
-        ax.set_xlabel(f"not checked: {', '.join(stored.unchecked)}", fontsize=size - 1, loc="left")
+        caption = canvas.wrapped(f"not checked: {', '.join(stored.unchecked)}", starts[-1])
+        ax.set_xlabel(caption, fontsize=size - 1, loc="left")
     canvas.rows_label(ax, stored.params["groupby"], len(table), len(stored.table))
     canvas.mark_gap(ax, n_above)
     return canvas.finish(ax, show)
 
 
 def _draw_batches(
-    ax: Axes, shares: pd.DataFrame, overall: pd.Series, start: float, title: str
+    ax: Axes,
+    shares: pd.DataFrame,
+    overall: pd.Series,
+    colors: dict[str, str],
+    start: float,
+    title: str,
 ) -> None:
     left, entries = np.full(len(shares), start), [(f"{title}, of all cells", dict[str, object]())]
-    for (name, share), of_all, color in zip(shares.items(), overall, BATCH_COLORS, strict=False):
+    for (name, share), of_all, color in zip(shares.items(), overall, colors.values(), strict=True):
         ax.barh(range(len(shares)), PANEL * share, 0.72, left, color=color, label=name)
         left = left + PANEL * share.to_numpy()
         entries.append((f"{name} ({of_all:.0%})", {"color": color, "marker": "s"}))
@@ -117,9 +129,9 @@ def _draw_quality(ax: Axes, measure: pd.DataFrame, start: float) -> dict[float, 
     places = start + PANEL * (values - lowest) / (highest - lowest or 1)
     lower, median, upper, elsewhere = places.to_numpy().T
     rows = np.arange(len(measure))
-    colors = [ALERT if extreme else INK for extreme in measure["extreme"]]
-    ax.hlines(rows, start, start + PANEL, FAINT, linewidth=0.4)
-    ax.vlines(elsewhere, rows - 0.5, rows + 0.5, "#999999", linewidth=0.8)
+    colors = [ALERT if extreme else ink() for extreme in measure["extreme"]]
+    ax.hlines(rows, start, start + PANEL, faint(), linewidth=0.4)
+    ax.vlines(elsewhere, rows - 0.5, rows + 0.5, ink(0.4), linewidth=0.8)
     ax.hlines(rows, lower, upper, colors, linewidth=1.2)
     ax.scatter(median, rows, 14, colors, linewidths=0, zorder=3)
     return {start: number(lowest), start + PANEL: number(highest)}

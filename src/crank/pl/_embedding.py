@@ -26,7 +26,7 @@ from crank._refine.stored_diagnosis import open_any_ranking
 from crank._view import open_view
 from crank.pl import _canvas as canvas
 from crank.pl._canvas import check_count
-from crank.pl._colors import FAINT, INK, cluster_colors
+from crank.pl._colors import cluster_colors, faint, ink, paper
 
 #: From a cluster to its badge, in points.
 REACH = 22
@@ -54,13 +54,15 @@ class Map:
         return replace(self, area=max(self.area * factor, min_area))
 
     def draw(self, ax: Axes, cells: Any, **style: Any) -> PathCollection:
-        """Draw some cells, rasterised so that vector files stay small."""
+        """Draw some cells."""
         x, y = self.xy[cells].T
-        return ax.scatter(x, y, s=self.area, linewidths=0, rasterized=True, **style)
+        return ax.scatter(
+            x, y, s=self.area, linewidths=0, rasterized=canvas.is_rasterized(), **style
+        )
 
     def draw_background(self, ax: Axes) -> None:
         """Draw all cells in grey, without scales."""
-        self.draw(ax, slice(None), color=FAINT)
+        self.draw(ax, slice(None), color=faint())
         ax.set(xticks=[], yticks=[])
         if self.name.lower() == "spatial":  # image coordinates
             ax.set_aspect("equal")
@@ -157,7 +159,7 @@ def embedding(
                 continue
             # Each badge points its own way, so that those of neighbouring clusters stay apart.
             angle = np.pi * ((i + 0.5) / len(group) + (0 if best else 1))
-            fill, ink = (INK, "white") if best else ("white", INK)
+            fill, text_color = (ink(), paper()) if best else (paper(), ink())
             ax.annotate(
                 _badge(pick.label),
                 tuple(centre),
@@ -165,15 +167,26 @@ def embedding(
                 textcoords="offset points",
                 ha="center",
                 va="center",
-                color=ink,
-                fontsize=canvas.FONT_SIZE - 1,
-                bbox={"boxstyle": "round,pad=0.25", "facecolor": fill, "edgecolor": INK, "lw": 0.5},
+                color=text_color,
+                fontsize=canvas.font_size() - 1,
+                bbox={
+                    "boxstyle": "round,pad=0.25",
+                    "facecolor": fill,
+                    "edgecolor": ink(),
+                    "lw": 0.5,
+                },
                 **canvas.PLAIN,
-                arrowprops={"arrowstyle": "-", "color": INK, "lw": 0.5, "shrinkA": 0, "shrinkB": 0},
+                arrowprops={
+                    "arrowstyle": "-",
+                    "color": ink(),
+                    "lw": 0.5,
+                    "shrinkA": 0,
+                    "shrinkB": 0,
+                },
             )
     canvas.side_legend(ax, entries)
-    ax.set_xlabel(f"{cells.name} 1", fontsize=canvas.FONT_SIZE, **canvas.PLAIN)
-    ax.set_ylabel(f"{cells.name} 2", fontsize=canvas.FONT_SIZE, **canvas.PLAIN)
+    ax.set_xlabel(f"{cells.name} 1", fontsize=canvas.font_size(), **canvas.PLAIN)
+    ax.set_ylabel(f"{cells.name} 2", fontsize=canvas.font_size(), **canvas.PLAIN)
     return canvas.finish(ax, show)
 
 
@@ -268,16 +281,16 @@ def markers(
         for panel in row[1 + len(genes) :]:
             panel.set_axis_off()
         if genes.empty:
-            row[1].text(0, 0.5, "no gene is higher here", fontsize=canvas.FONT_SIZE - 1)
+            row[1].text(0, 0.5, "no gene is higher here", fontsize=canvas.font_size() - 1)
         # A handful of cells would vanish at the size of the others.
         dots = cells.with_dots(1, min_area=1 + 40 / (3 + len(pick.cells)))
         dots.draw(row[0], pick.cells, color=pick.color)
-        style = {"rotation": 0, "ha": "right", "va": "center", "fontsize": canvas.FONT_SIZE}
+        style = {"rotation": 0, "ha": "right", "va": "center", "fontsize": canvas.font_size()}
         row[0].set_ylabel(title, **style, **canvas.PLAIN)
         for panel, at, auroc in zip(row[1:], genes["position"], genes["auroc"], strict=False):
             _draw_gene(panel, cells, values[at])
             heading = f"{expression.symbols[at]}\nAUROC {auroc:.2f}"
-            panel.set_title(heading, fontsize=canvas.FONT_SIZE - 1, pad=2, **canvas.PLAIN)
+            panel.set_title(heading, fontsize=canvas.font_size() - 1, pad=2, **canvas.PLAIN)
     return canvas.finish(panels, show)
 
 
@@ -305,4 +318,4 @@ def _draw_gene(ax: Axes, cells: Map, values: np.ndarray) -> None:
     bar = ax.figure.colorbar(points, cax=ax.inset_axes((1.0, 0.05, 0.04, 0.35)))
     ends = [values.min(), top]
     bar.set_ticks(ends, labels=list(map(canvas.short_number, ends)))
-    bar.ax.tick_params(labelsize=canvas.FONT_SIZE - 2, length=0, pad=1)
+    bar.ax.tick_params(labelsize=canvas.font_size() - 2, length=0, pad=1)

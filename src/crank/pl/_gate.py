@@ -16,14 +16,13 @@ from crank._messages import percent
 from crank._palette import SAFE
 from crank._view import open_view
 from crank.pl import _canvas as canvas
-from crank.pl._colors import ALERT, INK
+from crank.pl._colors import ALERT, ink
 
 PANEL_SIZE = 2.9
 MAX_POINTS = 20_000
 #: The cells at a gene's lowest value are spread over a band below it, of this share of its range.
 BAND = 0.18
 OWN_COLOR = SAFE[0]
-OTHER_COLOR = "#B0B0B0"
 
 
 def gate(
@@ -100,9 +99,13 @@ def gate(
         if len(shown) == 1:  # with a single gene, the group stands above the rest
             places.append(is_own[cells] + rng.uniform(-0.4, 0.4, len(cells)))
             panel.set_yticks([0, 1], ["the rest", "the group"])
-        colors = np.where(is_own[cells], OWN_COLOR, OTHER_COLOR)
+        colors = np.where(is_own[cells], OWN_COLOR, ink(0.3))
         panel.scatter(
-            *places, s=np.clip(4000 / len(cells), 2, 12), c=colors, linewidths=0, rasterized=True
+            *places,
+            s=np.clip(4000 / len(cells), 2, 12),
+            c=colors,
+            linewidths=0,
+            rasterized=canvas.is_rasterized(),
         )
         _frame_gate(panel, shown)
 
@@ -112,7 +115,7 @@ def gate(
             is_left = is_left & clause.holds(values[clause.position])
             kept = percent(is_left[is_own].mean())
             lines.append(f"{clause}: {percent(is_own[is_left].mean())} pure, {kept} yield")
-        panel.set_title("\n".join(lines), fontsize=canvas.FONT_SIZE, loc="left", **canvas.PLAIN)
+        panel.set_title("\n".join(lines), fontsize=canvas.font_size(), loc="left", **canvas.PLAIN)
     return canvas.finish(panels, show)
 
 
@@ -121,12 +124,12 @@ def _draw_axis(
 ) -> np.ndarray:
     """Label one gene's axis, and give the cells' places on it with any pile spread out."""
     axis, span = (ax.xaxis, ax.axvspan) if side == "x" else (ax.yaxis, ax.axhspan)
-    axis.set_label_text(step.symbol, fontsize=canvas.FONT_SIZE, style="italic", **canvas.PLAIN)
+    axis.set_label_text(step.symbol, fontsize=canvas.font_size(), style="italic", **canvas.PLAIN)
     lowest, width = min(values.min(), step.threshold), BAND * (np.ptp(values) or 1)
     is_in_pile = values == lowest
     if is_in_pile.mean() < MIN_ZERO_SHARE:
         return values
-    span(lowest - width, lowest, color="#F0F0F0", zorder=0, linewidth=0)
+    span(lowest - width, lowest, color=ink(0.06), zorder=0, linewidth=0)
     steps = np.array(MaxNLocator(5).tick_values(lowest, values.max()))
     ticks = steps[(steps > lowest + width / 2) & (steps <= values.max())]
     axis.set_ticks([lowest - width / 2, *ticks], ["none", *(f"{tick:g}" for tick in ticks)])
@@ -139,7 +142,7 @@ def _frame_gate(ax: Axes, steps: list[Step]) -> None:
     ax.set_autoscale_on(False)
     for clause, ends, line in zip(steps, limits, (ax.axvline, ax.axhline), strict=False):
         ends[0 if clause.is_present else 1] = clause.threshold
-        line(clause.threshold, color=INK, linewidth=0.6, linestyle=":")
+        line(clause.threshold, color=ink(), linewidth=0.6, linestyle=":")
     (left, right), (bottom, top) = limits
     frame = Rectangle((left, bottom), right - left, top - bottom, fill=False, clip_on=False)
     ax.add_patch(frame).set_edgecolor(ALERT)

@@ -10,7 +10,7 @@ from crank._expression.markers import list_genes
 from crank._refine.merges import open_merge, split_table
 from crank._refine.verdicts import VERDICT_COLORS
 from crank.pl import _canvas as canvas
-from crank.pl._colors import FAINT, INK, cluster_colors
+from crank.pl._colors import cluster_colors, faint, ink
 
 #: As a share of the axis.
 MIN_STEP = 0.012
@@ -76,16 +76,16 @@ def merges(
         # A union is no surer than its parts. Where it is as sure, it stands just beyond them.
         at = min(join.probability, min(x[first], x[second]) - MIN_STEP * (1 - threshold))
         gap = row[below] - 0.5
-        color = VERDICT_COLORS["batch"] if join.across_batches else INK
+        color = VERDICT_COLORS["batch"] if join.across_batches else ink()
         ax.plot([x[first], at, at, x[second]], y[[first, first, second, second]], color=color, lw=1)
-        ax.plot([at, end], [gap, gap], color=FAINT, lw=0.7, linestyle=":", zorder=0)
+        ax.plot([at, end], [gap, gap], color=faint(), lw=0.7, linestyle=":", zorder=0)
         ax.plot(at, gap, "o", color=color, markersize=3)
         x[first], y[first] = at, gap
     sources = pd.Index(stored.parts["source"])
     colors = cluster_colors(adata, stored.params["groupby"], sources.unique())[sources].tolist()
     area = size**2 * (0.25 + sizes / sizes.max())
     ax.scatter(
-        np.full(len(names), start), row, area, colors, edgecolors=INK, linewidths=0.3, zorder=3
+        np.full(len(names), start), row, area, colors, edgecolors=ink(), linewidths=0.3, zorder=3
     )
 
     if not stored.genes.empty:
@@ -94,7 +94,7 @@ def merges(
             ("higher above", "higher below"), sides, widths, strict=True
         ):
             canvas.side_column(ax, title, side, offset=offset, size=size, rows=gaps)
-            offset += 72 * inches * size / canvas.FONT_SIZE
+            offset += 72 * inches * size / canvas.DESIGN_SIZE
     if table.empty:
         ax.set_title("no clusters were joined", fontsize=size, loc="left")
     elif table["across_batches"].any():
@@ -102,8 +102,8 @@ def merges(
     ax.set_xlim(start + 0.04 * (1 - threshold), min(end, x.min() - MIN_STEP * (1 - threshold)))
     ax.set_xticks([tick for tick in ax.get_xticks() if end <= round(tick, 9) <= 1])
     ax.xaxis.set_major_formatter(lambda probability, _: f"{probability:.0%}")
-    ax.set_xlabel("probability of being one population", fontsize=canvas.FONT_SIZE)
-    ax.set_ylabel(stored.params["groupby"], fontsize=canvas.FONT_SIZE, **canvas.PLAIN)
+    ax.set_xlabel("probability of being one population", fontsize=canvas.font_size())
+    ax.set_ylabel(stored.params["groupby"], fontsize=canvas.font_size(), **canvas.PLAIN)
     ax.spines["left"].set_visible(False)
     return canvas.finish(ax, show)
 
@@ -145,7 +145,7 @@ def splits(
     table, column = split_table(adata, stored, gene_symbols), stored.params["groupby"]
     if table.empty:
         ax = canvas.axes(ax, 3.0, 0.8)
-        ax.text(0, 0.5, "no clusters were split", fontsize=canvas.FONT_SIZE, color=INK)
+        ax.text(0, 0.5, "no clusters were split", fontsize=canvas.font_size(), color=ink())
         ax.set_axis_off()
         return canvas.finish(ax, show)
 
@@ -169,13 +169,15 @@ def splits(
     sources = pd.Index(table["cluster"], dtype=object)
     refined = pd.Index(table["in_cluster"], dtype=object)
     colors = cluster_colors(adata, stored.key, refined.unique())[refined].tolist()
-    ax.barh(np.arange(len(table)), table["size"], 0.72, color=colors, edgecolor=INK, linewidth=0.3)
+    ax.barh(
+        np.arange(len(table)), table["size"], 0.72, color=colors, edgecolor=ink(), linewidth=0.3
+    )
     for last_part in np.flatnonzero(sources[1:] != sources[:-1]):
-        ax.axhline(last_part + 0.5, color=FAINT, linewidth=0.8)
+        ax.axhline(last_part + 0.5, color=faint(), linewidth=0.8)
     offset = size
     for (title, lines), inches in zip(texts.items(), widths, strict=True):
         canvas.side_column(ax, title, lines, offset=offset, size=size)
-        offset += 72 * inches * size / canvas.FONT_SIZE
-    ax.set_xlabel("cells", fontsize=canvas.FONT_SIZE)
-    ax.set_ylabel(f"parts of {column}", fontsize=canvas.FONT_SIZE, **canvas.PLAIN)
+        offset += 72 * inches * size / canvas.DESIGN_SIZE
+    ax.set_xlabel("cells", fontsize=canvas.font_size())
+    ax.set_ylabel(f"parts of {column}", fontsize=canvas.font_size(), **canvas.PLAIN)
     return canvas.finish(ax, show)

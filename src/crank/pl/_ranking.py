@@ -21,7 +21,7 @@ from crank._rank.stored import StoredRanking, read_members
 from crank._refine.informed import MIN_BATCH_MIXING
 from crank._refine.stored_diagnosis import open_any_ranking
 from crank.pl import _canvas as canvas
-from crank.pl._colors import ALERT, GRADES, INK, cluster_colors
+from crank.pl._colors import ALERT, GRADES, cluster_colors, ink
 
 #: The metrics that cast no vote lower the score below these values.
 LIMITS = {"cohesion": MERGER_BELOW, "batch_mixing": MIN_BATCH_MIXING}
@@ -81,10 +81,15 @@ def ranking(
     ax = canvas.axes(ax, width, max(canvas.rows_height(len(table)), 1.9))
     size = canvas.label_rows(ax, labels)
     ax.barh(
-        rows, table["score"], height=0.72, color=list(colors[labels]), edgecolor=INK, linewidth=0.3
+        rows,
+        table["score"],
+        height=0.72,
+        color=list(colors[labels]),
+        edgecolor=ink(),
+        linewidth=0.3,
     )
     ax.set_xlim(0, 1)
-    ax.set_xlabel("score, relative to the other clusters", fontsize=canvas.FONT_SIZE)
+    ax.set_xlabel("score, relative to the other clusters", fontsize=canvas.font_size())
     canvas.rows_label(ax, stored.column, len(table), len(stored.table))
     canvas.mark_gap(ax, n_above)
 
@@ -102,7 +107,7 @@ def ranking(
     canvas.side_column(ax, "separation", table["separation"], offset=offset + 2.5 * size, size=size)
     offset += 9.5 * size
     canvas.side_column(ax, "nearest", nearest, offset=offset, size=size)
-    offset += 72 * nearest_width * size / canvas.FONT_SIZE
+    offset += 72 * nearest_width * size / canvas.DESIGN_SIZE
     flags = ["merger?" if flag else "" for flag in table.get("suspected_merger", [])]
     canvas.side_column(ax, "", flags, offset=offset, size=size, color=ALERT)
     return canvas.finish(ax, show)
@@ -161,7 +166,11 @@ def metrics(
     image = ax.imshow(placed, cmap=PALE_BLUES, vmin=0, vmax=1, aspect="auto", interpolation="none")
     for (row, column), value in np.ndenumerate(values):
         low = names[column] not in stored.weights and value < LIMITS[names[column]]
-        style: canvas.Style = {"color": ALERT, "weight": "bold"} if low else {"color": "black"}
+        style: canvas.Style = (
+            {"color": ALERT, "weight": "bold"}
+            if low
+            else {"color": ink() if np.isnan(placed[row, column]) else "black"}
+        )
         style |= {"ha": "center", "va": "center_baseline", "fontsize": size - 1}
         ax.text(column, row, canvas.short_number(value), **style)
     ax.barh(range(len(table)), 0.25, left=-0.85, height=0.8, color=list(colors[labels]))
@@ -174,8 +183,8 @@ def metrics(
 
     share = min(1, 8 / len(table))
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 1 - share, 0.03, share)))
-    bar.set_ticks([0, 1], labels=["worst", "best"], fontsize=canvas.FONT_SIZE)
-    bar.set_label("position", fontsize=canvas.FONT_SIZE, labelpad=-12)
+    bar.set_ticks([0, 1], labels=["worst", "best"], fontsize=canvas.font_size())
+    bar.set_label("position", fontsize=canvas.font_size(), labelpad=-12)
     return canvas.finish(ax, show)
 
 
@@ -231,7 +240,7 @@ def weights(
         canvas.side_legend(ax, entries)
     ax.margins(x=0.12)
     ax.xaxis.set_major_formatter(lambda share, _: f"{share:.0%}")
-    ax.set_xlabel("the metric's share of the score", fontsize=canvas.FONT_SIZE)
+    ax.set_xlabel("the metric's share of the score", fontsize=canvas.font_size())
     return canvas.finish(ax, show)
 
 
@@ -278,12 +287,12 @@ def agreement(
     ax = canvas.axes(ax, width, canvas.rows_height(len(table)) + 0.2)
     size = canvas.label_rows(ax, labels)
     rows = range(len(table))
-    ax.barh(rows, table["jaccard"], height=0.72, color=colors, edgecolor=INK, linewidth=0.3)
+    ax.barh(rows, table["jaccard"], height=0.72, color=colors, edgecolor=ink(), linewidth=0.3)
     canvas.side_column(ax, "best match", matches, offset=size, size=size)
     ax.set_xlim(0, 1)
-    ax.set_xlabel(f"Jaccard index with {annotation}", fontsize=canvas.FONT_SIZE, **canvas.PLAIN)
-    ax.set_ylabel("clusters, best rank first", fontsize=canvas.FONT_SIZE)
-    ax.set_title(f"Spearman correlation {spearman:.2f}", fontsize=canvas.FONT_SIZE + 1)
+    ax.set_xlabel(f"Jaccard index with {annotation}", fontsize=canvas.font_size(), **canvas.PLAIN)
+    ax.set_ylabel("clusters, best rank first", fontsize=canvas.font_size())
+    ax.set_title(f"Spearman correlation {spearman:.2f}", fontsize=canvas.font_size() + 1)
     return canvas.finish(ax, show)
 
 

@@ -11,14 +11,8 @@ from matplotlib.collections import LineCollection
 from crank._io.objects import read_column
 from crank._rank.comparison import open_comparison
 from crank.pl import _canvas as canvas
-from crank.pl._colors import ALERT, GRADES, INK
+from crank.pl._colors import ALERT, GRADES, ink, paper
 
-SPLITS: dict[str, canvas.Style] = {
-    "distinct": {"color": INK, "linewidth": 1.5, "linestyle": "-"},
-    "borderline": {"color": "#777777", "linewidth": 0.9, "linestyle": "--"},
-    "diffuse": {"color": "#777777", "linewidth": 1.0, "linestyle": ":"},
-    "only child": {"color": "#BBBBBB", "linewidth": 0.8, "linestyle": "-"},
-}
 CROSSING: canvas.Style = {"color": "#CC79A7", "alpha": 0.55}
 #: A flow between branches is drawn if it holds this share of the cluster at either end.
 MIN_FLOW = 0.1
@@ -80,7 +74,7 @@ def resolutions(
     # A line starts after its parent's own label, and fans out after the longest.
     label_ends = x + np.array([canvas.text_width([label]) + 0.2 for label in labels]) / column_width
     fans = x + label_width / column_width
-    for split, style in SPLITS.items():
+    for split, style in _split_styles().items():
         children = np.flatnonzero((splits == split) & (parent >= 0))
         paths = [
             [(fans[up], y[up]), (x[child] - 0.08, y[child]), (x[child], y[child])]
@@ -92,11 +86,11 @@ def resolutions(
         path = np.array([(fans[up], y[up]), (x[down] - 0.04, y[down])])
         width = 0.8 + 7 * n_cells / table["size"].max()
         ax.plot(*path.T, linewidth=width, zorder=0, label=f"{n_cells} cells", **CROSSING)
-        style = {"color": "#8E3A6B", "fontsize": size - 2, "ha": "center", "va": "center"}
+        style = {"color": "#B5568C", "fontsize": size - 2, "ha": "center", "va": "center"}
         across, down_to = [0.6, 0.4] @ path
-        ax.text(across, down_to, f"{n_cells:,}", bbox={"fc": "white", "lw": 0, "pad": 0.3}, **style)
+        ax.text(across, down_to, f"{n_cells:,}", bbox={"fc": paper(), "lw": 0, "pad": 0.3}, **style)
     parents = np.unique([*parent[parent >= 0], *(up for up, *_ in flows)]).astype(int)
-    ax.hlines(y[parents], label_ends[parents], fans[parents], **SPLITS["only child"])
+    ax.hlines(y[parents], label_ends[parents], fans[parents], **_split_styles()["only child"])
     area = size**2 * (0.2 + 1.1 * table["size"] / table["size"].max())
     for grade, (color, marker) in GRADES.items():
         graded = (table["separation"] == grade).to_numpy()
@@ -107,7 +101,7 @@ def resolutions(
     ax.plot(x[mergers], y[mergers], markersize=1.45 * size, label="merger?", **RING)
     for at, label in zip(np.c_[x, y], labels, strict=True):
         style = {"textcoords": "offset points", "va": "center_baseline", **canvas.PLAIN}
-        ax.annotate(label, at, (size, 0), fontsize=size - 1, color=INK, **style)
+        ax.annotate(label, at, (size, 0), fontsize=size - 1, color=ink(), **style)
 
     ax.xaxis.tick_top()
     ax.set_xticks(range(len(summary)), headings, ha="left", **canvas.PLAIN)
@@ -118,7 +112,7 @@ def resolutions(
     entries += [(grade, {"color": c, "marker": m}) for grade, (c, m) in GRADES.items()]
     if mergers.any():
         entries.append(("merger?", RING))
-    entries += [("split", {}), *SPLITS.items()]
+    entries += [("split", {}), *_split_styles().items()]
     if flows:
         entries.append(("cells that cross", CROSSING | {"linestyle": "-", "linewidth": 3}))
     canvas.side_legend(ax, entries)
@@ -156,3 +150,12 @@ def _heights(parent: np.ndarray, size: np.ndarray) -> np.ndarray:
     for root in children[-1]:
         place(root)
     return y
+
+
+def _split_styles() -> dict[str, canvas.Style]:
+    return {
+        "distinct": {"color": ink(), "linewidth": 1.5, "linestyle": "-"},
+        "borderline": {"color": ink(0.55), "linewidth": 0.9, "linestyle": "--"},
+        "diffuse": {"color": ink(0.55), "linewidth": 1.0, "linestyle": ":"},
+        "only child": {"color": ink(0.3), "linewidth": 0.8, "linestyle": "-"},
+    }

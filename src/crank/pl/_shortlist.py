@@ -6,8 +6,8 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
+from crank._io.labels import text_index
 from crank._messages import count, shortened
-from crank._palette import SAFE
 from crank._shortlist.making import Shortlist
 from crank._shortlist.stored import (
     Strip,
@@ -19,7 +19,7 @@ from crank._shortlist.stored import (
 )
 from crank._shortlist.tables import TOO_FEW_CELLS, change_table, find_group, response_table
 from crank.pl import _canvas as canvas
-from crank.pl._colors import FAINT, INK
+from crank.pl._colors import cluster_colors, default_palette, faint, ink
 
 #: Inches for a line of text, for the tallest row, and for the strip of dots.
 LINE_HEIGHT = 0.15
@@ -73,7 +73,7 @@ def shortlist(
         textwrap.fill(row.reason, LINE_LENGTH) + f"\n{effect_text(row)}"
         for row in table.itertuples()
     ]
-    return canvas.finish(_draw(ax, stored, listed_strips(stored), titles, texts), show)
+    return canvas.finish(_draw(ax, adata, stored, listed_strips(stored), titles, texts), show)
 
 
 def response(
@@ -124,14 +124,21 @@ def response(
             strips.append(strip)
             titles.append(name)
             texts.append(f"{finding.condition}: {effect_text(gene)}\n{proof}")
-    ax = _draw(ax, stored, strips, titles, texts)
+    ax = _draw(ax, adata, stored, strips, titles, texts)
     heading = _title(next(stored.table.iloc[[row]].assign(change=None).itertuples())).split("\n")[0]
-    ax.set_xlabel(f"The genes of {heading}", fontsize=canvas.FONT_SIZE, loc="left", **canvas.PLAIN)
+    ax.set_xlabel(
+        f"The genes of {heading}", fontsize=canvas.font_size(), loc="left", **canvas.PLAIN
+    )
     return canvas.finish(ax, show)
 
 
 def _draw(
-    ax: Axes | None, stored: Shortlist, strips: list[Strip], titles: list[str], texts: list[str]
+    ax: Axes | None,
+    adata: AnnData,
+    stored: Shortlist,
+    strips: list[Strip],
+    titles: list[str],
+    texts: list[str],
 ) -> Axes:
     """Draw a row for each strip. Each sample has a height of its own, so no dot hides another."""
     conditions, n_samples = stored.samples["condition"].cat, len(stored.samples)
@@ -139,20 +146,20 @@ def _draw(
     height = max(LINE_HEIGHT * (n_lines + 1), min(0.3 + 0.05 * n_samples, MAX_ROW_HEIGHT))
     width = STRIP_WIDTH + canvas.text_width(titles) + canvas.text_width(texts) + 0.8
     ax = canvas.axes(ax, width, 0.5 + height * len(strips))
-    colors, slot = np.resize(SAFE, len(conditions.categories)), 0.62 / n_samples
+    colors, slot = condition_colors(adata, stored).to_numpy(), 0.62 / n_samples
     area = np.clip(72 * height * slot, 2, 4.5) ** 2
     for row, strip in enumerate(strips):
         y = row - 0.42 + slot * (np.arange(n_samples) + 0.5)
         for samples in partners(stored.samples):
-            ax.plot(strip.places[samples], y[samples], color=FAINT, linewidth=0.6, zorder=0)
+            ax.plot(strip.places[samples], y[samples], color=faint(), linewidth=0.6, zorder=0)
         ax.scatter(strip.places, y, area, colors[conditions.codes], linewidths=0, clip_on=False)
-        ax.hlines(row + 0.24, 0, 1, FAINT, linewidth=0.8)
-        style: canvas.Style = {"fontsize": canvas.FONT_SIZE - 1.5, "color": INK, **canvas.PLAIN}
+        ax.hlines(row + 0.24, 0, 1, faint(), linewidth=0.8)
+        style: canvas.Style = {"fontsize": canvas.font_size() - 1.5, "color": ink(), **canvas.PLAIN}
         below = {"left": strip.lowest, "center": strip.shown, "right": strip.highest}
         for place, (side, text) in enumerate(below.items()):
             ax.text(place / 2, row + 0.27, text, ha=side, va="top", **style)
     canvas.label_rows(ax, titles)
-    canvas.side_column(ax, "", texts, offset=12, size=canvas.FONT_SIZE)
+    canvas.side_column(ax, "", texts, offset=12, size=canvas.font_size())
     ax.set(xlim=(-0.03, 1.03), xticks=[])
     ax.spines[:].set_visible(False)
     if "condition_key" in stored.params:
@@ -160,6 +167,15 @@ def _draw(
         above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": len(dots)}
         canvas.side_legend(ax, list(zip(conditions.categories, dots, strict=True)), **above)
     return ax
+
+
+def condition_colors(adata: AnnData, stored: Shortlist) -> pd.Series:
+    """Return the colour of each condition, which is scanpy's unless it is a half of a trend."""
+    conditions = text_index(stored.samples["condition"].cat.categories)
+    column = stored.params.get("condition_key")
+    if column is not None and f"{column}_colors" in adata.uns and "value" not in stored.samples:
+        return cluster_colors(adata, column, conditions)
+    return pd.Series(default_palette(len(conditions)), conditions, dtype=object)
 
 
 def _title(row: Any) -> str:

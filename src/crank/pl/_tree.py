@@ -11,7 +11,7 @@ from crank._refine.nesting import Tree
 from crank._refine.stored_tree import tree_as_made
 from crank._refine.verdicts import ARTEFACTS
 from crank.pl import _canvas as canvas
-from crank.pl._colors import FAINT, INK, cluster_colors
+from crank.pl._colors import cluster_colors, faint, ink, paper
 
 #: The plot is a table, whose x axis counts inches.
 BAR = 0.07
@@ -76,12 +76,12 @@ def tree(
     starts, width = np.cumsum([0, *widths[:-1]]), widths.sum() + 0.45
 
     n_rows = len(levels["fine"])
-    ax = canvas.axes(ax, width + 0.1, canvas.rows_height(n_rows) - 0.3)
+    ax = canvas.axes(ax, width + 0.1, canvas.rows_height(n_rows) - 0.15)
     size = canvas.row_font_size(ax, n_rows)
-    text: canvas.Style = {"fontsize": size, "va": "center_baseline", "color": INK, **canvas.PLAIN}
+    text: canvas.Style = {"fontsize": size, "va": "center_baseline", "color": ink(), **canvas.PLAIN}
     for level, start, label_width in zip(levels.values(), starts, label_widths, strict=True):
         shown = level[level["text"] != ""]
-        fills = shown["color"].where(shown["boundary"] != "gradient", "white").tolist()
+        fills = shown["color"].where(shown["boundary"] != "gradient", paper()).tolist()
         style: canvas.Style = {"color": fills, "edgecolor": shown["color"].tolist(), "lw": 0.9}
         ax.bar(start, shown["height"], BAR, shown["top"], align="edge", clip_on=False, **style)
         for row in shown.itertuples():
@@ -90,14 +90,14 @@ def tree(
             ax.text(x + label_width, y, row.genes, style="italic", **text)
     for row, n_cells in enumerate(levels["fine"]["size"]):
         ax.text(width, row, f"{n_cells:,}", ha="right", **text)
-    ax.hlines(levels["coarse"]["top"].iloc[1:] - 0.1, 0, width, FAINT, linewidth=0.6)
+    ax.hlines(levels["coarse"]["top"].iloc[1:] - 0.1, 0, width, faint(), linewidth=0.6)
 
     for x, title in zip([*starts, width], [*TITLES.values(), "cells"], strict=True):
         style = text | {"va": "bottom", "ha": "right" if title == "cells" else "left"}
         ax.annotate(title, (x, -0.5), (0, 3), textcoords="offset points", weight="bold", **style)
     ax.set(xlim=(0, width), ylim=(n_rows - 0.5, -0.5), xticks=[], yticks=[])
     ax.spines[:].set_visible(False)
-    ax.set_xlabel(LEGEND, fontsize=size - 1, loc="left")
+    ax.set_xlabel(canvas.wrapped(LEGEND, width), fontsize=size - 1, loc="left")
     return canvas.finish(ax, show)
 
 

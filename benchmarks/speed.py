@@ -22,6 +22,7 @@ from unittest.mock import patch
 import anndata as ad
 import h5py
 import igraph
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import scanpy as sc
@@ -160,6 +161,7 @@ def advice():
     calls = {
         "`sc.tl.leiden`": partial(leiden, adata),
         "`prioritize`": lambda: crank.tl.prioritize(adata),
+        "`pl.ranking`, with genes": lambda: plt.close(crank.pl.ranking(adata, show=False).figure),
         "`prioritize` with `use_rep`": lambda: crank.tl.prioritize(adata, use_rep="X_pca"),
         "`diagnose` without genes": lambda: crank.tl.diagnose(adata, n_genes=0),
         "`diagnose` with batches": lambda: crank.tl.diagnose(adata, batch_key="batch"),

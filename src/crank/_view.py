@@ -11,8 +11,10 @@ import pandas as pd
 
 from crank._compute import Array
 from crank._core.options import Options
+from crank._expression.gene_names import with_symbols
+from crank._expression.markers import N_MARKERS, auroc_marker_table, marker_table
 from crank._expression.reading import Expression, read_expression, require_expression
-from crank._expression.sources import OnOpen, has_genes
+from crank._expression.sources import OnOpen, Source, has_genes
 from crank._expression.sums import Subsample
 from crank._io.matrices import Matrix
 from crank._io.objects import AnnDataLike, check_adata, embeddings, hash_names, shuffle_cells
@@ -21,6 +23,7 @@ from crank._io.staleness import check_staleness, recorded_marks
 from crank._messages import info, notice, silenced, step
 from crank._names.marker_lists import NameSource, read_labels_as_markers, read_lists_as_markers
 from crank._names.suggestions import artefact_cells, suggest_names
+from crank._rank.stored import StoredRanking, read_members
 from crank._refine.dataset import Dataset, read_dataset
 from crank._refine.defaults import RULES, column_to_show, keep_settings
 from crank._refine.nesting import Tree
@@ -191,3 +194,38 @@ def open_view(
     # A group that `refine` left whole is opened among its levels, as the shortlist has it.
     column = column_to_show(adata, asked.groupby, labels, adata.obs.columns)
     return View(adata, column, current_tree(adata, column), asked, judging, Options(n_jobs=n_jobs))
+
+
+def find_ranking_markers(
+    adata: AnnDataLike, stored: StoredRanking, expression: Expression, shuffled: Array
+) -> pd.DataFrame:
+    """Return the marker genes of the clusters of a ranking that has none stored."""
+    named = read_members(adata, stored)
+    if "obsm" in stored.params:  # communities that overlap have no rivals to be specific against
+        return auroc_marker_table(adata, Source.of(expression.params), named, Options().n_threads)
+    labels, n_clusters = named.communities.community, len(named.names)
+    subsample = expression.subsample(labels, shuffled)
+    genes = subsample.sum_by(labels[subsample.cells], n_clusters, n_jobs=Options().n_threads)
+    return marker_table(expression, subsample, genes, named, np.arange(n_clusters), N_MARKERS)
+
+
+def ranking_markers(
+    adata: AnnDataLike, stored: StoredRanking, gene_symbols: str | None
+) -> pd.DataFrame | None:
+    """Return the stored markers of a ranking, or else find them now. Without genes, return None."""
+    if stored.markers is not None:
+        return with_symbols(adata, stored.markers, stored.params, gene_symbols)
+    if not has_genes(adata):
+        return None
+    asked = Settings(
+        groupby=stored.column,
+        layer=stored.params.get("layer"),
+        use_raw=stored.params.get("use_raw"),
+        gene_symbols=gene_symbols,
+    )
+    view = open_view(adata, asked)
+    if view.expression is None:
+        return None
+    found = find_ranking_markers(adata, stored, view.expression, view.shuffled)
+    symbols = view.expression.symbols[found["position"]]
+    return with_symbols(adata, found.assign(symbol=symbols), view.expression.params, None)

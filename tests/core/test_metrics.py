@@ -168,4 +168,4 @@ def test_markers_read_raw_or_a_layer_as_scanpy_does(adata):
         markers_of(layer="typo")
     crank.tl.prioritize(adata)
     with pytest.raises(KeyError, match="no markers"):
-        crank.get.markers(adata)
+        crank.get.markers(adata[:, []].copy())

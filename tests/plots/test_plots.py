@@ -117,13 +117,33 @@ def test_ranking(adata):
     assert ax.yaxis_inverted()
     assert [bar.get_width() for bar in ax.patches] == list(table["score"])
     written = [text.get_text() for text in ax.texts]
+    markers = crank.get.markers(adata).query("auroc >= 0.505")
+    genes = markers["gene"].groupby(level=0).agg(lambda best: ", ".join(best[:3]))
     columns = {
+        "marker genes": genes[table.index],
         "cells": table["size"],
         "separation": table["separation"],
-        "nearest": table["nearest"],
+        "edges out": table["conductance"].map("{:.0%}".format),
+        "mainly to": table["nearest"],
     }
     assert written == [str(text) for title, own in columns.items() for text in (*own, title)]
     assert "score" in ax.get_xlabel()
+    assert "bootstrap" in ax.get_legend().get_title().get_text()
+
+
+def test_the_ranked_clusters_have_their_own_genes_as_markers(adata):
+    crank.tl.prioritize(adata)
+    best = crank.get.markers(adata)["gene"].groupby(level=0).agg(lambda genes: set(genes[:2]))
+    assert best.to_dict() == {str(n): {f"gene{n}", f"gene{n + 6}"} for n in range(5)}
+    assert "markers" not in adata.uns["crank"]
+
+
+def test_a_ranking_is_drawn_without_genes_or_without_reading_them(adata, monkeypatch):
+    crank.tl.prioritize(adata)
+    monkeypatch.delattr("crank._view.read_expression")
+    for cells, n_genes in (adata, 0), (adata[:, []].copy(), 3):
+        ax = crank.pl.ranking(cells, n_genes=n_genes, show=False)
+        assert "marker genes" not in [text.get_text() for text in ax.texts]
 
 
 @pytest.mark.parametrize("name", ["ranking", "metrics", "diagnosis"])

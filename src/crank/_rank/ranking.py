@@ -21,6 +21,8 @@ from crank._messages import argument, listing, step, warn
 
 SEPARATIONS = ("distinct", "borderline", "diffuse")
 LEAK_LIMITS = (0.05, 0.15)
+#: The share of the clusters of each grade that a bootstrap finds stable: `benchmarks/stability.py`.
+STABLE_SHARES = {"distinct": 0.9, "borderline": 0.6, "diffuse": 0.2}
 MAX_TINY_SIZE = 3
 N_BEST = 5
 

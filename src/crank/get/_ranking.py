@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from crank._expression.gene_names import with_symbols
+from crank._messages import narrated
 from crank._rank.comparison import open_comparison
 from crank._refine.stored_diagnosis import default_diagnosis, open_any_ranking
+from crank._view import ranking_markers
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -47,19 +48,21 @@ def ranking(adata: AnnData, key: str = "crank") -> pd.DataFrame:
     return open_any_ranking(adata, key).table
 
 
+@narrated
 def markers(adata: AnnData, key: str = "crank", *, gene_symbols: str | None = None) -> pd.DataFrame:
     """Get each cluster's marker genes.
 
-    Those of a diagnosis are chosen to be specific. Those of a ranking are the genes behind its
-    metric `'markers'`, which have the highest AUROC.
+    The genes are chosen to be specific: high in the cluster, and low in every other one. After
+    :func:`crank.tl.prioritize` alone they are found now, and are not stored. A ranking with the
+    metric `'markers'` has the genes behind that metric instead, which have the highest AUROC.
 
     Parameters
     ----------
     adata
-        An object that was diagnosed, or ranked with `'markers'` among the `metrics`.
+        An object that was ranked, diagnosed or refined.
     key
-        The `key_added` of that call. The default takes the ranking's markers if it has any, and
-        else those of the diagnosis, or of the middle level of :func:`crank.tl.refine`.
+        The `key_added` of that call. The default takes stored markers first: those of the
+        ranking, of the diagnosis, or of the middle level of :func:`crank.tl.refine`.
     gene_symbols
         A column of `var` with the names to show. The default is that of the stored call.
 
@@ -67,28 +70,28 @@ def markers(adata: AnnData, key: str = "crank", *, gene_symbols: str | None = No
     -------
     pandas.DataFrame
         A row per marker, indexed by cluster, with clusters and genes best first: the `gene` and
-        its `auroc` against all other cells. A diagnosis adds the shares of cells that have the
-        gene, `detected` in the cluster and `detected_elsewhere`.
+        its `auroc` against all other cells. Specific markers also have the shares of cells with
+        the gene, `detected` in the cluster and `detected_elsewhere`.
 
     Examples
     --------
     >>> import scanpy as sc
     >>> import crank
     >>> adata = sc.datasets.pbmc68k_reduced()
-    >>> crank.tl.diagnose(adata, "bulk_labels")
+    >>> crank.tl.prioritize(adata, "bulk_labels")
     >>> "CD79A" in crank.get.markers(adata).loc["CD19+ B", "gene"].tolist()
     True
     """
     if key == "crank" and "markers" not in (adata.uns.get(key) or {}):
         key = default_diagnosis(adata) or key
     stored = open_any_ranking(adata, key)
-    if stored.markers is None:
+    table = ranking_markers(adata, stored, gene_symbols)
+    if table is None:
         raise KeyError(
-            f"`uns[{key!r}]` has no markers. Run `crank.tl.refine` or `crank.tl.diagnose` on an "
-            "object with genes, or `crank.tl.prioritize` with 'markers' in `metrics`."
+            f"`uns[{key!r}]` has no markers, and the object has no expression to find them in. Use "
+            "an object with genes in `X`, `raw` or a layer."
         )
-    table = stored.markers.loc[stored.table.index[stored.table.index.isin(stored.markers.index)]]
-    return with_symbols(adata, table, stored.params, gene_symbols)
+    return table.loc[stored.table.index[stored.table.index.isin(table.index)]]
 
 
 def comparison(

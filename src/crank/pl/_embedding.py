@@ -6,15 +6,13 @@ from itertools import cycle
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 
-from crank._core.options import Options
 from crank._expression.gene_names import locate_genes
-from crank._expression.markers import N_MARKERS, auroc_marker_table, marker_table
-from crank._expression.reading import Expression, require_expression
+from crank._expression.markers import N_MARKERS
+from crank._expression.reading import require_expression
 from crank._expression.sources import Source
 from crank._io.embedding import central_point, read_basis
 from crank._io.objects import AnnDataLike
@@ -23,7 +21,7 @@ from crank._messages import MAX_UNION_LENGTH, count, shortened
 from crank._palette import SAFE
 from crank._rank.stored import StoredRanking, read_members
 from crank._refine.stored_diagnosis import open_any_ranking
-from crank._view import open_view
+from crank._view import find_ranking_markers, open_view
 from crank.pl import _canvas as canvas
 from crank.pl._canvas import check_count
 from crank.pl._colors import cluster_colors, faint, ink, paper
@@ -260,7 +258,7 @@ def markers(
         position = locate_genes(found, expression.names)
         found = found.assign(position=np.where(is_shared, -1, position))
     if found is None or source != Source.of(stored.params) or (found["position"] < 0).any():
-        found = _find_markers(adata, stored, source, expression, view.shuffled)
+        found = find_ranking_markers(adata, stored, expression, view.shuffled)
     found = found[found["auroc"].round(2) > 0.5].groupby(level=0, sort=False).head(n_genes)
 
     found = found[found.index.isin([pick.label for pick in picks])]
@@ -292,22 +290,6 @@ def markers(
             heading = f"{expression.symbols[at]}\nAUROC {auroc:.2f}"
             panel.set_title(heading, fontsize=canvas.font_size() - 1, pad=2, **canvas.PLAIN)
     return canvas.finish(panels, show)
-
-
-def _find_markers(
-    adata: AnnData,
-    stored: StoredRanking,
-    source: Source,
-    expression: Expression,
-    shuffled: np.ndarray,
-) -> pd.DataFrame:
-    named = read_members(adata, stored)
-    if "obsm" in stored.params:  # communities that overlap have no rivals to be specific against
-        return auroc_marker_table(adata, source, named, Options().n_threads)
-    labels, n_clusters = named.communities.community, len(named.names)
-    subsample = expression.subsample(labels, shuffled)
-    genes = subsample.sum_by(labels[subsample.cells], n_clusters)
-    return marker_table(expression, subsample, genes, named, np.arange(n_clusters), N_MARKERS)
 
 
 def _draw_gene(ax: Axes, cells: Map, values: np.ndarray) -> None:

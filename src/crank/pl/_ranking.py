@@ -1,6 +1,6 @@
 """Plots of a ranking."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,17 @@ from matplotlib.transforms import ScaledTranslation
 from crank._core.aggregation import positions
 from crank._core.classic import higher_is_better
 from crank._core.cohesion import MERGER_BELOW
+from crank._core.options import check_whole
 from crank._io.labels import text_index
 from crank._io.objects import find_column, read_column
+from crank._messages import percent
 from crank._rank.evaluate import agreement_table
 from crank._rank.prioritize import Prioritization
+from crank._rank.ranking import STABLE_SHARES
 from crank._rank.stored import StoredRanking, read_members
 from crank._refine.informed import MIN_BATCH_MIXING
 from crank._refine.stored_diagnosis import open_any_ranking
+from crank._view import ranking_markers
 from crank.pl import _canvas as canvas
 from crank.pl._colors import ALERT, GRADES, cluster_colors, ink
 
@@ -31,16 +35,40 @@ PALE_BLUES = ListedColormap(colormaps["Blues"](np.linspace(0, 0.65, 128)))
 SHADES = ("#0072B2", "#7FB8D8", "#CFE3EF")
 
 
+COLUMN_GAP = 0.18
+
+
+class Column(NamedTuple):
+    """A column of text beside the bars. Lengths are in inches."""
+
+    title: str
+    texts: list[str]
+    style: canvas.Style
+    indent: float = 0
+
+    @property
+    def width(self) -> float:
+        """Its width, with the gap after it. Titles are bold, and so a little wider."""
+        widest = max(1.15 * canvas.text_width([self.title]), canvas.text_width(self.texts))
+        return self.indent + widest + COLUMN_GAP
+
+
 def ranking(
     adata: AnnData | Prioritization,
     *,
     key: str = "crank",
     n_clusters: int | None = None,
     n_worst: int | None = None,
+    n_genes: int = 3,
+    gene_symbols: str | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Plot the clusters' scores, best first, beside their size, separation and nearest.
+    """Plot what each cluster is, how far it can be trusted, and why.
+
+    Each row has a cluster's score, its marker genes, its size, its grade, the share of its edges
+    that leave it (its conductance), and the cluster to which the largest part of those go. The
+    legend says how often a cluster of each grade is stable when subsamples are clustered again.
 
     Parameters
     ----------
@@ -53,6 +81,10 @@ def ranking(
         Show only this many of the best.
     n_worst
         Show only this many of the worst, or these too.
+    n_genes
+        How many marker genes to write for each cluster, up to 5. With 0, no expression is read.
+    gene_symbols
+        A column of `var` with the names to show.
     ax
         The axes to draw on; by default a new figure that fits the labels.
     show
@@ -71,46 +103,93 @@ def ranking(
     >>> crank.tl.prioritize(adata, "louvain")
     >>> ax = crank.pl.ranking(adata, show=False)
     """
+    check_whole("n_genes", n_genes, minimum=0)
     stored, colors = open_ranked(adata, key)
     table, n_above = canvas.ends(stored.table, n_clusters, n_worst)
     labels, rows = list(table.index), np.arange(len(table))
-    nearest = table["nearest"].astype(object).fillna("").tolist()
-    nearest_width = canvas.text_width([*nearest, "nearest"]) + 0.2
+    of_cells = not isinstance(adata, Prioritization)
+    is_merger = table.get("suspected_merger", np.full(len(table), False))
+    columns = [
+        Column(
+            "marker genes",
+            _marker_texts(adata, stored, labels, n_genes, gene_symbols),
+            {"style": "italic"},
+        ),
+        Column(
+            "cells" if of_cells else "nodes", [f"{n:,}" for n in table["size"]], {"ha": "right"}
+        ),
+        Column("separation", list(table["separation"]), {}, indent=0.14),
+        Column("edges out", list(map(percent, table["conductance"])), {"ha": "right"}),
+        Column("mainly to", table["nearest"].astype(object).fillna("").tolist(), {}),
+        Column("", ["merger?" if flag else "" for flag in is_merger], {"color": ALERT}),
+    ]
+    columns = [column for column in columns if any(column.texts)]
 
-    width = 5.2 + canvas.text_width(labels) + nearest_width
-    ax = canvas.axes(ax, width, max(canvas.rows_height(len(table)), 1.9))
+    width = 2.6 + canvas.text_width(labels) + sum(column.width for column in columns)
+    ax = canvas.axes(ax, width, max(canvas.rows_height(len(table)), 1.6) + 0.35 * of_cells)
     size = canvas.label_rows(ax, labels)
-    ax.barh(
-        rows,
-        table["score"],
-        height=0.72,
-        color=list(colors[labels]),
-        edgecolor=ink(),
-        linewidth=0.3,
-    )
+    ax.barh(rows, table["score"], 0.72, color=list(colors[labels]), edgecolor=ink(), linewidth=0.3)
     ax.set_xlim(0, 1)
-    ax.set_xlabel("score, relative to the other clusters", fontsize=canvas.font_size())
+    ax.set_xlabel("score, relative to the others", fontsize=canvas.font_size())
     canvas.rows_label(ax, stored.column, len(table), len(stored.table))
     canvas.mark_gap(ax, n_above)
 
-    counts = [f"{n:,}" for n in table["size"]]
-    offset = size * (1 + 0.65 * max(5, *map(len, counts)))
-    unit = "nodes" if isinstance(adata, Prioritization) else "cells"
-    canvas.side_column(ax, unit, counts, offset=offset, size=size, ha="right")
-    shift = ScaledTranslation((offset + 1.6 * size) / 72, 0, ax.figure.dpi_scale_trans)
-    for grade, (color, marker) in GRADES.items():
-        graded = rows[table["separation"] == grade]
-        at = ax.get_yaxis_transform() + shift
-        style: canvas.Style = {"color": color, "markersize": 0.7 * size, "label": grade}
-        if len(graded):
-            ax.plot(np.ones(len(graded)), graded, marker, transform=at, clip_on=False, **style)
-    canvas.side_column(ax, "separation", table["separation"], offset=offset + 2.5 * size, size=size)
-    offset += 9.5 * size
-    canvas.side_column(ax, "nearest", nearest, offset=offset, size=size)
-    offset += 72 * nearest_width * size / canvas.DESIGN_SIZE
-    flags = ["merger?" if flag else "" for flag in table.get("suspected_merger", [])]
-    canvas.side_column(ax, "", flags, offset=offset, size=size, color=ALERT)
+    points_per_inch, left = 72 * size / canvas.DESIGN_SIZE, 0.15
+    for column in columns:
+        is_right = column.style.get("ha") == "right"
+        start = left + (column.width - COLUMN_GAP if is_right else column.indent)
+        offset = start * points_per_inch
+        canvas.side_column(ax, column.title, column.texts, offset=offset, size=size, **column.style)
+        if column.title == "separation":
+            _draw_grades(ax, table["separation"], (left + 0.04) * points_per_inch, size)
+        left += column.width
+    if of_cells:  # the rates were measured on neighbour graphs of cells
+        _stability_legend(ax)
     return canvas.finish(ax, show)
+
+
+def _marker_texts(
+    adata: Any, stored: StoredRanking, labels: list[str], n_genes: int, gene_symbols: str | None
+) -> list[str]:
+    """Return each cluster's best genes as one text, or nothing if there are no genes to read."""
+    if n_genes == 0 or isinstance(adata, Prioritization) or stored.column not in adata.obs.columns:
+        return []
+    try:
+        markers = ranking_markers(adata, stored, gene_symbols)
+    except NotImplementedError:  # overlapping communities need the expression in memory
+        return []
+    if markers is None:
+        return []
+    genes = markers["gene"][markers["auroc"].round(2) > 0.5].groupby(level=0).agg(list)
+    return [", ".join(genes.get(label, [])[:n_genes]) for label in labels]
+
+
+def _draw_grades(ax: Axes, grades: pd.Series, offset: float, size: float) -> None:
+    """Draw each row's symbol, `offset` points to the right of the axes."""
+    at = ax.get_yaxis_transform() + ScaledTranslation(offset / 72, 0, ax.figure.dpi_scale_trans)
+    for grade, (color, marker) in GRADES.items():
+        if len(rows := np.flatnonzero(grades == grade)):
+            style: canvas.Style = {"color": color, "markersize": 0.7 * size, "label": grade}
+            ax.plot(np.ones(len(rows)), rows, marker, transform=at, clip_on=False, **style)
+
+
+def _stability_legend(ax: Axes) -> None:
+    """Say below the columns of text what each grade is worth."""
+    entries: list[tuple[str, canvas.Style]] = [
+        (f"{grade} {STABLE_SHARES[grade]:.0%}", {"color": color, "marker": marker})
+        for grade, (color, marker) in GRADES.items()
+    ]
+    canvas.side_legend(
+        ax,
+        entries,
+        title="Chance that such a cluster is stable in a bootstrap:",
+        loc="upper left",
+        bbox_to_anchor=(1.03, 0),
+        ncols=3,
+        alignment="left",
+        columnspacing=0.8,
+        handletextpad=0,
+    )
 
 
 def metrics(

@@ -72,6 +72,12 @@ def prioritize(
     By default this is CRank (Zitnik, Sosič and Leskovec, 2018) on the neighbour graph alone, read
     as :doc:`/paper` describes. With `use_rep` and `batch_key` it knows more, and ranks better.
 
+    Each cluster also gets a grade, its `separation`, which predicts whether it comes back when
+    subsamples of the cells are clustered again. In such a bootstrap about 90% of the *distinct*
+    clusters are stable, 60% of the *borderline* ones and 20% of the *diffuse* ones. A stable
+    cluster can still be an artefact, such as doublets or one batch; :func:`crank.tl.diagnose` looks
+    for those. :func:`crank.pl.ranking` shows the grades beside each cluster's marker genes.
+
     Parameters
     ----------
     adata

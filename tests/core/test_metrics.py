@@ -1,5 +1,6 @@
 """Retention, cohesion, markers and the classic scores."""
 
+import anndata as ad
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -168,4 +169,4 @@ def test_markers_read_raw_or_a_layer_as_scanpy_does(adata):
         markers_of(layer="typo")
     crank.tl.prioritize(adata)
     with pytest.raises(KeyError, match="no markers"):
-        crank.get.markers(adata[:, []].copy())
+        crank.get.markers(ad.AnnData(obs=adata.obs, uns=adata.uns))

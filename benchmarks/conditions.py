@@ -27,6 +27,7 @@ PEERS = """
 suppressMessages(library(edgeR))
 counts <- t(read.csv("counts.csv", row.names = 1))
 design <- model.matrix(~condition, read.csv("samples.csv"))
+counts <- counts[filterByExpr(counts, design), ]
 y <- estimateDisp(calcNormFactors(DGEList(counts)), design)
 edger <- glmQLFTest(glmQLFit(y, design))$table
 limma <- topTable(eBayes(lmFit(voom(y, design), design)), coef = 2, n = Inf, sort.by = "none")
@@ -78,7 +79,7 @@ def run_peers(counts, obs):
     sums = pd.DataFrame(counts).add_prefix("g").groupby(obs["donor"].to_numpy()).sum()
     sums = sums[obs["donor"].value_counts()[sums.index] >= 3]
     with TemporaryDirectory() as folder:
-        sums.loc[:, sums.sum() >= 15].to_csv(f"{folder}/counts.csv")
+        sums.to_csv(f"{folder}/counts.csv")
         obs.groupby("donor").first().loc[sums.index].to_csv(f"{folder}/samples.csv")
         subprocess.run(["Rscript", "-e", PEERS], cwd=folder, check=True, capture_output=True)
         return pd.read_csv(f"{folder}/peers.csv", index_col=0)

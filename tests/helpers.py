@@ -75,3 +75,24 @@ def assert_same(actual, expected, *, rtol=1e-9):
 def snapshot(adata):
     """What a failed call must leave as it was."""
     return adata.obs.to_csv(), {key: id(value) for key, value in adata.uns.items()}
+
+
+def in_blocks(matrix, rows=8, visit=None):
+    """A dask array of the rows, which tells `visit` of each block that is read."""
+    import dask
+    import dask.array as da
+
+    def read(first):
+        if visit is not None:
+            visit(first)
+        return matrix[first : first + rows]
+
+    (n, width), meta = matrix.shape, sparse.csr_matrix((0, 0))
+    return da.concatenate(
+        [
+            da.from_delayed(
+                dask.delayed(read)(first), (min(rows, n - first), width), float, meta=meta
+            )
+            for first in range(0, n, rows)
+        ]
+    )

@@ -25,7 +25,8 @@ RESULTS = {"crank.Aggregation", "crank.Evaluation", "crank.Prioritization", "cra
 PACKAGE = Path(crank.__file__).parent
 SOURCES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py", PACKAGE / "__main__.py"})
 LAYERS = [
-    ["_compute", "_lazy", "_messages", "_palette"],
+    ["_compute", "_lazy", "_palette"],
+    ["_messages"],
     ["_core", "_files"],
     ["_io", "_differential"],
     ["_expression", "_rank"],

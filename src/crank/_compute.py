@@ -1,13 +1,18 @@
 """Threads, and the small array helpers that every stage shares."""
 
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from importlib import import_module
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from threadpoolctl import ThreadpoolController
 
 Array: TypeAlias = NDArray[Any]
 T = TypeVar("T")
@@ -27,7 +32,8 @@ def thread_map(function: Callable[[T], R], items: Sequence[T], n_jobs: int) -> I
     if n_jobs == 1 or len(items) <= 1:
         yield from map(function, items)
         return
-    with ThreadPoolExecutor(n_jobs) as pool:
+    # BLAS would start threads of its own within each of these, which only compete with them.
+    with _native_threads().limit(limits=1, user_api="blas"), ThreadPoolExecutor(n_jobs) as pool:
         running: deque[Future[R]] = deque()
         for item in items:
             running.append(pool.submit(function, item))
@@ -35,6 +41,25 @@ def thread_map(function: Callable[[T], R], items: Sequence[T], n_jobs: int) -> I
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+@contextmanager
+def limited_threads(n_jobs: int) -> Iterator[None]:
+    """Let BLAS and dask's local scheduler use at most so many threads."""
+    with ExitStack() as limits:
+        blas = _native_threads().select(user_api="blas")
+        if any(library["num_threads"] > n_jobs for library in blas.info()):
+            limits.enter_context(blas.limit(limits=n_jobs))
+        if "dask" in sys.modules:
+            limits.enter_context(sys.modules["dask"].config.set(num_workers=n_jobs))
+        yield
+
+
+@cache
+def _native_threads() -> ThreadpoolController:
+    """Find the libraries of NumPy and SciPy, which takes a few milliseconds."""
+    import_module("scipy.linalg")
+    return ThreadpoolController()
 
 
 def divide(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Array:

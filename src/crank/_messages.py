@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import wraps
+from numbers import Integral
 from pathlib import Path
 from threading import Event, RLock, Thread
 from typing import Any, ParamSpec, TypeVar
@@ -127,7 +128,7 @@ def silenced() -> Iterator[None]:
 
 
 def narrated(function: Callable[P, R]) -> Callable[P, R]:
-    """Let a function show its steps once it has taken a while, and remember its warnings."""
+    """Let a function show its steps after a while, remember its warnings, and keep to `n_jobs`."""
 
     @wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -138,6 +139,10 @@ def narrated(function: Callable[P, R]) -> Callable[P, R]:
             display.start()
         try:
             with TURN, call.cleanup:
+                if isinstance(n_jobs := kwargs.get("n_jobs"), Integral) and int(n_jobs) > 0:
+                    from crank._compute import limited_threads  # the command starts without NumPy
+
+                    call.cleanup.enter_context(limited_threads(int(n_jobs)))
                 return function(*args, **kwargs)
         finally:
             CALL.reset(token)

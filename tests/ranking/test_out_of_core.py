@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import tqdm
 from distributed import Client, LocalCluster
-from helpers import FOUR, assert_same, clustered, make_adata, quietly, ranked, snapshot
+from helpers import FOUR, assert_same, clustered, in_blocks, make_adata, quietly, ranked, snapshot
 from scipy import sparse
 from simulation import nested
 
@@ -22,23 +22,6 @@ import crank
 from crank import _messages
 from crank._core.graph import LazyGraph
 from crank._refine import analysis
-
-
-def in_blocks(matrix, rows=8, visit=None):
-    def read(first):
-        if visit is not None:
-            visit(first)
-        return matrix[first : first + rows]
-
-    (n, width), meta = matrix.shape, sparse.csr_matrix((0, 0))
-    return da.concatenate(
-        [
-            da.from_delayed(
-                dask.delayed(read)(first), (min(rows, n - first), width), float, meta=meta
-            )
-            for first in range(0, n, rows)
-        ]
-    )
 
 
 @pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.csc_matrix, sparse.csr_matrix.toarray])

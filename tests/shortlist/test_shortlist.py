@@ -23,11 +23,12 @@ from crank._cli import main
         ((profile(1) + RESPONSE, 40), "responds"),
     ],
 )
-def test_the_type_that_changed_is_first_and_no_other_is_significant(batch_key, treated, change):
+def test_the_type_that_changed_is_first_and_no_other_is_claimed_outright(
+    batch_key, treated, change
+):
     table = changes(experiment({"B": treated}), batch_key)
-    assert table["change"].dropna().to_dict() == {"B": change}
-    assert table.index[0] == "B"
-    assert table["reason"].iloc[1:].str.contains("not proven").all()
+    assert (table.index[0], table.loc["B", "change"]) == ("B", change)
+    assert table["reason"].iloc[1:].str.contains("not significant|compositional effect").all()
     assert table.loc["B", "effect_low"] < table.loc["B", "effect"] < table.loc["B", "effect_high"]
     if change == "responds":
         assert set(table.loc["B", "genes_up"].split(", ")) == {f"g{n}" for n in range(235, 240)}
@@ -48,7 +49,7 @@ def test_one_sample_a_side_is_described_and_nothing_is_significant(batch_key):
     table = changes(experiment({"B": (profile(1), 3)}, n_samples=1), batch_key)
     assert table.index[0] == "B"
     assert table[["change", "q_value", "effect_low"]].isna().all(axis=None)
-    assert "not proven" in table["reason"].iloc[0]
+    assert "cannot be tested" in table["reason"].iloc[0]
 
 
 def test_each_condition_is_set_against_the_reference():

@@ -135,9 +135,9 @@ def test_the_plot_of_a_response_has_each_samples_level_and_merges_each_donor():
 @pytest.mark.parametrize(
     ("n_samples", "has_genes", "said", "unsaid"),
     [
-        (4, True, ["median type", "quasi-likelihood", "3 genes", "5%", "Gates of"], []),
-        (4, False, ["median type", "5%"], ["quasi-likelihood", "3 genes", "Gates of"]),
-        (1, True, ["described but not tested"], ["median type", "quasi-likelihood", "5%"]),
+        (4, True, ["sandwich", "quasi-likelihood", "3 genes", "5%", "Gates of"], []),
+        (4, False, ["sandwich", "5%"], ["quasi-likelihood", "3 genes", "Gates of"]),
+        (1, True, ["described but not tested"], ["sandwich", "quasi-likelihood", "5%"]),
     ],
 )
 def test_the_methods_name_what_was_run(n_samples, has_genes, said, unsaid):

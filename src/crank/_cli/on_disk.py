@@ -143,7 +143,7 @@ def _read_obs(obs: Any, columns: Iterable[str | None] | None) -> pd.DataFrame:
 
 
 def _read_uns(uns: Any) -> dict[str, Any]:
-    """Read what describes graphs, clusterings, colours and crank's own results.
+    """Read what describes graphs, logarithms, clusterings, colours and crank's own results.
 
     The other entries stand as None, so that their keys count as taken.
     """
@@ -151,7 +151,7 @@ def _read_uns(uns: Any) -> dict[str, Any]:
     return dict.fromkeys(uns) | {
         name: ad.io.read_elem(uns[name])
         for name in uns
-        if name == "neighbors"
+        if name in ("neighbors", "log1p")
         or name.endswith("_colors")
         or (hasattr(uns[name], "keys") and telling & set(uns[name]))
     }

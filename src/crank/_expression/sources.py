@@ -1,7 +1,7 @@
 """Choose among the places where an object keeps expression: `raw`, `X` and the usual layers."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,7 +12,7 @@ from crank._compute import Array, dense, divide, without_missing
 from crank._expression.gene_names import read_var
 from crank._expression.units import MAX_LOG_VALUE, MAX_PANEL_SIZE, Units, find_units
 from crank._io.matrices import Matrix
-from crank._io.objects import AnnDataLike, gene_holder, rows_in
+from crank._io.objects import AnnDataLike, as_number, gene_holder, load, rows_in
 from crank._io.settings import Settings
 from crank._messages import argument, listing
 
@@ -194,10 +194,17 @@ def _examine(
     is_finite = _finite_genes(reference)
     without_missing(reference).eliminate_zeros()
 
+    return Candidate(source, matrix, var, reference, is_finite, read_units(adata, var, reference))
+
+
+def read_units(adata: AnnDataLike, var: pd.DataFrame, values: sparse.csr_array) -> Units:
+    """Recognise the form of some rows, also from what scanpy's `scale` and `log1p` recorded."""
     scaling = None
     if all(name in var.columns and var[name].dtype.kind == "f" for name in ("mean", "std")):
-        scaling = var["mean"].to_numpy(), var["std"].to_numpy()  # as `sc.pp.scale` leaves them
-    return Candidate(source, matrix, var, reference, is_finite, find_units(reference, scaling))
+        scaling = var["mean"].to_numpy(), var["std"].to_numpy()
+    recorded = load(gene_holder(adata).uns.get("log1p"))
+    base = as_number(recorded.get("base")) if isinstance(recorded, Mapping) else None
+    return find_units(values, scaling, float(np.log(base)) if base and base > 1 else None)
 
 
 def _finite_genes(values: Any) -> Array:

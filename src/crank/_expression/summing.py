@@ -55,7 +55,7 @@ def sum_genes(
         for start in range(0, len(by_broader[number]), size):
             cells = order[by_broader[number][start : start + size]]
             values, ones = without_missing(matrix.take_sparse(cells)), np.ones(len(cells), "f4")
-            factors = ones if counting is None else counting.undo(values)
+            values, factors = (values, ones) if counting is None else counting.undo(values)
             rows, (counts,) = sum_block(values, [np.asarray], labels[cells], factors)
             sums[rows] += counts
             (np.square if counting is None else np.sign)(values.data, out=values.data)

@@ -87,7 +87,8 @@ class Units:
 class CountRecovery(NamedTuple):
     """How to work values back to the counts that they were made from."""
 
-    #: Undo a logarithm whose base has this natural logarithm.
+    #: Undo `sc.pp.scale`, and then a logarithm whose base has this natural logarithm.
+    unscaling: Units | None
     log_base: float | None
     #: Whether each cell's smallest value is then one count. All are multiplied by the scale.
     is_by_cell: bool
@@ -95,21 +96,35 @@ class CountRecovery(NamedTuple):
 
     @classmethod
     def of(cls, units: Units, values: sparse.csr_array) -> "CountRecovery | None":
-        """Learn it from some cells. Scaled values and intensities give None."""
-        if units.zero is not None or (units.total is None and units.one_count is None):
+        """Learn it from some cells. Intensities, and scaling that cannot be undone, give None."""
+        if units.total is None and units.one_count is None:
             return None
-        values = values.copy()
-        cls(units.log_base, is_by_cell=False, scale=1).undo(values)
+        unscaling = None if units.zero is None else Units("scaled", units.zero, units.gene_factor)
+        plain = cls(unscaling, units.log_base, is_by_cell=False, scale=1)
+        values, _ = plain.undo(values.copy())
         if units.total is not None and np.allclose(values.data, values.data.round(), rtol=ROUNDING):
-            return cls(units.log_base, is_by_cell=False, scale=1)
+            return plain
         if _are_one_and_two_counts(*_two_smallest(values)):
-            return cls(units.log_base, is_by_cell=True, scale=1)
+            return plain._replace(is_by_cell=True)
         totals = values.sum(axis=1)
         one_count = units.one_count or np.median(totals[totals > 0]) / units.total
-        return cls(units.log_base, is_by_cell=False, scale=1 / float(one_count))
+        return plain._replace(scale=1 / float(one_count))
 
-    def undo(self, values: sparse.csr_array) -> Array:
-        """Undo any logarithm in place. Give the factor that each cell needs beside the scale."""
+    @property
+    def changes_nothing(self) -> bool:
+        """Whether the values are the counts themselves."""
+        return self == CountRecovery(None, None, is_by_cell=False, scale=1)
+
+    def sums_as(self, other: "CountRecovery | None") -> bool:
+        """Tell whether another recovery gives the same sums, but for the scale."""
+        if other is None or self.unscaling is not other.unscaling:
+            return False
+        return (self.log_base, self.is_by_cell) == (other.log_base, other.is_by_cell)
+
+    def undo(self, values: sparse.csr_array) -> tuple[sparse.csr_array, Array]:
+        """Return the linear values, which may overwrite these, and each cell's further factor."""
+        if self.unscaling is not None:
+            values = self.unscaling.convert(values)
         if not values.data.all():
             values.eliminate_zeros()
         if self.log_base is not None:
@@ -121,13 +136,16 @@ class CountRecovery(NamedTuple):
         if self.is_by_cell and has_values.any():
             smallest = np.minimum.reduceat(values.data, values.indptr[:-1][has_values])
             factors[has_values] = divide(1, smallest)
-        return factors
+        return values, factors
 
 
-def find_units(values: Any, scaling: tuple[Array, Array] | None = None) -> Units:
+def find_units(
+    values: Any, scaling: tuple[Array, Array] | None = None, log_base: float | None = None
+) -> Units:
     """Recognise the form of a subsample of cells, of shape (n_cells, n_genes).
 
     `scaling` is each gene's mean and standard deviation before `sc.pp.scale`, if they were kept.
+    The recorded `log_base` is believed where the values do not show theirs.
     """
     values = sparse.csr_array(values, dtype=np.float32, copy=True)
     values.eliminate_zeros()
@@ -136,7 +154,7 @@ def find_units(values: Any, scaling: tuple[Array, Array] | None = None) -> Units
         return Units("log-normalised")
     if values.data.min() < 0:
         full = values.toarray()
-        return _unscaling(full, scaling) if _has_scaled_zeros(full) else _background(full)
+        return _unscaling(full, scaling, log_base) if _has_scaled_zeros(full) else _background(full)
 
     has_zeros = values.nnz <= (1 - MIN_ZERO_SHARE) * n_cells * n_genes
     is_transcriptome = n_genes > MAX_PANEL_SIZE
@@ -149,8 +167,18 @@ def find_units(values: Any, scaling: tuple[Array, Array] | None = None) -> Units
     if _has_unit_variance(values) and not _has_one_total(
         values.expm1()
     ):  # as after `sc.pp.scale(zero_center=False)`
-        return _unscaling(values.toarray(), scaling)
-    return _as_fractions(values) if has_zeros else Units("log-normalised")
+        return _unscaling(values.toarray(), scaling, log_base)
+    return _as_fractions(values, log_base) if has_zeros else Units("log-normalised")
+
+
+def evident_log_base(values: sparse.csr_array) -> float | None:
+    """Return the natural logarithm of the base that values show, 0 for linear ones, or None."""
+    if values.nnz == 0 or values.data.min() < 0:
+        return None
+    if _is_linear(values):
+        return 0.0
+    units = _as_logged_counts(values)
+    return None if units is None else units.log_base
 
 
 def high_level(converted: sparse.csr_array, form: Form) -> float:
@@ -210,14 +238,14 @@ def _as_logged_counts(values: sparse.csr_array) -> Units | None:
     return None
 
 
-def _as_fractions(values: sparse.csr_array) -> Units:
+def _as_fractions(values: sparse.csr_array, recorded_base: float | None) -> Units:
     """Read counts that are not whole, as SoupX and alevin give them, or their logarithms."""
     log_base = next((base for base in LOG_BASES if _has_one_total((values * base).expm1())), None)
     rare = _rare_values(values)
     is_near_one = np.abs(rare - 1) < NEAR_ONE_COUNT
     if log_base is None and is_near_one.mean() > 0.5 and values.data.max() > MAX_USUAL_LOG_VALUE:
         return Units("counts", total=_median_total(values))
-    log_base = log_base or 1.0
+    log_base = log_base or recorded_base or 1.0
     one_count = np.expm1(log_base * float(np.median(rare)))
     return Units("log-normalised", log_base=log_base, one_count=float(one_count))
 
@@ -266,7 +294,7 @@ def _has_unit_variance(values: sparse.csr_array) -> bool:
     return bool(is_unit.mean() > 0.5 and is_unit[commonest].mean() > MIN_SCALED_SHARE)
 
 
-def _unscaling(values: Array, scaling: tuple[Array, Array] | None) -> Units:
+def _unscaling(values: Array, scaling: tuple[Array, Array] | None, log_base: float | None) -> Units:
     """Undo scaling: exactly if its parameters were kept, and else from the lowest values."""
     lowest = values.min(axis=0)
     if scaling is not None:
@@ -276,7 +304,7 @@ def _unscaling(values: Array, scaling: tuple[Array, Array] | None) -> Units:
         # A gene's zeros have to land on 0, or the parameters are those of another matrix.
         if np.mean(np.abs(lowest - zero) * std < SAME_VALUE) > MIN_SCALED_SHARE:
             unscaled = Units("scaled", zero=zero, gene_factor=std)
-            further = find_units(unscaled.convert(values))
+            further = find_units(unscaled.convert(values), log_base=log_base)
             return replace(further, form="scaled", zero=zero, gene_factor=std)
 
     # One count is about the same logarithm in every gene, so each gene's low values set its scale.

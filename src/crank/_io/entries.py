@@ -8,10 +8,10 @@ from crank._io.objects import AnnDataLike, load
 from crank._messages import listing
 
 T = TypeVar("T")
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 #: An entry carries the oldest format that describes it, so that older releases can open it.
 FORMAT_OF = {
-    "shortlist": 6,
+    "shortlist": 7,
     "prioritize": 1,
     "compare": 2,
     "diagnose": 4,

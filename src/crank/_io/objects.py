@@ -201,8 +201,8 @@ def describe_column(adata: AnnDataLike, name: str) -> ClusterColumn:
     if not isinstance(entry, Mapping) or "modularity" not in entry:
         return ClusterColumn(name, None, 1.0)
     entry = load(entry)
-    modularity = _as_number(entry["modularity"])
-    resolution = _as_number(entry.get("params", {}).get("resolution"))
+    modularity = as_number(entry["modularity"])
+    resolution = as_number(entry.get("params", {}).get("resolution"))
     return ClusterColumn(name, modularity, 1.0 if resolution is None else resolution)
 
 
@@ -255,7 +255,7 @@ def _point_to_modality(adata: AnnDataLike, wanted: Iterable[str]) -> None:
             )
 
 
-def _as_number(stored: Any) -> float | None:
+def as_number(stored: Any) -> float | None:
     """Read a number, which R's writers store as an array of one."""
     value = np.ravel(stored)[0]
     return float(value) if isinstance(value, Real) and not math.isnan(value) else None

@@ -4,7 +4,6 @@ from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from crank._compute import MAX_Q
-from crank._differential.abundance import RARE
 from crank._expression.sources import source_name
 from crank._gates.finding import MAX_GENES_IN_GATE
 from crank._gates.search import BETA
@@ -126,24 +125,29 @@ def _differential_tests(shortlist: Shortlist) -> list[str]:
         ]
     sentences = [
         params["design"],
-        "Each group's share of the cells was tested by weighted regression of its log odds, or for "
-        f"groups with under {RARE} cells a sample by a negative binomial model of its counts, and "
-        "also had to change against that of the median type.",
+        "Differential abundance was tested by quasi-binomial logistic regression of each group's "
+        "proportion of the cells, with a sandwich (HC2) estimate of the variance on each side.",
     ]
     if "fold change" in units:
+        is_recovered = params.get("tested", {}).get("counts") == "recovered"
+        counts = "Counts, recovered from the normalised values," if is_recovered else "Counts"
         sentences += [
-            "Counts were summed by group and sample, and each gene was tested with a negative "
-            "binomial model and a moderated quasi-likelihood F-test (Lund et al., 2012).",
+            f"{counts} were summed by group and sample (pseudobulk). Differential expression was "
+            "tested as in edgeR: genes were filtered by expression, libraries were normalised by "
+            "TMM, and each gene was tested with a negative binomial model and a quasi-likelihood "
+            "F-test (Lund et al., 2012).",
             f"A group was said to respond if at least {N_RESPONDING_GENES} genes had changed, by "
-            f"Simes' test. Changes under {MIN_LOG2_CHANGE:g} log2 units, and those that ambient "
-            "RNA or a shift between subtypes could explain, did not count.",
+            f"Simes' test. Changes under {MIN_LOG2_CHANGE:g} log2 units, and those that one "
+            "sample, ambient RNA or a shift between subtypes could explain, did not count.",
         ]
     elif "difference" in units:
         sentences += [
-            "Each marker's mean in each group and sample was tested by weighted regression.",
+            "Each marker's mean in each group and sample was tested with a moderated t-test "
+            "(Smyth, 2004).",
             f"A group was said to respond if at least {N_RESPONDING_GENES} markers had changed, by "
             f"Simes' test. Changes under {MIN_STANDARD_CHANGE:g} standard deviations between "
-            "cells, and those that a shift between subtypes could explain, did not count.",
+            "cells, and those that one sample or a shift between subtypes could explain, did not "
+            "count.",
         ]
     if (shortlist.table["level"] == "states").any():
         sentences.append(

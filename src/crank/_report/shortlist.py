@@ -73,9 +73,9 @@ def answer_for_page(view: View, given: dict[str, Any]) -> tuple[Answer, View]:
         if question.groupby != view.column or not sources.items() <= read_with.items():
             asked_of = open_question(view.adata, question)
 
-    found, groups, _ = make_shortlist(asked_of, question, SHORTLIST_KEY)
+    found, groups, _, design, _ = make_shortlist(asked_of, question, SHORTLIST_KEY)
     table = found.table.assign(name=with_names(view.adata, groups)[0])
-    return Answer(replace(found, table=table), groups, read_design(asked_of, question)), view
+    return Answer(replace(found, table=table), groups, design), view
 
 
 def describe_shortlist(answer: Answer, outline: Outline) -> Record:

@@ -1,5 +1,6 @@
 """The groups that compete for the shortlist, and what their diagnosis says of them."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -198,7 +199,9 @@ def _match(tree: Tree, genes: GeneSums, *of_sides: Array) -> list[tuple[int, int
         for side, rows in enumerate(of_sides)
     )
     if min(len(first), len(second)) < 2:
-        return []
+        # In a culture of one type, that type is whatever the other side has.
+        is_shared = np.isin(of_sides[0], of_sides[1]).any()
+        return [] if is_shared else list(itertools.product(*of_sides))
     # What the condition does to all types is taken off, as the shift of a batch would be.
     first, second = first - first.mean(axis=0), second - second.mean(axis=0)
     distance = squared_distances(np.vstack([first, second]))[: len(first), len(first) :]

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from crank._compute import MAX_Q, TINY, Array, divide, q_values, thread_map
-from crank._differential.abundance import SHARE_OF_CELLS, compare_shares
+from crank._differential.abundance import compare_proportions
 from crank._differential.design import Comparison, Design
+from crank._differential.linear import Effects, combine_estimates
 from crank._expression.sources import source_name
 from crank._messages import step
 from crank._names.rounds import NO_NAME
@@ -18,8 +19,14 @@ from crank._shortlist.responses import (
     N_GENES_SHOWN,
     N_RESPONDING_GENES,
     Response,
-    ambient_levels,
+    describe_whole_samples,
     find_response,
+)
+
+SHARE_OF_CELLS = "share of the cells"
+COMPOSITIONAL = (
+    "Proportions are relative, and the median type changes in the same way, so this may only be a "
+    "compositional effect of the growth or loss of other groups."
 )
 
 
@@ -28,8 +35,10 @@ class Findings(NamedTuple):
 
     #: A row for each group's `row`, `condition` and `measure`.
     table: pd.DataFrame
-    #: (n_findings, N_GENES_SHOWN, n_samples): what each has `shown`, which is its share or genes.
+    #: (n_findings, N_GENES_SHOWN, n_compared): what each has `shown`, which is its share or genes,
+    #: in the (n_findings, n_compared) samples of its comparison. Those are padded with -1.
     levels: Array
+    samples: Array
     #: A row for each `gene` that a `finding` has tested, by its position.
     genes: pd.DataFrame
     bulk: Pseudobulk | None
@@ -51,13 +60,23 @@ def find_changes(
             found += _gene_tests(candidates, bulk, design, comparison, n_jobs)
         per_unit = f" per unit of {comparison.condition}" * design.is_trend
         rows += [
-            row | {"condition": comparison.condition, "unit": row["unit"] + per_unit}
+            row
+            | {
+                "samples": comparison.samples,
+                "condition": comparison.condition,
+                "unit": row["unit"] + per_unit,
+            }
             for row in found
         ]
-    levels = np.full((len(rows), N_GENES_SHOWN, len(design.samples)), np.nan)
-    for of_finding, row in zip(levels, rows, strict=True):
-        shown = row.pop("levels")
-        of_finding[: len(shown)] = shown
+    n_compared = max(len(comparison.samples) for comparison in design.comparisons)
+    levels = np.full(
+        (len(rows), 1 if bulk is None else N_GENES_SHOWN, n_compared), np.nan, np.float32
+    )
+    samples = np.full((len(rows), n_compared), -1, np.int32)
+    for number, row in enumerate(rows):
+        shown, compared = row.pop("levels"), row.pop("samples")
+        levels[number, : len(shown), : len(compared)] = shown
+        samples[number, : len(compared)] = compared
     tested = {number: row.pop("genes") for number, row in enumerate(rows) if "genes" in row}
     genes = pd.concat(tested, names=["finding", "gene"]).reset_index() if tested else pd.DataFrame()
 
@@ -78,17 +97,23 @@ def find_changes(
     )
     margin = table["margin"].where(is_tested)
     table = table.assign(effect_low=table["effect"] - margin, effect_high=table["effect"] + margin)
-    return Findings(table, levels, genes, bulk)
+    return Findings(table, levels, samples, genes, bulk)
 
 
 def _share_tests(
     candidates: Tree, counts: Array, design: Design, comparison: Comparison
 ) -> list[dict[str, Any]]:
     totals, is_type = design.samples["n_cells"].to_numpy(), mark_types(candidates)
-    samples, model, shares = comparison.samples, comparison.model(), counts / totals
-    assert model is not None
-    table = compare_shares(counts[:, samples].T, totals[samples], is_type, model)
-    effect, p = table["effect"].to_numpy(), table.pop("p")
+    samples, shares = comparison.samples, counts / totals
+    found = combine_estimates(
+        [
+            compare_proportions(model, counts[:, samples[rows]].T, totals[samples[rows]])
+            for rows, model in comparison.strata()
+        ]
+    )
+    effect, p = found.effect / np.log(2), found.p
+    table = pd.DataFrame({"effect": effect, "margin": found.margin / np.log(2)})
+    is_passive = _follows_the_median_type(found, shares[:, samples].mean(axis=1), is_type)
     treated, reference = samples[comparison.is_treated], samples[~comparison.is_treated]
     parent = candidates.table["parent"].to_numpy()
     in_parent = counts[parent] * (parent >= 0)[:, None]
@@ -108,21 +133,32 @@ def _share_tests(
         genes_up="",
         genes_down="",
         shown=SHARE_OF_CELLS,
-        levels=list(shares[:, None]),
+        levels=list(shares[:, None, samples]),
+        caveat=np.where(is_passive & design.is_testable(comparison), COMPOSITIONAL, ""),
     )
     return table.to_dict("records")
+
+
+def _follows_the_median_type(found: Effects, shares: Array, is_type: Array) -> Array:
+    """Mark the changes in proportion that are gone if the median type is taken as unchanged."""
+    # A small change of the log odds is one of the log proportion, over 1 less the proportion.
+    of_median = np.median((found.effect * (1 - shares))[is_type]) / np.maximum(1 - shares, TINY)
+    is_explained = (found.effect - of_median) * np.sign(found.effect) < found.margin
+    return (
+        is_explained & (abs(found.effect) > found.margin) & (2 * abs(of_median) > abs(found.effect))
+    )
 
 
 def _gene_tests(
     candidates: Tree, bulk: Pseudobulk, design: Design, comparison: Comparison, n_jobs: int
 ) -> list[dict[str, Any]]:
-    ambient = ambient_levels(bulk, comparison)
+    whole = describe_whole_samples(bulk, comparison)
 
     def test(row: int) -> Response | None:
         if candidates.table["level"][row] == "cluster":  # they would double the time
             return None
         leaves = candidates.leaves_of(row)
-        return find_response(bulk, leaves, comparison, ambient, is_testable=not design.doubt)
+        return find_response(bulk, leaves, comparison, whole, design)
 
     tested = enumerate(thread_map(test, range(len(candidates.table)), n_jobs))
     responses = {row: response for row, response in tested if response is not None}
@@ -137,8 +173,6 @@ def _gene_tests(
         ]
         is_lineage = candidates.table["level"][row] == "coarse"
         is_told = is_lineage and any(part.p < MAX_Q for part in parts)
-        levels = np.full((len(shown), len(design.samples)), np.nan)
-        levels[:, comparison.samples] = response.levels
         found.append(
             {
                 "row": row,
@@ -153,7 +187,8 @@ def _gene_tests(
                 "genes_up": ", ".join(symbols[effect > 0]),
                 "genes_down": ", ".join(symbols[effect < 0]),
                 "shown": ", ".join(symbols),
-                "levels": levels,
+                "levels": response.levels,
+                "caveat": response.caveat,
                 "genes": response.genes,
             }
         )
@@ -163,3 +198,10 @@ def _gene_tests(
 def _is_shared(effect: float, of_parts: Array) -> bool:
     """Tell whether every part of a group has at least half of its change."""
     return not (of_parts * np.sign(effect) < 0.5 * abs(effect)).any()
+
+
+def in_all_samples(levels: Array, samples: Array, n_samples: int) -> Array:
+    """Spread a finding's levels over all samples, with NaN for those outside its comparison."""
+    spread = np.full((len(levels), n_samples + 1), np.nan)  # the last takes the padding
+    spread[:, samples] = levels
+    return spread[:, :-1]

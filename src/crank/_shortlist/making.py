@@ -2,15 +2,15 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from crank._compute import Array
 from crank._core.communities import Communities, cross_counts
-from crank._differential.abundance import SHARE_OF_CELLS
 from crank._differential.design import Design
+from crank._expression.reading import Expression
 from crank._gates.finding import find_gates, gate_table, target_of
 from crank._io.labels import as_objects
 from crank._io.objects import AnnDataLike
@@ -31,7 +31,7 @@ from crank._shortlist.candidates import (
     with_clusters,
     with_states,
 )
-from crank._shortlist.changes import Findings, find_changes
+from crank._shortlist.changes import SHARE_OF_CELLS, Findings, find_changes, in_all_samples
 from crank._shortlist.order import (
     order_by_merit,
     order_findings,
@@ -72,6 +72,18 @@ class Shortlist:
     findings: dict[str, Any] | None = None
 
 
+class MadeShortlist(NamedTuple):
+    """A new shortlist, and what is needed to store or to show it."""
+
+    shortlist: Shortlist
+    #: The cells of its groups, and the markers as they were read.
+    groups: Tree
+    markers: NameSource | None
+    design: Design
+    #: The expression whose genes were tested.
+    tested: Expression | None
+
+
 def open_question(adata: AnnDataLike, question: Question, n_jobs: int | None = None) -> View:
     """Open the groups. A question can be asked of mere labels, but only a graph can rank them."""
     is_asked = question.condition_key is not None or question.markers is not None
@@ -89,10 +101,8 @@ def with_disk_sums(view: View, question: Question) -> View:
     return replace(view, on_open=DiskSums(view, read_design(view, question)))
 
 
-def make_shortlist(
-    view: View, question: Question, key: str
-) -> tuple[Shortlist, Tree, NameSource | None]:
-    """List some groups that share no cells. Also return their cells, and the markers as read."""
+def make_shortlist(view: View, question: Question, key: str) -> MadeShortlist:
+    """List some groups that share no cells."""
     on_disk = view.on_open
     if not isinstance(on_disk, DiskSums):  # the page has read this view already
         on_disk = DiskSums(view, read_design(view, question))
@@ -137,8 +147,13 @@ def make_shortlist(
     table = cells.table[COLUMNS].join(gates)
     packed = None if findings is None else pack_findings(findings, order, design)
     params = _params(view, question, design, markers)
+    if bulk is not None:
+        params["tested"] = bulk.params
     params |= given_only(gate_source=gates.attrs.get("source"))
-    return Shortlist(table, per_sample[order], design.samples, params, packed), cells, markers
+    shortlist = Shortlist(table, per_sample[order], design.samples, params, packed)
+    return MadeShortlist(
+        shortlist, cells, markers, design, None if bulk is None else bulk.expression
+    )
 
 
 def _by_merit(groups: pd.DataFrame, is_explained: Array | None) -> pd.DataFrame:
@@ -184,7 +199,11 @@ def _by_change(
         reason=[what_happened(group, findings_of[group.Index], design) for group in rows],
         shown=first["shown"].str.split(", ").str[0].to_numpy(),
     )
-    return groups, order, findings.levels[first.index, 0]
+    per_sample = [
+        in_all_samples(findings.levels[number], findings.samples[number], len(design.samples))[0]
+        for number in first.index
+    ]
+    return groups, order, np.array(per_sample)
 
 
 def _explain(view: View, candidates: Tree, markers: NameSource | None) -> tuple[Any, Array | None]:
@@ -222,6 +241,8 @@ def _params(
     """Return the parameters to store, and say how the samples were compared."""
     for comparison in design.comparisons:
         (info if design.is_testable(comparison) else notice)(design.describe(comparison))
+    for caveat in design.caveats:
+        notice(caveat)
     has_reference = design.condition_key is not None and not design.is_trend
     return ({} if view.expression is None else view.expression.params) | given_only(
         groupby=view.column,
@@ -231,6 +252,6 @@ def _params(
         reference=next(iter(design.conditions)) if has_reference else None,
         sample_key=question.sample_key,
         covariates=list(design.covariates) or None,
-        design=" ".join(map(design.describe, design.comparisons)) or None,
+        design=" ".join([*map(design.describe, design.comparisons), *design.caveats]) or None,
         markers=None if markers is None else markers.source,
     )

@@ -118,9 +118,9 @@ def what_it_is(group: Any) -> str:
 def what_happened(group: Any, findings: list[Any], design: Design) -> str:
     """Word a group's first finding, any further significant ones, and any doubt about it."""
     first, *others = findings
-    sentences = [f"It {what_changed(first, design)}."]
+    sentences = [describe_finding("It", first, design)]
     sentences += [
-        f"It also {what_changed(other, design)}." for other in others if pd.notna(other.change)
+        describe_finding("It also", other, design) for other in others if pd.notna(other.change)
     ]
     if group.states:
         sentences.append(f"Its parts {group.states} are one type in two states.")
@@ -129,7 +129,12 @@ def what_happened(group: Any, findings: list[Any], design: Design) -> str:
     return " ".join(sentences)
 
 
-def what_changed(found: Any, design: Design) -> str:
+def describe_finding(subject: str, found: Any, design: Design) -> str:
+    """Word one finding, with whatever qualifies it."""
+    return f"{subject} {_what_changed(found, design)}. {found.caveat}".rstrip()
+
+
+def _what_changed(found: Any, design: Design) -> str:
     """Describe one finding, as the end of a sentence about its group."""
     reference, *others = design.conditions
     condition = others[0] if design.is_trend else found.condition
@@ -150,11 +155,11 @@ def what_changed(found: Any, design: Design) -> str:
             where = f"as {found.condition} rises"
         finding = f"has {genes} {where}" if genes else f"has no gene that stands out in {condition}"
     if np.isnan(found.p_value):
-        return f"{finding}, but without independent replicates this is not proven"
+        return f"{finding}, but without independent replicates this cannot be tested"
     if np.isnan(found.q_value):
         return finding
     if pd.isna(found.change):
-        return f"{finding}, but this is not proven (q = {found.q_value:.2g})"
+        return f"{finding}, but this is not significant (q = {found.q_value:.2g})"
     return f"{finding} (q = {found.q_value:.2g})"
 
 

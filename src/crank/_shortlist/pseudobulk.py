@@ -1,32 +1,30 @@
 """Sum the counts of all cells by sample and by the finest groups that the object knows."""
 
-import re
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from operator import call
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from crank._compute import Array, thread_map
+from crank._compute import Array
 from crank._core.communities import Pairs, pair_labels
 from crank._differential.design import Design
 from crank._expression.coverage import find_unmeasured
-from crank._expression.reading import N_REFERENCE_CELLS, Expression, read_expression, subsample_size
-from crank._expression.sources import Source, layer_names
+from crank._expression.gene_names import read_var
+from crank._expression.reading import N_REFERENCE_CELLS, Expression, subsample_size
+from crank._expression.sources import Source, read_units
 from crank._expression.summing import Labelling, scan_matrix, sum_genes
 from crank._expression.sums import SampleSums, subsample_cells
-from crank._expression.units import MAX_PANEL_SIZE, CountRecovery, find_units
+from crank._expression.units import CountRecovery
 from crank._io.matrices import Matrix
 from crank._io.objects import hash_names, shuffle_cells
-from crank._messages import silenced, step
+from crank._messages import step
 from crank._refine.defaults import usual_columns
 from crank._refine.stored_tree import nest_columns
+from crank._shortlist.counts import choose_counts
 from crank._view import View
 
-COUNTS_LAYER = re.compile(r"(raw[-_. ]?)?(counts?|umis?)([-_. ]?raw)?|raw", re.IGNORECASE)
 #: Scaling or normalising the genes again shows in any few cells. The first are quickest to read.
 N_DIGESTED_CELLS = 50
 
@@ -43,8 +41,10 @@ class Pseudobulk:
     second_of_row: Array
     #: By leaf and condition: the cells that have each gene; or if these are no counts, the squares.
     second: Array
-    #: (n_genes,): false also for a gene that some sample lacks altogether, as after an outer join.
-    is_measured: Array
+    #: (n_genes,): whether some sample lacks the gene altogether, as after an outer join.
+    is_lacking: Array
+    #: Where the values are from, and whether they were `counts`, as that is stored.
+    params: dict[str, Any]
 
     @cached_property
     def totals(self) -> Array:
@@ -69,7 +69,8 @@ class DiskSums:
         shuffled = shuffled if matrix.rows is None else shuffled[matrix.rows[shuffled] >= 0]
 
         def choose(values: sparse.csr_array) -> tuple[CountRecovery | None, Array]:
-            units, leaf = find_units(values), self.view.tree.leaves.community
+            var = read_var(self.view.adata, use_raw=source.use_raw)
+            units, leaf = read_units(self.view.adata, var, values), self.view.tree.leaves.community
             sampled, _ = subsample_cells(leaf, shuffled, subsample_size(units, matrix.shape[1]))
             first = shuffled[shuffled < N_DIGESTED_CELLS]
             return CountRecovery.of(units, values), np.r_[
@@ -105,7 +106,7 @@ class PseudobulkReader:
 
     def pseudobulk(self) -> Pseudobulk | None:
         """Sum the counts, or else the values as they are."""
-        if (expression := self._counted()) is None:
+        if (expression := choose_counts(self.view, self.on_disk.design, self.on_disk)) is None:
             return None
         step("summing the genes")
         (pairs, leaf, labelling), n_jobs = self.on_disk.strata, self.view.options.n_threads
@@ -113,11 +114,8 @@ class PseudobulkReader:
         guess, sums = self.on_disk.scanned.get(Source.of(expression.params), (None, None))
         if expression.matrix.in_memory:
             room = labelling.zeros(len(expression.names))
-            summing = partial(sum_genes, expression.matrix, labelling, counting, n_jobs, room)
-            # Reading the subsample keeps only one thread busy, so it is done meanwhile.
-            tasks: list[Callable[[], Any]] = [lambda: self.view.subsample, summing]
-            _, sums = thread_map(call, tasks, n_jobs)
-        elif sums is None or (guess and guess[:-1]) != (counting and counting[:-1]):
+            sums = sum_genes(expression.matrix, labelling, counting, n_jobs, room)
+        elif sums is None or not (counting.sums_as(guess) if counting else guess is None):
             chosen = counting, np.empty(0, int)  # since the first rows were unlike the others
             *_, sums = scan_matrix(expression.matrix, labelling, lambda _: chosen, n_jobs)
         assert sums is not None
@@ -134,7 +132,8 @@ class PseudobulkReader:
             leaf=leaf,
             second_of_row=labelling.broader,
             second=second,
-            is_measured=expression.is_finite & ~is_unmeasured,
+            is_lacking=is_unmeasured,
+            params=expression.params | {"counts": _kind_of_counts(counting)},
         )
 
     @cached_property
@@ -145,25 +144,12 @@ class PseudobulkReader:
             return np.empty(0, bool)
         leaf, sample = self.view.tree.leaves.community, self.on_disk.design.of_cell
         found = None
-        if expression.units.zero is None and len(self.on_disk.design.samples) > 1:
+        if expression.units.form != "intensities" and len(self.on_disk.design.samples) > 1:
             found = find_unmeasured(subsample, leaf, sample, self.view.options.n_threads)
         return np.full(len(expression.names), False) if found is None else found.any(axis=0)
 
-    def _counted(self) -> Expression | None:
-        """Prefer a layer of counts, except to cytometry, a chosen source or more genes."""
-        view, usual = self.view, self.view.expression
-        is_chosen = view.asked.layer is not None or view.asked.use_raw is not None
-        if usual is None or is_chosen:
-            return usual
-        if len(usual.names) <= MAX_PANEL_SIZE and usual.units.zero is not None:
-            return usual
-        for layer in filter(COUNTS_LAYER.fullmatch, layer_names(view.adata)):
-            if layer == usual.params.get("layer"):
-                break
-            settings = replace(view.settings, layer=layer, use_raw=None)
-            with silenced():
-                counts = read_expression(view.adata, view.shuffled, settings, None, self.on_disk)
-            if counts is not None and counts.units.form == "counts":
-                is_partial = len(counts.names) < len(usual.names) and usual.units.zero is None
-                return usual if is_partial else counts
-        return usual
+
+def _kind_of_counts(counting: CountRecovery | None) -> str:
+    if counting is None:
+        return "none"
+    return "given" if counting.changes_nothing else "recovered"

@@ -51,6 +51,8 @@ def check_samples(
         leaves = candidates.leaves_of(row)
         if (found := by_sample.find_outlying(leaves, TUNING.max_merge_contrast, samples)) is None:
             continue
+        if design.is_trend and _are_at_one_end(design, samples, found.samples):
+            continue
         agreeing[row, found.samples] = 0
         if found.are_many(counts[row]):
             symbols = require_expression(view.expression).symbols
@@ -76,6 +78,13 @@ def check_samples(
     )
     columns = {"samples": describe_samples(agreeing, design), "in_few": most_seen < 0.5}
     return pd.DataFrame(columns).assign(exclusion=exclusions)
+
+
+def _are_at_one_end(design: Design, samples: Array, outlying: Array) -> bool:
+    """Tell whether a trend's value alone sets some samples apart, as the highest dose may."""
+    values = design.samples["value"].to_numpy()
+    theirs, others = values[outlying], values[np.setdiff1d(samples, outlying)]
+    return bool(theirs.min() > others.max() or theirs.max() < others.min())
 
 
 def _sum_by_sample(view: View, design: Design, is_unmeasured: Array) -> SampleComparer | None:

@@ -98,11 +98,16 @@ def read_design(view: View, question: Question) -> Design:
     of_cell = np.where(is_kept, np.cumsum(is_kept) - 1, -1)[of_cell]
     design = Design(of_cell, samples, unit_key, key, described)
     _check_covariates(design)
-    if key is None or unit_key is None or question.sample_key is not None:
+    if key is None or unit_key is None:
         return design
     known = [key, unit_key, *covariates, *_clusterings(adata, view.column)]
-    condition = pd.factorize(samples["value" if is_trend else "condition"])[0]
-    return replace(design, doubt=find_dependence(adata, unit_key, of_cell, condition, known))
+    doubt, caveats = _check_independence(
+        adata, design, known, is_chosen=question.sample_key is not None
+    )
+    study_key = question.batch_key or view.settings.batch_key
+    if study_key is not None and study_key not in known:
+        caveats += _unadjusted_batches(adata, design, study_key)
+    return replace(design, doubt=doubt, caveats=tuple(caveats))
 
 
 def _read_conditions(adata: AnnDataLike, key: str, reference: Any) -> tuple[Array, pd.Index]:
@@ -112,7 +117,11 @@ def _read_conditions(adata: AnnDataLike, key: str, reference: Any) -> tuple[Arra
     if values.dtype.kind in "iuf" and values.nunique() > 2 and reference is None:
         numbers = values.astype(float)
         return pd.factorize(numbers.where(np.isfinite(numbers)), sort=True)
-    labels = values.astype("category") if values.dtype.kind == "f" else values
+    labels = values
+    if values.dtype.kind == "f":  # by way of text, a 0.1 in single precision stays 0.1
+        labels = values.astype("category").cat.rename_categories(
+            lambda number: float(str(values.dtype.type(number)))
+        )
     conditions, names = read_labels(labels, f"`obs[{key!r}]`").as_text()
     order = np.flatnonzero(~names.str.strip().isin(NO_VALUE))
     if len(order) == 0:
@@ -148,7 +157,9 @@ def _check_covariates(design: Design) -> None:
         earlier = f", together with {and_list(names[: n_covariates - 1])}," * (n_covariates > 1)
         adjusted = replace(design, covariates=design.covariates[names[:n_covariates]])
         for comparison in adjusted.comparisons:
-            if comparison.model() is None:
+            if np.bincount(comparison.is_treated).min() < 2:  # it is described without covariates
+                continue
+            if not comparison.strata():
                 problem = "cannot be told from the condition, as the two are confounded"
             elif not comparison.has_replicates():
                 problem = f"leaves no replicates among the {len(comparison.samples)} samples"
@@ -165,32 +176,63 @@ def _clusterings(adata: AnnDataLike, column: str) -> Collection[str]:
     return [column, "leiden", "louvain", *made, *(str(source_column(adata, name)) for name in made)]
 
 
-def find_dependence(
-    adata: AnnDataLike, batch_key: str, sample: Array, condition: Array, known: Collection[str]
-) -> str:
-    """Say which column has the true replicates, or nothing if these samples will do.
+def _check_independence(
+    adata: AnnDataLike, design: Design, known: Collection[str], *, is_chosen: bool
+) -> tuple[str, list[str]]:
+    """Return why the samples are no replicates, if `obs` shows that, and any lesser caveats.
 
-    Each cell has its `sample` or -1, and each sample its `condition`. `known` columns are exempt.
+    Only a column that is named like donors is proof, and not against units that the user has
+    chosen. The `known` columns are not looked at.
     """
-    if DONOR_COLUMN.fullmatch(batch_key):
-        return ""
+    unit_key, sample_key = design.unit_key, argument("sample_key")
+    if DONOR_COLUMN.fullmatch(str(unit_key)):
+        return "", []
+    condition = pd.factorize(design.samples["value" if design.is_trend else "condition"])[0]
     columns = [name for name in adata.obs.columns if isinstance(name, str) and name not in known]
     for name in sorted(columns, key=lambda name: not DONOR_COLUMN.fullmatch(name)):
         is_named = bool(DONOR_COLUMN.fullmatch(name))
-        if not is_named and obs_column(adata, name).dtype.kind in "iufb":
+        if not is_named and (is_chosen or obs_column(adata, name).dtype.kind in "iufb"):
             continue
-        pairs = _donors_of_samples(read_texts(adata, name), sample)
+        pairs = _donors_of_samples(read_texts(adata, name), design.of_cell)
         pairs["condition"] = condition[pairs["sample"]]
-        is_repeated = pairs.duplicated(["donor", "condition"]).any()
         is_pooled = pairs["sample"].duplicated().any()
-        if (is_repeated or is_pooled) if is_named else _is_like_donors(pairs):
-            what = "each hold several" if is_pooled else "are libraries or visits of fewer"
-            return (
-                f"the samples in `obs[{batch_key!r}]` {what} donors, those in `obs[{name!r}]`, and "
-                f"so are no independent replicates. Pass {argument('sample_key')} {name!r}, or "
-                f"{batch_key!r} if they are"
+        is_repeated = pairs.duplicated(["donor", "condition"]).any()
+        what = "each hold several" if is_pooled else "are libraries or visits of fewer"
+        if is_named and (is_repeated or is_pooled):
+            doubt = (
+                f"the samples in `obs[{unit_key!r}]` {what} donors, those in `obs[{name!r}]`, and "
+                f"so are no independent replicates. Pass {sample_key} {name!r}"
             )
-    return ""
+            return (
+                ("", [f"Beware that {doubt}."])
+                if is_chosen
+                else (f"{doubt}, or {unit_key!r} if they are", [])
+            )
+        if is_named and pairs["donor"].duplicated().any() and design.samples["batch"].is_unique:
+            return "", [
+                f"The donors in `obs[{name!r}]` are in several conditions. For a paired test, "
+                f"which has more power, pass {sample_key} {name!r}."
+            ]
+        if not is_named and _is_like_donors(pairs):
+            return "", [
+                f"If `obs[{name!r}]` holds donors, the samples in `obs[{unit_key!r}]` {what} of "
+                f"them, and are no independent replicates. Then pass {sample_key} {name!r}."
+            ]
+    return "", []
+
+
+def _unadjusted_batches(adata: AnnDataLike, design: Design, batch_key: str) -> list[str]:
+    """Say so if the batches are groups of units, such as studies, that are no covariate."""
+    pairs = _donors_of_samples(read_texts(adata, batch_key), design.of_cell)
+    n_units = (
+        design.samples["batch"].iloc[pairs["sample"]].groupby(pairs["donor"].to_numpy()).nunique()
+    )
+    if pairs["sample"].duplicated().any() or not (n_units > 1).any():
+        return []
+    return [
+        f"The tests do not adjust for the batches in `obs[{batch_key!r}]`. If those are studies or "
+        f"runs that differ between the conditions, add {batch_key!r} to {argument('covariates')}."
+    ]
 
 
 def _donors_of_samples(donors: pd.Categorical, sample: Array) -> pd.DataFrame:

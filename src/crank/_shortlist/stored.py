@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._compute import Array, divide, without_missing
-from crank._core.communities import cross_counts
-from crank._differential.abundance import SHARE_OF_CELLS
+from crank._compute import Array, divide, limited_threads, without_missing
+from crank._core.communities import cross_counts, pair_labels
+from crank._differential.design import Design
 from crank._expression.sources import Source, has_raw, layer_names
 from crank._io import entries
 from crank._io.labels import as_clusters, storable, text_index, with_plain_texts
@@ -31,12 +31,16 @@ from crank._names.group_names import name_tree
 from crank._refine.nesting import Tree
 from crank._refine.stored_diagnosis import StoredDiagnosis, diagnosis_of, name_diagnosis
 from crank._refine.stored_tree import nest_columns
+from crank._shortlist.changes import SHARE_OF_CELLS, in_all_samples
+from crank._shortlist.counts import first_of_each
 from crank._shortlist.making import DROPPED, Shortlist, make_shortlist
 from crank._shortlist.pseudobulk import N_DIGESTED_CELLS
 from crank._shortlist.question import Question
 from crank._view import View
 
 SHORTLIST_KEY = "crank_shortlist"
+TESTED = "the values whose genes were tested"
+N_WATCHED_CELLS = 2
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ def shortlist_entry(
     view: View, question: Question, key: str
 ) -> tuple[dict[str, Any], dict[str, pd.Categorical]]:
     """Return a new shortlist with a record of its inputs, and any column that it needs."""
-    shortlist, groups, markers = make_shortlist(view, question, key)
+    shortlist, groups, markers, design, tested = make_shortlist(view, question, key)
     adata, table, params = view.adata, shortlist.table, shortlist.params
     asked, written = replace(question, groupby=view.column).as_stored(markers), {}
     if len(unions := np.flatnonzero(table["level"] == "states")):
@@ -63,13 +67,16 @@ def shortlist_entry(
         for role, column in _columns(table, params, asked).items()
     }
     matrix = None if view.expression is None else view.expression.matrix
-    entry = entries.pack(shortlist) | {
+    entry: dict[str, Any] = entries.pack(shortlist) | {
         "table": storable(table),
         "question": asked,
         "cell_labels": record_labels(adata, recorded),
         "digests": _digests(adata, np.arange(adata.obs.shape[0]), params, view.diagnosis, matrix),
         "diagnosed_at": _latest_diagnosis(adata, view.tree.key)[0],
     }
+    if tested is not None:
+        entry["watched_cells"] = watched = _cells_to_watch(view, design)
+        entry["digests"][TESTED] = _digest_rows(tested.matrix, watched)
     return entry, written
 
 
@@ -89,6 +96,9 @@ def read_shortlist(
         turn, later = _latest_diagnosis(adata, params["groupby"])
         diagnosis = diagnosis or (later if turn > entry["diagnosed_at"] else None)
         digests = _digests(adata, rows, params, diagnosis)
+        if "watched_cells" in entry and (matrix := _open_matrix(adata, params["tested"])):
+            with limited_threads(1):  # the getters have no `n_jobs`
+                digests[TESTED] = _digest_rows(matrix, rows[entry["watched_cells"]])
     records = {column: recorded[role] for role, column in columns.items()}
     staleness = check_staleness(adata, records, len(recorded), entry["digests"], digests)
 
@@ -171,13 +181,35 @@ def _digests(
     parts = {"the measures of quality": [column.values[rows] for column in quality.values()]}
     if diagnosis is not None:
         parts["the diagnosis"] = [diagnosis.table[["size", "verdict"]].to_numpy().tolist()]
+    digests = {kind: digest(part) for kind, part in parts.items()}
+    if "expression" in params and (matrix := matrix or _open_matrix(adata, params)):
+        digests["the expression"] = _digest_rows(matrix, rows[:N_DIGESTED_CELLS])
+    return digests
+
+
+def _cells_to_watch(view: View, design: Design) -> Array:
+    """Choose a few sampled cells of every sample, and of every leaf in every condition."""
+    assert view.subsample is not None
+    condition = np.append(design.samples["condition"].cat.codes, -1)[design.of_cell]
+    leaf_and_condition = pair_labels(view.tree.leaves.community, condition).of_cell
+    of_samples, of_leaves = (
+        first_of_each(np.sort(view.subsample.cells), labels, N_WATCHED_CELLS)
+        for labels in (design.of_cell, leaf_and_condition)
+    )
+    return np.union1d(of_samples, of_leaves)
+
+
+def _open_matrix(adata: AnnDataLike, params: dict[str, Any]) -> Matrix | None:
+    """Open the source of expression that some parameters name, if it is still there."""
     source = Source.of(params)
     is_there = has_raw(adata) if source.use_raw else source.layer in (None, *layer_names(adata))
-    if "expression" in params and is_there and source.matrix(adata) is not None:
-        matrix = matrix or Matrix(source.matrix(adata), rows=rows_in(gene_holder(adata), adata))
-        values = without_missing(matrix.take_sparse(rows[:N_DIGESTED_CELLS]))
-        parts["the expression"] = stored_values(values)
-    return {kind: digest(part) for kind, part in parts.items()}
+    if not is_there or source.matrix(adata) is None:
+        return None
+    return Matrix(source.matrix(adata), rows=rows_in(gene_holder(adata), adata))
+
+
+def _digest_rows(matrix: Matrix, cells: Array) -> str:
+    return digest(stored_values(without_missing(matrix.take_sparse(cells))))
 
 
 class Strip(NamedTuple):
@@ -216,6 +248,9 @@ def finding_strips(shortlist: Shortlist, finding: Any) -> dict[str, Strip]:
     """Return a strip for each thing that a row of the changes has shown."""
     assert shortlist.findings is not None
     levels = shortlist.findings["levels"][finding.Index]
+    if "samples" in shortlist.findings:  # before format 7, the levels were in all samples
+        compared = shortlist.findings["samples"][finding.Index]
+        levels = in_all_samples(levels, compared, len(shortlist.samples))
     shown = zip(finding.shown.split(", "), levels, strict=False)
     return {name: Strip.of(name, finding.unit, values) for name, values in shown}
 

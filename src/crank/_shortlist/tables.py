@@ -10,7 +10,7 @@ from crank._differential.design import Design
 from crank._expression.sums import MIN_CELLS
 from crank._io.labels import find_labels, storable, text_index, with_plain_texts
 from crank._shortlist.changes import Findings
-from crank._shortlist.order import what_changed
+from crank._shortlist.order import describe_finding
 from crank._shortlist.responses import REMARKS
 
 GROUP_COLUMNS = ["column", "label", "level", "name", "size"]
@@ -29,18 +29,21 @@ TOO_FEW_CELLS = f"The group needs {MIN_CELLS} cells on each side, in samples tha
 def pack_findings(findings: Findings, order: pd.Index, design: Design) -> dict[str, Any]:
     """Return the findings as they are stored, for groups whose rows are in this `order`."""
     table, bulk = findings.table, findings.bulk
-    reasons = [f"It {what_changed(finding, design)}." for finding in table.itertuples()]
+    reasons = [describe_finding("It", finding, design) for finding in table.itertuples()]
     table = table.assign(row=order.get_indexer(table["row"]), reason=reasons)
     packed = {
         "table": storable(table[["row", *FINDING_COLUMNS, "shown"]]),
         "levels": findings.levels,
+        "samples": findings.samples,
     }
     if bulk is None or findings.genes.empty:
         return packed
     narrow = dict.fromkeys(findings.genes.select_dtypes(float).columns.drop("p_value"), np.float32)
     genes = findings.genes.astype(narrow | dict.fromkeys(["finding", "gene"], np.int32))
     symbols = bulk.expression.symbols.to_numpy()
-    names = pd.DataFrame({"gene": symbols, "is_measured": bulk.is_measured})
+    names = pd.DataFrame(
+        {"gene": symbols, "is_measured": bulk.expression.is_finite & ~bulk.is_lacking}
+    )
     return packed | {"genes": storable(genes), "names": storable(names)}
 
 
@@ -82,7 +85,7 @@ def response_table(groups: pd.DataFrame, findings: dict[str, Any] | None, row: i
     for condition in changes["condition"].unique():
         found = of_genes[(of_genes["row"] == row) & (of_genes["condition"] == condition)]
         genes = findings["genes"][findings["genes"]["finding"].isin(found.index)].set_index("gene")
-        genes = genes.assign(remark=np.array(REMARKS, dtype=object)[genes["remark"]])
+        genes = genes.assign(remark=np.array(list(REMARKS.values()), dtype=object)[genes["remark"]])
         table = genes.reindex(np.r_[genes.index, names.index.difference(genes.index)])
         margin = table["margin"].where(table["p_value"].notna())
         why = pd.Series(untested if len(found) else TOO_FEW_CELLS, names.index, dtype=object)

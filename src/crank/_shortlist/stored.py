@@ -95,9 +95,9 @@ def read_shortlist(
     if (rows >= 0).all():
         turn, later = _latest_diagnosis(adata, params["groupby"])
         diagnosis = diagnosis or (later if turn > entry["diagnosed_at"] else None)
-        digests = _digests(adata, rows, params, diagnosis)
-        if "watched_cells" in entry and (matrix := _open_matrix(adata, params["tested"])):
-            with limited_threads(1):  # the getters have no `n_jobs`
+        with limited_threads(1):  # the getters have no `n_jobs`
+            digests = _digests(adata, rows, params, diagnosis)
+            if "watched_cells" in entry and (matrix := _open_matrix(adata, params["tested"])):
                 digests[TESTED] = _digest_rows(matrix, rows[entry["watched_cells"]])
     records = {column: recorded[role] for role, column in columns.items()}
     staleness = check_staleness(adata, records, len(recorded), entry["digests"], digests)

@@ -11,7 +11,6 @@ from typing import Any
 
 import anndata as ad
 import h5py
-import pandas as pd
 
 import crank
 from crank._cli.arguments import STORE_FLAGS, flags, is_copy
@@ -22,8 +21,6 @@ from crank._io.entries import latest_first, stored_keys
 from crank._io.objects import AnnDataLike
 from crank._io.ownership import coarse_column, owned_columns, owner_of
 from crank._names.decisions import read_decision_file
-from crank._shortlist.stored import open_shortlist
-from crank._shortlist.tables import response_table
 
 #: A key that the store cannot already be using.
 KEY = " labels"
@@ -68,7 +65,7 @@ def shortlist(args: Namespace) -> None:
         crank.tl.shortlist(adata, key_added=KEY, **arguments)
         table = crank.get.shortlist(adata, KEY, all_groups=args.all_groups)
         if args.responses is not None:
-            write_csv(_all_responses(adata), args.responses)
+            write_csv(crank.get.responses(adata, key=KEY), args.responses)
         if args.changes is not None:
             write_csv(crank.get.changes(adata, KEY), args.changes)
     if args.output is None:
@@ -101,16 +98,6 @@ def annotate(args: Namespace) -> None:
         crank.tl.annotate(adata, decisions, args.groupby, key_added=key)
         headings = {name: name.replace(key, "cell_type") for name in owned_columns(adata, key)}
         _write_labels(adata, args, headings)
-
-
-def _all_responses(adata: AnnDataLike) -> pd.DataFrame:
-    stored = open_shortlist(adata, KEY)
-    if stored.findings is None or "genes" not in stored.findings:
-        raise ValueError("No group's genes could be compared. Leave out --responses.")
-    rows = sorted(set(stored.findings["table"].query("measure == 'genes'")["row"]))
-    tables = [response_table(stored.table, stored.findings, row) for row in rows]
-    groups = pd.MultiIndex.from_frame(stored.table.loc[rows, ["column", "label"]])
-    return pd.concat(tables, keys=groups).reset_index(level=groups.names)
 
 
 def _gene_table_arguments(args: Namespace, *further: str) -> dict[str, Any]:

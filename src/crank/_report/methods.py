@@ -138,7 +138,7 @@ def _differential_tests(shortlist: Shortlist) -> list[str]:
             "F-test (Lund et al., 2012).",
             f"A group was said to respond if at least {N_RESPONDING_GENES} genes had changed, by "
             f"Simes' test. Changes under {MIN_LOG2_CHANGE:g} log2 units, and those that one "
-            "sample, ambient RNA or a shift between subtypes could explain, did not count.",
+            "sample or ambient RNA could explain, did not count.",
         ]
     elif "difference" in units:
         sentences += [
@@ -146,8 +146,7 @@ def _differential_tests(shortlist: Shortlist) -> list[str]:
             "(Smyth, 2004).",
             f"A group was said to respond if at least {N_RESPONDING_GENES} markers had changed, by "
             f"Simes' test. Changes under {MIN_STANDARD_CHANGE:g} standard deviations between "
-            "cells, and those that one sample or a shift between subtypes could explain, did not "
-            "count.",
+            "cells, and those that one sample could explain, did not count.",
         ]
     if (shortlist.table["level"] == "states").any():
         sentences.append(

@@ -10,10 +10,11 @@ from crank._differential.abundance import compare_proportions
 from crank._differential.design import Comparison, Design
 from crank._differential.linear import Effects, combine_estimates
 from crank._expression.sources import source_name
+from crank._expression.sums import MIN_CELLS
 from crank._messages import step
 from crank._names.rounds import NO_NAME
 from crank._refine.nesting import Tree
-from crank._shortlist.candidates import main_parts, mark_types
+from crank._shortlist.candidates import mark_types
 from crank._shortlist.pseudobulk import Pseudobulk
 from crank._shortlist.responses import (
     N_GENES_SHOWN,
@@ -49,10 +50,11 @@ def find_changes(
 ) -> Findings:
     """Test the groups' (n_groups, n_samples) counts, and their genes.
 
-    A `exclusion` bars any claim.
+    Every group with enough cells gets q-values, whatever its verdict, unless it `is_dropped`.
     """
     step("testing the groups")
-    is_sound = (candidates.table["exclusion"] == "").to_numpy()
+    groups = candidates.table
+    is_tested = (~groups["is_dropped"] & (groups["size"] >= MIN_CELLS)).to_numpy()
     rows: list[dict[str, Any]] = []
     for comparison in design.comparisons:
         found = _share_tests(candidates, counts, design, comparison)
@@ -65,6 +67,7 @@ def find_changes(
                 "samples": comparison.samples,
                 "condition": comparison.condition,
                 "unit": row["unit"] + per_unit,
+                "is_adjusted": bool(comparison.numbers.size or comparison.factors),
             }
             for row in found
         ]
@@ -81,21 +84,16 @@ def find_changes(
     genes = pd.concat(tested, names=["finding", "gene"]).reset_index() if tested else pd.DataFrame()
 
     table = pd.DataFrame(rows)
-    table["q_value"] = q_values(table["p_value"].where(is_sound[table["row"]]).to_numpy())
+    table["q_value"] = q_values(table["p_value"].where(is_tested[table["row"]]).to_numpy())
     change = np.select(
         [table["measure"] == "genes", table["effect"] > 0], ["responds", "more"], "fewer"
     )
     table["change"] = np.where(table["q_value"] < MAX_Q, change, NO_NAME)
-    # A share goes by its least effect, since the smallest p is always the largest group's. The
-    # effect of a response is that of a few genes, so it goes by its evidence. What cannot be tested
-    # goes by its least effect too, with twice the margin, since that counts the cells alone.
-    size, is_tested = table["effect"].abs(), table["p_value"].notna()
-    table["strength"] = np.select(
-        [table["change"].isin(["more", "fewer"]), is_tested],
-        [size - table["margin"], table["neg_log_p"]],
-        size - 2 * table["margin"],
-    )
-    margin = table["margin"].where(is_tested)
+    # Without replicates a margin counts the cells alone, so it is doubled.
+    has_p = table["p_value"].notna()
+    table["lower_bound"] = table["effect"].abs() - table["margin"] * np.where(has_p, 1, 2)
+    # The genes of a response were chosen for their size, so an interval would be too narrow.
+    margin = table["margin"].where(has_p & (table["measure"] == "share"))
     table = table.assign(effect_low=table["effect"] - margin, effect_high=table["effect"] + margin)
     return Findings(table, levels, samples, genes, bulk)
 
@@ -129,7 +127,9 @@ def _share_tests(
         parent=np.append(candidates.table["label"], NO_NAME)[parent],
         share_of_parent=of_parent[:, treated].mean(axis=1).filled(np.nan),
         reference_share_of_parent=of_parent[:, reference].mean(axis=1).filled(np.nan),
-        is_whole=list(map(_is_shared, effect, (effect[parts] for parts in main_parts(candidates)))),
+        n_genes_up=np.nan,
+        n_genes_down=np.nan,
+        **_numbers_compared(counts[:, samples], comparison, np.full(len(samples), True)),
         genes_up="",
         genes_down="",
         shown=SHARE_OF_CELLS,
@@ -162,17 +162,13 @@ def _gene_tests(
 
     tested = enumerate(thread_map(test, range(len(candidates.table)), n_jobs))
     responses = {row: response for row, response in tested if response is not None}
-    source, parts_of, found = source_name(bulk.expression.params), main_parts(candidates), []
+    source, found = source_name(bulk.expression.params), []
     for row, response in responses.items():
         shown, largest = response.shown, response.shown.iloc[:N_RESPONDING_GENES]
         symbols = bulk.expression.symbols[shown.index]
         effect = shown["effect"].to_numpy() * response.has_genes
-        parts = [responses[part] for part in parts_of[row] if part in responses]
-        in_parts = [
-            part.genes["effect"].reindex(shown.index, fill_value=0) @ effect for part in parts
-        ]
-        is_lineage = candidates.table["level"][row] == "coarse"
-        is_told = is_lineage and any(part.p < MAX_Q for part in parts)
+        genes = response.genes
+        significant = genes["effect"][q_values(genes["p_value"].to_numpy()) < MAX_Q]
         found.append(
             {
                 "row": row,
@@ -182,8 +178,9 @@ def _gene_tests(
                 "margin": largest["margin"].mean(),
                 "p_value": response.p,
                 "neg_log_p": response.neg_log_p,
-                # A lineage says less than its types do, if those respond too.
-                "is_whole": _is_shared(effect @ effect, np.array(in_parts)) and not is_told,
+                "n_genes_up": (significant > 0).sum(),
+                "n_genes_down": (significant < 0).sum(),
+                **_numbers_compared(response.n_cells, comparison, response.n_cells > 0),
                 "genes_up": ", ".join(symbols[effect > 0]),
                 "genes_down": ", ".join(symbols[effect < 0]),
                 "shown": ", ".join(symbols),
@@ -195,9 +192,15 @@ def _gene_tests(
     return found
 
 
-def _is_shared(effect: float, of_parts: Array) -> bool:
-    """Tell whether every part of a group has at least half of its change."""
-    return not (of_parts * np.sign(effect) < 0.5 * abs(effect)).any()
+def _numbers_compared(n_cells: Array, comparison: Comparison, is_used: Array) -> dict[str, Any]:
+    """Count the samples and the cells on each side, from the (..., n_samples) numbers of cells."""
+    treated, reference = is_used & comparison.is_treated, is_used & ~comparison.is_treated
+    return {
+        "n_samples": treated.sum(),
+        "n_reference_samples": reference.sum(),
+        "n_cells": n_cells @ treated,
+        "n_reference_cells": n_cells @ reference,
+    }
 
 
 def in_all_samples(levels: Array, samples: Array, n_samples: int) -> Array:

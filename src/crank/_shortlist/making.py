@@ -121,8 +121,11 @@ def make_shortlist(view: View, question: Question, key: str) -> MadeShortlist:
     step("comparing the samples")
     checked = check_samples(view, candidates, counts, design, reader.is_unmeasured)
     groups = candidates.table.assign(samples=checked["samples"], in_few=checked["in_few"])
-    groups["exclusion"] = groups["exclusion"].where(groups["exclusion"] != "", checked["exclusion"])
-    groups.loc[name_tree(view.adata, candidates)["dropped"], "exclusion"] = DROPPED
+    groups["doubt"] = checked["doubt"]
+    if design.condition_key is None:  # beside a finding, a doubt is only told
+        groups["exclusion"] = groups["exclusion"].where(groups["exclusion"] != "", groups["doubt"])
+    groups["is_dropped"] = name_tree(view.adata, candidates)["dropped"]
+    groups.loc[groups["is_dropped"], "exclusion"] = DROPPED
     suggested, is_explained = _explain(view, candidates, markers)
 
     # Then the question decides the order.
@@ -145,7 +148,7 @@ def make_shortlist(view: View, question: Question, key: str) -> MadeShortlist:
     cells = replace(candidates, table=groups).only(order.to_numpy())
     gates = _gates(view, cells, question.genes, design)
     table = cells.table[COLUMNS].join(gates)
-    packed = None if findings is None else pack_findings(findings, order, design)
+    packed = None if findings is None else pack_findings(findings, groups, order, design)
     params = _params(view, question, design, markers)
     if bulk is not None:
         params["tested"] = bulk.params
@@ -189,7 +192,7 @@ def _by_change(
 
     Also return their order, and each one's value by sample.
     """
-    ordered = order_findings(findings.table, candidates)
+    ordered = order_findings(findings.table, candidates.table)
     first, findings_of = ordered.drop_duplicates("row"), defaultdict(list)
     for finding in ordered.itertuples():
         findings_of[finding.row].append(finding)

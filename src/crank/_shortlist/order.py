@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crank._compute import NEARLY_ALL, Array
+from crank._compute import MAX_Q, NEARLY_ALL, Array
 from crank._differential.design import Design
 from crank._expression.contrast import N_DECIDING_GENES
-from crank._messages import and_list, percent, shortened
+from crank._messages import and_list, count, percent, shortened
 from crank._refine.nesting import Tree
 
 N_GENES_IN_REASON = 3
@@ -32,36 +32,25 @@ def order_by_merit(groups: pd.DataFrame, is_explained: Array | None) -> pd.Index
     return groups.index[np.lexsort((-groups["score"], is_doubtful, is_known))]
 
 
-def order_findings(findings: pd.DataFrame, candidates: Tree) -> pd.DataFrame:
-    """Order the findings: the significant first, and the sound before the doubtful.
+def order_findings(findings: pd.DataFrame, groups: pd.DataFrame) -> pd.DataFrame:
+    """Put the significant findings first, and among those the types and subtypes.
 
-    The strongest change of a share and the strongest response lead. The others follow by their
-    evidence, and each type tells one thing before any tells a second.
+    Abundance and expression take turns, each by the lower bound of its effect. Findings that are
+    not significant go by their p-values, if they have any.
     """
-    groups = candidates.table.iloc[findings["row"]].set_axis(findings.index)
-    # A cluster that one side has to itself, though no gene parts it from its type, is a mere state.
-    shares = findings[["share", "reference_share"]]
-    is_one_sided = shares.max(axis=1) >= NEARLY_ALL * shares.sum(axis=1)
-    is_state = (groups["level"] == "cluster") & is_one_sided
-    unclear = candidates.holds[(candidates.table["verdict"] == "unclear").to_numpy()]
-    n_unclear = candidates.holds @ ((unclear.sum(axis=0) > 0) * candidates.leaves.sizes)
-    is_blurred = n_unclear > 0.5 * candidates.table["size"].to_numpy()
-    table = findings.assign(is_unproven=findings["change"].isna())
-    table["type"] = _types(candidates)[findings["row"]]
-    table["is_doubtful"] = find_doubtful(groups) | is_blurred[findings["row"]]
-    table["is_doubtful"] |= is_state | ~findings["is_whole"]
-    table["is_doubtful"] |= _is_told_by_parent(table, groups["parent"])
-    table = table.sort_values(
-        ["is_unproven", "is_doubtful", "strength"], ascending=[True, True, False]
+    level = groups["level"]
+    is_secondary = (level == "cluster") | ((level == "coarse") & (level.nunique() > 1))
+    table = findings.assign(
+        is_excluded=(groups["exclusion"] != "").to_numpy()[findings["row"]],
+        is_not_significant=findings["change"].isna(),
+        is_secondary=is_secondary.to_numpy()[findings["row"]],
     )
-    proven = table[~table["is_unproven"]]
-    proven = proven.assign(is_best=~proven.duplicated("measure") & ~proven["is_doubtful"])
-    proven = proven.sort_values(
-        ["is_best", "is_doubtful", "q_value"], ascending=[False, True, True]
-    )
-    is_repeat = proven.duplicated("type") & ~proven["is_best"]
-    in_turns = np.lexsort((is_repeat, proven["is_doubtful"]))
-    return pd.concat([proven.iloc[in_turns], table[table["is_unproven"]]])
+    tiers = ["is_excluded", "is_not_significant", "is_secondary"]
+    turn = table.groupby([*tiers, "measure"])["lower_bound"].rank(method="first", ascending=False)
+    goes_by_p = table["is_not_significant"] & table["p_value"].notna()
+    table["place"] = turn.mask(goes_by_p, -table["neg_log_p"])
+    table["is_expression"] = table["measure"] == "genes"
+    return table.sort_values([*tiers, "place", "is_expression"])
 
 
 def take_first(groups: Tree, order: pd.Index, n: int) -> tuple[list[int], Array]:
@@ -81,23 +70,6 @@ def take_first(groups: Tree, order: pd.Index, n: int) -> tuple[list[int], Array]
         else:
             reasons[row] = f"It comes after the first {n}. {reasons[row]}"
     return list(listed), reasons
-
-
-def _types(groups: Tree) -> Array:
-    """Give each subtype and cluster the row of the type that it is in, and others their own."""
-    rows, level = np.arange(len(groups.table)), groups.table["level"]
-    shared = (groups.holds * groups.leaves.sizes @ groups.holds.T).toarray()
-    shared *= (level == "middle").to_numpy()
-    is_within_type = level.isin(["fine", "cluster"]) & shared.any(axis=1)
-    return np.where(is_within_type, shared.argmax(axis=1), rows)
-
-
-def _is_told_by_parent(findings: pd.DataFrame, parent: pd.Series) -> Array:
-    """Mark the parts that change as their whole group does, and not clearly more."""
-    sound = findings[~findings["is_unproven"] & ~findings["is_doubtful"]]
-    keys = ["row", "condition", "change"]
-    above = findings.assign(row=parent)[keys].merge(sound[[*keys, "effect"]], "left")["effect"]
-    return (findings["effect"].abs() - findings["margin"]).to_numpy() <= above.abs().to_numpy()
 
 
 def what_it_is(group: Any) -> str:
@@ -122,16 +94,31 @@ def what_happened(group: Any, findings: list[Any], design: Design) -> str:
     sentences += [
         describe_finding("It also", other, design) for other in others if pd.notna(other.change)
     ]
+    return " ".join([*sentences, *doubts_about(group)])
+
+
+def doubts_about(group: Any) -> list[str]:
+    """Return the sentences that stand beside every finding on a row of the candidates."""
+    sentences = [group.doubt]
     if group.states:
         sentences.append(f"Its parts {group.states} are one type in two states.")
-    elif group.verdict in ("mixed", "unclear"):
+    elif group.verdict in DOUBTS:
         sentences.append(f"Beware that it is {DOUBTS[group.verdict]}.")
-    return " ".join(sentences)
+    return list(filter(None, sentences))
 
 
 def describe_finding(subject: str, found: Any, design: Design) -> str:
     """Word one finding, with whatever qualifies it."""
-    return f"{subject} {_what_changed(found, design)}. {found.caveat}".rstrip()
+    sentences = [f"{subject} {_what_changed(found, design)}."]
+    if found.measure == "share" and found.is_adjusted:
+        sentences.append("The effect is adjusted for the covariates, and these shares are not.")
+    n_genes = found.n_genes_up + found.n_genes_down
+    if n_genes > 0 and pd.isna(found.change) and pd.notna(found.q_value):
+        sentences.append(
+            f"Within the group, {count(int(n_genes), 'gene')} reached q < {MAX_Q}, but a response "
+            "needs three genes without a remark and is corrected over all groups."
+        )
+    return " ".join([*sentences, found.caveat]).rstrip()
 
 
 def _what_changed(found: Any, design: Design) -> str:

@@ -35,15 +35,15 @@ def describe_samples(counts: Array, design: Design) -> list[str]:
 def check_samples(
     view: View, candidates: Tree, counts: Array, design: Design, is_unmeasured: Array
 ) -> pd.DataFrame:
-    """Give each group's `samples` in words, whether it is `in_few` of them, and any `exclusion`.
+    """Give each group's `samples` in words, whether it is `in_few` of them, and any `doubt`.
 
     Samples are compared only within a condition, so that a response to it is no reason for
-    exclusion.
+    doubt.
     """
     if design.unit_key is None:
-        return pd.DataFrame({"samples": "", "in_few": False, "exclusion": ""}, range(len(counts)))
+        return pd.DataFrame({"samples": "", "in_few": False, "doubt": ""}, range(len(counts)))
     by_sample = _sum_by_sample(view, design, is_unmeasured)
-    agreeing, exclusions, parts = counts.copy(), [""] * len(counts), main_parts(candidates)
+    agreeing, doubts, parts = counts.copy(), [""] * len(counts), main_parts(candidates)
     for row, samples in itertools.product(range(len(counts)), design.conditions.values()):
         # The parts of a group may well be from different samples, so it is they that are checked.
         if by_sample is None or len(parts[row]) > 1:
@@ -57,7 +57,7 @@ def check_samples(
         if found.are_many(counts[row]):
             symbols = require_expression(view.expression).symbols
             usual, theirs = (and_list(symbols[positions]) for positions in found[1:])
-            exclusions[row] = (
+            doubts[row] = (
                 f"Its cells have {usual} in some samples and {theirs} in others, so integration "
                 "may have pressed two types together."
             )
@@ -72,12 +72,12 @@ def check_samples(
             is_replicated |= is_seen[:, samples[0]]
     main = design.samples["batch"].to_numpy(dtype=object)[shares.argmax(axis=1)]
     for row in np.flatnonzero(~is_replicated).tolist():
-        exclusions[row] = exclusions[row] or f"It rests on one sample, {main[row]}."
+        doubts[row] = doubts[row] or f"It rests on one sample, {main[row]}."
     most_seen = np.max(
         [is_seen[:, samples].mean(axis=1) for samples in design.conditions.values()], axis=0
     )
     columns = {"samples": describe_samples(agreeing, design), "in_few": most_seen < 0.5}
-    return pd.DataFrame(columns).assign(exclusion=exclusions)
+    return pd.DataFrame(columns).assign(doubt=doubts)
 
 
 def _are_at_one_end(design: Design, samples: Array, outlying: Array) -> bool:

@@ -69,6 +69,8 @@ class Response(NamedTuple):
     #: with too few of the cells.
     shown: pd.DataFrame
     levels: Array
+    #: (n_samples,): the cells that were compared.
+    n_cells: Array
     #: NaN without replicates.
     p: float
     #: -log p, not capped at p = 1, which orders the groups that are not significant.
@@ -168,9 +170,8 @@ def find_response(
     genes, p = tested.positions, tested.effects.p
     by_side = np.array([tested.levels[used.is_treated == side].mean(axis=0) for side in (0, 1)])
     remark = _remarks(bulk, tested, p, by_side, whole, side_of_row)
-    is_counted = (remark == Remark.NONE) | (
-        (remark == Remark.ONE_CONDITION) & whole.is_induced[genes]
-    )
+    is_counted = np.isin(remark, [Remark.NONE, Remark.SUBTYPES])
+    is_counted |= (remark == Remark.ONE_CONDITION) & whole.is_induced[genes]
     evidence = np.where(is_counted, p, 1)
     order = np.lexsort((p, evidence))
     n_eligible = int(np.count_nonzero(remark != Remark.NUISANCE))
@@ -196,7 +197,7 @@ def find_response(
     n_changed = max(int(np.sum(q_values(evidence) < MAX_Q)), N_RESPONDING_GENES)
     n_changed = min(n_changed, int(is_counted.sum()))
     changed = order[: n_changed or N_RESPONDING_GENES]
-    shown = changed[np.argsort(margin[changed] - abs(effect[changed]))[:N_GENES_SHOWN]]
+    shown = _leading_genes(changed, effect, margin)
     per_sample = np.full((len(shown), len(is_used)), np.nan)
     per_sample[:, is_used] = tested.levels[:, shown].T
     sample_names = design.samples["batch"].to_numpy(dtype=object)[used.samples]
@@ -204,11 +205,26 @@ def find_response(
         genes=table.iloc[order],
         shown=table.iloc[shown],
         levels=per_sample,
+        n_cells=np.where(is_used, n_cells, 0).astype(int),
         p=p_of_group if is_testable else np.nan,
         neg_log_p=neg_log_p,
         has_genes=n_changed > 0,
         caveat=_caveat(remark, q_values(p), tested.outlier, sample_names) if is_testable else "",
     )
+
+
+def counts_per_million(counts: Array, library_sizes: Array) -> Array:
+    """Return the CPM, which a small TMM factor could otherwise take beyond a million."""
+    levels = counts * (PER_MILLION / library_sizes).astype(np.float32)[:, None]
+    return np.minimum(levels, PER_MILLION, out=levels)
+
+
+def _leading_genes(genes: Array, effect: Array, margin: Array) -> Array:
+    """Choose among some genes by the lower bounds of their changes, and from both directions."""
+    genes = genes[np.argsort(margin[genes] - abs(effect[genes]))]
+    is_up = effect[genes] > 0
+    rank_in_direction = np.where(is_up, np.cumsum(is_up), np.cumsum(~is_up))
+    return genes[np.sort(np.argsort(rank_in_direction, kind="stable")[:N_GENES_SHOWN])]
 
 
 def _test_counts(group: GroupSums, strata: list[Stratum], is_measured: Array) -> GeneResults | None:
@@ -232,7 +248,7 @@ def _test_counts(group: GroupSums, strata: list[Stratum], is_measured: Array) ->
         dispersion = tests[number].dispersion[some]
         return leave_one_out(design, counts[np.ix_(rows, some)], sizes[rows], dispersion)
 
-    levels = counts * (PER_MILLION / sizes).astype(np.float32)[:, None]
+    levels = counts_per_million(counts, sizes)
     is_small = abs(effects.effect) < MIN_LOG2_CHANGE
     return GeneResults(
         genes, effects, levels, is_small, _outliers(strata, effects, is_small, without_one)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crank._compute import Array, divide, limited_threads, without_missing
+from crank._compute import NEARLY_ALL, Array, divide, limited_threads, without_missing
 from crank._core.communities import cross_counts, pair_labels
 from crank._differential.design import Design
 from crank._expression.sources import Source, has_raw, layer_names
@@ -36,6 +36,7 @@ from crank._shortlist.counts import first_of_each
 from crank._shortlist.making import DROPPED, Shortlist, make_shortlist
 from crank._shortlist.pseudobulk import N_DIGESTED_CELLS
 from crank._shortlist.question import Question
+from crank._shortlist.tables import PART_OF
 from crank._view import View
 
 SHORTLIST_KEY = "crank_shortlist"
@@ -129,11 +130,20 @@ def open_shortlist(adata: AnnDataLike, key: str) -> Shortlist:
 
 
 def with_names(adata: AnnDataLike, groups: Tree) -> tuple[pd.Series, pd.Series]:
-    """Let the user's own names replace any suggested ones. Also mark the groups they dropped."""
+    """Let the user's own names replace any suggested ones. Also mark the groups they dropped.
+
+    A group that has only some of the cells of its name is called a part of it.
+    """
     named = name_tree(adata, groups)
-    is_named = named["name"].notna().to_numpy()
-    names = np.where(is_named, named["name"], groups.table["name"])
-    return pd.Series(names, named.index, dtype=object), named["dropped"]
+    names = pd.Series(
+        np.where(named["name"].notna(), named["name"], groups.table["name"]), dtype=object
+    )
+    sizes = groups.holds @ groups.leaves.sizes
+    for name, rows in names.groupby(names).indices.items():
+        n_named = groups.leaves.sizes[groups.holds[rows].sum(axis=0) > 0].sum()
+        if not name.startswith(PART_OF):
+            names[rows[sizes[rows] < NEARLY_ALL * n_named]] = f"{PART_OF}{name}"
+    return names.set_axis(named.index), named["dropped"]
 
 
 def cells_of(adata: AnnDataLike, tree: Tree, table: pd.DataFrame) -> Tree:
@@ -268,5 +278,5 @@ def effect_text(found: Any) -> str:
     interval = ""
     if pd.notna(found.effect_low):
         interval = f" ({found.effect_low:.2g} to {found.effect_high:.2g})"
-    mean = "largest genes: " * (getattr(found, "measure", "") == "genes")
+    mean = "three largest genes: " * (getattr(found, "measure", "") == "genes")
     return f"{mean}{found.unit} {found.effect:.2g}{interval}"

@@ -9,11 +9,16 @@ from crank._compute import q_values
 from crank._differential.design import Design
 from crank._expression.sums import MIN_CELLS
 from crank._io.labels import find_labels, storable, text_index, with_plain_texts
+from crank._messages import listing, shortened
 from crank._shortlist.changes import Findings
-from crank._shortlist.order import describe_finding
+from crank._shortlist.order import describe_finding, doubts_about
 from crank._shortlist.responses import REMARKS
 
 GROUP_COLUMNS = ["column", "label", "level", "name", "size"]
+COUNT_COLUMNS = [
+    *("n_samples", "n_reference_samples", "n_cells", "n_reference_cells"),
+    *("n_genes_up", "n_genes_down"),
+]
 FINDING_COLUMNS = [
     *("condition", "measure", "change", "effect", "effect_low", "effect_high", "unit"),
     *("p_value", "q_value", "share", "reference_share", "parent", "share_of_parent"),
@@ -23,16 +28,23 @@ GENE_COLUMNS = [
     *("gene", "condition", "effect", "effect_low", "effect_high", "unit", "p_value", "q_value"),
     *("level", "reference_level", "detected", "reference_detected", "remark"),
 ]
+PART_OF = "part of "
 TOO_FEW_CELLS = f"The group needs {MIN_CELLS} cells on each side, in samples that have a few."
 
 
-def pack_findings(findings: Findings, order: pd.Index, design: Design) -> dict[str, Any]:
+def pack_findings(
+    findings: Findings, groups: pd.DataFrame, order: pd.Index, design: Design
+) -> dict[str, Any]:
     """Return the findings as they are stored, for groups whose rows are in this `order`."""
     table, bulk = findings.table, findings.bulk
-    reasons = [describe_finding("It", finding, design) for finding in table.itertuples()]
+    remarks = [[*doubts_about(group), group.exclusion] for group in groups.itertuples()]
+    reasons = [
+        " ".join([describe_finding("It", finding, design), *remarks[finding.row]]).rstrip()
+        for finding in table.itertuples()
+    ]
     table = table.assign(row=order.get_indexer(table["row"]), reason=reasons)
     packed = {
-        "table": storable(table[["row", *FINDING_COLUMNS, "shown"]]),
+        "table": storable(table[["row", *FINDING_COLUMNS, *COUNT_COLUMNS, "shown"]]),
         "levels": findings.levels,
         "samples": findings.samples,
     }
@@ -56,17 +68,51 @@ def change_table(groups: pd.DataFrame, findings: dict[str, Any] | None) -> pd.Da
         )
     table = with_plain_texts(findings["table"]).sort_values("row", kind="stable")
     of_groups = groups.iloc[table["row"]].set_axis(table.index)
-    # What keeps a group off the list also keeps its findings from being claims.
-    is_left_out = table["q_value"].isna() & table["p_value"].notna()
-    reason = table["reason"].mask(is_left_out, table["reason"] + " " + of_groups["reason"])
-    return of_groups[GROUP_COLUMNS].join(table.assign(reason=reason))
+    if "n_cells" in table:
+        table = table.astype(dict.fromkeys(COUNT_COLUMNS, "Int64"))
+    else:  # before format 7, only the group's own row said why a finding had no q-value
+        is_left_out = table["q_value"].isna() & table["p_value"].notna()
+        table.loc[is_left_out, "reason"] += " " + of_groups["reason"]
+    return of_groups[GROUP_COLUMNS].join(table).assign(verdict=of_groups["verdict"])
+
+
+def find_groups(groups: pd.DataFrame, group: Any) -> list[int]:
+    """Find a group's row by its label or its name, or else the rows of the parts of that name."""
+    # Groups with one name have nearly the same cells, and the type stands for them.
+    by_level = groups.sort_values("level", key=lambda level: level != "middle", kind="stable")
+    known = pd.concat([groups["label"], by_level["name"].dropna()]).drop_duplicates()
+    parts = groups.index[groups["name"] == f"{PART_OF}{group}"]
+    if len(parts) and group not in known.to_numpy():
+        return parts.tolist()
+    return [int(known.index[find_labels([group], text_index(known), "`group`")[0]])]
 
 
 def find_group(groups: pd.DataFrame, group: Any) -> int:
-    """Find a group's row by its label, or else by its name."""
-    is_named = groups["name"].notna() & ~groups["name"].duplicated(keep=False)
-    known = pd.concat([groups["label"], groups["name"][is_named]]).drop_duplicates()
-    return int(known.index[find_labels([group], text_index(known), "`group`")[0]])
+    """Find one group's row, and refuse a name that only several groups together have."""
+    rows = find_groups(groups, group)
+    if groups["name"][rows[0]] == f"{PART_OF}{group}":
+        raise ValueError(
+            f"The cells named {group!r} were not tested together, but in the groups "
+            f"{listing(groups['label'][rows])}. Pass one of those labels, or run "
+            "`crank.tl.shortlist` with your column of names as `groupby`."
+        )
+    return rows[0]
+
+
+def heading(group: Any) -> str:
+    """Write the name and the label of a row of the groups."""
+    label = shortened(group.label)
+    return label if pd.isna(group.name) or group.name == group.label else f"{group.name} ({label})"
+
+
+def all_responses(groups: pd.DataFrame, findings: dict[str, Any] | None) -> pd.DataFrame:
+    """Return the genes of all groups in which they were compared."""
+    rows = change_table(groups, findings).query("measure == 'genes'")["row"].unique()
+    if len(rows) == 0:
+        raise ValueError(f"No group's genes could be compared. {TOO_FEW_CELLS}")
+    tables = [response_table(groups, findings, row) for row in rows]
+    of_groups = groups.loc[rows.repeat(list(map(len, tables))), ["column", "label", "name"]]
+    return of_groups.reset_index(drop=True).join(pd.concat(tables, ignore_index=True))
 
 
 def response_table(groups: pd.DataFrame, findings: dict[str, Any] | None, row: int) -> pd.DataFrame:

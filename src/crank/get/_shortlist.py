@@ -8,7 +8,7 @@ import pandas as pd
 
 from crank._expression.sources import source_name
 from crank._shortlist.stored import open_shortlist
-from crank._shortlist.tables import change_table, find_group, response_table
+from crank._shortlist.tables import all_responses, change_table, find_group, response_table
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -79,16 +79,20 @@ def changes(adata: AnnData, key: str = "crank_shortlist") -> pd.DataFrame:
         `attrs["design"]` says what was compared with what.
 
         `column`, `label`, `level`, `name`, `size`, `change`, `genes_up`, `genes_down`, `reason`
-            As in :func:`crank.get.shortlist`.
+            As in :func:`crank.get.shortlist`, and so is `verdict`.
         `condition`, `measure`
             What was set against the reference, in the group's `'share'` or in its `'genes'`.
         `effect`, `effect_low`, `effect_high`, `unit`
             The change, its 95% interval, and what kind of number it is. For genes it is the mean
-            size of the three largest changes.
+            size of the three largest changes, which has no interval.
         `p_value`, `q_value`
             The test, and the false discovery rate over all rows. Both need replicates.
         `share`, `reference_share`
-            The group's mean share of a sample's cells on each side.
+            The group's mean share of a sample's cells on each side, not adjusted for covariates.
+        `n_samples`, `n_reference_samples`, `n_cells`, `n_reference_cells`
+            The samples that were compared on each side, and the group's cells in them.
+        `n_genes_up`, `n_genes_down`
+            The genes with a q-value under 0.05 in :func:`crank.get.responses`.
         `parent`, `share_of_parent`, `reference_share_of_parent`
             The smallest larger group that it lies in, and its mean share of that.
 
@@ -109,15 +113,16 @@ def changes(adata: AnnData, key: str = "crank_shortlist") -> pd.DataFrame:
     return table.reset_index(drop=True)
 
 
-def responses(adata: AnnData, group: Any, key: str = "crank_shortlist") -> pd.DataFrame:
-    """Get each gene's change in one group, as :func:`crank.tl.shortlist` tested it.
+def responses(adata: AnnData, group: Any = None, key: str = "crank_shortlist") -> pd.DataFrame:
+    """Get the differential expression of each gene, as :func:`crank.tl.shortlist` tested it.
 
     Parameters
     ----------
     adata, key
         As in :func:`crank.get.shortlist`.
     group
-        The group's label, or your name for it.
+        The group's label, or your name for it. By default you get all groups, each with its
+        `column`, `label` and `name`.
 
     Returns
     -------
@@ -132,6 +137,7 @@ def responses(adata: AnnData, group: Any, key: str = "crank_shortlist") -> pd.Da
         `level`, `reference_level`, `detected`, `reference_detected`
             On each side, the samples' mean normalised counts per million, and the share of the
             cells that have the gene. Values that are no counts have their mean, and no such share.
+            Unlike the effect, these are not adjusted for covariates.
         `remark`
             Why the gene was not tested or does not count towards a response, as when ambient RNA
             could explain its change.
@@ -148,6 +154,9 @@ def responses(adata: AnnData, group: Any, key: str = "crank_shortlist") -> pd.Da
     765
     """
     stored = open_shortlist(adata, key)
-    table = response_table(stored.table, stored.findings, find_group(stored.table, group))
+    if group is None:
+        table = all_responses(stored.table, stored.findings)
+    else:
+        table = response_table(stored.table, stored.findings, find_group(stored.table, group))
     table.attrs["design"] = stored.params["design"]
     return table

@@ -181,3 +181,10 @@ def test_n_jobs_limits_blas_and_dask(induced, monkeypatch):
     with threadpool_limits(2, "blas"):
         compare(induced, n_jobs=1)
     assert seen == [(1, {1})]
+
+
+def test_a_sample_that_is_alone_in_its_run_is_no_replicate():
+    samples = arms(2, fold=times(8))
+    for sample, run in zip(samples, "abbb", strict=True):
+        sample["run"] = run
+    assert compare(study(samples), covariates=["run"])["p_value"].isna().all()

@@ -52,8 +52,13 @@ class DesignMatrix(NamedTuple):
 
     @property
     def has_replicates(self) -> bool:
-        """Whether each side has two samples, and a residual degree of freedom is left."""
-        return self.df > 0 and bool(np.bincount(self.is_treated, minlength=2).min() > 1)
+        """Whether each side has two samples that the model does not fit exactly.
+
+        A sample that is alone in its level of a covariate, say, replicates nothing.
+        """
+        ones = np.ones((len(self.block), 1))
+        is_free = fit(self, ones, ones).leverage()[:, 0] < 1 - 1e-4
+        return bool(np.bincount(self.is_treated[is_free], minlength=2).min() > 1)
 
     def without_condition(self) -> Self:
         """Return the null model."""

@@ -161,7 +161,7 @@ def _check_covariates(design: Design) -> None:
                 continue
             if not comparison.strata():
                 problem = "cannot be told from the condition, as the two are confounded"
-            elif not comparison.has_replicates():
+            elif all(part.design.df < 1 for part in comparison.strata()):
                 problem = f"leaves no replicates among the {len(comparison.samples)} samples"
             else:
                 continue

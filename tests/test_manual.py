@@ -19,7 +19,7 @@ PAGES = sorted((Path(__file__).parents[1] / "docs").glob("*.md"))
 MARKERS = {"T cell": ["CD3D", "CD3E"], "B cell": ["MS4A1", "CD79A"]}
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:::(scanpy|anndata|zarr|distributed)",
+    "ignore:::(scanpy|anndata|zarr|distributed|pydeseq2)",
     "ignore:FigureCanvasAgg",
     "ignore:There are no edges between clusters",
     "ignore:Port 8787 is already in use",
@@ -77,6 +77,8 @@ def test_python_snippets_run(page, adata):
         if not find_spec("distributed"):
             pytest.skip("needs dask")
         adata.write_zarr("atlas.zarr")
+    if "pydeseq2" in code and not find_spec("pydeseq2"):
+        pytest.skip("needs PyDESeq2")
     modules = {"anndata": anndata, "crank": crank, "networkx": networkx}
     names = {"__name__": "__main__", "adata": adata, "markers": MARKERS, **modules}
     exec(code, names)

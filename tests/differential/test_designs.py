@@ -92,10 +92,12 @@ def test_a_few_stray_cells_are_no_response():
     assert claims(compare(adata)) == []
 
 
-def test_a_shift_between_the_clusters_of_a_name_is_no_response():
+def test_a_shift_between_the_clusters_of_a_name_is_said_in_its_row():
     adata = study(arms(both={"shares": [4, 1, 2, 2], "n": 400}, shares=[1, 4, 2, 2]))
     adata.obs["name"] = adata.obs["leiden"].replace({"T": "lymphoid", "B": "lymphoid"})
-    assert claims(compare(adata, "name")) == []
+    table = compare(adata, "name").dropna(subset="change")
+    assert table["label"].tolist() == ["lymphoid"]
+    assert "A shift between subtypes could explain" in table["reason"].iloc[0]
     assert "shift between subtypes" in crank.get.responses(adata, "lymphoid")["remark"][0]
 
 
@@ -227,8 +229,8 @@ def test_without_replicates_the_strongest_response_is_described_first():
     adata = study(arms(1, {"n": 800}, fold=times(8) * times(3, 2)))
     table = compare(adata, batch_key=None)
     assert table[["change", "p_value", "q_value", "effect_low"]].isna().all(axis=None)
-    first = crank.get.shortlist(adata).iloc[:2]
-    assert first[["label", "measure"]].to_numpy().tolist() == [["B", "genes"], ["M", "genes"]]
+    first = crank.get.shortlist(adata).query("measure == 'genes'")
+    assert first["label"].iloc[0] == "B"
     assert set(first["genes_up"].iloc[0].split(", ")) <= set(INDUCED)
 
 

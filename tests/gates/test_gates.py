@@ -268,14 +268,14 @@ def test_a_backed_object_and_the_command_agree(tmp_path):
     )
 
 
-def test_the_plot_has_two_genes_a_panel_and_the_purity_after_each_step():
+def test_the_plot_has_two_genes_a_panel_and_the_purity_of_the_table():
     adata = blood()
     first, second = crank.pl.gate(adata, "Treg", show=False)
     assert ({first.get_xlabel(), first.get_ylabel()}, second.get_xlabel()) == (
         {"CD3E", "FOXP3"},
         "CD8A",
     )
-    purity = figures(adata, crank.get.gates(adata).loc["Treg", "gate"], "Treg")[0]
+    purity = crank.get.gates(adata).loc["Treg", "purity"]
     assert f"{purity:.0%} pure" in second.get_title("left").replace("over 99%", "100%")
     assert len(np.unique(first.collections[0].get_offsets()[:, 0])) > adata.n_obs / 2
     with pytest.raises(ValueError, match="No gate picks it out"):

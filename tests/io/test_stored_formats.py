@@ -130,7 +130,19 @@ def test_format_6_opens():
     assert set(genes["gene"]) == {f"g{number}" for number in range(230, 240)}
     assert genes["effect"].median() == pytest.approx(2.655, abs=1e-3)
     assert crank.pl.response(adata, "B", show=False) is not None
+    assert len(crank.pl.changes(adata, show=False)) == 3
     assert "adjusted for sex" in crank.report(adata).html
+
+
+def test_format_7_opens():
+    """The file was written once by the release that introduced the format. Never rewrite it."""
+    adata = ad.read_h5ad(Path(__file__).parents[1] / "data" / "format_7.h5ad")
+    first = crank.get.changes(adata).dropna(subset="change").iloc[0]
+    assert list(first[["name", "change", "n_samples"]]) == ["B cell ä", "responds", 4]
+    genes = crank.get.responses(adata, "B cell ä").head(3)
+    assert set(genes["gene"]) <= {f"g{number}" for number in range(230, 240)}
+    assert crank.get.pseudobulk(adata).X.sum() == adata.X.sum()
+    assert crank.pl.response(adata, "B", show=False) is not None
 
 
 def test_nothing_stored_or_a_newer_format(adata):

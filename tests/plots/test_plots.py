@@ -33,14 +33,16 @@ def adata_for(adata):
     """The shortlist and the gates need types with genes of their own."""
 
     def choose(name, labels=None):
-        needs_types = name in ("shortlist", "gate", "response")
+        needs_types = name in ("shortlist", "gate", "response", "changes", "volcano")
         cells = simulate([(str(i), profile(i), 40) for i in range(5)]) if needs_types else adata
         if labels is not None:
             cells.rename_categories("leiden", labels)
         prepared(cells)
         if needs_types:
             cells.obs["odd"] = np.arange(cells.n_obs) % 2 == 1
-            question = {"condition_key": "odd"} if name == "response" else {}
+            cells.obs["donor"] = (np.arange(cells.n_obs) % 4).astype(str)
+            question = {"condition_key": "odd", "sample_key": "donor"}
+            question = {} if name in ("shortlist", "gate") else question
             quietly(crank.tl.shortlist, cells, "leiden", **question)
         return cells
 
@@ -49,9 +51,12 @@ def adata_for(adata):
 
 def draw(name, adata, **kwargs):
     last = adata.obs["leiden"].cat.categories[-1]
-    arguments = {"agreement": ["halves"], "gate": [last, "leiden"], "response": [last]}.get(
-        name, []
-    )
+    arguments = {
+        "agreement": ["halves"],
+        "gate": [last, "leiden"],
+        "response": [last],
+        "volcano": [last],
+    }.get(name, [])
     return getattr(crank.pl, name)(adata, *arguments, **kwargs)
 
 
@@ -84,7 +89,7 @@ def test_ax_and_show(adata_for, name, monkeypatch, scanpy_settings):
 @pytest.mark.parametrize("name", sorted({*crank.pl.__all__} - {"weights", "splits"}))
 def test_labels_print_as_typed_and_uncut(adata_for, name):
     figure = np.ravel(draw(name, adata_for(name, ODD), show=False))[0].figure
-    for label in [LONG] if name in ("gate", "response") else ODD:
+    for label in [LONG] if name in ("gate", "response", "volcano") else ODD:
         found = [text for text in texts(figure) if label in text.get_text()]
         assert found
         for text in found:

@@ -13,7 +13,7 @@ from simulation import profile
 
 import crank
 
-ARGUMENTS = {"agreement": ["sample"], "gate": ["B"], "response": ["B"]}
+ARGUMENTS = {"agreement": ["sample"], "gate": ["B"], "response": ["B"], "volcano": ["B"]}
 
 
 @pytest.fixture(scope="module")

@@ -29,9 +29,11 @@ def test_the_type_that_changed_is_first_and_no_other_is_claimed_outright(
     table = changes(experiment({"B": treated}), batch_key)
     assert (table.index[0], table.loc["B", "change"]) == ("B", change)
     assert table["reason"].iloc[1:].str.contains("not significant|compositional effect").all()
-    assert table.loc["B", "effect_low"] < table.loc["B", "effect"] < table.loc["B", "effect_high"]
+    row = table.loc["B"]
     if change == "responds":
-        assert set(table.loc["B", "genes_up"].split(", ")) == {f"g{n}" for n in range(235, 240)}
+        assert set(row["genes_up"].split(", ")) == {f"g{n}" for n in range(235, 240)}
+    else:
+        assert row["effect_low"] < row["effect"] < row["effect_high"]
 
 
 def test_two_genes_are_no_response():
@@ -115,14 +117,14 @@ def test_a_subtype_that_changed_is_listed_rather_than_its_type():
     assert (adata.obs["leiden"][adata.obs[first["column"]] == first.name] == "T2").mean() > 0.9
 
 
-def test_a_type_stands_for_its_subtypes_where_all_change_alike():
+def test_a_subtype_with_the_larger_loss_comes_before_its_type():
     naive, memory = profile(0), subtype(0, 8) + 0.7 * (subtype(0, 8) > profile(0))
     usual = {"B": (profile(1), 400), "T": (naive, 60), "T2": (memory, 60)}
     adata = experiment(usual | {"T": (naive, 20), "T2": (memory, 10)}, 6, usual)
     crank.tl.refine(adata, batch_key="sample")
     first = changes(adata).iloc[0]
     cells = adata.obs["leiden"][adata.obs[first["column"]] == first.name]
-    assert (first["change"], set(cells)) == ("fewer", {"T", "T2"})
+    assert (first["change"], set(cells)) == ("fewer", {"T2"})
 
 
 def test_a_group_that_few_samples_have_comes_after_the_sound_ones():

@@ -29,7 +29,8 @@ def unintegrated(moved="B", rates=None):
 def test_two_states_are_one_row_that_responds(batch_key):
     adata = unintegrated("BM")
     table = changes(adata, batch_key, all_groups=True)
-    assert table["change"].dropna().to_dict() == {"B / Bx": "responds", "M / Mx": "responds"}
+    listed = table["change"][table["listed"]].dropna()
+    assert listed.to_dict() == {"B / Bx": "responds", "M / Mx": "responds"}
     cells = adata.obs["leiden"][adata.obs[table.loc["B / Bx", "column"]] == "B / Bx"]
     assert cells.equals(adata.obs["leiden"][adata.obs["leiden"].isin(["B", "Bx"])])
     assert "one state of the type B / Bx" in table.loc["Bx", "reason"]
@@ -118,7 +119,7 @@ def test_a_few_cells_are_not_called_none():
     assert re.fullmatch(r"4 of 4 control, traces in [1-4] of 4 treated", row["samples"])
 
 
-def test_the_plot_of_a_response_has_each_samples_level_and_merges_each_donor():
+def test_the_plot_of_a_response_has_each_samples_level_and_joins_each_donor():
     adata = study([sample | {"sample": sample["sample"][-1]} for sample in arms(fold=times(8))])
     compare(adata)
     ax = crank.pl.response(adata, "B", show=False)
@@ -128,7 +129,7 @@ def test_the_plot_of_a_response_has_each_samples_level_and_merges_each_donor():
     sums = cells.to_df("truth").groupby([cells.obs["condition"], cells.obs["sample"]]).sum()
     levels = sums[genes[0]] / sums.iloc[:, : N_GENES - 10].sum(axis=1)
     x, y = ax.collections[0].get_offsets().T
-    np.testing.assert_allclose(x, levels / levels.max(), atol=0.06)
+    np.testing.assert_allclose(x / x.max(), levels / levels.max(), atol=0.06)
     assert len(np.unique(y)) == 8
 
 

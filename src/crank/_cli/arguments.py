@@ -26,7 +26,7 @@ def check_arguments(args: Namespace) -> None:
         raise ValueError("The metric 'markers' needs expression. Use `crank.tl.prioritize`.")
     inputs = [*_paths(args, "input", "communities", "known"), *getattr(args, "decisions", [])]
     tables = _paths(args, "output", "changes", "responses", "nodes")
-    _check_paths(inputs, [*tables, *_paths(args, "plot")])
+    _check_paths(inputs, [*tables, *_paths(args, "plot", "pseudobulk")])
     if args.command == "rank":
         _check_rank(args)
     elif inputs and not is_store(args.input):
@@ -35,6 +35,8 @@ def check_arguments(args: Namespace) -> None:
         )
     if _paths(args, "changes", "responses") and args.condition_key is None:
         raise ValueError("--changes and --responses compare conditions. Add --condition-key.")
+    if any(path.suffix.lower() != ".h5ad" for path in _paths(args, "pseudobulk")):
+        raise ValueError("--pseudobulk writes an h5ad file. End its name in .h5ad.")
     is_copied = args.command == "refine" and is_copy(args.input, args.output)
     for path in [] if is_copied or args.command in ("demo", "report") else tables:
         if path.suffix.lower() not in CSV_SUFFIXES:

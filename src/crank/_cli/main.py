@@ -95,6 +95,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--all-groups", action="store_true", help="also give the others, each with the reason")
     add("--changes", type=Path, metavar="CSV", help="also write every finding of every group")
     add("--responses", type=Path, metavar="CSV", help="also write every gene of every group")
+    add("--pseudobulk", type=Path, metavar="H5AD", help="also write the sums by group and sample")
 
     add = store_command("gates", "find the genes that pick out each group of a store")
     _add_gene_table_flags(add)

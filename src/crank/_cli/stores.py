@@ -66,6 +66,9 @@ def shortlist(args: Namespace) -> None:
         table = crank.get.shortlist(adata, KEY, all_groups=args.all_groups)
         if args.responses is not None:
             write_csv(crank.get.responses(adata, key=KEY), args.responses)
+        if args.pseudobulk is not None:
+            with replacing(args.pseudobulk) as draft:
+                crank.get.pseudobulk(adata, KEY).write_h5ad(draft)
         if args.changes is not None:
             write_csv(crank.get.changes(adata, KEY), args.changes)
     if args.output is None:

@@ -20,6 +20,7 @@ from crank._report.content import Record, without_nan
 from crank._report.outline import Outline, Row
 from crank._shortlist.candidates import ONE_STATE
 from crank._shortlist.making import Shortlist, make_shortlist, open_question, with_disk_sums
+from crank._shortlist.overview import Overview, make_overview, tested_conditions
 from crank._shortlist.question import Question
 from crank._shortlist.replication import describe_samples
 from crank._shortlist.samples import read_design
@@ -96,11 +97,11 @@ def describe_shortlist(answer: Answer, outline: Outline) -> Record:
     changes = change_table(table, shortlist.findings).itertuples() if shortlist.findings else ()
     for finding in changes:
         is_drawn = pd.notna(finding.change) or table["listed"][finding.row]
-        strips = list(finding_strips(shortlist, finding).values()) if is_drawn else []
+        strips = finding_strips(shortlist, finding) if is_drawn else []
         shown = finding._asdict() | {"effect": effect_text(finding), "strips": strips}
         if finding.level != "cluster" or len(rows_of[finding.row]) == 1:
             for row in rows_of[finding.row]:
-                row.findings.append(shown | {"is_unproven": pd.isna(finding.change)})
+                row.findings.append(shown | {"is_not_significant": pd.isna(finding.change)})
 
     listed = without_nan(table[table["listed"]])
     return {
@@ -111,10 +112,38 @@ def describe_shortlist(answer: Answer, outline: Outline) -> Record:
             )
         ],
         "n_groups": len(table),
+        "overviews": [
+            _describe_overview(make_overview(shortlist, condition))
+            for condition in (tested_conditions(shortlist) if shortlist.findings else ())
+        ],
         "conditions": dict(zip(design.conditions, itertools.cycle(SAFE))),
         "samples": shortlist.samples.to_dict("records"),
         "partners": partners(shortlist.samples),
         "params": shortlist.params,
+    }
+
+
+def _describe_overview(overview: Overview) -> Record:
+    """Give the marks of the figure of changes their places and sizes, in percent."""
+    rows, limit = overview.rows, overview.color_limit
+    ends = rows[["effect", "effect_low", "effect_high"]]
+    places = (50 + 50 * ends / overview.abundance_limit).clip(0, 100).round(1).add_suffix("_at")
+    counts = rows[["n_up", "n_down"]]
+    lengths = (100 * counts / max(counts.fillna(0).max(axis=None), 1)).round(1)
+    records = without_nan(rows.join([places, lengths.add_suffix("_length")])).to_dict("records")
+    for record, effects, marks in zip(
+        records, overview.effects.to_numpy(), overview.is_significant.to_numpy(), strict=True
+    ):
+        record["genes"] = [
+            None if np.isnan(effect) else (float(effect), min(abs(effect) / limit, 1), mark)
+            for effect, mark in zip(effects, marks, strict=True)
+        ]
+    return overview._asdict() | {
+        "rows": records,
+        "genes": list(overview.effects.columns),
+        "has_counts": counts.notna().any(axis=None),
+        "color_limit": limit,
+        "abundance_limit": overview.abundance_limit,
     }
 
 

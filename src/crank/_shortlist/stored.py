@@ -234,12 +234,12 @@ class Strip(NamedTuple):
     highest: str
 
     @classmethod
-    def of(cls, shown: str, unit: Any, values: Array) -> "Strip":
+    def of(cls, shown: str, unit: Any, values: Array, highest: float | None = None) -> "Strip":
         """Take a share of the cells, or else the gene of this name."""
         write = "{:.1%}".format if shown == SHARE_OF_CELLS else number
         if shown != SHARE_OF_CELLS:
             shown += ", normalised CPM" if str(unit).startswith("log2") else ", mean"
-        lowest, highest = min(np.nanmin(values), 0), np.nanmax(values)
+        lowest, highest = min(np.nanmin(values), 0), highest or np.nanmax(values)
         places = np.where(np.isnan(values), np.nan, divide(values - lowest, highest - lowest))
         texts = ["too few cells" if np.isnan(value) else write(value) for value in values]
         return cls(places, texts, shown, write(lowest) if lowest else "0", write(highest))
@@ -249,20 +249,28 @@ def listed_strips(shortlist: Shortlist) -> list[Strip]:
     """Return the strip of each listed group."""
     listed = shortlist.table[shortlist.table["listed"]].to_dict("records")
     values = shortlist.per_sample[: len(listed)]
+    # Without conditions there is nothing to compare but the groups, so they share one scale.
+    highest = None if "condition_key" in shortlist.params else values.max(initial=0)
     return [
-        Strip.of(row["shown"], row.get("unit"), of) for row, of in zip(listed, values, strict=True)
+        Strip.of(row["shown"], row.get("unit"), of_row, highest)
+        for row, of_row in zip(listed, values, strict=True)
     ]
 
 
-def finding_strips(shortlist: Shortlist, finding: Any) -> dict[str, Strip]:
-    """Return a strip for each thing that a row of the changes has shown."""
+def finding_levels(shortlist: Shortlist, finding: Any) -> dict[str, Array]:
+    """Return each sample's level of each thing that a row of the changes has shown."""
     assert shortlist.findings is not None
     levels = shortlist.findings["levels"][finding.Index]
     if "samples" in shortlist.findings:  # before format 7, the levels were in all samples
         compared = shortlist.findings["samples"][finding.Index]
         levels = in_all_samples(levels, compared, len(shortlist.samples))
-    shown = zip(finding.shown.split(", "), levels, strict=False)
-    return {name: Strip.of(name, finding.unit, values) for name, values in shown}
+    return dict(zip(finding.shown.split(", "), levels, strict=False))
+
+
+def finding_strips(shortlist: Shortlist, finding: Any) -> list[Strip]:
+    """Return those levels as strips."""
+    levels = finding_levels(shortlist, finding)
+    return [Strip.of(name, finding.unit, values) for name, values in levels.items()]
 
 
 def partners(samples: pd.DataFrame) -> list[Array]:

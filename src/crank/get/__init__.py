@@ -8,7 +8,7 @@ if _TYPE_CHECKING:
     from crank.get._genes import differences, gates, suggestions
     from crank.get._ranking import comparison, markers, ranking
     from crank.get._refine import diagnosis, merges, splits, tree
-    from crank.get._shortlist import changes, responses, shortlist
+    from crank.get._shortlist import changes, pseudobulk, responses, shortlist
 
 __all__ = [
     "changes",
@@ -18,6 +18,7 @@ __all__ = [
     "gates",
     "markers",
     "merges",
+    "pseudobulk",
     "ranking",
     "responses",
     "shortlist",
@@ -33,6 +34,7 @@ _HOMES = {
     "gates": "_genes",
     "markers": "_ranking",
     "merges": "_refine",
+    "pseudobulk": "_shortlist",
     "ranking": "_ranking",
     "responses": "_shortlist",
     "shortlist": "_shortlist",

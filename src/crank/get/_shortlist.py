@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from crank._expression.sources import source_name
+from crank._messages import narrated
+from crank._shortlist.export import pseudobulk_parts
 from crank._shortlist.stored import open_shortlist
 from crank._shortlist.tables import all_responses, change_table, find_group, response_table
 
@@ -160,3 +162,48 @@ def responses(adata: AnnData, group: Any = None, key: str = "crank_shortlist") -
         table = response_table(stored.table, stored.findings, find_group(stored.table, group))
     table.attrs["design"] = stored.params["design"]
     return table
+
+
+@narrated
+def pseudobulk(adata: AnnData, key: str = "crank_shortlist") -> AnnData:
+    """Get the summed counts of each group in each sample, for PyDESeq2, decoupler or edgeR.
+
+    The groups, the samples and the source of the counts are those of :func:`crank.tl.shortlist`.
+    The sums are not stored, so the expression is read again.
+
+    Parameters
+    ----------
+    adata, key
+        As in :func:`crank.get.shortlist`.
+
+    Returns
+    -------
+    anndata.AnnData
+        A row for each group in each sample that has any of its cells. After `refine`, a cell
+        counts once at each `level`.
+
+        `obs`
+            The group's `column`, `label`, `level` and `name`, and its `n_cells` in that sample.
+            Every column of yours that has one value in each sample is there too, with the
+            reference as the first condition. If one of yours has the name of one of crank's, then
+            crank's starts with `crank_`.
+        `var["is_measured"]`
+            False for the genes that some samples lack altogether, as after an outer join.
+        `uns["counts"]`, `uns["source"]`
+            `'given'`; `'recovered'` if the counts were worked back from logarithms; or `'none'` if
+            there are no counts, and `X` has means instead. And the matrix that they are from.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import crank
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> adata.obs["donor"] = [f"d{cell % 6}" for cell in range(adata.n_obs)]
+    >>> adata.obs["treated"] = adata.obs["donor"] > "d2"
+    >>> crank.tl.shortlist(adata, "louvain", condition_key="treated", sample_key="donor")
+    >>> int(crank.get.pseudobulk(adata).obs["n_cells"].sum())
+    700
+    """
+    import anndata  # the command's other tables do without it
+
+    return anndata.AnnData(**pseudobulk_parts(adata, key))

@@ -1,5 +1,6 @@
 """Plots of stored results."""
 
+from crank.pl._changes import changes, volcano
 from crank.pl._diagnosis import diagnosis
 from crank.pl._embedding import embedding, markers
 from crank.pl._gate import gate
@@ -11,6 +12,7 @@ from crank.pl._tree import tree
 
 __all__ = [
     "agreement",
+    "changes",
     "diagnosis",
     "embedding",
     "gate",
@@ -23,5 +25,6 @@ __all__ = [
     "shortlist",
     "splits",
     "tree",
+    "volcano",
     "weights",
 ]

@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Iterable
-from itertools import count
+from itertools import count, pairwise
 from typing import Any, TypeAlias, TypeVar
 
 import matplotlib.pyplot as plt
@@ -66,6 +66,16 @@ def grid(ax: Axes | None, n_rows: int, n_columns: int, size: tuple[float, float]
         corner = (column / n_columns, 1 - (row + 1) / n_rows)
         panels[row, column] = ax.inset_axes((*corner, 0.75 / n_columns, 0.68 / n_rows))
     return panels
+
+
+def columns(ax: Axes | None, widths: list[float], size: tuple[float, float]) -> np.ndarray:
+    """Do as `grid`, for one row of panels with these relative widths."""
+    if ax is None:
+        return figure(*size).subplots(1, len(widths), squeeze=False, width_ratios=widths)[0]
+    ax.set_axis_off()
+    edges = np.cumsum([0, *widths]) / sum(widths)
+    bounds = [(left, 0, 0.92 * (right - left), 1) for left, right in pairwise(edges)]
+    return np.array([ax.inset_axes(place) for place in bounds])
 
 
 def finish(drawn: T, show: bool | None) -> T | None:

@@ -1,8 +1,10 @@
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
@@ -14,7 +16,8 @@ from crank._gates.finding import Step, gates_of, read_columns
 from crank._io.settings import Settings
 from crank._messages import percent
 from crank._palette import SAFE
-from crank._view import open_view
+from crank._shortlist.stored import with_names
+from crank._view import View, open_view
 from crank.pl import _canvas as canvas
 from crank.pl._colors import ALERT, ink
 
@@ -42,8 +45,8 @@ def gate(
     """Draw the steps of a group's gate, with two genes in each panel.
 
     Each panel has the cells that passed the panels before it. Cells that lack a gene are spread
-    over a grey band, so that they can be seen. The purity after each step counts all cells, so it
-    can differ from the table's, which counts only those that did not choose the gate.
+    over a grey band, so that they can be seen. The purity and the yield are those of
+    :func:`crank.get.gates`, measured on cells that did not help to choose the gate.
 
     Parameters
     ----------
@@ -84,7 +87,8 @@ def gate(
     values = read_columns(view, [clause.position for clause in steps])[1]
     is_own, is_left = target.is_own, require_expression(view.expression).has_genes
     n_panels, rng = math.ceil(len(steps) / 2), np.random.default_rng(0)
-    width = max(PANEL_SIZE * n_panels, canvas.text_width([target.label]) + 1.6)
+    title = _heading(view, target.label)
+    width = max(PANEL_SIZE * n_panels, canvas.text_width([title]) + 1.6)
     (panels,) = canvas.grid(ax, 1, n_panels, (width, PANEL_SIZE + 0.5))
     for number, panel in enumerate(panels):
         canvas.axes(panel, 0, 0)
@@ -109,14 +113,25 @@ def gate(
         )
         _frame_gate(panel, shown)
 
-        lines = [f"{target.label} (blue)"] if number == 0 else []
+        lines = [f"{title} (blue)"] if number == 0 else []
         lines.append(f"It is {percent(is_own[is_left].mean())} of these cells")
         for clause in new:
             is_left = is_left & clause.holds(values[clause.position])
-            kept = percent(is_left[is_own].mean())
-            lines.append(f"{clause}: {percent(is_own[is_left].mean())} pure, {kept} yield")
+        lines.append(" ".join(map(str, new)))
+        if number == n_panels - 1 and pd.notna(purity := table["purity"].iloc[0]):
+            lines.append(
+                f"Whole gate: {percent(purity)} pure, {percent(table['yield'].iloc[0])} yield"
+            )
         panel.set_title("\n".join(lines), fontsize=canvas.font_size(), loc="left", **canvas.PLAIN)
     return canvas.finish(panels, show)
+
+
+def _heading(view: View, label: str) -> str:
+    """Write a group's label with the user's name for it, or for the type that it is a part of."""
+    groups = view.tree.table.assign(name=None)
+    names, _ = with_names(view.adata, replace(view.tree, table=groups))
+    name = names[groups["label"] == label].iloc[0]
+    return label if pd.isna(name) or name == label else f"{name} ({label})"
 
 
 def _draw_axis(

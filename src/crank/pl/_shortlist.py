@@ -1,4 +1,4 @@
-import textwrap
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -6,26 +6,27 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
+from crank._compute import MAX_Q, Array
 from crank._io.labels import text_index
-from crank._messages import count, shortened
+from crank._messages import count
+from crank._shortlist.export import gene_levels, sum_groups
 from crank._shortlist.making import Shortlist
+from crank._shortlist.order import DOUBTS
+from crank._shortlist.overview import find_genes
 from crank._shortlist.stored import (
-    Strip,
     effect_text,
-    finding_strips,
+    finding_levels,
     listed_strips,
     open_shortlist,
     partners,
 )
-from crank._shortlist.tables import TOO_FEW_CELLS, change_table, find_group, response_table
+from crank._shortlist.tables import TOO_FEW_CELLS, change_table, find_group, heading, response_table
 from crank.pl import _canvas as canvas
 from crank.pl._colors import cluster_colors, default_palette, faint, ink
 
-#: Inches for a line of text, for the tallest row, and for the strip of dots.
-LINE_HEIGHT = 0.15
-MAX_ROW_HEIGHT = 2.0
-STRIP_WIDTH = 2.6
-LINE_LENGTH = 64
+#: In inches: the strip of dots, and the lane of one condition in it.
+STRIP_WIDTH = 2.8
+LANE_HEIGHT = 0.2
 
 
 def shortlist(
@@ -38,7 +39,8 @@ def shortlist(
     """Plot a line for each listed group, with a dot for each sample in each condition.
 
     A dot is the group's share of that sample's cells. For a response it is the level of the gene
-    that changed most. Each line has its own scale, and a grey line joins the samples of one donor.
+    that changed most. A bar marks the median, and a grey line joins the samples of one donor. With
+    conditions, each line has its own scale. :func:`crank.get.shortlist` has the reasons.
 
     Parameters
     ----------
@@ -68,25 +70,34 @@ def shortlist(
         raise ValueError(
             "No group is listed. `crank.get.shortlist(adata, all_groups=True)` says why."
         )
-    titles = [_title(row) for row in table.itertuples()]
-    texts = [
-        textwrap.fill(row.reason, LINE_LENGTH) + f"\n{effect_text(row)}"
-        for row in table.itertuples()
-    ]
-    return canvas.finish(_draw(ax, adata, stored, listed_strips(stored), titles, texts), show)
+    strips, rows = listed_strips(stored), list(table.itertuples())
+    titles = [_title(row) for row in rows]
+    texts = [_result(row) if "condition_key" in stored.params else row.verdict for row in rows]
+    ax = _draw(ax, adata, stored, [strip.places for strip in strips], titles, texts, margin=0.3)
+    style: canvas.Style = {"fontsize": canvas.font_size() - 1.5, "color": ink(), **canvas.PLAIN}
+    for row, strip in enumerate(strips):
+        ax.hlines(row + 0.22, 0, 1, faint(), linewidth=0.8)
+        below = {"left": strip.lowest, "center": strip.shown, "right": strip.highest}
+        for place, (side, text) in enumerate(below.items()):
+            ax.text(place / 2, row + 0.25, text, ha=side, va="top", **style)
+    ax.set(xlim=(-0.03, 1.03), xticks=[])
+    ax.spines[:].set_visible(False)
+    return canvas.finish(ax, show)
 
 
 def response(
     adata: AnnData,
     group: Any,
     *,
+    genes: Iterable[str] | None = None,
     key: str = "crank_shortlist",
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
     """Plot the genes that changed most in a group, with a dot for each sample.
 
-    A grey line joins the samples of one donor, so you can see whether all donors agree.
+    A bar marks the median, and a grey line joins the samples of one donor, so you can see whether
+    all donors agree. Counts per million are on a logarithmic axis.
 
     Parameters
     ----------
@@ -94,6 +105,9 @@ def response(
         As in :func:`crank.pl.shortlist`, after a comparison of conditions.
     group
         The group's label, or your name for it.
+    genes
+        The genes to draw, for which the expression is read again. By default they are the leading
+        ones in both directions.
 
     Returns
     -------
@@ -111,24 +125,41 @@ def response(
     """
     stored = open_shortlist(adata, key)
     row = find_group(stored.table, group)
-    genes = response_table(stored.table, stored.findings, row)
-    genes = genes.drop_duplicates(["condition", "gene"]).set_index(["condition", "gene"])
+    tests = response_table(stored.table, stored.findings, row)
+    tests = tests.drop_duplicates(["condition", "gene"]).set_index(["condition", "gene"])
     findings = change_table(stored.table, stored.findings).query("row == @row & measure == 'genes'")
     if findings.empty:
         raise ValueError(f"The genes of group {group!r} were not compared. {TOO_FEW_CELLS}")
-    strips, titles, texts = [], [], []
+    summed = None if genes is None else sum_groups(adata, key)
+    values, titles, texts = [], [], []
     for finding in findings.itertuples():
-        for name, strip in finding_strips(stored, finding).items():
-            gene = genes.loc[finding.condition, name]
-            proof = "no replicates" if pd.isna(gene.q_value) else f"q = {gene.q_value:.2g}"
-            strips.append(strip)
-            titles.append(name)
-            texts.append(f"{finding.condition}: {effect_text(gene)}\n{proof}")
-    ax = _draw(ax, adata, stored, strips, titles, texts)
-    heading = _title(next(stored.table.iloc[[row]].assign(change=None).itertuples())).split("\n")[0]
-    ax.set_xlabel(
-        f"The genes of {heading}", fontsize=canvas.font_size(), loc="left", **canvas.PLAIN
-    )
+        if summed is None:
+            levels = finding_levels(stored, finding)
+            order = (
+                tests.loc[finding.condition].loc[list(levels), "effect"].sort_values().index[::-1]
+            )
+            levels = {name: levels[name] for name in order}
+        else:
+            levels = gene_levels(summed, stored, finding, find_genes(stored, genes))
+        for name, of_samples in levels.items():
+            values.append(of_samples)
+            titles.append(name if len(findings) == 1 else f"{name}\n{finding.condition}")
+            texts.append(_result(tests.loc[finding.condition, name]))
+    title = heading(next(stored.table.iloc[[row]].itertuples()))
+    ax = _draw(ax, adata, stored, values, titles, texts, margin=0.15, caption=title)
+    ax.hlines(np.arange(1, len(values)) - 0.5, 0, 1, faint(), transform=ax.get_yaxis_transform())
+    are_counts = findings["unit"].iloc[0].startswith("log2")
+    if are_counts:
+        # The axis is linear below the lowest level, so that zeros have a place on it.
+        every = np.concatenate(values)
+        lowest = 10 ** np.floor(np.log10(every[every > 0].min(initial=1e6)))
+        ax.set_xscale("symlog", linthresh=lowest, linscale=0.4)
+        ax.xaxis.set_major_formatter("{x:,.7g}")
+        start = -0.3 * lowest if (every == 0).any() else lowest
+        ax.set_xlim(start, 1.3 * np.nanmax(every, initial=lowest))
+    ax.spines["left"].set_visible(False)
+    label = f"{'normalised CPM' if are_counts else 'mean'} in\n{title}"
+    ax.set_xlabel(label, fontsize=canvas.font_size(), **canvas.PLAIN)
     return canvas.finish(ax, show)
 
 
@@ -136,32 +167,39 @@ def _draw(
     ax: Axes | None,
     adata: AnnData,
     stored: Shortlist,
-    strips: list[Strip],
+    values: list[Array],
     titles: list[str],
     texts: list[str],
+    margin: float,
+    caption: str = "",
 ) -> Axes:
-    """Draw a row for each strip. Each sample has a height of its own, so no dot hides another."""
-    conditions, n_samples = stored.samples["condition"].cat, len(stored.samples)
+    """Draw a row of dots for each array of values, with a lane and a median for each condition.
+
+    The `margin` is the share of a row that stays free below its dots. The figure is made wide
+    enough for a `caption`.
+    """
+    conditions = stored.samples["condition"].cat
+    lane, n_lanes = conditions.codes.to_numpy(), len(conditions.categories)
     n_lines = max(text.count("\n") + 1 for text in [*titles, *texts])
-    height = max(LINE_HEIGHT * (n_lines + 1), min(0.3 + 0.05 * n_samples, MAX_ROW_HEIGHT))
-    width = STRIP_WIDTH + canvas.text_width(titles) + canvas.text_width(texts) + 0.8
-    ax = canvas.axes(ax, width, 0.5 + height * len(strips))
-    colors, slot = condition_colors(adata, stored).to_numpy(), 0.62 / n_samples
-    area = np.clip(72 * height * slot, 2, 4.5) ** 2
-    for row, strip in enumerate(strips):
-        y = row - 0.42 + slot * (np.arange(n_samples) + 0.5)
+    height = max(LANE_HEIGHT * n_lanes / (0.95 - margin), 0.15 * (n_lines + 1))
+    width = max(STRIP_WIDTH, canvas.text_width([caption])) + 0.8
+    width += canvas.text_width(titles) + canvas.text_width(texts)
+    ax = canvas.axes(ax, width, 0.8 + height * len(values))
+    colors, lane_height = condition_colors(adata, stored).to_numpy(), (0.95 - margin) / n_lanes
+    # Each sample has a height of its own in its lane, so that equal values do not hide each other.
+    in_lane = stored.samples.groupby(lane).cumcount().to_numpy()
+    offset = lane_height * (lane + 0.2 + 0.6 * (in_lane + 0.5) / np.bincount(lane)[lane]) - 0.45
+    area = 18 if np.bincount(lane).max() <= 20 else 9
+    for row, x in enumerate(values):
+        y = row + offset
         for samples in partners(stored.samples):
-            ax.plot(strip.places[samples], y[samples], color=faint(), linewidth=0.6, zorder=0)
-        ax.scatter(strip.places, y, area, colors[conditions.codes], linewidths=0, clip_on=False)
-        ax.hlines(row + 0.24, 0, 1, faint(), linewidth=0.8)
-        style: canvas.Style = {"fontsize": canvas.font_size() - 1.5, "color": ink(), **canvas.PLAIN}
-        below = {"left": strip.lowest, "center": strip.shown, "right": strip.highest}
-        for place, (side, text) in enumerate(below.items()):
-            ax.text(place / 2, row + 0.27, text, ha=side, va="top", **style)
+            ax.plot(x[samples], y[samples], color=faint(), linewidth=0.6, zorder=0)
+        ax.scatter(x, y, area, colors[lane], linewidths=0, alpha=0.85, clip_on=False)
+        medians = pd.Series(x).groupby(lane).median()[np.bincount(lane) > 1]
+        tops = row - 0.45 + lane_height * medians.index
+        ax.vlines(medians, tops + 0.1 * lane_height, tops + 0.9 * lane_height, ink(), linewidth=1.2)
     canvas.label_rows(ax, titles)
     canvas.side_column(ax, "", texts, offset=12, size=canvas.font_size())
-    ax.set(xlim=(-0.03, 1.03), xticks=[])
-    ax.spines[:].set_visible(False)
     if "condition_key" in stored.params:
         dots = [{"color": color, "marker": "o", "markersize": 4} for color in colors]
         above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": len(dots)}
@@ -179,6 +217,19 @@ def condition_colors(adata: AnnData, stored: Shortlist) -> pd.Series:
 
 
 def _title(row: Any) -> str:
-    heading = shortened(row.label) if pd.isna(row.name) else f"{row.name} ({shortened(row.label)})"
     change, genes = "" if pd.isna(row.change) else f": {row.change}", row.genes.split(", ")[:3]
-    return "\n".join(filter(None, [heading + change, ", ".join(genes), count(row.size, "cell")]))
+    lines = [heading(row) + change, ", ".join(genes), count(row.size, "cell")]
+    return "\n".join(filter(None, lines))
+
+
+def _result(found: Any) -> str:
+    """Write the effect and the q-value of a group's or a gene's row."""
+    if pd.isna(found.effect):
+        return "not tested"
+    test = "no replicates" if pd.isna(found.q_value) else f"q = {found.q_value:.2g}"
+    if found.q_value >= MAX_Q:
+        test += ", not significant"
+    if getattr(found, "verdict", "") in DOUBTS:
+        test += f"\nverdict: {found.verdict}"
+    effect = effect_text(found).replace(": ", ":\n", 1)
+    return f"{effect}\n{test}".strip()

@@ -37,9 +37,14 @@ def check_arguments(args: Namespace) -> None:
         raise ValueError("--changes and --responses compare conditions. Add --condition-key.")
     if any(path.suffix.lower() != ".h5ad" for path in _paths(args, "pseudobulk")):
         raise ValueError("--pseudobulk writes an h5ad file. End its name in .h5ad.")
-    is_copied = args.command == "refine" and is_copy(args.input, args.output)
-    for path in [] if is_copied or args.command in ("demo", "report") else tables:
-        if path.suffix.lower() not in CSV_SUFFIXES:
+    is_copied = args.command in ("refine", "annotate") and is_copy(args.input, args.output)
+    for path in [] if is_copied else tables:
+        if path.suffix.lower() in STORE_SUFFIXES or is_store(path):
+            raise ValueError(
+                f"{path} is the name of a data set, which a table or a page must not replace. "
+                "End the name in .csv, or in .html for a page."
+            )
+        if args.command not in ("demo", "report") and path.suffix.lower() not in CSV_SUFFIXES:
             warn(f"{path} is written as CSV, whatever its extension says. End it in .csv.")
 
 

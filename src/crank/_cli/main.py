@@ -102,7 +102,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--groups", nargs="+", metavar="LABEL", help="the groups, of any level (all of the column)")
     add("--max-genes", type=int, default=3, help="the most genes in a gate (3)")
 
-    output = "the CSV file for a name per cell"
+    output = "a copy of the store with the names, or a CSV file for a name per cell"
     add = store_command("annotate", "name a store's cells from the report's decisions", output)
     add("decisions", type=Path, nargs="+", help="the CSV files that the report saved")
     add("--groupby", help="the column of obs with the clusters (the one that the file fits)")

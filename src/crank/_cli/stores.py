@@ -3,7 +3,7 @@
 import shutil
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from io import BytesIO
 from pathlib import Path
@@ -37,7 +37,8 @@ def report(args: Namespace) -> None:
 def refine(args: Namespace) -> None:
     """Refine a store's clusters. Write each cell's new labels, or a copy of the store with them."""
     arguments = _evidence_arguments(args) | flags(args, "random_state")
-    is_copied = is_copy(args.input, args.output)
+    if is_copied := is_copy(args.input, args.output):
+        _check_replaceable(args.output, lambda earlier: stored_keys(earlier, "refine"))
     with open_store(args.input, stream=args.stream) as adata:
         before = set(adata.obs.columns)
         crank.tl.refine(adata, key_added=None if is_copied else KEY, **arguments)
@@ -61,6 +62,8 @@ def refine(args: Namespace) -> None:
 def shortlist(args: Namespace) -> None:
     """Print or write the shortlist of a store's groups."""
     arguments = _gene_table_arguments(args, "n", *QUESTION_FLAGS)
+    if args.pseudobulk is not None:
+        _check_replaceable(args.pseudobulk, lambda earlier: {"counts", "source"} <= {*earlier.uns})
     with open_store(args.input, stream=None) as adata:
         crank.tl.shortlist(adata, key_added=KEY, **arguments)
         table = crank.get.shortlist(adata, KEY, all_groups=args.all_groups)
@@ -88,19 +91,44 @@ def gates(args: Namespace) -> None:
 
 
 def annotate(args: Namespace) -> None:
-    """Apply files of decisions to a store's clusters, and write each cell's name."""
+    """Apply files of decisions. Write each cell's name, or a copy of the store with the names."""
     decisions = args.decisions
     if args.encoding is not None:
         decisions = [read_decision_file(path, args.encoding) for path in args.decisions]
+    if is_copied := is_copy(args.input, args.output):
+        _check_replaceable(args.output, lambda earlier: stored_keys(earlier, "annotate"))
     with open_store(args.input, stream=None) as adata:
-        # The store's own rounds go on. A column of that name which is the user's is left out.
-        is_taken = "cell_type" in adata.obs.columns or "cell_type" in adata.uns
-        key = KEY if is_taken and "cell_type" not in stored_keys(adata, "annotate") else "cell_type"
-        if owner_of(adata, coarse := coarse_column(key)) != key:
+        # The store's own rounds go on. A column of that name which is the user's is left alone.
+        taken = {*adata.obs.columns, *adata.uns}
+        names = {"cell_type", coarse_column("cell_type")} if is_copied else {"cell_type"}
+        key = "cell_type"
+        if names & taken and key not in stored_keys(adata, "annotate"):
+            key = "crank_cell_type" if is_copied else KEY
+        if not is_copied and owner_of(adata, coarse := coarse_column(key)) != key:
             adata.obs = adata.obs.drop(columns=coarse, errors="ignore")
+        before = set(adata.obs.columns)
         crank.tl.annotate(adata, decisions, args.groupby, key_added=key)
-        headings = {name: name.replace(key, "cell_type") for name in owned_columns(adata, key)}
-        _write_labels(adata, args, headings)
+        columns = owned_columns(adata, key)
+        if is_copied:
+            removed = before - set(adata.obs.columns)
+            write_copy(args.input, args.output, adata, key, columns, removed)
+            print(f"wrote the names to obs[{key!r}] of {args.output}")
+        else:
+            _write_labels(adata, args, {name: name.replace(key, "cell_type") for name in columns})
+
+
+def _check_replaceable(target: Path, is_earlier_output: Callable[[AnnDataLike], Any]) -> None:
+    """Refuse to write over a data set, unless it has the result that this command writes."""
+    try:
+        with open_store(target, stream=None) as existing:
+            is_replaceable = is_earlier_output(existing)
+    except (OSError, ValueError):  # it is missing, or holds no data set
+        return
+    if not is_replaceable:
+        raise ValueError(
+            f"{target} is another data set, and would be overwritten. Choose another name, or "
+            "delete it first."
+        )
 
 
 def _gene_table_arguments(args: Namespace, *further: str) -> dict[str, Any]:
@@ -124,7 +152,12 @@ def _write_labels(adata: AnnDataLike, args: Namespace, headings: dict[str, str])
 
 
 def write_copy(
-    source: Path, target: Path, adata: AnnDataLike, key: str, columns: list[str]
+    source: Path,
+    target: Path,
+    adata: AnnDataLike,
+    key: str,
+    columns: list[str],
+    removed: Collection[str] = (),
 ) -> None:
     """Copy a store, and write some columns of `obs` and one entry of `uns` into the copy."""
 
@@ -132,7 +165,10 @@ def write_copy(
         if "obs" in root and root["obs"].attrs.get("encoding-version") == "0.2.0":
             for name in columns:
                 ad.io.write_elem(root["obs"], name, adata.obs[name].array)
+            for name in removed:
+                del root["obs"][name]
             order = [*root["obs"].attrs["column-order"], *columns]
+            order = [name for name in order if name not in removed]
             root["obs"].attrs["column-order"] = list(dict.fromkeys(map(str, order)))
         else:
             ad.io.write_elem(root, "obs", adata.obs[columns] if "obs" not in root else adata.obs)

@@ -247,3 +247,34 @@ def test_all_levels_keep_their_names_after_the_dropped_cells_are_removed(browser
     page = open_page(browser, kept, tmp_path / "page.html")
     names = page.locator("[data-field=name]").evaluate_all("(all) => all.map((one) => one.value)")
     assert (set(names), promised(page)) == ({"", "lymphoid", "memory"}, named(kept))
+
+
+def test_the_latest_file_alone_names_a_fresh_object(adata, tmp_path):
+    earlier = {"B": ("B cell", "", "sure")}
+    latest = saved(tmp_path / "latest.csv", adata, {"NK": ("NK cell", "", "")}, earlier)
+    crank.tl.annotate(adata, latest)
+    assert decided(adata)["B"] == ("B cell", False, "sure")
+    assert decided(adata)["NK"][0] == "NK cell"
+
+    crank.tl.annotate(adata, {"B": ""})
+    crank.tl.annotate(adata, latest)
+    assert decided(adata)["B"][0] == ""  # what was taken back stays so
+
+
+def test_a_correction_follows_the_file_that_it_corrects_however_often_both_are_applied(
+    adata, tmp_path
+):
+    named = {"B": ("B cell", "", "")}
+    first = saved(tmp_path / "first.csv", adata, named)
+    second = saved(tmp_path / "second.csv", adata, {"B": ("naive B", "", "")}, named)
+    for files in ([first, second], [first, second], [second, first]):
+        crank.tl.annotate(adata, files)
+        assert decided(adata)["B"][0] == "naive B"
+
+
+def test_a_settled_conflict_stays_settled(adata, tmp_path):
+    files = [saved(tmp_path / f"{n}.csv", adata, {"NK": (n, "", "")}) for n in ("ILC", "T cell")]
+    quietly(crank.tl.annotate, adata, files)
+    crank.tl.annotate(adata, {"NK": "ILC"})
+    quietly(crank.tl.annotate, adata, files)
+    assert decided(adata)["NK"][0] == "ILC"

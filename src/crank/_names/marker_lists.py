@@ -226,7 +226,7 @@ def _from_mapping(markers: Any, where: str) -> list[Entry]:
             found.append(Entry(as_text(name), as_text(genes)))
             continue
         signs = {key: sign_of_key(str(key)) for key in genes}
-        if not any(signs.values()) or any(isinstance(value, Mapping) for value in genes.values()):
+        if not any(signs.values()) or any(map(_is_nested, genes.values())):
             raise TypeError(
                 f"{where} is nested: {name!r} holds {listing(genes, 3)}. Pass one mapping from "
                 "names to their genes, or to their 'positive' and 'negative' genes."
@@ -237,6 +237,14 @@ def _from_mapping(markers: Any, where: str) -> list[Entry]:
         unread += [str(key) for key, sign in signs.items() if not sign]
     warn_about_unread(list(dict.fromkeys(unread)), "keys", where)
     return found
+
+
+def _is_nested(value: Any) -> bool:
+    """Tell a further level of names and markers from a list of genes or of remarks."""
+    if isinstance(value, list):
+        keys = [str(key) for item in value if isinstance(item, Mapping) for key in item]
+        return any(map(sign_of_key, keys))
+    return isinstance(value, Mapping)
 
 
 def _as_rows(table: pd.DataFrame) -> Rows:

@@ -228,6 +228,11 @@ def _choose_names(
     """Check that the names are those of cell types, and give each row's cluster if it has one."""
     cluster = next(iter(_find(headings, CLUSTER_HEADING)), None)
     names = table[columns.name]
+    if len(names) and {*names.str.lower()} - {""} <= {"positive", "negative", "pos", "neg"}:
+        # A column called `type` may hold the kinds of the markers.
+        others = ["" if place == columns.name else text for place, text in enumerate(headings)]
+        if places := _find(others, *NAME_HEADINGS):
+            return _choose_names(others, table, columns._replace(name=places[0]), where)
     if cluster is not None and cluster != columns.name and not _find([headings[cluster]], "source"):
         # A cluster has one name. What changes within it describes its genes.
         if names[names != ""].groupby(table[cluster]).nunique().median() > 1:

@@ -189,6 +189,12 @@ def _mentions(lists: dict[str, list[str]], first_lines: list[int]) -> Mentions:
 def find_community_layout(text: Text, nodes: pd.Index, chosen: str | None) -> CommunityLayout:
     """Return the layout that a header states, or else what the flag or the content indicates."""
     head = [split_members(row, nodes) for row in text.head()]
+    if head[0].fields[:2] == ["nodeName", "altName"]:
+        raise text.error(
+            head[0].line,
+            "this is WGCNA's table of nodes. Keep only its first and its third column, and call "
+            "them node and module.",
+        )
     header, rows = _split_header(text, head, nodes)
     if chosen in ("named", "unnamed"):
         return CommunityLayout(rows, None, chosen == "named")

@@ -16,7 +16,7 @@ MAX_BYTES = 2**32
 PIECE_BYTES = 2**24
 PACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ\0": lzma.open,
 }
 BYTE_ORDER_MARKS = {

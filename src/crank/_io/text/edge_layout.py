@@ -58,6 +58,12 @@ def find_edge_layout(text: Text, *, header: bool | None, columns: list[str] | No
             "this is no edge list, but GEXF, Pajek or the like. Export GraphML, or read it with "
             "networkx and call `crank.prioritize`.",
         )
+    if {"SUID", "shared interaction"} <= {*rows[0].fields} and columns is None:
+        raise text.error(
+            rows[0].line,
+            "this is Cytoscape's table of edges, which has both nodes in one column. Export the "
+            "network itself as SIF or GraphML.",
+        )
     if found := MATRIX_MARKET.match(banner):
         return _matrix_market(text, rows, *map(str.lower, found.groups()))
     names: list[str] = []

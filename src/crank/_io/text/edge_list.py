@@ -12,7 +12,7 @@ from scipy import sparse
 
 from crank._compute import Array
 from crank._io.text.decoding import read_utf8
-from crank._io.text.edge_layout import SETTLE, EdgeLayout, find_edge_layout, is_number
+from crank._io.text.edge_layout import SETTLE, EdgeLayout, find_edge_layout, is_header, is_number
 from crank._io.text.fields import Text, natural_order, read_text
 from crank._messages import count, info, listing, warn, warn_unused
 
@@ -26,6 +26,7 @@ INTERACTION = re.compile(
     r"|in-complex-with|(controls|catalysis)-[\w-]+",
     re.IGNORECASE,
 )
+SIF_HEADING = re.compile(r"(interaction|relation(ship)?|edge)([ _.-]?type)?|type", re.IGNORECASE)
 EDGE_ID = re.compile(r"(.*_|su)?id|key|label|selected", re.IGNORECASE)
 
 
@@ -182,6 +183,12 @@ def find_format(text: Text) -> str | None:
         and all(len(row.fields) != 2 for row in rows)
         and all(map(INTERACTION.fullmatch, kinds))
     )
+    if is_sif and text.delimiter not in (" ", "\t"):
+        raise text.error(
+            rows[0].line,
+            f"the second column holds a kind of interaction, {kinds[0]!r}. To read the nodes on "
+            "either side of it, pass --columns 1,3.",
+        )
     return "SIF" if is_sif or ".sif" in suffixes else None
 
 
@@ -199,7 +206,7 @@ def read_other_format(
     )
     if graph.number_of_edges() == 0:
         raise ValueError(f"{text.path} has no edges. Check that it is the right file.")
-    names, nodes = _names(graph), list(graph)
+    names, nodes = _names(graph, text.path), list(graph)
     order = natural_order(names)
     graph = _with_plain_weights(graph, text.path) if weighted else _without_repeats(graph)
     matrix = nx.to_scipy_sparse_array(
@@ -253,6 +260,9 @@ def _read_sif(content: str, path: Path, *, directed: bool) -> Any:
         fields = [field.strip() for field in line.split(separator) if field.strip()]
         if not fields or fields[0].startswith("#"):
             continue
+        if graph.number_of_nodes() == 0 and _is_sif_header(fields):
+            info(f"{path}, line {number} is read as a header")
+            continue
         if len(fields) == 2:
             raise ValueError(
                 f"{path}, line {number}: a SIF file needs a kind of interaction between the nodes, "
@@ -271,6 +281,12 @@ def _read_sif(content: str, path: Path, *, directed: bool) -> Any:
     return graph
 
 
+def _is_sif_header(fields: list[str]) -> bool:
+    return (
+        len(fields) == 3 and SIF_HEADING.fullmatch(fields[1]) is not None and is_header(fields[::2])
+    )
+
+
 def _parse(content: str, form: str, path: Path) -> Any:
     import networkx as nx
 
@@ -286,10 +302,23 @@ def _parse(content: str, form: str, path: Path) -> Any:
         raise ValueError(f"{path} cannot be read as {form} ({error}). Export it again.") from error
 
 
-def _names(graph: Any) -> list[str]:
+def _names(graph: Any, path: Path) -> list[str]:
     """Return the nodes' names, which Cytoscape and igraph keep in an attribute."""
-    for attribute in ("name", "label"):
-        names = [name for _, name in graph.nodes(data=attribute)]
-        if None not in names and len(set(map(str, names))) == len(names):
-            return list(map(str, names))
-    return list(map(str, graph))
+    ids = pd.Series(list(map(str, graph)), dtype=object)
+    attributes = [
+        pd.Series([name for _, name in graph.nodes(data=attribute)], dtype=object)
+        for attribute in ("name", "label")
+    ]
+    complete = [names.map(str) for names in attributes if names.notna().all()]
+    if not complete:
+        return list(ids)
+    names = max(complete, key=lambda names: names.nunique())
+    is_repeated = names.duplicated(keep=False)
+    if 2 * is_repeated.sum() > len(names):  # these are kinds of nodes, and no names
+        return list(ids)
+    if is_repeated.any():
+        warn(
+            f"Several nodes of {path} have one name, so their ids are added to it: "
+            f"{listing(names[is_repeated].unique())}."
+        )
+    return list(names.mask(is_repeated, names + " (" + ids + ")"))

@@ -26,6 +26,9 @@ FURTHER_NAMES = {
     **{"PTPRC": "CD45RA CD45RO B220", "IGHM": "IgM", "IGHD": "IgD", "FCER1A": "FceRI FceRIa"},
     **{"ADGRE1": "F4/80", "Klrb1c": "NK1.1", "Ly6a": "Sca-1", "Fcgr1": "CD64", "Cd24a": "CD24"},
 }
+#: These signalling chains have only a few residues outside the cell, so staining needs
+#: permeabilisation. The list is model-written too.
+STAINED_INSIDE = {"CD247", "FCER1G", "HCST", "TYROBP"}
 
 
 def main(path):
@@ -54,7 +57,7 @@ def main(path):
     print("# scripts/surface_list.py writes this file from org.Hs.eg.db (Carlson, Bioconductor,")
     print(f"# Artistic-2.0), with NCBI Gene of {date} and the Gene Ontology (CC BY 4.0).")
     print("# That script adds a few model-written names.")
-    for gene in sorted(surface | FURTHER_NAMES.keys()):
+    for gene in sorted((surface | FURTHER_NAMES.keys()) - STAINED_INSIDE):
         # Another gene's own symbol is no name for this one.
         names = {name for name in aliases.get(gene, ()) if name not in aliases and " " not in name}
         print(gene, *sorted(names | set(FURTHER_NAMES.get(gene, "").split())))

@@ -108,16 +108,17 @@ class ReasonWriter:
     def _apart(self, facts: Facts) -> str:
         if facts.closest_is_kin:
             return "It holds most cells of its type, and cluster {closest} is of that type too."
+        tuning = facts.analysis.dataset.tuning
+        apart = "Its genes set it apart from the other clusters"
+        if facts.row.leak <= tuning.max_leak:
+            apart = "Only a small share of its edges in the graph lead to other clusters"
         if not facts.has_genes:
-            return "Few of its cells have neighbours in other clusters; no genes were checked."
+            return f"{apart}; no genes were checked."
         difference = self._difference(facts.difference)
         if not difference:
-            return "Few of its cells have neighbours in other clusters."
-        if facts.row.gene_contrast < facts.analysis.dataset.tuning.distinct_contrast:
-            return (
-                "Few of its cells have neighbours in other clusters. Compared with cluster "
-                f"{{closest}}, it {difference}."
-            )
+            return f"{apart}."
+        if facts.row.gene_contrast < tuning.distinct_contrast:
+            return f"{apart}. Compared with cluster {{closest}}, it {difference}."
         return f"Compared with cluster {{closest}}, which is the most similar, it {difference}."
 
     def _blurry(self, facts: Facts) -> str:

@@ -157,3 +157,13 @@ def test_a_gate_is_drawn_with_its_name_and_the_purity_of_the_table(adata):
     panels = crank.pl.gate(adata, "B", column, show=False)
     assert panels[0].get_title("left").startswith("B cell (B)")
     assert f"{purity:.0%} pure" in panels[-1].get_title("left")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_there_is_a_page_for_the_cells_of_one_condition(adata):
+    treated = adata[adata.obs["condition"] == "treated"].copy()
+    sc.pp.pca(treated, n_comps=5)
+    sc.pp.neighbors(treated, transformer="sklearn")
+    page = crank.report(treated, groupby="leiden").html
+    assert "does not fit these cells" in page
+    assert "All changes" not in page

@@ -12,7 +12,7 @@ from crank._differential.design import Design
 from crank._io import entries
 from crank._io.ownership import level_columns
 from crank._io.settings import given_only
-from crank._messages import info, notice
+from crank._messages import info, notice, silenced
 from crank._palette import SAFE
 from crank._refine.nesting import Tree
 from crank._refine.verdicts import ARTEFACTS
@@ -171,6 +171,13 @@ def _stored_shortlist(view: View) -> StoredShortlist | None:
     for gone in asked.intersection(stored.staleness.gone):
         notice(f"`obs[{gone!r}]` is gone, so the stored shortlist is not shown.")
         return None
+    if stored.staleness.is_subset:
+        try:
+            with silenced():
+                read_design(view, stored.question)
+        except ValueError as error:  # as for the cells of one condition
+            notice(f"the stored shortlist is not shown, since it does not fit these cells. {error}")
+            return None
     if "question" not in view.adata.uns[SHORTLIST_KEY]:
         notice("the stored shortlist is from an earlier crank, so the page has a new one.")
         return replace(stored, staleness=replace(stored.staleness, changed=["the release"]))

@@ -104,6 +104,7 @@ def render(
         is_tree=tree is not None,
         splits=_splits(outline),
         found_inside=[] if tree is None else _found_inside(outline),
+        distrusted_subtypes=_distrusted_subtypes(outline),
         shortlist=shortlist,
         batches=batches,
         one_population=diagnosis.one_population
@@ -138,6 +139,16 @@ def _template() -> Template:
     environment.filters["thousands"] = "{:,}".format
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment.get_template("report.html")
+
+
+def _distrusted_subtypes(outline: Outline) -> list[Row]:
+    """List the subtypes that are artefacts, unless their whole type is."""
+    return [
+        row
+        for row in outline.rows
+        if row.level == "fine" and row.verdict in ARTEFACTS
+        if row.parent is not None and row.parent.verdict != row.verdict
+    ]
 
 
 def _found_inside(outline: Outline) -> list[Row]:

@@ -1,6 +1,6 @@
 """Find the clusters that some decisions are about, and make a round of them.
 
-The page's Load does the same for one file, in `decisions.js`.
+The page's Load, in `decisions.js`, applies only what the writer of one file has changed.
 """
 
 import os

@@ -42,10 +42,13 @@ def test_the_size_factors_are_those_of_tmm(design):
 @pytest.mark.parametrize("design", DESIGNS)
 def test_the_genes_fold_changes_and_p_values_are_those_of_edger(design):
     adata, theirs = as_cells(design), RESULTS.loc[design].set_index("gene").rename(str)
-    compare(adata, batch_key="donor", covariates=["run"] if design == "covariate" else None)
-    ours = crank.get.responses(adata, "all").dropna(subset="p_value").set_index("gene")
-    assert set(ours.index) == set(theirs.index)
-    ours = ours.loc[theirs.index]
+
+    def tested(adata):
+        compare(adata, batch_key="donor", covariates=["run"] if design == "covariate" else None)
+        return crank.get.responses(adata, "all").dropna(subset="p_value").set_index("gene")
+
+    assert set(tested(adata).index) >= set(theirs.index)  # crank also tests sparse genes
+    ours = tested(adata[:, theirs.index].copy()).loc[theirs.index]
     assert np.quantile(abs(ours["effect"] - theirs["log2_fold_change"]), 0.98) < 0.05
     assert np.quantile(abs(np.log10(ours["p_value"] / theirs["p"])), 0.9) < 0.1
     is_significant = q_values(theirs["p"].to_numpy()) < 0.05

@@ -8,6 +8,7 @@ from studies import INDUCED, arms, compare, study, times
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import crank
+from crank._differential.expression import adds_up, filter_by_expression
 from crank._shortlist import making
 
 
@@ -188,3 +189,10 @@ def test_a_sample_that_is_alone_in_its_run_is_no_replicate():
     for sample, run in zip(samples, "abbb", strict=True):
         sample["run"] = run
     assert compare(study(samples), covariates=["run"])["p_value"].isna().all()
+
+
+def test_genes_that_are_sparse_in_every_sample_are_tested_if_they_add_up():
+    counts = np.zeros((16, 3), np.float32)
+    counts[:, 0], counts[8:, 1], counts[15, 2] = 1000, 4, 200
+    assert filter_by_expression(counts, 8).tolist() == [True, False, False]
+    assert adds_up(counts, 8).tolist() == [True, True, False]

@@ -18,6 +18,7 @@ MIN_COUNT = 10
 MIN_TOTAL_COUNT = 15
 LARGE_N = 10
 MIN_PROPORTION = 0.7
+N_USUAL_REPLICATES = 3
 # The defaults of `calcNormFactors`: the shares that are trimmed from each end.
 RATIO_TRIM = 0.3
 LEVEL_TRIM = 0.05
@@ -59,18 +60,27 @@ class GeneTests(NamedTuple):
 def filter_by_expression(counts: Array, group_size: float) -> Array:
     """Mark the genes with enough counts to be tested (`filterByExpr`).
 
-    They need those in `group_size` samples, which is the size of the smallest side. In a cohort the
-    count is lowered in proportion, since there many small samples add up to a large one.
+    They need those in `group_size` samples, which is the size of the smallest side.
     """
-    min_count = MIN_COUNT * min(LARGE_N / group_size, 1)
     if group_size > LARGE_N:
         group_size = LARGE_N + (group_size - LARGE_N) * MIN_PROPORTION
     library_sizes = counts.sum(axis=1, dtype=float)
-    cutoffs = min_count * library_sizes / np.median(library_sizes)
+    cutoffs = MIN_COUNT * library_sizes / np.median(library_sizes)
     # Counts that were worked back from logarithms are whole only to single precision.
     is_expressed = counts >= (cutoffs * (1 - 1e-5)).astype(np.float32)[:, None]
     has_samples = is_expressed.sum(axis=0, dtype=np.int32) >= group_size - 1e-6
     return has_samples & (counts.sum(axis=0) >= MIN_TOTAL_COUNT - 0.5)
+
+
+def adds_up(counts: Array, group_size: float) -> Array:
+    """Mark the genes that are too sparse for `filterByExpr`, but have enough counts in all.
+
+    That is what the filter asks of three samples a side, spread over most samples of a side.
+    """
+    n_samples = max(MIN_PROPORTION * group_size, N_USUAL_REPLICATES)
+    is_spread = np.count_nonzero(counts, axis=0) >= n_samples
+    has_counts = counts.sum(axis=0) >= N_USUAL_REPLICATES * MIN_COUNT - 0.5
+    return is_spread & has_counts & (group_size > N_USUAL_REPLICATES)
 
 
 def effective_library_sizes(counts: Array) -> Array:

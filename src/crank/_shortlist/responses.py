@@ -10,6 +10,7 @@ import pandas as pd
 from crank._compute import MAX_Q, NEARLY_ALL, TINY, Array, divide, indicator, q_values
 from crank._differential.design import Comparison, Design, Stratum
 from crank._differential.expression import (
+    adds_up,
     effective_library_sizes,
     filter_by_expression,
     leave_one_out,
@@ -230,7 +231,8 @@ def _leading_genes(genes: Array, effect: Array, margin: Array) -> Array:
 def _test_counts(group: GroupSums, strata: list[Stratum], is_measured: Array) -> GeneResults | None:
     """Filter, normalise and test the counts, as edgeR does."""
     is_treated = group.comparison.is_treated
-    is_expressed = filter_by_expression(group.sums, group.comparison.group_size)
+    group_size = group.comparison.group_size
+    is_expressed = filter_by_expression(group.sums, group_size) | adds_up(group.sums, group_size)
     genes = np.flatnonzero(is_measured & is_expressed)
     if len(genes) < N_RESPONDING_GENES:
         return None

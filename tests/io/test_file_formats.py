@@ -213,7 +213,7 @@ def test_unclear_communities_name_the_flag_that_settles_them(run):
 
 
 @pytest.mark.filterwarnings("default::UserWarning")
-@pytest.mark.parametrize("name", ["out.xlsx", "out.tsv", "out.csv.gz", "out.h5ad"])
+@pytest.mark.parametrize("name", ["out.xlsx", "out.tsv", "out.csv.gz", "out.json"])
 def test_csv_under_another_extension_is_announced(run, capsys, name):
     run(lines(RING.edges))
     run(None, None, "-o", name)

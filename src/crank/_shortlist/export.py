@@ -30,8 +30,8 @@ class SummedGroups(NamedTuple):
     def of_group(self, row: int) -> tuple[Array, Array]:
         """Return a group's (n_samples, n_genes) counts or else means, and its numbers of cells."""
         samples = np.arange(len(self.design.samples))
-        strata = np.flatnonzero(np.isin(self.bulk.leaf, self.groups.leaves_of(row)))
-        sums, n_cells = self.bulk.sums.add_up(self.bulk.sums.places(strata, samples), len(samples))
+        place = self.bulk.places(self.groups.leaves_of(row), samples)
+        sums, n_cells = self.bulk.sums.add_up(place, len(samples))
         values = sums if self.bulk.are_counts else divide(sums, n_cells[:, None])
         return values, n_cells.astype(int)
 

@@ -46,6 +46,10 @@ class Pseudobulk:
     #: Where the values are from, and whether they were `counts`, as that is stored.
     params: dict[str, Any]
 
+    def places(self, leaves: Array, samples: Array) -> Array:
+        """Return the position of each row's sample among `samples`, or -1 outside these leaves."""
+        return self.sums.places(np.flatnonzero(np.isin(self.leaf, leaves)), samples)
+
     @cached_property
     def totals(self) -> Array:
         """The counts in each row of the sums, or else its cells."""

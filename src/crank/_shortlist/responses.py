@@ -150,7 +150,7 @@ def find_response(
     bulk: Pseudobulk, leaves: Array, comparison: Comparison, whole: WholeSamples, design: Design
 ) -> Response | None:
     """Compare the genes of some leaves, unless they have too few cells or counts."""
-    place = bulk.sums.places(np.flatnonzero(np.isin(bulk.leaf, leaves)), comparison.samples)
+    place = bulk.places(leaves, comparison.samples)
     sums, n_cells = bulk.sums.add_up(place, len(comparison.samples))
     is_used = n_cells >= MIN_CELLS_TO_BE_SEEN
     if bulk.are_counts:

@@ -51,3 +51,11 @@ def test_names_go_into_a_copy_which_a_second_run_replaces(cells, has_own_column)
         assert set(named.obs["crank_cell_type" if has_own_column else "cell_type"]) == {name, "B"}
     assert (named.X != cells.X).sum() == 0
     assert not has_own_column or set(named.obs["cell_type"]) == {"mine"}
+
+
+def test_a_data_set_that_cannot_be_opened_is_not_overwritten(capsys):
+    content = Path("cells.h5ad").read_bytes()[:5000]
+    Path("other.h5ad").write_bytes(content)
+    assert main(["annotate", "cells.h5ad", "names.csv", "-o", "other.h5ad"]) != 0
+    assert "cannot be read" in capsys.readouterr().err
+    assert Path("other.h5ad").read_bytes() == content

@@ -119,16 +119,18 @@ def annotate(args: Namespace) -> None:
 
 def _check_replaceable(target: Path, is_earlier_output: Callable[[AnnDataLike], Any]) -> None:
     """Refuse to write over a data set, unless it has the result that this command writes."""
+    if not target.exists() or (target.is_file() and target.stat().st_size == 0):
+        return
+    advice = "Choose another name, or delete it first."
     try:
         with open_store(target, stream=None) as existing:
             is_replaceable = is_earlier_output(existing)
-    except (OSError, ValueError):  # it is missing, or holds no data set
-        return
-    if not is_replaceable:
+    except (OSError, ValueError) as error:  # it may be whole, and open in another program
         raise ValueError(
-            f"{target} is another data set, and would be overwritten. Choose another name, or "
-            "delete it first."
-        )
+            f"{target} cannot be read, and may be a data set that would be overwritten. {advice}"
+        ) from error
+    if not is_replaceable:
+        raise ValueError(f"{target} is another data set, and would be overwritten. {advice}")
 
 
 def _gene_table_arguments(args: Namespace, *further: str) -> dict[str, Any]:

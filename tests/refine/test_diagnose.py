@@ -310,3 +310,11 @@ def test_cells_with_two_types_genes_but_not_their_rna_are_no_population(own_gene
     crank.tl.diagnose(adata)
     row = crank.get.diagnosis(adata).loc["both"]
     assert (row["verdict"], "may be doublets" in row["reason"]) == (verdict, not own_genes)
+
+
+def test_a_small_type_is_not_damaged_because_a_few_of_its_cells_have_more_rna():
+    small = profile(4) * np.where(np.arange(len(profile(4))) < 40, 0.3, 0.8)
+    groups = [("T", profile(0), 300), ("B", profile(1), 300), ("most", small, 80)]
+    table = diagnosed(simulate([*groups, ("few", 1.4 * small, 25)], depth_spread=0.1))
+    assert table.loc["most", "quality_column"] == "total_counts"  # its depth is extreme
+    assert table.loc[["most", "few"], "verdict"].tolist() == ["population", "fragment"]

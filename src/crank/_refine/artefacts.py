@@ -88,6 +88,8 @@ def find_artefacts(groups: Groups, population: Array, qualities: list[Quality]) 
     doublet_measure = _first_extreme(qualities, [doublet_role], groups.count)
     damage_measure = _first_extreme(qualities, ["mitochondrial", "depth", "other"], groups.count)
     is_extreme = damage_measure >= 0
+    # A low depth has innocent causes, which genes can show. A high mitochondrial share has none.
+    is_mitochondrial = _first_extreme(qualities, ["mitochondrial"], groups.count) >= 0
 
     depth = next((quality for quality in qualities if quality.role == "depth"), None)
     parents = np.full((groups.count, 2), -1)
@@ -101,11 +103,14 @@ def find_artefacts(groups: Groups, population: Array, qualities: list[Quality]) 
 
     if groups.genes is None:
         n_own_genes, is_contaminated = np.full(groups.count, np.nan), np.full(groups.count, False)
-        # Only a low depth has innocent causes, which genes could show.
-        is_damaged = _first_extreme(qualities, ["mitochondrial"], groups.count) >= 0
+        is_damaged = is_mitochondrial
     else:
-        # Two clusters of platelets must not deny each other their genes.
-        kin = np.where(is_extreme, groups.count + population, np.arange(groups.count))
+        # Two clusters of platelets must not deny each other their genes. Nor must the few cells
+        # of a small type that happen to have more RNA than most of it.
+        is_shallow = is_extreme & ~is_mitochondrial
+        lead = np.bincount(population, np.where(is_shallow, groups.sizes, -groups.sizes))
+        is_alike = is_extreme | (lead[population] > 0)
+        kin = np.where(is_alike, groups.count + population, np.arange(groups.count))
         # Red cells have little RNA, and may have nothing else to show.
         is_counted = groups.genes.decides | (groups.genes.lists == HAEMOGLOBIN)
         n_own_genes = count_own_genes(groups.genes, kin, is_counted)

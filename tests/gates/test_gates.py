@@ -161,6 +161,22 @@ def test_a_sign_is_only_for_a_marker_that_is_on_or_off():
     assert "IgM-low" in crank.pl.gate(adata, "mature", show=False)[0].get_title("left")
 
 
+def test_bright_cells_are_high_however_few_the_dim_ones_are():
+    names = ["bright", "dim", *"ABCDEFGH"]
+    levels = {"CD56": [6, 3.5, *[0] * 8], "CD3": [0, 0, *[4] * 8]}
+    assert (
+        crank.get.gates(stained(pd.DataFrame(levels, names))).loc["bright", "genes"] == "CD56-high"
+    )
+
+
+@pytest.mark.parametrize("chain", ["CD247", "FCER1G", "TYROBP"])
+def test_a_chain_inside_the_cell_is_no_surface_gene(chain):
+    adata = blood()
+    adata.var_names = ["CD3E", "FOXP3", chain, *adata.var_names[3:]]
+    assert chain in crank.get.gates(adata).loc["CD8", "genes"]
+    assert chain not in crank.get.gates(adata, genes="surface").to_csv()
+
+
 def test_of_two_genes_that_do_as_well_the_groups_own_marker_is_taken():
     adata = blood()
     values, is_b = adata.X.toarray(), (adata.obs["leiden"] == "B").to_numpy()

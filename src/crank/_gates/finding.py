@@ -35,6 +35,8 @@ FIGURES = ["purity", "yield", "lowest_purity", "n_picked"]
 HELD_OUT_ONE_IN = 3
 #: A sign is + or minus only if this share of the cells below the threshold lack the gene.
 MIN_LACKING = 0.8
+#: A group is dim if this share of its cells have the gene, but are below the threshold.
+MIN_DIM = 0.8
 
 MINUS = "\N{MINUS SIGN}"
 #: A gate has to bring the purity this much of the way from the group's share of all cells to 1,
@@ -189,12 +191,9 @@ def _search(
     cells = Binned(bin_values(values, thresholds).T, weights)
 
     has_gene = sampled.is_detected(sampled.values[:, positions][is_choosing].toarray())
-    everyone = np.full(len(weights), True)
-    having = Binned(np.where(has_gene, cells.bins, 0), weights).passing(everyone)[1]
-    # A threshold is on-off if nearly all cells below it lack the gene.
-    below = cells.passing(everyone)[0]
     n_having = np.einsum("i,ij", weights, has_gene)  # `@` would copy it as numbers
-    is_on_off = n_having[:, None] - having <= (1 - MIN_LACKING) * below
+    leaf = view.tree.leaves.community[sampled.cells[is_choosing]]
+    is_on_off = _are_on_off(cells, has_gene, leaf)
 
     names, symbols = expression.names[positions], expression.symbols[positions]
 
@@ -218,6 +217,26 @@ def _search(
         return sorted(steps, key=lambda step: not step.is_present)
 
     return list(thread_map(steps_of, range(len(targets)), view.options.n_threads))
+
+
+def _are_on_off(cells: Binned, has_gene: Array, group: Array) -> Array:
+    """Mark the (n_genes, n_thresholds) that part the cells with a gene from those without it.
+
+    Nearly all cells below such a threshold lack the gene, and no group there is dim.
+    """
+    having = Binned(np.where(has_gene, cells.bins, 0), cells.weights)
+
+    def having_below(is_counted: Array) -> Array:
+        n_having = np.einsum("i,ij", cells.weights[is_counted], has_gene[is_counted])
+        return n_having[:, None] - having.passing(is_counted)[1]
+
+    everyone = np.full(len(group), True)
+    is_on_off = having_below(everyone) <= (1 - MIN_LACKING) * cells.passing(everyone)[0]
+    labels, sizes = np.unique(group, return_counts=True)
+    for label in labels[sizes >= MIN_CELLS]:
+        is_member = group == label
+        is_on_off &= having_below(is_member) < MIN_DIM * cells.weights[is_member].sum()
+    return is_on_off
 
 
 def measure_gate(

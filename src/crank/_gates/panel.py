@@ -24,6 +24,8 @@ PROTEIN_MODALITY = re.compile(r"prot(eins?)?|adts?|cite|antibod(y|ies)|antibody.
 TAG = re.compile(
     r"^(adt|ab|prot|anti|hu|ms)[-_.: ]|[-_.: ](total(seq)?.?[abc]|adt|prot(ein)?|ab)$", re.I
 )
+#: CD247 is a signalling chain, which is stained inside the cell.
+CD_ANTIGEN = re.compile(r"(?!CD247)CD\d+[A-Za-z]{0,2}")
 NO_MARKER = re.compile(
     r"(.*[\W_])?(dna|bc|barcode|ir19[13]|19[13]ir|dapi|hoechst|7-?aad|cisplatin|viability|live"
     r"|dead|time|(event|cell).?length|bead(s|dist)?|center|offset|width|residual)"
@@ -104,9 +106,7 @@ def _are_on_the_surface(var: pd.DataFrame, symbols: pd.Index) -> Array:
     is_found = np.isin(np.arange(len(var)), list(chain(*found.values())))
     for _, kinds in var.filter(regex="(?i)^feature_types?$|^modality$").items():
         is_found |= [bool(PROTEIN_MODALITY.fullmatch(str(kind))) for kind in kinds]
-    return is_found | [
-        bool(TAG.search(name) or re.fullmatch(r"CD\d+[A-Za-z]{0,2}", name)) for name in symbols
-    ]
+    return is_found | [bool(TAG.search(name) or CD_ANTIGEN.fullmatch(name)) for name in symbols]
 
 
 def _antigen(name: str) -> str:

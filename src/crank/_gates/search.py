@@ -15,12 +15,8 @@ from crank._compute import TIE, Array, divide
 from crank._expression.sums import MIN_CELLS_PER_MEAN, best_genes
 
 BETA = 0.5
-#: A gene has to raise the F score by this much to be added.
+#: Rules whose F scores are within this are nearly tied, and the shorter or plainer one wins.
 MIN_GAIN = 0.02
-#: In a small group it needs more, up to this.
-MAX_GAIN = 0.06
-#: The standard deviation of one cell's part in a merit of nine tenths.
-SD_OF_SCORE = 0.3
 #: Of the rules of each length, the search goes on from so many of the best, and of those that keep
 #: most of the group.
 BEAM = 2
@@ -111,10 +107,7 @@ def find_rule(
     excess = cells.passing(is_own)[1] / n_own - divide(cells.passing(~is_own)[1], n_others)
     can_lead = np.stack([np.full(excess.shape, False), excess >= MIN_EXCESS])
 
-    gain = MIN_GAIN
-    if penalties is not None:
-        gain = float(np.clip(SD_OF_SCORE / np.sqrt(is_own.sum()), MIN_GAIN, MAX_GAIN))
-    cost = np.zeros(can_lead.shape) if penalties is None else gain * penalties
+    cost = np.zeros(can_lead.shape) if penalties is None else MIN_GAIN * penalties
 
     @cache
     def extensions(clauses: tuple[Clause, ...]) -> list[Rule]:
@@ -154,12 +147,12 @@ def find_rule(
         longer = sorted(
             (rule for kept in beam for rule in extensions(kept.clauses)), key=_merit, reverse=True
         )
-        if best is None or not longer or best.merit > 1 - gain:
+        if best is None or not longer or best.merit > 1 - MIN_GAIN:
             break
         by_genes = {frozenset(step.gene for step in rule.clauses): rule for rule in longer[::-1]}
         beam = sorted(by_genes.values(), key=_merit, reverse=True)[: 2 * BEAM]
         rule = polished(longer[0])
-        if rule.merit >= best.merit + gain * (length - len(best.clauses)):
+        if rule.merit >= best.merit + MIN_GAIN * (length - len(best.clauses)):
             best = rule
     return best
 

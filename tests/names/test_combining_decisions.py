@@ -165,6 +165,7 @@ def test_random_work_in_two_tabs_agrees_with_a_simple_model(browser, adata, tmp_
     tabs = [open_page(context, adata, tmp_path / "0.html") for _ in range(2)]
     labels, suggested = ["B", "NK", "mono"], {"B": "B cell", "NK": "NK cell"}
     history, future = [{(label, name): "" for label in labels for name in ("name", "note")}], []
+    unnamed, files = adata.copy(), []
 
     def change(values):
         if history[-1] | values != history[-1]:
@@ -174,7 +175,19 @@ def test_random_work_in_two_tabs_agrees_with_a_simple_model(browser, adata, tmp_
     for turn in range(1, 26):
         tab, label, now = tabs[rng.integers(2)], rng.choice(labels), history[-1]
         match rng.choice(
-            ["type", "type", "type", "load", "take", "undo", "undo", "redo", "reopen", "apply"]
+            [
+                "type",
+                "type",
+                "type",
+                "load",
+                "take",
+                "undo",
+                "undo",
+                "redo",
+                "reopen",
+                "apply",
+                "apply",
+            ]
         ):
             case "type":
                 name, text = (
@@ -210,7 +223,18 @@ def test_random_work_in_two_tabs_agrees_with_a_simple_model(browser, adata, tmp_
                 assert [decided(adata)[at][2] for at in labels] == [
                     now[at, "note"] for at in labels
                 ]
-                tabs[1] = open_page(context, adata, tmp_path / f"{turn}.html")
+                files.append((tmp_path / "mine.csv").rename(tmp_path / f"{turn}.csv"))
+                wanted = decided(adata)
+                # The notebook is run again: with the last file, with each in turn, and twice over.
+                for again in (files[-1:], files, [*files, files[-1]]):
+                    fresh = unnamed.copy()
+                    for file in again:
+                        quietly(crank.tl.annotate, fresh, file)
+                    assert decided(fresh) == wanted
+                quietly(crank.tl.annotate, adata, files[-1])
+                assert decided(adata) == wanted
+                if rng.random() < 0.5:
+                    tabs[1] = open_page(context, adata, tmp_path / f"{turn}.html")
         for page, (at, text) in product(tabs, history[-1].items()):
             expect(field(page, *at)).to_have_value(text)
     context.close()
@@ -278,3 +302,70 @@ def test_a_settled_conflict_stays_settled(adata, tmp_path):
     crank.tl.annotate(adata, {"NK": "ILC"})
     quietly(crank.tl.annotate, adata, files)
     assert decided(adata)["NK"][0] == "ILC"
+
+
+def test_files_that_are_applied_again_one_by_one_overturn_nothing(adata, files):
+    for file in files:
+        quietly(crank.tl.annotate, adata, file)
+    crank.tl.annotate(adata, {"NK": "NK cell"})
+    settled = decided(adata)
+    for file in files:
+        crank.tl.annotate(adata, file)  # and with no warning
+        assert decided(adata) == settled
+
+
+def test_a_label_of_the_users_own_clusters_can_be_named_in_a_mapping(adata):
+    fine = adata.obs["leiden_refined_fine"][adata.obs["leiden"] == "naive"].mode()[0]
+    crank.tl.annotate(adata, {f"naive in {fine}": "naive T", "B": "B cell"})
+    is_meant = (adata.obs["leiden"] == "naive") & (adata.obs["leiden_refined_fine"] == fine)
+    assert ((adata.obs["cell_type"] == "naive T") == is_meant).all()
+
+
+@pytest.mark.parametrize("colleague", ["", "theirs"])
+def test_a_writer_corrects_and_clears_their_own_note(browser, adata, tmp_path, colleague):
+    page = open_page(browser, adata, tmp_path / "page.html")
+    quietly(crank.tl.annotate, adata, saved(tmp_path / "a.csv", adata, {"B": ("", "", colleague)}))
+    for text in ("naive", "memory", "plasma", ""):
+        field(page, "B", "name").fill(text or "B cell")
+        field(page, "B", "note").fill(text)
+        crank.tl.annotate(adata, download(page, tmp_path / "mine.csv"))  # and with no warning
+        note = " / ".join(filter(None, [colleague, text]))
+        assert decided(adata)["B"] == (text or "B cell", False, note)
+
+
+def test_a_fresh_page_loads_the_names_that_the_file_started_from(browser, adata, tmp_path):
+    page = open_page(browser, adata, tmp_path / "page.html")
+    file = saved(tmp_path / "a.csv", adata, {"NK": ("NK", "", "")}, {"B": ("B cell", "", "sure")})
+    page.set_input_files("#decisions-file", file)
+    page.get_by_text("Loaded a.csv").wait_for()
+    assert [field(page, "B", name).input_value() for name in ("name", "note")] == ["B cell", "sure"]
+
+
+def test_a_conflict_stays_marked_until_it_is_settled(browser, adata, files, tmp_path):
+    page = open_page(browser, adata, tmp_path / "page.html")
+    field(page, "B", "name").fill("plasma")
+    field(page, "NK", "name").fill("NK")
+    page.set_input_files("#decisions-file", files[1])
+    page.get_by_text("Loaded bo.csv").wait_for()
+    field(page, "mono", "name").fill("monocyte")
+    page.reload()
+    assert page.inner_text("#conflicts") == "2 conflicts are not settled yet."
+    assert "it was “NK” and is now “ILC”" in page.inner_text("#clusters")
+    field(page, "NK", "name").fill("NK")
+    page.get_by_role("button", name="Keep it so").click()
+    assert (page.locator(".conflict:visible").count(), page.inner_text("#conflicts")) == (0, "")
+
+
+def test_the_page_shows_the_names_of_a_later_round_everywhere(browser, adata, tmp_path):
+    crank.tl.annotate(adata, {"B": "B cell", "NK": "NK cell"}, "leiden_refined")
+    adata.obs["again"] = adata.obs["leiden"].astype(str)
+    adata.obs.loc[adata.obs_names[adata.obs["leiden"] == "B"][:100], "again"] = "few"
+    crank.tl.annotate(adata, {"few": "plasma", "B": "naive B", "NK": "ILC"}, "again")
+    page = open_page(browser, adata, tmp_path / "page.html")
+    assert {"B naive B / plasma", "NK ILC"} <= set(
+        page.locator("#dots thead button").all_inner_texts()
+    )
+    with page.expect_download() as file:
+        page.click("#save")
+    table = pd.read_csv(file.value.path(), index_col="cluster", encoding="utf-8-sig")
+    assert table.loc[["B", "NK"], "name"].tolist() == ["naive B / plasma", "ILC"]

@@ -245,6 +245,39 @@ def test_naming_a_part_undoes_its_join_and_loses_no_name(page, diagnosed, tmp_pa
     assert union(page, "10+9").get_by_label("Name for").input_value() == "T"
 
 
+def test_one_writers_union_and_anothers_part_nest(page, diagnosed, tmp_path):
+    union(page, "10+9").get_by_label("Name for").fill("T")
+    whole = save(page, tmp_path / "whole.csv")
+    page.evaluate("localStorage.clear()")
+    page.reload()
+    page.events.pop()
+    field(page, "Name for", "9").fill("CD4")
+    part = save(page, tmp_path / "part.csv")
+    for calls in ([[whole, part]], [whole, part], [part, whole]):
+        adata = diagnosed.copy()
+        for files in calls:
+            crank.tl.annotate(adata, files)
+        named = adata.obs.drop_duplicates("leiden").set_index("leiden").loc[["10", "9"]]
+        assert (list(named["cell_type"]), list(named["cell_type_coarse"])) == (
+            ["T", "CD4"],
+            ["T", "T"],
+        )
+    assert load(page, whole) == "Loaded whole.csv."
+    assert {"T (100)", "CD4 (90)"} <= set(types(page))
+
+
+def test_a_union_of_clusters_with_one_name_can_be_renamed(page, diagnosed, tmp_path):
+    adata = crank.tl.annotate(diagnosed, {"10": "T", "9": "T"}, copy=True)
+    reopened(page, adata, tmp_path)
+    for name in ("T cell", "lymphocyte"):
+        union(page, "10+9").get_by_label("Name for").fill(name)
+        crank.tl.annotate(adata, save(page, tmp_path / "decisions.csv"))
+        assert set(adata.obs["cell_type"][adata.obs["leiden"].isin(["10", "9"])]) == {name}
+        assert "cell_type_coarse" not in adata.obs
+    crank.tl.annotate(adata, {"9": ""})
+    assert "9" in set(adata.obs["cell_type"])
+
+
 def test_every_colouring_draws_another_map(page):
     pictures = {picture(page)}
     for label in ("verdict", "donor", "total_counts"):

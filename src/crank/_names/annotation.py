@@ -58,6 +58,8 @@ class Annotation:
     written: dict[str, pd.Series] = field(default_factory=dict)
     #: The place of the round that was decided on last.
     latest: int = -1
+    #: A mark for each change that a file has brought, by which it is known when it comes again.
+    applied: frozenset[int] = frozenset()
 
     @cached_property
     def derived(self) -> Names:
@@ -122,7 +124,8 @@ def read_annotation(adata: AnnDataLike, key: str) -> Annotation:
     written, calls = entry["cell_labels"], tuple(entry["calls"].tolist())
     if (is_unknown := ~ids.isin(written.index)).any():
         rounds = [*_names_of_unknown_cells(adata, key, rounds, is_unknown, calls[0]), *rounds]
-    return Annotation(key, ids, rounds, calls, dict(written.items()))
+    applied = frozenset(map(int, entry.get("applied", ())))
+    return Annotation(key, ids, rounds, calls, dict(written.items()), applied=applied)
 
 
 def default_annotation(adata: AnnDataLike) -> Annotation | None:
@@ -153,6 +156,7 @@ def annotation_entry(
         "rounds": {str(place): round_.as_stored() for place, round_ in enumerate(after.rounds)},
         "n_rounds": len(after.rounds),
         "calls": np.array(after.calls, dtype=np.int64),
+        "applied": np.array(sorted(after.applied), dtype=np.int64),
         "cell_labels": record_labels(
             adata, {role: text_column(names) for role, names in written.items()}
         ),

@@ -2,6 +2,7 @@
 
 import os
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from crank._io.entries import judged_column, latest_first
@@ -34,7 +35,8 @@ def decide(
         by_clustering.setdefault(found.groupby, {})[name] = found
     for rounds in by_clustering.values():
         current = annotation.decisions_in(adata, next(iter(rounds.values())))[0]
-        annotation = annotation.deciding(combine(current, rounds, are_files=are_files))
+        merged, marks = combine(current, rounds, annotation.applied, are_files=are_files)
+        annotation = replace(annotation.deciding(merged), applied=annotation.applied | marks)
     is_on_levels = found.table["name"].notna().groupby(found.table["level"]).any().sum() > 1
     if is_on_levels or any(decision.level for decision in given):
         return annotation, column, None
@@ -87,7 +89,7 @@ def round_of_decisions(
 def _by_printed_labels(adata: AnnDataLike, column: str, decisions: list[Decision]) -> Round | None:
     """Find each label at its own level, if all are of the tree that a column is in."""
     tree = nest_columns(adata, column)
-    rows = tree.table[tree.table["level"] != "cluster"].drop_duplicates("label", keep="last")
+    rows = tree.table.drop_duplicates("label", keep="last")
     level = dict(zip(rows["label"], rows["level"], strict=True))
     if len(tree.levels) == 1 or not all(decision.cluster in level for decision in decisions):
         return None

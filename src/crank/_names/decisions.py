@@ -1,5 +1,6 @@
 """Turn decisions on clusters, from a file, a table or a mapping, into one checked table."""
 
+import json
 import os
 import re
 from collections import Counter
@@ -40,7 +41,7 @@ TREE_LEVELS = ("coarse", "middle", "fine", "cluster")
 REQUIRED_COLUMNS = ("cluster", "cells", "name")
 #: What the page had opened with. A file from before version 0.5 does not say.
 BEFORE = ("name_before", "drop_before", "note_before", "broader_name_before")
-COLUMNS = (*REQUIRED_COLUMNS, "drop", "note", "tree_level", "broader_name", *BEFORE)
+COLUMNS = (*REQUIRED_COLUMNS, "drop", "note", "tree_level", "broader_name", *BEFORE, "also_seen")
 
 
 class Decision(NamedTuple):
@@ -61,6 +62,8 @@ class Decision(NamedTuple):
     broader_name: str | None = None
     #: The fields as its writer had found them, if that was recorded.
     before: dict[str, Any] | None = None
+    #: Further texts that its writer had seen or saved in each field, and has changed since.
+    also_seen: dict[str, list[str]] | None = None
 
 
 def read_decisions(decisions: Any) -> list[Decision]:
@@ -122,7 +125,7 @@ def match_decisions(
     undecided = Decision("", "", None)
     rows = [matched.get(label, undecided) for label in sizes]
     table = pd.DataFrame(rows, index=clusters.names, dtype=object)
-    table = table[["name", "drop", "note", "broader_name", "before"]]
+    table = table[["name", "drop", "note", "broader_name", "before", "also_seen"]]
     table.insert(0, "cells", clusters.communities.sizes)
     return table
 
@@ -143,7 +146,8 @@ def _from_table(table: pd.DataFrame, where: str) -> list[Decision]:
         if level not in ("", *TREE_LEVELS):
             raise ValueError(f"{place}: `tree_level` is {level!r}. Use {listing(TREE_LEVELS)}.")
         before = _fields(row, "_before", place) if "name_before" in row else None
-        decisions.append(Decision(place, cluster, cells, level=level, before=before, **fields))
+        history = {"before": before, "also_seen": _also_seen(row.get("also_seen", ""), place)}
+        decisions.append(Decision(place, cluster, cells, level=level, **history, **fields))
     return decisions
 
 
@@ -156,6 +160,13 @@ def _fields(row: dict[str, str], suffix: str, place: str) -> dict[str, Any]:
     }
     note = from_spreadsheet(row[f"note{suffix}"]) if f"note{suffix}" in row else None
     return names | {"drop": drop.lower() in YES, "note": note}
+
+
+def _also_seen(text: str, place: str) -> dict[str, list[str]]:
+    try:
+        return {field: list(texts) for field, texts in json.loads(text or "{}").items()}
+    except (ValueError, AttributeError, TypeError):
+        raise ValueError(f"{place}: `also_seen` is not as the page wrote it. Empty it.") from None
 
 
 def _spaced(name: str) -> str:

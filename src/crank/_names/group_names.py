@@ -20,7 +20,7 @@ def decisions_on(
     """Return the decision on each row of a tree, and the place of their round among all."""
     undecided = open_round(adata, tree.key)
     table, place = annotation.decisions_in(adata, undecided)
-    table = table.set_index(["level", table.index])[list(BLANK)]
+    table = table.set_index(["level", table.index])[[*BLANK, "call"]]
     # A column that is taken without its levels may still have been named as one of them.
     base = "cluster" if "union" in tree.levels else "middle"
     level = tree.table["level"].astype(object).replace(base, level_of(tree.key, undecided.groupby))

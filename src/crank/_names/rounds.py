@@ -135,7 +135,7 @@ def _filled_in(new: Round, old: pd.DataFrame, old_rows: Array, call: int) -> Rou
         fields[name] = np.where(given.isna(), before, given)
         has_changed |= fields[name] != before
     calls = np.where(has_changed, call, np.append(old["call"], NO_CALL)[old_rows])
-    table = new.table.drop(columns="before", errors="ignore")
+    table = new.table.drop(columns=["before", "also_seen"], errors="ignore")
     table = table.assign(**fields, call=calls.astype(np.int64))
     # The note on a cluster that was removed since may say why.
     orphans = old[~np.isin(np.arange(len(old)), old_rows) & (old["note"] != "")]

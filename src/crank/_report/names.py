@@ -12,7 +12,7 @@ from crank._io.objects import AnnDataLike
 from crank._names.annotation import default_annotation
 from crank._names.group_names import decisions_on, name_groups
 from crank._names.marker_lists import NameSource
-from crank._names.rounds import NO_NAME, Names, renamed, spread_round
+from crank._names.rounds import BLANK, NO_CALL, NO_NAME, Names, renamed, spread_round
 from crank._names.suggestions import find_vanished
 from crank._report.content import Record, without_nan
 from crank._report.outline import Outline
@@ -61,14 +61,15 @@ def add_names(adata: AnnDataLike, outline: Outline) -> tuple[Record, Array]:
 
 def _describe_rows(outline: Outline, decided: pd.DataFrame, earlier: Names) -> None:
     tree = outline.tree
-    decisions = decided.rename(columns={"broader_name": "broader"}).to_dict("records")
+    was_decided = (decided["call"].fillna(NO_CALL) != NO_CALL) | decided[list(BLANK)].any(axis=1)
+    decisions = decided[list(BLANK)].rename(columns={"broader_name": "broader"}).to_dict("records")
     named = np.where(earlier.is_named, earlier.finest, NO_NAME)
     called = text_column(np.where(earlier.is_dropped, "dropped", named))
     counts = tree.holds @ cross_counts(tree.leaves, as_clusters(called).communities).toarray()
     wholes = name_groups(earlier, tree)
     for row, decision, whole in zip(outline.rows, decisions, wholes, strict=True):
         shares = pd.Series(counts[row.id] / row.size, called.categories)
-        row.decision = decision if pd.notna(decision["name"]) else None
+        row.decision = decision if was_decided.iloc[row.id] else None
         row.called_before = shares[shares > 0].nlargest(N_EARLIER_NAMES).to_dict()
         row.earlier = next(iter(whole), "")
 

@@ -88,7 +88,14 @@ function makeChanges(base, key, revision) {
     return [newest, baseAt(at), entry.exported].find((other) => other !== undefined && other !== value) ?? value;
   }
 
-  const isUnsaved = (at) => beforeAt(at) !== valueAt(at) && !kept.entries[at].isSaved;
+  // The other texts that the object may have in a changed field, and that the writer means to replace.
+  function alsoSeenAt(at) {
+    const [entry, value, before] = [kept.entries[at], valueAt(at), beforeAt(at)];
+    return before === value ? [] : [...new Set([...entry.seen, baseAt(at)])].filter((text) => text && text !== value && text !== before);
+  }
+
+  // The mark of a conflict is for this page alone, and goes into no file.
+  const isUnsaved = (at) => !at.endsWith(" conflict") && beforeAt(at) !== valueAt(at) && !kept.entries[at].isSaved;
 
   update(() => {
     if (!(kept.newest?.revision > revision)) kept.newest = { revision, base };
@@ -100,6 +107,8 @@ function makeChanges(base, key, revision) {
     set, read,
     now: () => fieldsBy(valueAt),
     before: () => fieldsBy(beforeAt),
+    alsoSeen: () => fieldsBy(alsoSeenAt),
+    isUntouched: (id) => Object.keys(base[id]).every((field) => !kept.entries[place(id, field)]),
     undo: () => move("past", "future", "before"),
     redo: () => move("future", "past", "after"),
     steps: () => [kept.past.at(-1)?.what, kept.future.at(-1)?.what],

@@ -1,10 +1,10 @@
-// Writing and reading the file of decisions. `_names/decision_file.py` reads it by the same rules, and one
+// Writing and reading the file of decisions. `_names/decisions.py` reads it by the same rules, and one
 // set of cases tests both.
 const csv = (() => {
   // What a spreadsheet would run as a formula, after any apostrophes that were there already.
   const FORMULA = /^'*(\s*[=@+-]|[\t\r])/;
   const REQUIRED = ["cluster", "cells", "name"];
-  const COLUMNS = [...REQUIRED, "drop", "note", "tree_level", "broader_name", "name_before", "drop_before", "note_before", "broader_name_before"];
+  const COLUMNS = [...REQUIRED, "drop", "note", "tree_level", "broader_name", "name_before", "drop_before", "note_before", "broader_name_before", "also_seen"];
 
   function write(rows) {
     const field = (value) => {

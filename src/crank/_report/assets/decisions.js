@@ -2,7 +2,8 @@
 function makeDecisions(outline, key, naming) {
   const { rows, leaves, lineOf, leavesOf } = outline;
   const BLANK = { name: "", note: "", drop: false, broader: "" };
-  const changes = makeChanges(liftNames(rows.map(({ decision }) => ({ ...BLANK, ...decision }))), key, naming.revision);
+  const MIN_SHARE = 0.1;
+  const changes = makeChanges(liftNames(rows.map(({ decision }) => ({ ...BLANK, conflict: "", ...decision }))), key, naming.revision);
   let [state, outcomes] = [null, null];
 
   const nameIn = (fields, row) => matching.tidyName(fields[row.id].name);
@@ -13,11 +14,9 @@ function makeDecisions(outline, key, naming) {
   const decider = (row) => deciderIn(state, row);
   const inherited = (row) => inheritedIn(state, row);
   const baseOf = (row) => lineOf(row).find(({ level }) => level === outline.base);
-  // Cells that this page leaves open keep what an earlier clustering's decisions made of them.
-  const calledNow = (row) => inherited(row) || row.earlier;
 
   // A segment is the cells of a leaf that all rounds treat alike. Its outcome is a name, false if it
-  // is dropped, or "" if nobody decided on it. This is `derive_names` of `_names/naming.py`.
+  // is dropped, or "" if nobody decided on it. This is `derive_names` of `_names/rounds.py`.
   const segments = naming.leaves.map((leaf, id) => ({ id, leaf: leaves[leaf], cells: naming.cells[id] }));
   const segmentsOf = (row) => segments.filter(({ leaf }) => leaf && row.leaves[0] <= leaf.leaves[0] && leaf.leaves[0] < row.leaves[1]);
   const groupBy = (some, keyOf) => some.reduce((found, one) => found.set(keyOf(one), [...(found.get(keyOf(one)) ?? []), one]), new Map());
@@ -35,6 +34,17 @@ function makeDecisions(outline, key, naming) {
       const isMeant = (id) => outcomes[id] !== false || groups[id] === -2 || lead.get(groups[id]) > 0;
       outcomes = outcomes.map((outcome, id) => (names[id] !== "" && isMeant(id) ? names[id] : outcome));
     }
+  }
+
+  // What a row's cells are called, with any names from other clusterings, subsets or edits of the column.
+  function calledNow(row) {
+    const own = inherited(row) || row.earlier;
+    if (own && ["coarse", "union"].includes(row.level)) return own;
+    const kept = segmentsOf(row).filter(({ id }) => outcomes[id] !== false);
+    const nameFor = ({ id, leaf }) => (outcomes[id] === ownOutcome(leaf) ? inherited(row) : outcomes[id]);
+    const named = [...groupBy(kept, nameFor)].filter(([name, some]) => name && total(some) >= MIN_SHARE * total(kept));
+    if (total(named.flatMap(([, some]) => some)) <= total(kept) / 2) return own;
+    return named.sort((a, b) => total(b[1]) - total(a[1])).map(([name]) => name).join(" / ");
   }
 
   const isDropped = (row) => segmentsOf(row).every(({ id }) => outcomes[id] === false);
@@ -75,22 +85,40 @@ function makeDecisions(outline, key, naming) {
       const { note, drop, broader } = fields[row.id];
       if (outline.isTree) return { name: nameIn(fields, row), note, drop, broader };
       if (row.level === "union") return { ...BLANK };
-      const [name, broadest] = [inheritedIn(fields, row), broader || (row.parent ? nameIn(fields, row.parent) : "")];
-      return { name, note, drop: fields[(deciderIn(fields, row) ?? row).id].drop, broader: broadest === name ? "" : broadest };
+      const ofUnion = row.parent ? nameIn(fields, row.parent) : "";
+      return { name: inheritedIn(fields, row), note, drop: fields[(deciderIn(fields, row) ?? row).id].drop, broader: broader || ofUnion };
     });
+  }
+
+  function alsoSeenText(row, seen) {
+    const ofUnion = row.parent?.level === "union" ? seen[row.parent.id].name : [];
+    const texts = { name: seen[row.id].name.map(matching.tidyName), note: seen[row.id].note.map((note) => note.trim()), broader_name: [...seen[row.id].broader, ...ofUnion.map(matching.tidyName)] };
+    const filled = Object.entries(texts).filter(([, some]) => some.length);
+    return filled.length ? JSON.stringify(Object.fromEntries(filled)) : "";
   }
 
   function records() {
     const [now, before] = [state, changes.before()].map(flattened);
+    const seen = changes.alsoSeen();
     const hasAny = (row, ...fields) => fields.some((field) => now[row.id][field] || before[row.id][field]);
     const listed = outline.isTree ? rows.filter((row) => !row.isRedundant || hasAny(row, "name", "note", "drop")) : [...leaves].sort((a, b) => a.place - b.place);
-    const texts = ({ name, drop, note }) => [name, drop ? "yes" : "", note];
-    const broader = listed.some((row) => hasAny(row, "broader")) ? (text) => [text] : () => [];
-    const level = outline.isTree ? (text) => [text] : () => [];
-    return [
-      ["cluster", "cells", "name", "drop", "note", ...level("tree_level"), ...broader("broader_name"), "name_before", "drop_before", "note_before", ...broader("broader_name_before")],
-      ...listed.map(({ id, label, cells, level: own }) => [label, cells, ...texts(now[id]), ...level(own), ...broader(now[id].broader), ...texts(before[id]), ...broader(before[id].broader)]),
+    const hasBroader = listed.some((row) => hasAny(row, "broader"));
+    const ofFields = (fields, end) => [
+      ["name" + end, ({ id }) => fields[id].name],
+      ["drop" + end, ({ id }) => (fields[id].drop ? "yes" : "")],
+      ["note" + end, ({ id }) => fields[id].note],
     ];
+    const columns = [
+      ["cluster", ({ label }) => label],
+      ["cells", ({ cells }) => cells],
+      ...ofFields(now, ""),
+      outline.isTree && ["tree_level", ({ level }) => level],
+      hasBroader && ["broader_name", ({ id }) => now[id].broader],
+      ...ofFields(before, "_before"),
+      hasBroader && ["broader_name_before", ({ id }) => before[id].broader],
+      listed.some((row) => alsoSeenText(row, seen)) && ["also_seen", (row) => alsoSeenText(row, seen)],
+    ].filter(Boolean);
+    return [columns.map(([heading]) => heading), ...listed.map((row) => columns.map(([, valueOf]) => valueOf(row)))];
   }
 
   // The clusterings that a file without levels may be about, each as groups of rows.
@@ -135,43 +163,42 @@ function makeDecisions(outline, key, naming) {
     return loaded;
   }
 
-  // The fields that a file's writer wants other than they are, as in `_names/combining.py`.
-  function wishOf(decision, now) {
-    const { before } = decision;
-    const isWanted = (field) => !before || (decision[field] !== before[field] && (decision[field] || now[field] === before[field]));
-    const wish = Object.fromEntries(Object.keys(BLANK).filter((field) => decision[field] !== now[field] && isWanted(field)).map((field) => [field, decision[field]]));
-    if (before && "note" in wish && now.note !== before.note && !wish.note.includes(now.note)) {
-      wish.note = now.note.includes(wish.note) ? now.note : `${now.note} / ${wish.note}`;
-    }
-    return wish;
-  }
-
-  // Apply what a file has changed, or else change nothing. List what that replaces unseen.
+  // Apply what a file has changed, or else change nothing. Mark and list what that replaces unseen.
   function load(fileName, lines) {
     const decisions = lines.map(matching.check);
     const wished = new Map(matchAny(decisions).flatMap(([group, decision]) => group.rows.map((row) => [row, decision])));
     // An earlier page's file leaves out the rows that repeat their parent and are empty.
     const isWhole = decisions.some(({ level }) => level) && rows.every((row) => row.level !== "middle" || wished.has(row));
-    const [now, replaced] = [flattened(state), []];
-    const called = ({ name, drop }) => (drop ? "dropped" : name ? `“${name}”` : "unnamed");
+    const [now, replaced, conflicts] = [flattened(state), [], []];
     const after = rows.map((row) => {
       const decision = wished.get(row) ?? (isWhole && !decisions[0].before ? BLANK : null);
-      const [was, fields] = [now[row.id], { ...now[row.id], ...(decision && wishOf(decision, now[row.id])) }];
-      if (![called(decision?.before ?? BLANK), called(BLANK), called(fields)].includes(called(was))) replaced.push(`${row.short} was ${called(was)} and is now ${called(fields)}`);
-      if (!decision?.before && was.note && was.note !== fields.note) replaced.push(`${row.short} had the note “${was.note}”`);
+      if (!decision) return now[row.id];
+      const isFresh = !row.decision && changes.isUntouched(row.id) && !Object.values(now[row.id]).some(Boolean);
+      const { fields, conflict } = mergeDecision(decision, now[row.id], isFresh);
+      if (conflict) {
+        replaced.push(`${row.short} ${conflict}`);
+        conflicts.push([row.id, "conflict", `Conflict with ${fileName}: it ${conflict}.`]);
+      }
       return fields;
     });
-    const isTouched = (row) => outline.below(lineOf(row).at(-1)).some(({ id }) => JSON.stringify(after[id]) !== JSON.stringify(now[id]));
+    const isTouched = (row) => outline.below(lineOf(row).at(-1)).some(({ id }) => Object.keys(BLANK).some((field) => after[id][field] !== now[id][field]));
     const values = liftNames(structuredClone(after)).flatMap((fields, id) => (isTouched(rows[id]) ? Object.entries(fields).map((pair) => [id, ...pair]) : []));
-    changes.set(`loading ${fileName}`, values);
+    changes.set(`loading ${fileName}`, [...values, ...conflicts]);
     return replaced;
+  }
+
+  // A new name or drop settles the row's conflict, and a union's those of its clusters.
+  function set(what, values, goesOn) {
+    const settled = values.flatMap(([row, field]) => (field === "note" ? [] : row.level === "union" ? outline.below(row) : [row]));
+    changes.set(what, [...values, ...settled.map((row) => [row, "conflict", ""])].map(([row, ...rest]) => [row.id, ...rest]), goesOn);
   }
 
   refresh();
   return {
     of: (row) => state[row.id],
-    set: (what, values, goesOn) => changes.set(what, values.map(([row, ...rest]) => [row.id, ...rest]), goesOn),
+    hasWork: (row) => Boolean(isDecided(row) || state[row.id].note || state[row.id].conflict),
+    nConflicts: () => state.filter(({ conflict }) => conflict).length,
     nCells: () => ({ all: count(() => true), dropped: count((outcome) => outcome === false), open: count((outcome) => outcome === "") }),
-    changes, refresh, records, load, nameOf, isDecided, inherited, calledNow, isDropped, exceptions, baseOf, types,
+    changes, set, refresh, records, load, nameOf, isDecided, inherited, calledNow, isDropped, exceptions, baseOf, types,
   };
 }

@@ -30,7 +30,15 @@ const matching = (() => {
     if (SPREADSHEET_ERROR.test(name)) refuse(`a spreadsheet has turned the name into ${name}. Type it again, with an apostrophe in front.`);
     if (asCount(cells) === null) refuse(`“${cells}” is no number of cells.`);
     if (!LEVELS.includes(level.toLowerCase())) refuse(`“${level}” is no level of the tree.`);
-    return { line, cluster, cells: asCount(cells), level: level.toLowerCase(), ...decided, before: record.hasBefore ? fields("_before") : null };
+    const alsoSeen = () => {
+      try {
+        const { name = [], note = [], broader_name: broader = [] } = JSON.parse(record.also_seen || "{}");
+        return { name: [...name], note: [...note], broader: [...broader], drop: [] };
+      } catch {
+        refuse("the column also_seen is not as the page wrote it. Empty it.");
+      }
+    };
+    return { line, cluster, cells: asCount(cells), level: level.toLowerCase(), ...decided, before: record.hasBefore ? fields("_before") : null, alsoSeen: alsoSeen() };
   }
 
   const asNumber = (text) => (/^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i.test(text) ? Number(text.replace(",", ".")) : null);

@@ -181,6 +181,8 @@
       const verb = ["Undo", "Redo"][place];
       Object.assign(byId(verb.toLowerCase()), { hidden: !what, textContent: `${verb} ${what}` });
     });
+    const nConflicts = decisions.nConflicts();
+    byId("conflicts").textContent = nConflicts ? `${nConflicts} ${nConflicts > 1 ? "conflicts are" : "conflict is"} not settled yet.` : "";
     const nUnsaved = decisions.changes.nUnsaved();
     byId("unsaved").textContent = nUnsaved ? `${nUnsaved} ${nUnsaved > 1 ? "changes are" : "change is"} not saved yet.` : "";
     say(`${thousands(all - open)} of ${thousands(all)} cells are named or dropped.`);
@@ -195,8 +197,7 @@
 
   // No name that the reader did not type just now stays out of sight.
   function unfoldDecided() {
-    const hasWork = (row) => decisions.isDecided(row) || decisions.of(row).note;
-    for (const row of rows.filter(hasWork)) for (const above of lineOf(row.parent)) above.isOpen = true;
+    for (const row of rows.filter(decisions.hasWork)) for (const above of lineOf(row.parent)) above.isOpen = true;
     showRows();
   }
 
@@ -285,6 +286,10 @@
     "[data-level]": (button) => openTo(button.dataset.level),
     "[data-zoom]": (button) => map.zoom(Number(button.dataset.zoom), chosen && largestLeaf(leavesOf(chosen))),
     "[data-join]": (button) => toggleUnion(table.rowAt(button)),
+    "[data-settle]": (button) => {
+      button.closest("td").querySelector("input").focus();
+      decide(table.rowAt(button), "conflict", "");
+    },
     "[data-take]": (button) => {
       button.parentElement.querySelector("input").focus();
       decide(table.rowAt(button), "name", button.dataset.take);

@@ -7,7 +7,7 @@ function makeTable(table, outline, decisions) {
   let [verdict, order] = ["", (a, b) => a.id - b.id];
 
   function shown() {
-    if (!verdict) return outline.shown((row) => decisions.isDecided(row) || decisions.of(row).note);
+    if (!verdict) return outline.shown(decisions.hasWork);
     return outline.rows.filter((row) => row.verdict === verdict).sort(order);
   }
 
@@ -30,12 +30,14 @@ function makeTable(table, outline, decisions) {
   function showDecisions() {
     for (const row of outline.rows) {
       const field = (name) => elements[row.id].querySelector(`[data-field=${name}]`);
-      const { name, note, drop } = decisions.of(row);
+      const { name, note, drop, conflict } = decisions.of(row);
       // Setting the field that is being typed in would move its cursor.
       if (field("name").value !== name) field("name").value = name;
       if (field("note") && field("note").value !== note) field("note").value = note;
       field("drop").checked = drop;
       field("name").placeholder = decisions.calledNow(row) || "Name";
+      const mark = elements[row.id].querySelector(".conflict");
+      [mark.hidden, mark.firstChild.textContent] = [!conflict, conflict];
       const isDropped = decisions.isDropped(row);
       elements[row.id].querySelector(".spared").textContent = decisions.exceptions(row);
       // A field is one line, so whatever may not fit there also stands below it.

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from helpers import DEFAULT, assert_same, quietly, ranked, snapshot
 from scipy import sparse
-from simulation import faulty, in_other_batch, profile, simulate, two_donors
+from simulation import faulty, in_other_batch, profile, simulate, two_donors, with_leiden
 from sklearn.metrics import roc_auc_score
 
 import crank
@@ -318,3 +318,27 @@ def test_a_small_type_is_not_damaged_because_a_few_of_its_cells_have_more_rna():
     table = diagnosed(simulate([*groups, ("few", 1.4 * small, 25)], depth_spread=0.1))
     assert table.loc["most", "quality_column"] == "total_counts"  # its depth is extreme
     assert table.loc[["most", "few"], "verdict"].tolist() == ["population", "fragment"]
+
+
+@pytest.mark.parametrize("options", [{}, {"n_genes": 0}])
+@pytest.mark.parametrize("resolution", [1, 4])
+def test_the_sentences_of_a_reason_agree_with_the_cells(resolution, options):
+    adata = with_leiden(two_donors(), resolution)
+    table = diagnosed(adata, batch_key="donor", **options)
+    labels, graph = adata.obs["leiden"].to_numpy(), adata.obsp["connectivities"].tocoo()
+    n_checked = 0
+    for row in table.itertuples():
+        is_own = labels[graph.row] == row.Index
+        leaving = np.average(labels[graph.col[is_own]] != row.Index, weights=graph.data[is_own])
+        donors = adata.obs["donor"][labels == row.Index]
+        holds = {
+            "small share of its edges": leaving <= 0.15,
+            "blend into their neighbours": leaving > 0.1,
+            "holds most cells": row.size > table["size"][table["merged"] == row.merged].sum() / 2,
+            f"All its {row.size} cells are from": donors.nunique() == 1,
+            "seen in 2 of 2": donors.nunique() == 2,
+        }
+        said = [sentence for sentence in holds if sentence in row.reason]
+        assert all(holds[sentence] for sentence in said), row.reason
+        n_checked += len(said)
+    assert n_checked > 0

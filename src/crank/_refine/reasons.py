@@ -123,10 +123,12 @@ class ReasonWriter:
 
     def _blurry(self, facts: Facts) -> str:
         if facts.closest_is_kin:
-            return "It is of one type with cluster {closest}, and blends into other clusters."
+            return "It is of one type with cluster {closest}, and is not surely apart from others."
         if pd.isna(facts.row.closest):
             return "Its cells are hardly linked to each other."
         blends = "Its cells blend into their neighbours"
+        if facts.row.leak <= facts.analysis.dataset.tuning.max_leak:
+            blends = "It is fairly separate in the graph, but not surely a type of its own"
         if not facts.has_genes:
             return f"{blends}; no genes were checked."
         if difference := self._difference(facts.difference):
@@ -217,8 +219,8 @@ def _between_two(facts: Facts) -> str:
 
 def _hybrid(_: Facts) -> str:
     return (
-        "Most of its cells have genes of both cluster {first_parent} and cluster {second_parent}, "
-        "and it has no marker of its own. They may be doublets, or a stage between the two."
+        "It has genes of both cluster {first_parent} and cluster {second_parent}, each in most of "
+        "its cells, and no marker of its own. They may be doublets, or a stage between the two."
     )
 
 

@@ -138,7 +138,7 @@ def test_donors_on_one_side_count():
     def effect(fold):
         pairs = [sample | {"sample": sample["sample"][-1]} for sample in arms(3)]
         table = compare(study([*pairs, *arms(2, shares=[1, 1, 1, fold])]))
-        assert "allowing for the 3 units" in table.attrs["design"]
+        assert "allowing for the 3 replicates" in table.attrs["design"]
         return table.query("label == 'N' and measure == 'share'")["effect"].item()
 
     assert effect(20) > effect(1) + 0.3

@@ -36,7 +36,10 @@ def test_names_can_be_typed_reopened_loaded_and_undone(firefox, tmp_path):
     crank.tl.annotate(adata, {"NK": "NK cell"}, "leiden_refined")
     firefox.navigate(crank.report(adata, tmp_path / "report.html").path.as_uri())
     find("[aria-label='Name for cluster B']").send_keys("B cell")
-    firefox.refresh()
+    address = firefox.get_url()
+    firefox.quit(clean=False, in_app=True)  # the names have to outlive the browser
+    firefox.start_session()
+    firefox.navigate(address)
     assert all(name in find("#types").text for name in ("NK cell (120)", "B cell (500)"))
 
     (path := tmp_path / "decisions.csv").write_text("cluster,cells,name\nmono,500,monocyte\n")

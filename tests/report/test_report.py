@@ -64,10 +64,11 @@ def test_the_first_screen_says_what_to_do(tmp_path):
     )
 
 
-def test_only_twins_are_distrusted():
+def test_batch_effects_and_groups_of_one_donor_are_distrusted():
     page = Page(crank.report(two_donors(), batch_key="donor"))
-    distrust = page.between("Distrust", "Not checked")
+    distrust = page.between("Distrust", "Not replicated")
     assert set(re.findall(r"\d[ab]|only \w", distrust)) == {"0a", "0b", "1a", "1b", "2a", "2b"}
+    assert "only a" in page.between("Not replicated", "Not checked")
     assert "only" not in page.between("The shortlist", "Join").split()  # each is of one donor
 
 
@@ -425,7 +426,7 @@ def test_the_methods_name_the_settings_versions_and_paper(refined):
     text = Page(crank.report(refined)).text.split("paste into a paper")[1]
     for part in ("1,620 cells into 6 clusters (leiden)", f"crank {crank.__version__}", "X_pca"):
         assert part in text
-    for part in ("(the column donor)", "eagerness 0.5", "seed 0", "3 lineages", "Zitnik"):
+    for part in ("(the column donor)", "one type above 50%", "seed 0", "3 lineages", "Zitnik"):
         assert part in text
 
 

@@ -109,6 +109,8 @@ class Design:
     doubt: str = ""
     #: Sentences on what `obs` suggests, but the tests do not allow for.
     caveats: tuple[str, ...] = ()
+    #: A sentence for each reason for which samples were left out.
+    left_out: tuple[str, ...] = ()
 
     @property
     def is_trend(self) -> bool:
@@ -147,16 +149,18 @@ class Design:
                 f"Without samples, {sentence}, and nothing is tested. Pass the column of donors "
                 f"or samples as {argument('sample_key')}."
             )
-        sentence = f"With the values of {self.unit_key} as the units, {sentence}"
+        sentence = f"With the values of {self.unit_key} as biological replicates, {sentence}"
         n_samples = np.unique(comparison.donor, return_counts=True)[1]
         n_paired, n_single = int(sum(n_samples > 1)), int(sum(n_samples == 1))
         n_unused = len(comparison.samples) - sum(len(part.rows) for part in comparison.strata())
         if n_paired > 1 and n_single == 0:
-            sentence += f", within each of the {n_paired} units"
+            sentence += f", paired within each of the {n_paired} replicates"
         elif n_paired > 1 and n_unused == n_single:
-            sentence += f", within the {n_paired} units with pairs and without the other {n_single}"
+            sentence += (
+                f", within the {n_paired} replicates with pairs and without the other {n_single}"
+            )
         elif n_paired > 1 and n_unused == 0:
-            sentence += f", allowing for the {n_paired} units with pairs"
+            sentence += f", allowing for the {n_paired} replicates with pairs"
         if comparison.numbers.size or comparison.factors:
             is_slope = (self.covariates.dtypes != "object") & (self.covariates.nunique() > 2)
             names = [f"{name} (continuous)" if is_slope[name] else name for name in is_slope.index]

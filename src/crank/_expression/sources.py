@@ -58,6 +58,11 @@ class Source(NamedTuple):
             matrix = getattr(adata.raw if self.use_raw else adata, "X", None)
         return None if matrix is None or matrix.shape[1] == 0 else matrix
 
+    def gene_names(self, adata: AnnDataLike) -> list[str]:
+        """Return the names of the matrix's columns."""
+        holder = gene_holder(adata)
+        return (holder.raw if self.use_raw else holder).var_names.astype(str).tolist()
+
 
 #: Lets a caller that needs all cells read them in the same pass as the reference cells.
 OnOpen: TypeAlias = Callable[[Source, Matrix], Matrix]

@@ -146,8 +146,8 @@ def _from_table(table: pd.DataFrame, where: str) -> list[Decision]:
         if level not in ("", *TREE_LEVELS):
             raise ValueError(f"{place}: `tree_level` is {level!r}. Use {listing(TREE_LEVELS)}.")
         before = _fields(row, "_before", place) if "name_before" in row else None
-        history = {"before": before, "also_seen": _also_seen(row.get("also_seen", ""), place)}
-        decisions.append(Decision(place, cluster, cells, level=level, **history, **fields))
+        fields["also_seen"] = _also_seen(row.get("also_seen", ""), place)
+        decisions.append(Decision(place, cluster, cells, level=level, before=before, **fields))
     return decisions
 
 

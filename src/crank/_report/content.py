@@ -1,7 +1,8 @@
 """Turn a diagnosis into the plain lists and dicts that the template lays out."""
 
+import re
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from string import Formatter
@@ -48,6 +49,16 @@ class GeneIndex:
         ):
             grouped[key].append(record | {"id": self.number(int(position))})
         return grouped
+
+    def number_all_in(self, texts: Iterable[str]) -> None:
+        """Give a number to every gene that some sentences or gates name."""
+        if self.expression is None:
+            return
+        words = set(re.split(r"[\s,;:()`]+", " ".join(texts)))
+        words |= {word.rstrip(".") for word in words}
+        is_named = self.expression.symbols.isin(words) | self.expression.names.isin(words)
+        for position in np.flatnonzero(is_named & self.expression.is_finite).tolist():
+            self.number(position)
 
     def number(self, position: int) -> int | None:
         """Give a gene its number, unless the object no longer has it."""

@@ -1,16 +1,23 @@
 """The page's methods paragraph, for a paper. It says only what the stored records show."""
 
+import re
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from crank._compute import MAX_Q
+from crank._differential.design import Design
 from crank._expression.sources import source_name
+from crank._expression.sums import MIN_CELLS
 from crank._gates.finding import MAX_GENES_IN_GATE
 from crank._gates.search import BETA
 from crank._messages import and_list, count
 from crank._names.marker_lists import NameSource
+from crank._refine.tuning import TUNING
+from crank._refine.verdicts import ARTEFACTS
 from crank._report.outline import Outline
-from crank._shortlist.making import Shortlist
+from crank._report.shortlist import Answer
+from crank._shortlist.making import DROPPED, Shortlist
+from crank._shortlist.replication import doubt_in
 from crank._shortlist.responses import MIN_LOG2_CHANGE, MIN_STANDARD_CHANGE, N_RESPONDING_GENES
 
 LIBRARIES = ("scanpy", "anndata", "numpy", "scipy", "pandas", "igraph")
@@ -21,20 +28,21 @@ CITATION = (
 
 
 def methods_paragraph(
-    outline: Outline, params: dict[str, Any], shortlist: Shortlist, markers: NameSource | None
+    outline: Outline, params: dict[str, Any], answer: Answer, markers: NameSource | None
 ) -> str:
     """Return the paragraph, given the parameters of the diagnosis."""
-    sentences = _clustering(outline, params)
+    shortlist, sentences = answer.shortlist, _clustering(outline, params)
     if markers is not None:
         sentences.append(f"Names were suggested from {markers.source}.")
-    sentences += _differential_tests(shortlist)
+    sentences += _differential_tests(shortlist, answer.design)
+    sentences += _excluded_groups(shortlist)
     if shortlist.table["gate"].notna().any():
         sentences.append(
             f"Gates of up to {MAX_GENES_IN_GATE} genes were chosen for the best F score (β = "
             f"{BETA:g}) on the expression in {shortlist.params['gate_source']}, and their purity "
             "and yield were measured on held-out cells."
         )
-    return " ".join(sentences).replace("`", "")
+    return re.sub(r"`obs\['(.*?)'\]`", r"the column \1", " ".join(sentences)).replace("`", "")
 
 
 def _version(library: str) -> str:
@@ -63,7 +71,10 @@ def _clustering(outline: Outline, params: dict[str, Any]) -> list[str]:
     separator = "neither on-off genes nor a gap" if "expression" in made_with else "no gap"
     rule = f"where {separator} in the graph told two apart"
     if "eagerness" in made_with:
-        rule += f" (eagerness {made_with['eagerness']:g})"
+        rule += (
+            " (if a logistic model put the probability that they are one type above "
+            f"{_merge_threshold(made_with):.0%})"
+        )
     if tree.params:
         nuisance = (
             "sequencing depth and samples" if "batch_key" in made_with else "sequencing depth"
@@ -91,6 +102,11 @@ def _clustering(outline: Outline, params: dict[str, Any]) -> list[str]:
     return sentences
 
 
+def _merge_threshold(params: dict[str, Any]) -> float:
+    caution = 1 if "expression" in params else TUNING.caution_without_genes
+    return 1 - caution * params["eagerness"]
+
+
 def _evidence(params: dict[str, Any]) -> str:
     """List what a call read, as the end of a sentence."""
     graph = "neighbour graph"
@@ -112,7 +128,30 @@ def _evidence(params: dict[str, Any]) -> str:
     return f"{and_list(parts)}. These genes were ignored: {and_list(params['ignore_genes'])}."
 
 
-def _differential_tests(shortlist: Shortlist) -> list[str]:
+def _excluded_groups(shortlist: Shortlist) -> list[str]:
+    """Name the groups that were not tested, or that could not be listed."""
+    table, is_tested = shortlist.table, shortlist.findings is not None
+    kinds = {
+        "by the analyst": table["reason"] == DROPPED,
+        f"for having fewer than {MIN_CELLS} cells": table["size"] < MIN_CELLS,
+    }
+    barred = {
+        "as doublets or low-quality cells": table["verdict"].isin(ARTEFACTS),
+        "for not replicating across samples": table["reason"].map(doubt_in).astype(bool)
+        & (not is_tested),
+    }
+    sentences = []
+    for what, reasons in {"the analysis": kinds, "the shortlist": barred}.items():
+        for why, is_excluded in reasons.items():
+            if labels := table["label"][is_excluded].tolist():
+                groups = f"{count(len(labels), 'group')} ({', '.join(labels)})"
+                sentences.append(
+                    f"From {what}, {groups} {'were' if labels[1:] else 'was'} excluded {why}."
+                )
+    return sentences
+
+
+def _differential_tests(shortlist: Shortlist, design: Design) -> list[str]:
     """Describe the comparison of conditions, if there was one."""
     params = shortlist.params
     if shortlist.findings is None:
@@ -121,16 +160,20 @@ def _differential_tests(shortlist: Shortlist) -> list[str]:
     if not units:
         return [
             f"The conditions in the column {params['condition_key']} were described but not "
-            "tested, for want of independent replicates."
+            "tested, for want of independent replicates.",
+            *design.left_out,
         ]
     sentences = [
         params["design"],
+        *design.left_out,
         "Differential abundance was tested by quasi-binomial logistic regression of each group's "
         "proportion of the cells, with a sandwich (HC2) estimate of the variance on each side.",
     ]
     if "fold change" in units:
         is_recovered = params.get("tested", {}).get("counts") == "recovered"
-        counts = "Counts, recovered from the normalised values," if is_recovered else "Counts"
+        counts = "Raw counts"
+        if is_recovered:
+            counts = "Counts, which were recovered by inverting the normalisation,"
         sentences += [
             f"{counts} were summed by group and sample (pseudobulk). Differential expression was "
             "tested as in edgeR: genes were filtered by expression, libraries were normalised by "

@@ -59,6 +59,8 @@ class Row:
     #: The samples that it is seen in, and its share from each batch.
     samples: str | None = None
     mix: list[float] = field(default_factory=list)
+    #: Why it does not replicate across the samples, if the shortlist found that.
+    doubt: str = ""
     #: What the conditions did to it, and the sentence for a row that is one state of a type.
     findings: list[Record] = field(default_factory=list)
     state_of: str | None = None
@@ -75,6 +77,11 @@ class Row:
         if self.level == "cluster" and self.parent is not None and self.parent.level == "fine":
             return self.label.removesuffix(f" in {self.parent.label}")
         return self.label
+
+    @property
+    def gained(self) -> list[Record]:
+        """The genes that are higher in it than in its siblings."""
+        return [gene for gene in self.siblings if gene["higher_in"] == "first"]
 
     @property
     def noun(self) -> str:
@@ -270,4 +277,5 @@ def _count_batches(
 
 def _set_siblings(row: Row, differences: list[Record]) -> None:
     row.siblings = differences
-    row.genes = [gene for gene in differences if gene["higher_in"] == "first"]
+    # A type keeps its markers, which the tables and the shortlist have too.
+    row.genes = row.genes or row.gained

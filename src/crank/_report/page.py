@@ -39,7 +39,7 @@ from crank._report.outline import (
     fill_rows,
     under_unions,
 )
-from crank._report.shortlist import Answer, describe_shortlist
+from crank._report.shortlist import Answer, describe_shortlist, texts_with_genes
 from crank._view import View
 
 CSV_COLUMNS = [
@@ -78,7 +78,8 @@ def render(
     vanished = [] if markers is None else add_suggestions(view, outline, markers)
     naming, segment = add_names(adata, outline)
     batches = add_samples(adata, outline, diagnosis)
-    shortlist = describe_shortlist(answer, outline)
+    shortlist = describe_shortlist(adata, answer, outline)
+    genes.number_all_in(texts_with_genes(shortlist, outline))
 
     data = {
         "key": _storage_key(diagnosis, outline, title),
@@ -116,7 +117,7 @@ def render(
         given_markers=markers,
         vanished=vanished,
         params=params,
-        methods=methods_paragraph(outline, params, answer.shortlist, markers),
+        methods=methods_paragraph(outline, params, answer, markers),
         data=data,
         colors=VERDICT_COLORS,
         verdicts=VERDICTS,
@@ -158,10 +159,10 @@ def _found_inside(outline: Outline) -> list[Row]:
         row
         for row in outline.rows
         if row.level in ("middle", "fine")
-        and not (row.is_redundant or row.remark or row.verdict in ARTEFACTS)
+        and not (row.is_redundant or row.remark or row.doubt or row.verdict in ARTEFACTS)
         and counts[row.id].max() > 0.5 * row.size
         and of_main[row.id] <= 0.5
-        and len(row.genes) >= N_DECIDING_GENES
+        and len(row.gained) >= N_DECIDING_GENES
     ]
     return sorted(found, key=lambda row: -outline.tree.table["score"][row.id])
 
@@ -201,7 +202,6 @@ def _rows_for_script(adata: AnnDataLike, outline: Outline) -> list[Record]:
     def for_script(row: Row) -> Record:
         diagnosis, suggestion = row.diagnosis or {}, row.suggestion or {}
         partner = outline.diagnosed.get(diagnosis["partner"]) if diagnosis else None
-        best = diagnosis.get("markers") or row.genes
         shown = row.title if row.is_redundant and row.level == "fine" else row.shown
         return {
             "label": row.label,
@@ -219,7 +219,9 @@ def _rows_for_script(adata: AnnDataLike, outline: Outline) -> list[Record]:
             "verdict": row.verdict,
             "color": colors[row],
             "partner": None if partner is None else partner.id,
-            "genes": [gene["id"] for gene in best[:N_DOT_PLOT_GENES] if gene["id"] is not None],
+            "genes": [
+                gene["id"] for gene in row.genes[:N_DOT_PLOT_GENES] if gene["id"] is not None
+            ],
             "suggestion": suggestion.get("name"),
             "place": place[row.label] if diagnosis else None,
         }

@@ -10,9 +10,11 @@ import pandas as pd
 from crank._core.communities import Communities, cross_counts
 from crank._differential.design import Design
 from crank._io import entries
+from crank._io.objects import AnnDataLike
 from crank._io.ownership import level_columns
 from crank._io.settings import given_only
 from crank._messages import info, notice, silenced
+from crank._names.group_names import name_tree
 from crank._palette import SAFE
 from crank._refine.nesting import Tree
 from crank._refine.verdicts import ARTEFACTS
@@ -22,7 +24,7 @@ from crank._shortlist.candidates import ONE_STATE
 from crank._shortlist.making import Shortlist, make_shortlist, open_question, with_disk_sums
 from crank._shortlist.overview import Overview, make_overview, tested_conditions
 from crank._shortlist.question import Question
-from crank._shortlist.replication import describe_samples
+from crank._shortlist.replication import describe_samples, doubt_in
 from crank._shortlist.samples import read_design
 from crank._shortlist.stored import (
     SHORTLIST_KEY,
@@ -79,7 +81,7 @@ def answer_for_page(view: View, given: dict[str, Any]) -> tuple[Answer, View]:
     return Answer(replace(found, table=table), groups, design), view
 
 
-def describe_shortlist(answer: Answer, outline: Outline) -> Record:
+def describe_shortlist(adata: AnnDataLike, answer: Answer, outline: Outline) -> Record:
     """Give each listed group its rows of the outline and its dots, and the rows their findings."""
     (shortlist, groups, design), tree = answer, outline.tree
     table, rows_of = shortlist.table, _rows_within(groups, outline)
@@ -91,6 +93,8 @@ def describe_shortlist(answer: Answer, outline: Outline) -> Record:
     for group, rows in zip(table.itertuples(), rows_of, strict=True):
         for row in rows if group.samples and rows[0].size == group.size else ():
             row.samples = group.samples  # only those in which it is the same kind of cell
+        for row in rows if len(rows) == 1 else ():
+            row.doubt = doubt_in(group.reason)
         for row in rows if group.reason.startswith(ONE_STATE) else ():
             row.state_of = group.reason
             row.verdict = None if row.verdict in ARTEFACTS else row.verdict
@@ -104,11 +108,12 @@ def describe_shortlist(answer: Answer, outline: Outline) -> Record:
                 row.findings.append(shown | {"is_not_significant": pd.isna(finding.change)})
 
     listed = without_nan(table[table["listed"]])
+    is_named = name_tree(adata, groups)["name"].notna()  # any other name is only suggested
     return {
         "groups": [
-            {**group, "rows": rows, "strip": strip, "effect": effect_text(group)}
-            for (_, group), rows, strip in zip(
-                listed.iterrows(), rows_of, listed_strips(shortlist), strict=False
+            {**group, "rows": rows, "strip": strip, "effect": effect_text(group), "is_named": named}
+            for (_, group), rows, strip, named in zip(
+                listed.iterrows(), rows_of, listed_strips(shortlist), is_named, strict=False
             )
         ],
         "n_groups": len(table),
@@ -121,6 +126,18 @@ def describe_shortlist(answer: Answer, outline: Outline) -> Record:
         "partners": partners(shortlist.samples),
         "params": shortlist.params,
     }
+
+
+def texts_with_genes(described: Record, outline: Outline) -> list[str]:
+    """List the parts of a described shortlist that name genes."""
+    texts = [gene for overview in described["overviews"] for gene in overview["genes"]]
+    for group in described["groups"]:
+        texts += [group["reason"], group["gate"] or "", group["strip"].shown]
+    for row in outline.rows:
+        texts.append(row.doubt)
+        for finding in row.findings:
+            texts += [finding["reason"], *(strip.shown for strip in finding["strips"])]
+    return texts
 
 
 def _describe_overview(overview: Overview) -> Record:

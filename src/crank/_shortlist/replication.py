@@ -1,6 +1,7 @@
 """Count the samples that each group is seen in, and find the groups that do not replicate."""
 
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,15 @@ from crank._refine.samples import SampleComparer
 from crank._refine.tuning import TUNING
 from crank._shortlist.candidates import main_parts
 from crank._view import View
+
+ONE_SAMPLE = "It rests on one sample"
+TWO_KINDS = "so integration may have pressed two types together."
+
+
+def doubt_in(reason: str) -> str:
+    """Return the sentence of a group's reason that says it does not replicate, if there is one."""
+    found = re.search(rf"{ONE_SAMPLE}.*?\.(?= |$)|Its cells have .*?{TWO_KINDS}", reason)
+    return found[0] if found else ""
 
 
 def describe_samples(counts: Array, design: Design) -> list[str]:
@@ -58,8 +68,7 @@ def check_samples(
             symbols = require_expression(view.expression).symbols
             usual, theirs = (and_list(symbols[positions]) for positions in found[1:])
             doubts[row] = (
-                f"Its cells have {usual} in some samples and {theirs} in others, so integration "
-                "may have pressed two types together."
+                f"Its cells have {usual} in some samples and {theirs} in others, {TWO_KINDS}"
             )
 
     totals = design.samples["n_cells"].to_numpy()
@@ -72,7 +81,7 @@ def check_samples(
             is_replicated |= is_seen[:, samples[0]]
     main = design.samples["batch"].to_numpy(dtype=object)[shares.argmax(axis=1)]
     for row in np.flatnonzero(~is_replicated).tolist():
-        doubts[row] = doubts[row] or f"It rests on one sample, {main[row]}."
+        doubts[row] = doubts[row] or f"{ONE_SAMPLE}, {main[row]}."
     most_seen = np.max(
         [is_seen[:, samples].mean(axis=1) for samples in design.conditions.values()], axis=0
     )

@@ -73,12 +73,13 @@ def read_design(view: View, question: Question) -> Design:
     for name in covariates if key is not None else ():
         described[name] = _read_covariate(adata, name, of_cell, (place > 0) & ~is_small)
         lacks[f"a value in `obs[{name!r}]`"] = described[name].isna().to_numpy()
-    is_kept = codes >= 0
+    is_kept, omissions = codes >= 0, []
     for what, is_lacking in lacks.items():
         if key is not None and (left_out := table[is_kept & is_lacking]).size:
             names = f": {listing(left_out['batch'].unique())}" if unit_key else ""
             n_left_out = count(left_out["n_cells"].sum(), "cell")
             notice(f"samples without {what} are left out, with their {n_left_out}{names}")
+            omissions.append(f"Samples without {what} were left out ({n_left_out}{names}).")
         is_kept &= ~is_lacking
 
     rows = np.arange(is_kept.sum())
@@ -96,7 +97,7 @@ def read_design(view: View, question: Question) -> Design:
         labels = np.where(labels > middle, f"{key} > {middle:g}", f"{key} ≤ {middle:g}")
     samples = table.assign(batch=text_column(table["batch"]), condition=text_column(labels))
     of_cell = np.where(is_kept, np.cumsum(is_kept) - 1, -1)[of_cell]
-    design = Design(of_cell, samples, unit_key, key, described)
+    design = Design(of_cell, samples, unit_key, key, described, left_out=tuple(omissions))
     _check_covariates(design)
     if key is None or unit_key is None:
         return design

@@ -194,6 +194,7 @@ def _digests(
     digests = {kind: digest(part) for kind, part in parts.items()}
     if "expression" in params and (matrix := matrix or _open_matrix(adata, params)):
         digests["the expression"] = _digest_rows(matrix, rows[:N_DIGESTED_CELLS])
+        digests["the names of the genes"] = digest([Source.of(params).gene_names(adata)])
     return digests
 
 

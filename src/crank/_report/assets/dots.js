@@ -40,7 +40,7 @@ function drawDots(container, blocks, allColumns, genes, titleOf) {
       return element("tr", { className: place ? "" : "first" }, heading, element("td", {}, drawRow(gene)));
     }),
   );
-  const head = element("tr", {}, element("th"), element("th", {}, element("div", { className: "columns" }, ...headings)));
+  const head = element("tr", {}, element("td"), element("th", {}, element("div", { className: "columns" }, ...headings)));
   container.style.setProperty("--print-zoom", Math.min(1, PRINT_WIDTH / (columns.length * WIDTH)));
   container.dataset.leftOut = allColumns.length - columns.length;
   container.replaceChildren(element("table", {}, element("thead", {}, head), element("tbody", {}, ...rows)));

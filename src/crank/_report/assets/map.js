@@ -49,14 +49,17 @@ function makeMap(canvas, points, onChoice) {
   }
 
   // `colorOf(point, group)` gives a colour, or nothing for the background. `labels` has pairs of a group or a place, and a name.
-  function draw(colorOf, labels, minDot = 0) {
-    last = [colorOf, labels, minDot];
+  // The points of the `chosen` groups, a range, are drawn last.
+  function draw(colorOf, labels, minDot, chosen) {
+    last = [colorOf, labels, minDot, chosen];
     fit();
     const colors = scattered.map((point) => colorOf(point, groupOf[point]));
-    for (const isBackground of [true, false]) {
-      const size = Math.sqrt(view.zoom) * (isBackground ? dot : Math.max(dot, minDot));
+    const isChosen = (point) => chosen && chosen[0] <= groupOf[point] && groupOf[point] < chosen[1];
+    const layers = scattered.map((point, i) => (isChosen(point) ? 2 : 0) + (colors[i] ? 1 : 0));
+    for (const layer of [0, 1, 2, 3]) {
+      const size = Math.sqrt(view.zoom) * (layer ? Math.max(dot, minDot) : dot);
       scattered.forEach((point, i) => {
-        if (!colors[i] !== isBackground) return;
+        if (layers[i] !== layer) return;
         const [x, y] = place(xy[2 * point], xy[2 * point + 1]);
         context.fillStyle = colors[i] || FAINT;
         context.fillRect(x - size / 2, y - size / 2, size, size);

@@ -52,7 +52,7 @@
     const [colorOf, legend] = isLit ? colorings.groups(litGroups(), true) : ways[kind]();
     const bySize = [...labelled].sort((a, b) => b.leaves[0].cells - a.leaves[0].cells);
     const labels = [...(isLit ? [asGroup(chosen)] : []), ...bySize].map(({ leaves, segments, short, name }) => [(segments && colorings.centreOf(segments)) ?? largestLeaf(leaves), short ?? name]);
-    map.draw(colorOf, labels, isLit ? 2.5 : 0);
+    map.draw(colorOf, labels, isLit ? 2.5 : 0, chosen?.leaves);
     byId("legend").replaceChildren(...legend);
   }
 
@@ -115,6 +115,7 @@
     for (const above of folded) above.isOpen = true;
     if (folded.length) showRows();
     else showPanel();
+    byId("details").scrollTop = 0;
     if (row) map?.moveTo(largestLeaf(leavesOf(row)));
   }
 
@@ -271,9 +272,6 @@
     decisions.changes.read();
     showDecided();
   });
-
-  // Paper cannot be clicked.
-  addEventListener("beforeprint", () => document.querySelectorAll("#shortlist details").forEach((values) => (values.open = true)));
 
   // Clicks and keys.
 

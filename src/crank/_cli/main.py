@@ -84,7 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--title", help="the page's heading")
 
     output = "a CSV of labels, or a copy of the store"
-    add = store_command("refine", "split and join the clusters of a store", output)
+    add = store_command("refine", "split and merge the clusters of a store", output)
     _add_evidence_flags(add)
     add("--random-state", type=int, default=0, help="the seed that proposes the splits (0)")
 
@@ -128,7 +128,7 @@ def _add_store_flags(add: Callable[..., Any]) -> None:
 def _add_evidence_flags(add: Callable[..., Any]) -> None:
     _add_store_flags(add)
     add("--qc", nargs="*", metavar="COLUMN[=ROLE]", help="the measures of quality (the usual ones)")
-    add("--eagerness", type=float, help="how readily to join, from 0 to 1 (0.5)")
+    add("--eagerness", type=float, help="how readily to merge, from 0 to 1 (0.5)")
     add("--gene-symbols", help="the column of var with the names to show for genes")
     add("--ignore-genes", nargs="+", metavar="GENE", help="genes that should decide nothing")
 
@@ -137,7 +137,7 @@ def _add_question_flags(add: Callable[..., Any]) -> None:
     add("--markers", metavar="FILE", help="a file of marker lists, or a column of obs with labels")
     add("--condition-key", help="the column of obs with the conditions to compare")
     add("--reference", help="the condition that the others are set against (the first)")
-    add("--sample-key", help="the column of obs with the independent units (the batches)")
+    add("--sample-key", help="the column of obs with the biological replicates (the batches)")
     add("--covariates", nargs="+", metavar="COLUMN", help="columns of obs to adjust for")
 
 

@@ -56,7 +56,7 @@ def refine(args: Namespace) -> None:
             genes = f": {part.genes}" if part.genes else ""
             print(f"split {part.Index} from {part.cluster}, {part.size:,} cells{genes}")
         for union in crank.get.merges(adata, key)["in_cluster"].unique():
-            print(f"joined {union}")
+            print(f"merged {union}")
 
 
 def shortlist(args: Namespace) -> None:

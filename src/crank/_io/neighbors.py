@@ -230,7 +230,7 @@ def warn_about_other_graph(
             )
             return
 
-    # Subsetting, and joining or annotating clusters, change the modularity too.
+    # Subsetting, and merging or annotating clusters, change the modularity too.
     still_numbered = set(names) == set(map(str, range(n_clusters)))
     if still_numbered and network.n_neighbors.min() >= _min_neighbors(neighbors):
         warn(

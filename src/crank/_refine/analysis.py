@@ -180,14 +180,14 @@ def analyse(
     measured = measure_graph(dataset.neighbors.graph, dataset.clusters, dataset.options)
     warn_about_input(dataset, measured.network)
     if known is None:
-        step("cutting the clusters into pieces")
+        step("finding subclusters")
         subclusters = find_subclusters(
             measured.network, dataset.shuffled, dataset.tuning.gap_share, seed
         )
         subsample = dataset.read_subsample(subclusters.of_cell)
     else:
         subclusters, subsample = known
-    step("comparing the pieces")
+    step("comparing the subclusters")
     distinct = dataset.tuning.distinct_contrast
     parts = find_parts(subclusters, subsample, dataset.batch, distinct, dataset.options.n_threads)
 

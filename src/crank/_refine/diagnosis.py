@@ -30,7 +30,7 @@ RANKING_COLUMNS = [
 ]
 #: What a diagnosis cannot tell without each kind of evidence.
 UNCHECKED = {
-    "embedding": "No embedding: twins across batches were not looked for, and doublets only by "
+    "embedding": "No embedding: clusters were not matched across batches, and doublets only by "
     "their scores. Pass `use_rep`.",
     "batches": "No batches: a cluster that one sample makes looks like a population. "
     "Pass `batch_key`.",
@@ -42,7 +42,7 @@ UNCHECKED = {
     "for. Run `sc.pp.calculate_qc_metrics` with `qc_vars=['mt']`, or pass the column as `qc`.",
     "doublet scores": "No doublet scores or calls: doublets are found only if they lie between "
     "two unlike types. Run `sc.pp.scrublet`, or pass the column as `qc`.",
-    "genes": "No genes: joins are more cautious, only a gap can show a mixed cluster, and real "
+    "genes": "No genes: merges are more cautious, only a gap can show a mixed cluster, and real "
     "types with little RNA cannot be told from damaged cells. Keep the expression in `X`, `raw` "
     "or a `layer`.",
     "species": "The species was not recognised from the genes' names, so genes of stress, "

@@ -157,7 +157,7 @@ class ReasonWriter:
             described.append(f"{size:,} cells with {genes}")
         if len(parts) > MAX_PARTS_NAMED:
             described.append(f"{len(parts) - MAX_PARTS_NAMED} more")
-        sentence = f"Genes separate {len(parts)} parts: {'; '.join(described)}."
+        sentence = f"Genes separate {len(parts)} subclusters: {'; '.join(described)}."
         driven = (found for _, found in reversed(parts) if found.driver != UNLISTED)
         return f"{sentence} {self._remark(next(driven, None))}".rstrip()
 
@@ -297,15 +297,15 @@ def log_evidence(dataset: Dataset, *, one_population: bool) -> None:
         notice(f"{ONE_POPULATION} Neither genes nor the graph separate the clusters.")
     if dataset.expression is None:
         say = notice if params["n_genes"] else info
-        say("without genes, joins are more cautious, and only a gap can split a cluster")
+        say("without genes, merges are more cautious, and only a gap can split a cluster")
     else:
         info(f"    expression: {Source.of(params)}, read as {params['expression']}")
     if dataset.expression is not None and dataset.expression.are_peaks:
-        notice("peaks are too sparse to mark a type, so joins are as cautious as without genes")
+        notice("peaks are too sparse to mark a type, so merges are as cautious as without genes")
     if dataset.has_few_genes:
         notice(
             "the embedding was made from more genes than these few, which may lack the markers. "
-            "So joins are as cautious as without genes."
+            "So merges are as cautious as without genes."
         )
     if "use_rep" in params:
         info(f"    embedding: {params['use_rep']!r}")

@@ -90,7 +90,7 @@ def describe_clusters(diagnosis: StoredDiagnosis, genes: GeneIndex) -> dict[str,
 
 
 def list_joins(table: pd.DataFrame, genes: Genes) -> dict[str, list[Record]]:
-    """List the joins of each union in their order, from a table whose sides are named."""
+    """List the merges of each union in their order, from a table whose sides are named."""
     joins: dict[str, list[Record]] = defaultdict(list)
     for number, join in table.to_dict("index").items():
         joins[join["in_cluster"]].append(join | {"genes": genes[number]})
@@ -98,7 +98,7 @@ def list_joins(table: pd.DataFrame, genes: Genes) -> dict[str, list[Record]]:
 
 
 def describe_proposals(diagnosis: StoredDiagnosis, genes: GeneIndex) -> dict[str, list[Record]]:
-    """List the joins that `merge` would make."""
+    """List the merges that `merge` would make."""
     names = diagnosis.cluster_names
     table = name_sides(diagnosis.joins, names, diagnosis.table["merged"].reindex(names))
     return list_joins(table, genes.records(diagnosis.join_genes, diagnosis.params))
@@ -107,7 +107,7 @@ def describe_proposals(diagnosis: StoredDiagnosis, genes: GeneIndex) -> dict[str
 def describe_origins(
     adata: AnnDataLike, column: str, genes: GeneIndex
 ) -> tuple[dict[str, list[Record]], dict[str, list[Record]]]:
-    """For a column that `merge` or `refine` wrote, list each cluster's parts, and their joins."""
+    """For a column that `merge` or `refine` wrote, list each cluster's parts, and their merges."""
     origins: dict[str, list[Record]] = defaultdict(list)
     joins: dict[str, list[Record]] = defaultdict(list)
     if column not in entries.stored_keys(adata, "merge", "refine"):

@@ -179,17 +179,17 @@ def _differential_tests(shortlist: Shortlist, design: Design) -> list[str]:
             "tested as in edgeR: genes were filtered by expression, libraries were normalised by "
             "TMM, and each gene was tested with a negative binomial model and a quasi-likelihood "
             "F-test (Lund et al., 2012).",
-            f"A group was said to respond if at least {N_RESPONDING_GENES} genes had changed, by "
-            f"Simes' test. Changes under {MIN_LOG2_CHANGE:g} log2 units, and those that one "
-            "sample or ambient RNA could explain, did not count.",
+            f"A group was called differentially expressed if at least {N_RESPONDING_GENES} genes "
+            f"had changed, by Simes' test. Changes under {MIN_LOG2_CHANGE:g} log2 units, and "
+            "those that one sample or ambient RNA could explain, did not count.",
         ]
     elif "difference" in units:
         sentences += [
             "Each marker's mean in each group and sample was tested with a moderated t-test "
             "(Smyth, 2004).",
-            f"A group was said to respond if at least {N_RESPONDING_GENES} markers had changed, by "
-            f"Simes' test. Changes under {MIN_STANDARD_CHANGE:g} standard deviations between "
-            "cells, and those that one sample could explain, did not count.",
+            f"A group was called differentially expressed if at least {N_RESPONDING_GENES} markers "
+            f"had changed, by Simes' test. Changes under {MIN_STANDARD_CHANGE:g} standard "
+            "deviations between cells, and those that one sample could explain, did not count.",
         ]
     if (shortlist.table["level"] == "states").any():
         sentences.append(

@@ -51,7 +51,7 @@ class Row:
     #: Its markers, and the genes of both sides against its siblings.
     genes: list[Record] = field(default_factory=list)
     siblings: list[Record] = field(default_factory=list)
-    #: The parts that it was made from, and their joins.
+    #: The parts that it was made from, and their merges.
     origins: list[Record] = field(default_factory=list)
     joins: list[Record] = field(default_factory=list)
     #: For a piece of one of the user's clusters, the size of that cluster.
@@ -150,7 +150,7 @@ class Outline:
 
 
 def under_unions(flat: Tree, diagnosis: pd.DataFrame) -> Tree:
-    """Put the clusters that `merge` would join under their union, where the best of them stands."""
+    """Put the clusters that `merge` would unite under their union, where the best one stands."""
     clusters = flat.levels["middle"]
     # An artefact stands alone, whatever was stored.
     union = diagnosis["merged"].astype(object).mask(diagnosis["verdict"].isin(ARTEFACTS))
@@ -179,7 +179,7 @@ def under_unions(flat: Tree, diagnosis: pd.DataFrame) -> Tree:
 def fill_rows(
     adata: AnnDataLike, outline: Outline, diagnosis: StoredDiagnosis, genes: GeneIndex
 ) -> None:
-    """Give the diagnosed rows their verdicts and their history, and unions their joins."""
+    """Give the diagnosed rows their verdicts and their history, and unions their merges."""
     clusters = describe_clusters(diagnosis, genes)
     origins, made_by = describe_origins(adata, diagnosis.params["groupby"], genes)
     proposals = describe_proposals(diagnosis, genes) if outline.base == "cluster" else {}

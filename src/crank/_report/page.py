@@ -40,6 +40,7 @@ from crank._report.outline import (
     under_unions,
 )
 from crank._report.shortlist import Answer, describe_shortlist, texts_with_genes
+from crank._shortlist.order import CHANGE_WORDS
 from crank._view import View
 
 CSV_COLUMNS = [
@@ -121,6 +122,7 @@ def render(
         data=data,
         colors=VERDICT_COLORS,
         verdicts=VERDICTS,
+        change_words=CHANGE_WORDS,
         figures=json.loads((files("crank._report") / "assets" / "figures.json").read_bytes()),
     )
 

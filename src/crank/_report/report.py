@@ -71,7 +71,7 @@ def report(
     basis: str | None = None,
     title: str | None = None,
 ) -> Report:
-    """Write one page that says what to follow up, what to join and what to distrust.
+    """Write one page that says what to follow up, what to merge and what to distrust.
 
     The page is a single file that works offline, and needs no Python to read. Its reader can
     name the clusters, and save those decisions for :func:`crank.tl.annotate`. After

@@ -84,7 +84,7 @@ def find_candidates(view: View) -> Tree:
 
 
 def with_clusters(view: View, candidates: Tree) -> Tree:
-    """Let the user's own clusters compete too, where `refine` has joined or split them."""
+    """Let the user's own clusters compete too, where `refine` has merged or split them."""
     if "cluster" not in view.tree.levels or view.column != view.tree.key:
         return candidates
     clusters, labels = read_column(view.adata, column := view.tree.params["groupby"])

@@ -25,6 +25,14 @@ def find_doubtful(groups: pd.DataFrame) -> pd.Series:
     return groups["verdict"].isin(["unclear", "mixed"]) | groups["in_few"] | has_few_genes
 
 
+#: How plots and the page word the values of the column `change`.
+CHANGE_WORDS = {
+    "more": "more abundant",
+    "fewer": "less abundant",
+    "responds": "differential expression",
+}
+
+
 def order_by_merit(groups: pd.DataFrame, is_explained: Array | None) -> pd.Index:
     """Order by the informed score, with what is doubtful last and what no list explains first."""
     is_doubtful = find_doubtful(groups) | groups["is_stage"] | (groups["driven_by"] != "")
@@ -111,12 +119,15 @@ def describe_finding(subject: str, found: Any, design: Design) -> str:
     """Word one finding, with whatever qualifies it."""
     sentences = [f"{subject} {_what_changed(found, design)}."]
     if found.measure == "share" and found.is_adjusted:
-        sentences.append("The effect is adjusted for the covariates, and these shares are not.")
+        sentences.append(
+            "The effect is adjusted for the covariates, and these proportions are not."
+        )
     n_genes = found.n_genes_up + found.n_genes_down
     if n_genes > 0 and pd.isna(found.change) and pd.notna(found.q_value):
         sentences.append(
-            f"Within the group, {count(int(n_genes), 'gene')} reached q < {MAX_Q}, but a response "
-            "needs three genes without a remark and is corrected over all groups."
+            f"Within the group, {count(int(n_genes), 'gene')} reached q < {MAX_Q}, but the test "
+            "of the whole group needs three genes without a remark, and is corrected over all "
+            "groups."
         )
     return " ".join([*sentences, found.caveat]).rstrip()
 

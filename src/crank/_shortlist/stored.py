@@ -238,7 +238,9 @@ class Strip(NamedTuple):
     def of(cls, shown: str, unit: Any, values: Array, highest: float | None = None) -> "Strip":
         """Take a share of the cells, or else the gene of this name."""
         write = "{:.1%}".format if shown == SHARE_OF_CELLS else number
-        if shown != SHARE_OF_CELLS:
+        if shown == SHARE_OF_CELLS:
+            shown = "proportion of the cells"
+        else:
             shown += ", normalised CPM" if str(unit).startswith("log2") else ", mean"
         lowest, highest = min(np.nanmin(values), 0), highest or np.nanmax(values)
         places = np.where(np.isnan(values), np.nan, divide(values - lowest, highest - lowest))

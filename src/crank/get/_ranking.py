@@ -27,7 +27,7 @@ def ranking(adata: AnnData, key: str = "crank") -> pd.DataFrame:
         The object that was ranked.
     key
         The `key_added` of that call. Without a ranking, the default gives the order of the
-        diagnosis, or else of the middle level of :func:`crank.tl.refine`.
+        diagnosis, or else of the types of :func:`crank.tl.refine`.
 
     Returns
     -------
@@ -62,7 +62,7 @@ def markers(adata: AnnData, key: str = "crank", *, gene_symbols: str | None = No
         An object that was ranked, diagnosed or refined.
     key
         The `key_added` of that call. The default takes stored markers first: those of the
-        ranking, of the diagnosis, or of the middle level of :func:`crank.tl.refine`.
+        ranking, of the diagnosis, or of the types of :func:`crank.tl.refine`.
     gene_symbols
         A column of `var` with the names to show. The default is that of the stored call.
 

@@ -28,8 +28,8 @@ def diagnosis(adata: AnnData, key: str = "crank_diagnosis") -> pd.DataFrame:
     adata
         The object that was diagnosed.
     key
-        The `key_added` of that call, or of :func:`crank.tl.refine` for its middle level. Without a
-        diagnosis, that level is the default.
+        The `key_added` of that call, or of :func:`crank.tl.refine` for its types. Without a
+        diagnosis, those are the default.
 
     Returns
     -------
@@ -81,7 +81,7 @@ def tree(
             `'cluster'` if it is one of your clusters, give or take a tenth of the cells;
             `'joined'` if it is made from several; and `'inside'` if it was found inside one.
         `rank`, `verdict`
-            From a diagnosis of the middle level. A lineage has the rank of its best group.
+            From a diagnosis of the types. A lineage has the rank of its best type.
         `genes`, `lacks`, `driven_by`
             The genes that are surely higher and lower than in its siblings, and the kind of genes
             that drives that difference, such as those of the cell cycle.
@@ -115,12 +115,12 @@ def tree(
 def merges(
     adata: AnnData, key: str | None = None, *, gene_symbols: str | None = None
 ) -> pd.DataFrame:
-    """Get the joins that :func:`crank.tl.merge` or :func:`crank.tl.refine` made.
+    """Get the merges that :func:`crank.tl.merge` or :func:`crank.tl.refine` made.
 
     Parameters
     ----------
     adata
-        The object whose clusters were joined.
+        The object whose clusters were merged.
     key
         The column that the call wrote, such as `'leiden_merged'`. The default is the one
         result of `merge`, or if there is none, that of `refine`.
@@ -130,7 +130,7 @@ def merges(
     Returns
     -------
     pandas.DataFrame
-        One row per join, in order: the sides `first` and `second`, their `first_size` and
+        One row per merge, in order: the sides `first` and `second`, their `first_size` and
         `second_size`, what they end up `in_cluster`, the `probability` that they are one
         population with its `gene_contrast`, `coupling`, `similarity` and `across_batches`, and the
         genes that are highest on each side, `first_genes` and `second_genes`.
@@ -163,7 +163,7 @@ def splits(
     -------
     pandas.DataFrame
         One row per part of a cluster that was split, indexed by the part's name: the `cluster`
-        that it came from, its `size`, what it ends up `in_cluster` after the joins, its least
+        that it came from, its `size`, what it ends up `in_cluster` after the merges, its least
         `gene_contrast` to another part, whether its genes are those of the `cell_cycle`, and
         those `genes`, which are higher in it than in the rest of its cluster.
 

@@ -33,19 +33,19 @@ def shortlist(
     Returns
     -------
     pandas.DataFrame
-        A row per group, best first.
+        A row per group. Its `rank` is its place on the shortlist.
 
         `column`, `label`, `level`, `name`, `size`
             The group is the cells that have this label in this column of `obs`.
         `verdict`, `genes`, `samples`, `reason`
             What it is, its markers, the samples that it is seen in, and why it is listed.
         `change`
-            `'more'` or `'fewer'` for its share of the cells, `'responds'` for its genes, and
-            missing where nothing was shown.
+            `'more'` or `'fewer'` for differential abundance, `'responds'` for differential
+            expression, and missing where nothing is significant.
         `condition`, `measure`, `effect`, `effect_low`, `effect_high`, `q_value`, `unit`
             Its strongest finding, as in :func:`crank.get.changes`.
         `genes_up`, `genes_down`
-            The genes of a response.
+            The leading differentially expressed genes.
         `gate`, `gate_genes`, `purity`, `yield`, `contaminant`, `lowest_purity`, `gate_remark`
             For the listed groups, as in :func:`crank.get.gates`, and so are `n_picked` and
             `attrs["source"]`.
@@ -67,7 +67,7 @@ def shortlist(
 
 
 def changes(adata: AnnData, key: str = "crank_shortlist") -> pd.DataFrame:
-    """Get all that :func:`crank.tl.shortlist` found when it compared the conditions.
+    """Get each group's tests of differential abundance and expression.
 
     Parameters
     ----------
@@ -83,20 +83,21 @@ def changes(adata: AnnData, key: str = "crank_shortlist") -> pd.DataFrame:
         `column`, `label`, `level`, `name`, `size`, `change`, `genes_up`, `genes_down`, `reason`
             As in :func:`crank.get.shortlist`, and so is `verdict`.
         `condition`, `measure`
-            What was set against the reference, in the group's `'share'` or in its `'genes'`.
+            What was set against the reference, and what was tested: `'share'` for abundance, or
+            `'genes'` for expression.
         `effect`, `effect_low`, `effect_high`, `unit`
             The change, its 95% interval, and what kind of number it is. For genes it is the mean
             size of the three largest changes, which has no interval.
         `p_value`, `q_value`
             The test, and the false discovery rate over all rows. Both need replicates.
         `share`, `reference_share`
-            The group's mean share of a sample's cells on each side, not adjusted for covariates.
+            Its mean proportion of a sample's cells on each side, not adjusted for covariates.
         `n_samples`, `n_reference_samples`, `n_cells`, `n_reference_cells`
             The samples that were compared on each side, and the group's cells in them.
         `n_genes_up`, `n_genes_down`
             The genes with a q-value under 0.05 in :func:`crank.get.responses`.
         `parent`, `share_of_parent`, `reference_share_of_parent`
-            The smallest larger group that it lies in, and its mean share of that.
+            The smallest larger group that it lies in, and its mean proportion of that.
 
     Examples
     --------
@@ -132,7 +133,7 @@ def responses(adata: AnnData, group: Any = None, key: str = "crank_shortlist") -
         A row for each `gene` and `condition`, the surest first.
 
         `effect`, `effect_low`, `effect_high`, `unit`
-            The log2 fold change of the summed counts, with its 95% interval. For cytometry and
+            The log2 fold change of the pseudobulk counts, with its 95% interval. For cytometry and
             scaled values it is a difference in the object's own units, as `unit` then says.
         `p_value`, `q_value`
             The test, and the false discovery rate over this group's genes in this condition.
@@ -141,8 +142,8 @@ def responses(adata: AnnData, group: Any = None, key: str = "crank_shortlist") -
             cells that have the gene. Values that are no counts have their mean, and no such share.
             Unlike the effect, these are not adjusted for covariates.
         `remark`
-            Why the gene was not tested or does not count towards a response, as when ambient RNA
-            could explain its change.
+            Why the gene was not tested or does not count towards its group's test, as when ambient
+            RNA could explain its change.
 
     Examples
     --------

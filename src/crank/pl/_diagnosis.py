@@ -25,7 +25,7 @@ def diagnosis(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Plot each cluster's verdict, in rank order, beside its batch mix and its quality.
+    """Plot each cluster's verdict, in the diagnosis's order, beside its batch mix and its quality.
 
     For each measure of quality, a dot is the cluster's median and a line its middle half. The
     grey tick is the median of the other cells in the same batches.

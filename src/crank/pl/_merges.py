@@ -24,15 +24,15 @@ def merges(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Plot the joins as a tree, each beside the genes that differ most across it.
+    """Plot the merges as a tree, each beside the genes that differ most across it.
 
-    The further right a join, the less sure it is. If its genes are those of two types that you
-    know, join less eagerly.
+    The further right a merge, the less sure it is. If its genes are those of two types that you
+    know, lower `eagerness`.
 
     Parameters
     ----------
     adata
-        An object whose clusters :func:`crank.tl.merge` or :func:`crank.tl.refine` has joined.
+        An object whose clusters :func:`crank.tl.merge` or :func:`crank.tl.refine` has merged.
     key, gene_symbols
         As in :func:`crank.get.merges`.
     ax, show
@@ -55,7 +55,7 @@ def merges(
     table, names, sizes = stored.table, stored.parts.index, stored.parts["size"]
     pairs = stored.stored_merges[["first_part", "second_part"]].to_numpy().tolist()
     genes = list_genes(with_symbols(adata, stored.genes, stored.params, gene_symbols), table.index)
-    # Each join puts its second side below its first, so it has the gap between them to itself.
+    # Each merge puts its second side below its first, so it has the gap between them to itself.
     leaves, below_gap = [[cluster] for cluster in range(len(names))], []
     for first, second in pairs:
         below_gap.append(leaves[second][0])
@@ -69,7 +69,7 @@ def merges(
     ax = canvas.axes(ax, width, max(canvas.rows_height(len(names)), 1.9))
     size = canvas.label_rows(ax, labels)
     threshold = min(1 - stored.params["eagerness"], 0.95)
-    # The leaves stand a little before 100%, so that the surest joins show too.
+    # The leaves stand a little before 100%, so that the surest merges show too.
     start, end = 1 + 0.06 * (1 - threshold), threshold - 0.04 * (1 - threshold)
     x, y = np.full(len(names), start), row.astype(float)
     for (first, second), below, join in zip(pairs, below_gap, table.itertuples(), strict=True):
@@ -96,7 +96,7 @@ def merges(
             canvas.side_column(ax, title, side, offset=offset, size=size, rows=gaps)
             offset += 72 * inches * size / canvas.DESIGN_SIZE
     if table.empty:
-        ax.set_title("no clusters were joined", fontsize=size, loc="left")
+        ax.set_title("no clusters were merged", fontsize=size, loc="left")
     elif table["across_batches"].any():
         ax.set_title("orange: across batches", fontsize=size, loc="left")
     ax.set_xlim(start + 0.04 * (1 - threshold), min(end, x.min() - MIN_STEP * (1 - threshold)))
@@ -116,7 +116,7 @@ def splits(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Plot the parts of each cluster that was split, with their sizes and their genes.
+    """Plot the subclusters of each cluster that was split, with their sizes and their genes.
 
     Parameters
     ----------
@@ -156,8 +156,8 @@ def splits(
     unions = ["" if row.in_cluster == row.Index else row.in_cluster for row in table.itertuples()]
     texts = {
         "cells": [f"{size:,}" for size in table["size"]],
-        "higher than in the other parts": genes,
-        "then joined into": unions,
+        "higher than in the other subclusters": genes,
+        "then merged into": unions,
     }
     texts = {title: lines for title, lines in texts.items() if any(lines)}
     widths = [canvas.text_width([title, *lines]) * 1.1 + 0.2 for title, lines in texts.items()]
@@ -179,5 +179,5 @@ def splits(
         canvas.side_column(ax, title, lines, offset=offset, size=size)
         offset += 72 * inches * size / canvas.DESIGN_SIZE
     ax.set_xlabel("cells", fontsize=canvas.font_size())
-    ax.set_ylabel(f"parts of {column}", fontsize=canvas.font_size(), **canvas.PLAIN)
+    ax.set_ylabel(f"subclusters of {column}", fontsize=canvas.font_size(), **canvas.PLAIN)
     return canvas.finish(ax, show)

@@ -11,7 +11,7 @@ from crank._io.labels import text_index
 from crank._messages import count
 from crank._shortlist.export import gene_levels, sum_groups
 from crank._shortlist.making import Shortlist
-from crank._shortlist.order import DOUBTS
+from crank._shortlist.order import CHANGE_WORDS, DOUBTS
 from crank._shortlist.overview import find_genes
 from crank._shortlist.stored import (
     effect_text,
@@ -38,9 +38,10 @@ def shortlist(
 ) -> Axes | None:
     """Plot a line for each listed group, with a dot for each sample in each condition.
 
-    A dot is the group's share of that sample's cells. For a response it is the level of the gene
-    that changed most. A bar marks the median, and a grey line joins the samples of one donor. With
-    conditions, each line has its own scale. :func:`crank.get.shortlist` has the reasons.
+    A dot is the group's proportion of that sample's cells, or for differential expression the level
+    of the gene that changed most. A bar marks the median, and a grey line joins the samples of one
+    donor. With conditions, each line has its own scale. :func:`crank.get.shortlist` has the
+    reasons.
 
     Parameters
     ----------
@@ -217,7 +218,8 @@ def condition_colors(adata: AnnData, stored: Shortlist) -> pd.Series:
 
 
 def _title(row: Any) -> str:
-    change, genes = "" if pd.isna(row.change) else f": {row.change}", row.genes.split(", ")[:3]
+    change = "" if pd.isna(row.change) else f": {CHANGE_WORDS[row.change]}"
+    genes = row.genes.split(", ")[:3]
     lines = [heading(row) + change, ", ".join(genes), count(row.size, "cell")]
     return "\n".join(filter(None, lines))
 

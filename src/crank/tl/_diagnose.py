@@ -65,7 +65,7 @@ def diagnose(
         each column's role: `'depth'`, `'mitochondrial'`, `'doublet score'`, `'doublet call'` or
         `'other'`.
     eagerness
-        As in :func:`crank.tl.merge`. The diagnosis shows the joins that `merge` makes.
+        As in :func:`crank.tl.merge`. The diagnosis shows the merges that `merge` makes.
     n_genes
         How many markers to keep per cluster; by default 5. With 0, expression is not read.
     layer, use_raw

@@ -43,10 +43,10 @@ def merge(
     key_added: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Join the clusters that no genes and no clear gap tell apart, into a new column.
+    """Merge the clusters that no genes and no clear gap tell apart, into a new column.
 
-    The likeliest pair is joined first, and each union is judged afresh. Clusters that
-    :func:`crank.tl.diagnose` calls `low quality`, `doublets` or `mixed` are never joined.
+    The likeliest pair is merged first, and each union is judged afresh. Clusters that
+    :func:`crank.tl.diagnose` calls `low quality`, `doublets` or `mixed` are never merged.
     Arguments that are not given are kept from the call that made or last judged the column.
 
     Parameters
@@ -55,12 +55,12 @@ def merge(
         As in :func:`crank.tl.prioritize`. The column is never changed.
     use_rep, batch_key, qc
         As in :func:`crank.tl.diagnose`. With batches, one type's clusters from different
-        samples are joined too.
+        samples are merged too.
     eagerness
-        From 0, which joins nothing, to 1; by default 0.5. A pair is joined if the probability
+        From 0, which merges nothing, to 1; by default 0.5. A pair is merged if the probability
         that it is one population is above `1 - eagerness`. Without genes it has to be higher.
     n_genes
-        How many genes to keep for each side of a join; by default 3. With 0, expression is not
+        How many genes to keep for each side of a merge; by default 3. With 0, expression is not
         read.
     layer, use_raw, gene_symbols, ignore_genes
         As in :func:`crank.tl.diagnose`.
@@ -75,10 +75,10 @@ def merge(
         The copy if `copy=True`. These fields are set:
 
         `obs[key_added]`
-            The joined clusters, named after their parts, as in `'0+3'`. Cells without a label
+            The merged clusters, named after their parts, as in `'0+3'`. Cells without a label
             stay without one.
         `uns[key_added]`
-            The joins and their evidence. Read them with :func:`crank.get.merges`.
+            The merges and their evidence. Read them with :func:`crank.get.merges`.
 
     Examples
     --------
@@ -122,6 +122,6 @@ def merge(
     entry["unions"] = fingerprints(dataset.cell_hashes, as_clusters(labels))
     result = save(adata, key, "merge", entry, {key: labels}, copy=copy)
     n_before, n_after = len(merged), len(merged.categories)
-    info(f"joined {n_before} clusters into {n_after}; added {key!r} to `obs` and to `uns`")
+    info(f"merged {n_before} clusters into {n_after}; added {key!r} to `obs` and to `uns`")
     log_evidence(dataset, one_population=analysis.one_population)
     return result

@@ -49,9 +49,9 @@ def refine(
 ) -> AnnData | None:
     """Turn clusters into lineages, types and subtypes: three nested levels.
 
-    The clusters that hide a population are split, and what belongs together is joined, until no
-    group is `mixed`. That is the middle level. Similar groups form the coarse one. The fine level
-    has the smallest groups whose genes differ by more than noise could give, beyond depth and the
+    The clusters that hide a population are split, and what belongs together is merged, until no
+    group is `mixed`. That gives the types. Similar types form a lineage. The subtypes
+    are the smallest groups whose genes differ by more than noise could give, beyond depth and the
     batches in `batch_key`. Arguments that are not given are kept from the call that made or last
     judged the column.
 
@@ -61,15 +61,15 @@ def refine(
         As in :func:`crank.tl.prioritize`. The object may be backed or lazy. The column is never
         changed.
     use_rep, batch_key, qc, eagerness, n_genes, layer, use_raw, gene_symbols, ignore_genes
-        As in :func:`crank.tl.merge`. Without genes, only a gap can split a cluster, and the
-        fine level is the middle one.
+        As in :func:`crank.tl.merge`. Without genes, only a gap can split a cluster, and
+        there are no subtypes.
     neighbors_key, obsp, adjacency, use_weights, directed, n_jobs, copy
         As in :func:`crank.tl.prioritize`.
     random_state
         The seed of the Leiden runs that propose splits. With the default, all clusters that
         :func:`crank.tl.diagnose` calls `mixed` are split.
     key_added
-        The middle column of `obs`, and the key in `uns`; by default `f"{groupby}_refined"`.
+        The column of `obs` for the types, and the key in `uns`; by default `f"{groupby}_refined"`.
 
     Returns
     -------
@@ -77,12 +77,12 @@ def refine(
         The copy if `copy=True`. These fields are set:
 
         `obs[key_added]`
-            The middle level, named after where it came from: `'3a'` and `'3b'` are the parts
+            The types, named after where they came from: `'3a'` and `'3b'` are subclusters
             of cluster 3, and `'0+5'` is a union. Cells without a label stay without one.
         `obs[f"{key_added}_coarse"]`
             The lineages: `'A'`, `'B'` and so on, best first.
         `obs[f"{key_added}_fine"]`
-            `'A1'` is the first middle group of lineage A, if it has no subtypes. `'A2.1'` and
+            `'A1'` is the first type of lineage A, if it has no subtypes. `'A2.1'` and
             `'A2.2'` are the subtypes of the second.
         `uns[key_added]`
             The evidence. Read it with :func:`crank.get.tree`, :func:`crank.get.splits` and
@@ -147,8 +147,8 @@ def refine(
     n_groups = tree["tree"]["level"].value_counts()
     info(
         f"split {splits.table['source'].nunique()} of {len(dataset.clusters.names)} clusters and "
-        f"made {len(merges.table)} joins, which leaves {n_groups['coarse']} coarse, "
-        f"{n_groups['middle']} middle and {n_groups['fine']} fine groups; added {listing(columns)} "
+        f"made {len(merges.table)} merges, which leaves {n_groups['coarse']} lineages, "
+        f"{n_groups['middle']} types and {n_groups['fine']} subtypes; added {listing(columns)} "
         f"to `obs`, and {key!r} to `uns`"
     )
     if dataset.expression is None:

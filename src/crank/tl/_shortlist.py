@@ -55,25 +55,27 @@ def shortlist(
     n
         How many groups to list. No two of them share cells.
     condition_key
-        The column of `obs` with the conditions. The groups that changed then come first, in their
-        share of the cells or in their genes. A numeric column with more than two values, such as
-        age or dose, is tested as a trend, unless you give a `reference`.
+        The column of `obs` with the conditions. Every group is then tested for differential
+        abundance and for pseudobulk differential expression, and those that changed come first. A
+        numeric column with more than two values, such as age or dose, is tested as a trend, unless
+        you give a `reference`.
     reference
         The condition that all others are set against; by default the first category.
     sample_key
-        The column of `obs` with the independent units, such as donors or mice. A unit's cells in
-        one condition are summed, and units that are in several conditions are paired.
+        The column of `obs` with the biological replicates, such as donors or mice. A replicate's
+        cells in one condition are summed, and replicates in several conditions are paired.
     covariates
         Columns of `obs` that describe a sample, such as sex or age, and that the tests adjust for.
     batch_key
-        The samples, as in :func:`crank.tl.diagnose`. Without `sample_key`, they are the units.
+        The samples, as in :func:`crank.tl.diagnose`. Without `sample_key`, they are the
+        replicates.
     markers
         Your marker lists or labels, as in :func:`crank.get.suggestions`. Without a condition, the
         groups that none of them explains come first.
     genes
         The genes that the listed groups' gates may use, as in :func:`crank.get.gates`.
     layer, use_raw, gene_symbols
-        As in :func:`crank.tl.diagnose`. Without genes, only the shares are tested.
+        As in :func:`crank.tl.diagnose`. Without genes, only the abundance is tested.
     key_added
         The key in `uns`.
     n_jobs

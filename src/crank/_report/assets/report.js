@@ -222,7 +222,7 @@
   // Accepting a union names it after its parts. Taking that back never erases a name that was typed.
   function toggleUnion(row) {
     const own = decisions.of(row);
-    if (own.name.trim() && own.name !== row.label) return say("This union has a name. To undo it, name its parts, or clear that name.");
+    if (own.name.trim() && own.name !== row.label) return say("This union has a name. To undo it, name its clusters, or clear that name.");
     decide(row, "name", own.name.trim() ? "" : row.label);
   }
 

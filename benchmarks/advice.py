@@ -20,7 +20,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from common import ROOT, jaccard, judge_order, show, with_error, write_tables
+from common import RESOLUTIONS, ROOT, jaccard, judge_order, leiden, show, with_error, write_tables
 from scipy import sparse
 from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
@@ -39,7 +39,6 @@ from crank._refine.levels import find_levels, refine_clusters
 from crank._refine.merges import replay_merges
 from crank._refine.tuning import TUNING
 
-RESOLUTIONS = (0.1, 0.3, 0.5, 1, 2, 4)
 DIAGNOSED = (0.5, 1, 2)
 #: The contrast that tells groups apart, and the eagerness.
 GRID = list(product((0.15, 0.2, 0.25), (0.4, 0.5, 0.6)))
@@ -71,13 +70,6 @@ def with_contrast(contrast):
     limits = ("distinct_contrast", "max_merge_contrast", "max_mnn_contrast")
     factor = contrast / TUNING.distinct_contrast
     return replace(TUNING, **{name: getattr(TUNING, name) * factor for name in limits})
-
-
-def leiden(adata, resolution):
-    if (key := f"leiden_{resolution}") not in adata.obs:
-        options = {"flavor": "igraph", "n_iterations": 2, "obsp": "connectivities"}
-        sc.tl.leiden(adata, resolution, key_added=key, **options)
-    return adata.obs[key]
 
 
 def blind(adata, labels, tuning=TUNING, tool="diagnose", **settings):

@@ -1,6 +1,6 @@
 """Read the labelled data that the quality benchmarks share.
 
-A data folder holds the folders that docs/accuracy.md describes.
+A data folder holds the folders that docs/benchmarks.md describes.
 """
 
 import re
@@ -11,12 +11,14 @@ from pathlib import Path
 import anndata as ad
 import numpy as np
 import pandas as pd
+import scanpy as sc
 from scipy import sparse
 from scipy.stats import spearmanr
 
 import crank
 
 ROOT = Path(__file__).parents[1]
+RESOLUTIONS = (0.1, 0.3, 0.5, 1, 2, 4)
 FOUR = ["likelihood", "density", "boundary", "allegiance"]
 
 
@@ -60,6 +62,13 @@ def covers(path):
         yield Case(f"{path.stem} {network}", upper + upper.T, lists, known)
 
 
+def leiden(adata, resolution):
+    if (key := f"leiden_{resolution}") not in adata.obs:
+        options = {"flavor": "igraph", "n_iterations": 2, "obsp": "connectivities"}
+        sc.tl.leiden(adata, resolution, key_added=key, **options)
+    return adata.obs[key]
+
+
 def spearman(scores, truth):
     """A constant ranking counts as chance; a constant or missing truth does not count."""
     if not np.ptp(np.asarray(truth)) > 0:
@@ -96,9 +105,9 @@ def markdown(table):
     return "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows)
 
 
-def write_tables(tables):
-    """Put each table into docs/accuracy.md, right after the comment with its name."""
-    page = ROOT / "docs" / "accuracy.md"
+def write_tables(tables, page="docs/accuracy.md"):
+    """Put each table into a page, right after the comment with its name."""
+    page = ROOT / page
     text = page.read_text(encoding="utf-8")
     for name, table in tables.items():
         pattern = rf"(<!-- {name} -->\n\n)(?:\|.*\n)*"

@@ -1,24 +1,22 @@
 """Check the comparison of conditions beside edgeR and limma, and where nothing has changed.
 
-Usage: python benchmarks/conditions.py DATA [PART ...]
+Usage: python benchmarks/conditions.py DATA [--only PART ...] [--write]
 
-The parts are `peers`, `technical`, `noise`, `published` and `cost`, and the default is all of them.
-DATA is the folder that docs/accuracy.md describes. `peers` needs Rscript with edgeR and limma, and
-`cost` needs PyDESeq2.
+The parts are `peers`, `technical`, `noise` and `published`, and `peers` needs Rscript with edgeR
+and limma. With --write, it puts its tables into docs/accuracy.md.
 """
 
+import argparse
 import subprocess
-import sys
-import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from timeit import repeat
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from common import show
+from advice import be_quiet
+from common import show, write_tables
 from scipy import sparse, stats
 
 import crank
@@ -107,28 +105,33 @@ def peers(data):
             effect, p = table[tool], table[f"{tool}_p"]
             is_found = stats.false_discovery_control(p) < 0.05
             figures = {
-                "planted genes found": is_found[is_planted].mean(),
-                "other genes found": is_found[~is_planted].sum(),
-                "their log2 fold change, of 2": effect[is_planted].median(),
-                "median distance from edgeR's": (effect - table["edgeR"]).abs().median(),
-                "correlation with edgeR's": effect.corr(table["edgeR"]),
-                "the same for the p-values, by rank": p.corr(table["edgeR_p"], method="spearman"),
+                "share of the tested planted genes found": is_found[is_planted].mean(),
+                "number of other genes found": is_found[~is_planted].sum(),
+                "log2 fold change of the planted genes": effect[is_planted].median(),
+                "median distance from edgeR's log2 fold changes": (effect - table["edgeR"])
+                .abs()
+                .median(),
+                "correlation with those": effect.corr(table["edgeR"]),
+                "rank correlation with its p-values": p.corr(table["edgeR_p"], method="spearman"),
             }
             rows.append(pd.Series(figures, name=tool))
     means = pd.DataFrame(rows).groupby(level=0).mean().T
-    show(f"Genes in {len(rows) // 3} runs, at a false discovery rate of 5%", means.round(2))
+    means = means.map("{:.2f}".format)
+    return means.rename_axis(f"The mean of {len(rows) // 3} runs")
 
 
 def technical(data):
     rows = []
     for rng, counts, obs in experiments(data, 10):
-        row = {"none": is_quiet(counts, obs)}
+        row = {"nothing": is_quiet(counts, obs)}
         is_late = obs["donor"].isin(rng.choice(obs["donor"].unique(), 3, replace=False))
         lost = np.where(np.outer(is_late, rng.random(counts.shape[1]) < 0.2), 0.2, 1)
         in_runs = rng.binomial(counts, lost), obs.assign(run=is_late)
-        row["a run that loses genes, as a covariate"] = is_quiet(*in_runs, covariates=["run"])
+        row["a run that loses genes, given as a covariate"] = is_quiet(*in_runs, covariates=["run"])
         libraries = obs.assign(library=obs["donor"] + rng.choice(list("abc"), len(obs)))
-        row["three libraries of each donor"] = is_quiet(counts, libraries, batch_key="library")
+        row["three libraries of each donor, given as batches"] = is_quiet(
+            counts, libraries, batch_key="library"
+        )
 
         is_treated = rng.random((len(obs), 1)) < 0.5
         halves = obs.assign(condition=np.where(is_treated[:, 0], "treated", "control"))
@@ -139,11 +142,11 @@ def technical(data):
         soiled = rng.binomial(counts, 1 - share) + rng.poisson(share * soup)
         row["10% of ambient RNA against 2%"] = is_quiet(soiled, halves)
         rows.append(row)
-    false = (1 - pd.DataFrame(rows).mean()).round(2).to_frame("runs with a false claim")
-    show(f"Technical effects in {len(rows)} runs on real counts", false)
+    false = (~pd.DataFrame(rows)).sum().map(f"{{}} of {len(rows)}".format)
+    return false.to_frame("runs with a false finding").rename_axis("What differs")
 
 
-def noise(_, n_runs=40):
+def noise(_, n_runs=20):
     """Six types and 400 genes in which nothing changes, but every donor and sample differs."""
 
     def is_false(seed, n_samples, design):
@@ -169,12 +172,10 @@ def noise(_, n_runs=40):
 
     designs = ["unpaired", "paired", "half paired", "covariate", "very sparse"]
     table = {
-        n_samples: [
-            np.mean([is_false(seed, n_samples, d) for seed in range(n_runs)]) for d in designs
-        ]
-        for n_samples in (2, 3, 5, 10, 50)
+        n_samples: [sum([is_false(seed, n_samples, d) for seed in range(n_runs)]) for d in designs]
+        for n_samples in (2, 3, 5, 10)
     }
-    show(f"Runs of {n_runs} with a false claim, by samples a side", pd.DataFrame(table, designs))
+    return pd.DataFrame(table, designs).rename_axis(f"False runs of {n_runs}, by samples a side")
 
 
 def published(data):
@@ -195,42 +196,23 @@ def published(data):
             seen = "responds" if row.measure == "genes" else "more" if row.effect > 0 else "fewer"
             if is_right and seen == finding["change"]:
                 rows[path.stem][1:] = row.Index, f"{row.q_value:.1g}"
-    show("Published findings", pd.DataFrame(rows, ["the paper", "its place", "q"]).T)
+    return pd.DataFrame(rows, ["the paper's finding", "its place", "q"]).T.rename_axis("Experiment")
 
 
-def cost(_, n_samples=20, n_genes=10_000):
-    """Time PyDESeq2 on the sums of one group, beside a whole shortlist of the same cells."""
-    from pydeseq2.dds import DeseqDataSet
-    from pydeseq2.ds import DeseqStats
-
-    rng = np.random.default_rng(0)
-    donor = np.repeat(np.arange(n_samples), 100)
-    means = rng.lognormal(-2, 1.3, n_genes) * rng.lognormal(0, 0.2, (n_samples, n_genes))
-    counts = rng.poisson(means[donor])
-    obs = pd.DataFrame({"donor": donor, "condition": np.where(donor % 2, "treated", "control")})
-    sums, samples = pd.DataFrame(counts).groupby(donor).sum(), obs.groupby("donor").first()
-    obs = obs.assign(type=np.arange(len(obs)) % 2).rename(str)
-    adata = ad.AnnData(sparse.csr_matrix(counts, dtype="f4"), obs)
-
-    def deseq():
-        fitted = DeseqDataSet(counts=sums, metadata=samples, design="~condition", quiet=True)
-        fitted.deseq2()
-        DeseqStats(fitted, ["condition", "treated", "control"], quiet=True).summary()
-
-    question = {"condition_key": "condition", "sample_key": "donor"}
-    calls = {
-        "a shortlist of two groups": lambda: crank.tl.shortlist(adata, "type", **question),
-        "PyDESeq2 on one group": deseq,
-    }
-    times = pd.Series({name: min(repeat(call, number=1, repeat=2)) for name, call in calls.items()})
-    show(f"Seconds for {n_genes:,} genes in {n_samples} samples", times.round(1).to_frame("time"))
+def main():
+    parts = {part.__name__: part for part in (peers, technical, noise, published)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--write", action="store_true")
+    args = parser.parse_args()
+    be_quiet()
+    for name in args.only:
+        table = parts[name](args.data)
+        show(name.capitalize(), table)
+        if args.write:
+            write_tables({f"conditions: {name}": table})
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, technical, noise, published, cost)}
-    if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(parts):
-        sys.exit(__doc__)
-    sc.settings.verbosity = 0
-    warnings.simplefilter("ignore", UserWarning)
-    for name in sys.argv[2:] or parts:
-        parts[name](Path(sys.argv[1]))
+    main()

@@ -54,12 +54,12 @@ def score_planted(seen, is_treated, is_type, groupby=None):
     shares = np.array(
         [is_type[seen.obs[row.column] == row.label].mean() for row in table.itertuples()]
     )
-    is_right, is_claimed = shares >= 0.5, table["change"].notna().to_numpy()
+    is_right, is_significant = shares >= 0.5, table["change"].notna().to_numpy()
     return {
         "listed first": is_right[:1].any(),
         "among the five": is_right.any(),
-        "proven": (is_right & is_claimed).any(),
-        "a false claim": (is_claimed & (shares < 0.1)).any(),
+        "listed and significant": (is_right & is_significant).any(),
+        "a false finding": (is_significant & (shares < 0.1)).any(),
     }
 
 
@@ -87,8 +87,8 @@ def try_shortlist(path):
         return batch.isin(rng.permutation(batch.unique())[::2]).to_numpy()
 
     for _ in range(N_NULL_RUNS):
-        claims = shortlist_of(seen, treated())["change"].notna().any()
-        rows.append({"change": "none", "a false claim": claims})
+        is_false = shortlist_of(seen, treated())["change"].notna().any()
+        rows.append({"change": "none", "a false finding": is_false})
     sizes = types.value_counts()
     for name in rng.permutation(sizes.index[sizes.between(150, 0.4 * adata.n_obs)])[:N_PLANTED]:
         is_treated, is_type = treated(), (types == name).to_numpy()

@@ -1,10 +1,11 @@
 """Measure time and memory, as ratios within one run.
 
-Usage: python benchmarks/speed.py [PART ...] [--tiny]
+Usage: python benchmarks/speed.py [PART ...] [--tiny | --write]
 
 The parts are listed in `PARTS` below, and the default is all of them. `scaling` needs 12 GB of
 memory, and `backed`, `reader` and `capped` Linux and up to 11 GB of temporary space. With --tiny
-all sizes shrink, which only shows that the script still runs.
+all sizes shrink, which only shows that the script still runs. With --write, the tables go into
+docs/large-data.md, which describes the data of each.
 """
 
 import os
@@ -14,6 +15,7 @@ import tracemalloc
 import warnings
 from contextlib import nullcontext
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from timeit import repeat
@@ -21,12 +23,11 @@ from unittest.mock import patch
 
 import anndata as ad
 import h5py
-import igraph
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from common import FOUR, show
+from common import show, write_tables
 from scipy import sparse
 from shapes import SHAPES
 from synthetic import (
@@ -82,18 +83,16 @@ def in_new_process(code, *args, **environment):
     return done.stdout.decode().split()
 
 
-def show_ratios(title, times, base):
-    columns = {"time": times.map("{:.2f} s".format), "ratio": (times / times[base]).round(2)}
-    show(title, pd.DataFrame(columns))
+def ratios(times, base):
+    columns = {
+        "time": times.map("{:.2f} s".format),
+        f"time / {base}": (times / times[base]).round(2),
+    }
+    return pd.DataFrame(columns)
 
 
 def leiden(adata):
     sc.tl.leiden(adata, flavor="igraph", n_iterations=2, obsp="connectivities", key_added="again")
-
-
-def product_seconds(adata, repeats=9):
-    graph, x = adata.obsp["connectivities"], np.ones(adata.n_obs, np.float32)
-    return seconds(lambda: graph @ x, repeats)
 
 
 def cost(adata):
@@ -147,7 +146,7 @@ for dtype in (numpy.float64, numpy.float32):
             "`crank --version`": command("--version"),
             "a bad flag": command("rank", "edges.txt", "--alpha", "7"),
         }
-        show_ratios("A new process, 3,000 cells", in_turns(calls, 7), "`import scanpy`")
+        return ratios(in_turns(calls, 7), "`import scanpy`")
 
 
 def advice():
@@ -174,8 +173,7 @@ def advice():
         "`get.differences`": lambda: crank.get.differences(adata, "0", "2"),
     }
     adata.obs["coarse"] = pd.Categorical(adata.obs["leiden"].cat.codes // 4)
-    title = f"{adata.n_obs:,} cells, {adata.n_vars:,} genes, {adata.X.nnz / 1e6:.0f} M values"
-    show_ratios(title, in_turns(calls, 3), "`sc.tl.leiden`")
+    return ratios(in_turns(calls, 3), "`sc.tl.leiden`")
 
 
 def samples():
@@ -194,8 +192,7 @@ def samples():
     }
     times = in_turns(calls, 3)
     times["the three together"] = times.iloc[1:].sum()
-    title = f"{adata.n_obs:,} cells in 20 samples, with logarithms of fractional counts"
-    show_ratios(title, times, "`sc.tl.leiden`")
+    return ratios(times, "`sc.tl.leiden`")
 
 
 def followup():
@@ -230,7 +227,7 @@ def followup():
         rows["backed"] = row(*(ad.read_h5ad(path, backed="r") for path in paths))
         with h5py.File(paths[0]) as first, h5py.File(paths[1]) as second:
             rows["lazy"] = row(*map(ad.experimental.read_lazy, (first, second)))
-    show(f"{adata.n_obs:,} cells: times over Leiden's {base:.1f} s", pd.DataFrame(rows))
+    return pd.DataFrame(rows).rename_axis(f"Time over Leiden's {base:.1f} s")
 
 
 def backed():
@@ -258,11 +255,7 @@ print(time.perf_counter() - start, {PEAK_KB})
             "ratio": (took / took.iloc[0]).round(2),
             "peak resident": (peak / 1e9).map("{:.1f} GB".format),
         }
-        show(
-            f"1,000,000 cells from a file of {path.stat().st_size / 1e9:.0f} GB",
-            pd.DataFrame(table),
-        )
-        print(f"\nThe report has {Path(f'{path}.html').stat().st_size / 1e6:.1f} MB.")
+        return pd.DataFrame(table).rename_axis(f"A file of {path.stat().st_size / 1e9:.0f} GB")
 
 
 def clusters():
@@ -277,7 +270,7 @@ def clusters():
             "`diagnose`": f"{seconds(diagnose):.0f} s",
             "its extra memory": f"{extra_bytes(diagnose) / 1e9:.1f} GB",
         }
-    show("60,000 cells, 60,000 genes", pd.DataFrame(rows).T.rename_axis("clusters"))
+    return pd.DataFrame(rows).T.rename_axis("clusters")
 
 
 def growth():
@@ -314,7 +307,7 @@ def growth():
             lambda call: extra_bytes(call) / 1e6,
             "MB",
         )
-    show("20,000 cells, 5,000 genes", pd.DataFrame(rows, ["first", "second", "ratio"]).T)
+    return pd.DataFrame(rows, ["first", "second", "ratio"]).T
 
 
 def shapes():
@@ -330,7 +323,7 @@ def shapes():
             round(memory),
         ]
     table = pd.DataFrame(rows, ["time", "times the time", "times the memory"]).T
-    show("50,000 communities, and that against 5,000", table)
+    return table
 
 
 def reader():
@@ -349,7 +342,7 @@ def reader():
             sizes = f"{edges.stat().st_size / 1e6:.0f} MB", f"{max(peaks) / 1e9:.2f} GB"
             rows[name] = [sizes[0], f"{ours:.1f} s", round(ours / theirs, 1), sizes[1]]
     table = pd.DataFrame(rows, ["file", "time", "time / `read_csv`", "peak resident"]).T
-    show("`crank rank` on five million edges", table)
+    return table
 
 
 def scaling():
@@ -364,36 +357,54 @@ def scaling():
     for n_cells, n_clusters in sizes:
         adata = synthetic(n_cells, n_clusters)
         rows[f"{n_cells / 1e6:.1f} M, {n_clusters:,}"] = cost(adata)
-    show("Scaling", pd.DataFrame(rows).T.rename_axis("cells, clusters"))
+    return pd.DataFrame(rows).T.rename_axis("cells, clusters")
 
 
 def peers():
-    adata = synthetic(100_000, 40)
-    upper = sparse.triu(adata.obsp["connectivities"]).tocoo()
-    graph = igraph.Graph(
-        adata.n_obs, np.c_[upper.row, upper.col], edge_attrs={"weight": upper.data.tolist()}
-    )
-    labels = adata.obs["leiden"].cat.codes.tolist()
+    """What a user would otherwise run, on the same cells."""
+    adata = with_evidence(synthetic(50_000, 40), n_dimensions=50, n_batches=shrunk(20, 6))
+    adata = with_genes(adata, sparse.vstack(list(transcriptome(adata, 10_000, shrunk(1200, 200)))))
+    adata.obs["condition"] = pd.Categorical(adata.obs["batch"].cat.codes % 2)
+    adata.obsp["distances"] = adata.obsp["connectivities"]  # PAGA counts the edges of this graph
+    adata.uns["neighbors"] = {"params": {"n_neighbors": 15, "method": "umap"}}
 
     def bootstrap():
-        rng = np.random.default_rng(0)
+        graph, rng = adata.obsp["connectivities"], np.random.default_rng(0)
         for _ in range(10):
-            kept = np.flatnonzero(rng.random(adata.n_obs) < 0.8)
-            found = graph.subgraph(kept).community_leiden("modularity", "weight", n_iterations=2)
-            pd.crosstab(np.array(labels)[kept], np.array(found.membership))
+            kept = rng.random(adata.n_obs) < 0.8
+            drawn = ad.AnnData(obs=adata.obs[kept], obsp={"connectivities": graph[kept][:, kept]})
+            leiden(drawn)
+            pd.crosstab(drawn.obs["leiden"], drawn.obs["again"])
 
-    crank.tl.prioritize(adata)
-    product = product_seconds(adata)
-    times = {
-        "crank, four metrics": seconds(lambda: crank.tl.prioritize(adata, metrics=FOUR), 5),
-        "crank, default": seconds(lambda: crank.tl.prioritize(adata), 5),
-        "igraph's modularity, graph already built": seconds(
-            lambda: graph.modularity(labels, "weight"), 5
-        ),
-        "ten Leiden runs on 80% subgraphs": seconds(bootstrap),
+    def deseq():
+        from pydeseq2.dds import DeseqDataSet
+        from pydeseq2.ds import DeseqStats
+
+        bulk = crank.get.pseudobulk(adata)
+        fitted = DeseqDataSet(adata=bulk[bulk.obs["label"] == "0"].copy(), quiet=True)
+        fitted.deseq2()
+        DeseqStats(fitted, np.array([0, 1]), quiet=True).summary()
+
+    question = {"condition_key": "condition", "sample_key": "batch"}
+    calls = {
+        "`sc.tl.leiden`": partial(leiden, adata),
+        "`crank.tl.prioritize`": partial(crank.tl.prioritize, adata),
+        "`sc.tl.paga`": partial(sc.tl.paga, adata, "leiden"),
+        "a bootstrap of ten rounds": bootstrap,
+        "`crank.get.markers`": partial(crank.get.markers, adata),
+        **{
+            f"`sc.tl.rank_genes_groups`, {method}": partial(
+                sc.tl.rank_genes_groups, adata, "leiden", method=method, n_genes=5
+            )
+            for method in ("t-test", "wilcoxon")
+        },
+        "`crank.tl.shortlist`, all clusters": partial(crank.tl.shortlist, adata, **question),
     }
-    rows = {name: [f"{t:.3f} s", f"{t / product:.0f}"] for name, t in times.items()}
-    show("100,000 cells, 40 clusters", pd.DataFrame(rows, ["time", "time / `A @ x`"]).T)
+    if find_spec("pydeseq2"):
+        calls["PyDESeq2, one cluster"] = deseq
+    with warnings.catch_warnings(action="ignore"):
+        times = in_turns(calls, 3)
+    return ratios(times, "`sc.tl.leiden`")
 
 
 def lazy():
@@ -419,7 +430,7 @@ def lazy():
                 rows[name] = [f"{took:.1f} s", f"{took / in_memory:.1f}"]
                 pd.testing.assert_frame_equal(crank.get.ranking(stored), expected)
     table = pd.DataFrame(rows, ["time", "time / in memory"]).T.rename_axis("rows a chunk")
-    show(f"{N_CELLS:,} cells from h5ad, on dask's default scheduler", table)
+    return table
 
 
 def capped():
@@ -439,7 +450,7 @@ print({PEAK_KB})
     table = pd.DataFrame(
         [values], ["`crank rank`"], ["store", "memory cap", "peak resident", "time"]
     )
-    show("2,000,000 cells with 270 entries each, under a memory cap", table)
+    return table
 
 
 PARTS = {
@@ -462,9 +473,12 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    names = [name for name in sys.argv[1:] if name != "--tiny"]
+    names = [name for name in sys.argv[1:] if name not in ("--tiny", "--write")]
     if not set(names) <= set(PARTS):
         sys.exit(__doc__)
     sc.settings.verbosity = 0
     for name in names or PARTS:
-        PARTS[name]()
+        table = PARTS[name]()
+        show(name.capitalize(), table)
+        if "--write" in sys.argv and not IS_TINY:
+            write_tables({name: table}, "docs/large-data.md")

@@ -11,8 +11,8 @@ from pathlib import Path
 import anndata as ad
 import numpy as np
 import pandas as pd
-import scanpy as sc
-from common import jaccard
+from common import leiden
+from make_set import reference
 from scipy import sparse
 from sklearn.decomposition import PCA
 from sklearn.neighbors import kneighbors_graph
@@ -41,15 +41,7 @@ def cells(seed):
     near = kneighbors_graph(adata.obsm["X_pca"], 14)
     adata.obsp["connectivities"] = near.maximum(near.T).tocsr()
 
-    known = []
-    for resolution in (1, 2):
-        key = f"leiden_{resolution}"
-        options = {"flavor": "igraph", "n_iterations": 2, "obsp": "connectivities"}
-        sc.tl.leiden(adata, resolution, key_added=key, **options)
-        best = jaccard(pd.crosstab(adata.obs[key], types).to_numpy()).max(axis=1)
-        columns = {"cluster": adata.obs[key].cat.categories.astype(object), "jaccard": best}
-        known.append(pd.DataFrame(columns).assign(groupby=key, marker_auc=rng.random(len(best))))
-    adata.uns["reference"] = pd.concat(known, ignore_index=True).rename(str)
+    adata.uns["reference"] = reference(adata, [leiden(adata, own).name for own in (1, 2)])
     return adata
 
 

@@ -7,7 +7,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from experiments import RESPONSE, changes, experiment
+from experiments import RESPONSE, changes, experiment, listed
 from helpers import assert_same, quietly
 from simulation import N_GENES, nested, profile
 from studies import INDUCED, arms, compare, study, times
@@ -157,3 +157,10 @@ def test_the_page_has_each_value_as_text():
     page = crank.report(adata, condition_key="condition", sample_key="sample").html
     assert all(f"{sample}&nbsp;({share:.1%})" in page for sample, share in shares.items())
     assert 'value="condition"' in page
+
+
+def test_without_replicates_a_strong_response_is_described_first():
+    adata = experiment({"B": (profile(1) + RESPONSE, 40)}, n_samples=1)
+    first = listed(adata, condition_key="condition").iloc[0]
+    assert (first.name, first["measure"], pd.isna(first["change"])) == ("B", "genes", True)
+    assert "g23" in first["reason"]

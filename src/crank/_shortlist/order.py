@@ -44,7 +44,7 @@ def order_findings(findings: pd.DataFrame, groups: pd.DataFrame) -> pd.DataFrame
     """Put the significant findings first, and among those the types and subtypes.
 
     Abundance and expression take turns, each by the lower bound of its effect. Findings that are
-    not significant go by their p-values, if they have any.
+    not significant go by their p-values, or without replicates by the lower bound alone.
     """
     level = groups["level"]
     is_secondary = (level == "cluster") | ((level == "coarse") & (level.nunique() > 1))
@@ -55,10 +55,11 @@ def order_findings(findings: pd.DataFrame, groups: pd.DataFrame) -> pd.DataFrame
     )
     tiers = ["is_excluded", "is_not_significant", "is_secondary"]
     turn = table.groupby([*tiers, "measure"])["lower_bound"].rank(method="first", ascending=False)
-    goes_by_p = table["is_not_significant"] & table["p_value"].notna()
-    table["place"] = turn.mask(goes_by_p, -table["neg_log_p"])
+    table["is_untested"] = table["p_value"].isna()
+    place = np.where(table["is_untested"], -table["lower_bound"], -table["neg_log_p"])
+    table["place"] = turn.mask(table["is_not_significant"], place)
     table["is_expression"] = table["measure"] == "genes"
-    return table.sort_values([*tiers, "place", "is_expression"])
+    return table.sort_values([*tiers, "is_untested", "place", "is_expression"])
 
 
 def take_first(groups: Tree, order: pd.Index, n: int) -> tuple[list[int], Array]:
@@ -96,12 +97,13 @@ def what_it_is(group: Any) -> str:
 
 
 def what_happened(group: Any, findings: list[Any], design: Design) -> str:
-    """Word a group's first finding, any further significant ones, and any doubt about it."""
+    """Word a group's first finding, any others that are significant or clear, and any doubt."""
     first, *others = findings
     sentences = [describe_finding("It", first, design)]
-    sentences += [
-        describe_finding("It also", other, design) for other in others if pd.notna(other.change)
-    ]
+    for other in others:
+        is_large = np.isnan(other.p_value) and other.lower_bound > 0
+        if pd.notna(other.change) or is_large:
+            sentences.append(describe_finding("It also", other, design))
     return " ".join([*sentences, *doubts_about(group)])
 
 

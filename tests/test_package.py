@@ -4,6 +4,7 @@ import ast
 import doctest
 import inspect
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -77,6 +78,18 @@ def test_the_readmes_tables_are_what_it_prints(readme, capsys):
     assert tables
     for table in tables:
         assert " ".join(table.split()) in printed
+
+
+def test_the_readmes_figures_are_those_of_the_manual(readme):
+    script = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "headlines.py"))
+    assert script["with_headlines"](readme) == readme, "run benchmarks/headlines.py"
+
+
+def test_the_gallery_has_every_plot():
+    docs = Path(__file__).parents[1] / "docs"
+    shown = re.findall(r"\(gallery/(\w+)\.png\)", (docs / "gallery.md").read_text(encoding="utf-8"))
+    assert set(shown) == set(crank.pl.__all__)
+    assert all((docs / "gallery" / f"{name}.png").is_file() for name in shown)
 
 
 def test_the_manual_lists_every_public_name():

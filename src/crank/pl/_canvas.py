@@ -110,10 +110,10 @@ def mark_gap(ax: Axes, n_above: int) -> None:
         ax.axhline(n_above - 0.5, color=ink(), linewidth=0.8, linestyle="--")
 
 
-def rows_label(ax: Axes, column: str, n_shown: int, n_all: int) -> None:
-    """Say what the rows are."""
+def rows_label(ax: Axes, column: str, n_shown: int, n_all: int, order: str = "") -> None:
+    """Say what the rows are, and whose `order` they are in if it is not the ranking's."""
     some = f", {n_shown} of {n_all}" if n_shown < n_all else ""
-    ax.set_ylabel(f"{column}{some}, best first", fontsize=font_size(), **PLAIN)
+    ax.set_ylabel(f"{column}{some}, best first{order}", fontsize=font_size(), **PLAIN)
 
 
 def text_width(labels: Iterable[str]) -> float:

@@ -31,6 +31,7 @@ UP, DOWN = "#CA3B33", "#2F7AB9"
 FOREST_WIDTH = 1.6
 BARS_WIDTH = 1.5
 GENE_WIDTH = 0.135
+MIN_HEATMAP_WIDTH = 1.6  # or the headings of its two blocks would touch
 N_LABELS_A_SIDE = 10
 #: The legend's words and the marker for each remark on a significant gene.
 MARKS = {
@@ -95,7 +96,7 @@ def changes(
     if overview.rows["n_up"].notna().any():
         widths.append(BARS_WIDTH)
     if symbols:
-        widths.append(max(GENE_WIDTH * len(symbols), 0.8))
+        widths.append(max(GENE_WIDTH * len(symbols), MIN_HEATMAP_WIDTH))
     width = sum(widths) + canvas.text_width(headings) + 0.5 + 0.7 * bool(symbols)
     width = max(width, canvas.text_width([overview.title]) + canvas.text_width(headings) + 0.6)
     height = canvas.rows_height(len(headings)) + max(canvas.text_width(symbols), 0.2) + 0.2

@@ -101,7 +101,9 @@ def diagnosis(
     if stored.unchecked:
         caption = canvas.wrapped(f"not checked: {', '.join(stored.unchecked)}", starts[-1])
         ax.set_xlabel(caption, fontsize=size - 1, loc="left")
-    canvas.rows_label(ax, stored.params["groupby"], len(table), len(stored.table))
+    canvas.rows_label(
+        ax, stored.params["groupby"], len(table), len(stored.table), "\nby the diagnosis"
+    )
     canvas.mark_gap(ax, n_above)
     return canvas.finish(ax, show)
 

@@ -161,6 +161,13 @@ def test_a_sign_is_only_for_a_marker_that_is_on_or_off():
     assert "IgM-low" in crank.pl.gate(adata, "mature", show=False)[0].get_title("left")
 
 
+def test_a_minus_does_not_let_most_cells_with_the_gene_pass():
+    levels = {"CD19": [4, 4, *[0] * 18], "CD38": [0, 6, 3, 3, *[0] * 16]}
+    adata = stained(pd.DataFrame(levels, ["B", "plasma", *map(str, range(18))]))
+    adata.X[(adata.obs["leiden"] == "B").to_numpy() & (np.arange(adata.n_obs) % 3 == 0), 1] = 3
+    assert crank.get.gates(adata, groups=["B"]).loc["B", "genes"] == "CD19+ CD38-low"
+
+
 def test_bright_cells_are_high_however_few_the_dim_ones_are():
     names = ["bright", "dim", *"ABCDEFGH"]
     levels = {"CD56": [6, 3.5, *[0] * 8], "CD3": [0, 0, *[4] * 8]}

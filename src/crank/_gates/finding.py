@@ -206,7 +206,8 @@ def _search(
         in_group = n_own / weights[is_own].sum()
         in_others = divide(n_having[genes] - n_own, weights[~is_own].sum())
         # For a gene to be called absent, it also has to be so in the group itself.
-        is_plain = np.stack([is_on_off[genes] & (in_group < 0.5)[:, None], is_on_off[genes]])
+        is_plain = is_on_off[:, genes]
+        is_plain[0, in_group >= 0.5] = False
         tried = cells if len(genes) == len(positions) else Binned(cells.bins[:, genes], weights)
         rule = find_rule(tried, is_own, max_genes, clause_penalties(is_plain, in_group - in_others))
         steps = []
@@ -220,9 +221,10 @@ def _search(
 
 
 def _are_on_off(cells: Binned, has_gene: Array, group: Array) -> Array:
-    """Mark the (n_genes, n_thresholds) that part the cells with a gene from those without it.
+    """Mark the (2, n_genes, n_thresholds) clauses that can be written with a minus or a plus.
 
-    Nearly all cells below such a threshold lack the gene, and no group there is dim.
+    Nearly all cells below such a threshold lack the gene, and no group there is dim. A minus also
+    has to exclude most cells with the gene.
     """
     having = Binned(np.where(has_gene, cells.bins, 0), cells.weights)
 
@@ -231,12 +233,14 @@ def _are_on_off(cells: Binned, has_gene: Array, group: Array) -> Array:
         return n_having[:, None] - having.passing(is_counted)[1]
 
     everyone = np.full(len(group), True)
-    is_on_off = having_below(everyone) <= (1 - MIN_LACKING) * cells.passing(everyone)[0]
+    n_below = having_below(everyone)
+    is_on_off = n_below <= (1 - MIN_LACKING) * cells.passing(everyone)[0]
     labels, sizes = np.unique(group, return_counts=True)
     for label in labels[sizes >= MIN_CELLS]:
         is_member = group == label
         is_on_off &= having_below(is_member) < MIN_DIM * cells.weights[is_member].sum()
-    return is_on_off
+    excludes_most = having.passing(everyone)[1] >= n_below
+    return np.stack([is_on_off & excludes_most, is_on_off])
 
 
 def measure_gate(

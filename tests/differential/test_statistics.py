@@ -168,3 +168,11 @@ def test_the_p_values_of_unchanged_counts_are_not_too_small(n_samples, design, l
     assert np.mean(p < 0.05) < 0.09
     # Two pairs leave one degree of freedom, with which edgeR has 0.0066 on the sparse counts.
     assert np.mean(p < 0.001) < (0.01 if (n_samples, design) == (2, "paired") else 0.006)
+
+
+def test_a_group_that_few_samples_have_is_seldom_significant_by_chance():
+    rng, comparison = np.random.default_rng(0), comparison_of("unpaired", 20)
+    patchy = rng.poisson(rng.gamma(0.08, 12, (40, 20_000)))
+    counts = np.column_stack([np.full(40, 10**5), patchy[:, patchy.sum(axis=0) >= 10]])
+    p = abundance(comparison, counts).p[1:]
+    assert np.mean(p < 0.005) < 0.005

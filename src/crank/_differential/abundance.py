@@ -117,7 +117,7 @@ def _sandwich_dispersion(
             for values in (squares, binomial, null.weights)
         )
         evenness = weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0) / side.sum()
-        df = free[side].sum(axis=0) * evenness
+        df = np.minimum(free[side].sum(axis=0) * evenness, _empirical_df(weights * squares[side]))
         shares.append(weights.sum(axis=0))
         variances.append(_moderated(observed, least, unit, df))
         dfs.append(df + PRIOR_DF)
@@ -129,6 +129,16 @@ def _sandwich_dispersion(
         # The sides share their residuals, so the prior counts once, and for no more than those.
         df = np.minimum(df, design.df + min(PRIOR_DF, design.df))
     return np.maximum(welch, pooled), df.round(1)
+
+
+def _empirical_df(terms: Array) -> Array:
+    """Return Satterthwaite's degrees of freedom of each column's sum, from its terms' own variance.
+
+    If a few samples have most of a group, its variance is known far less well than normality
+    implies.
+    """
+    squared_error = ((terms - terms.mean(axis=0)) ** 2).sum(axis=0)
+    return divide(2 * terms.sum(axis=0) ** 2, squared_error, np.inf)
 
 
 def _moderated(observed: Array, binomial: Array, unit: Array, df: Array) -> Array:

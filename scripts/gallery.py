@@ -78,7 +78,7 @@ SECTIONS = [
         {
             "resolutions(adata)": "How the clusters of several resolutions nest.",
             "diagnosis(adata)": "The verdict of each cluster, beside its quality.",
-            'tree(adata, key="leiden_refined")': "The lineages, types and subtypes, with their genes.",
+            'tree(adata, key="leiden_refined")': "The lineages, types and subtypes.",
             'splits(adata, key="low_refined")': "The subclusters of each split cluster.",
             'merges(adata, key="leiden_merged")': "The merges, with the genes across each.",
             'gate(adata, "7")': "The steps of the gate that picks out one group.",

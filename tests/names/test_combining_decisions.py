@@ -307,7 +307,7 @@ def test_a_settled_conflict_stays_settled(adata, tmp_path):
 def test_files_that_are_applied_again_one_by_one_overturn_nothing(adata, files):
     for file in files:
         quietly(crank.tl.annotate, adata, file)
-    crank.tl.annotate(adata, {"NK": "NK cell"})
+    crank.tl.annotate(adata, {"NK": "NK cell", "mono": "monocyte", "B": None})
     settled = decided(adata)
     for file in files:
         crank.tl.annotate(adata, file)  # and with no warning

@@ -65,7 +65,7 @@ def test_a_group_of_one_sample_is_distrusted_and_is_no_candidate():
     report = crank.report(adata)
     assert "Not replicated across samples: T (b)" in part(report, r"<h2>Distrust</h2>(.*?)</ul>")
     assert "Candidates that were found" not in report.html
-    assert "1 group (T (b)) was excluded for not replicating" in part(
+    assert "Group T (b) was excluded from the shortlist for" in part(
         report, 'id="methods">(.*?)</p>'
     )
 
@@ -114,7 +114,7 @@ def test_the_methods_say_what_was_left_out(trial):
     crank.tl.annotate(trial, {"mono": None})
     methods = part(quietly(crank.report, trial), 'id="methods">(.*?)</p>')
     assert "without a value in the column treated were left out (41 cells: '7')" in methods
-    assert "1 group (mono) was excluded by the analyst" in methods
+    assert "Group mono was excluded by the analyst" in methods
     assert "recovered by inverting the normalisation" in methods
 
 

@@ -114,12 +114,7 @@ def _merge_group(label: str, stored: Fields, edits: list[Edit], applied: Collect
     wishes = []
     for edit in edits:
         wish = _wish(edit, now, edits)
-        # A change that was applied before must not overturn what was decided since.
-        outdated = {
-            field
-            for field in wish.keys() & edit.changes.keys()
-            if edit.mark(field) in applied and not edit.has_seen(field, now[field])
-        }
+        outdated = wish.keys() & _outdated(edit, now, applied)
         if outdated - {"note"}:
             problems["outdated"] = label
         wishes.append({field: new for field, new in wish.items() if field not in outdated})
@@ -156,9 +151,9 @@ def _starting_point(stored: Fields, edits: list[Edit]) -> Fields:
     if not befores:
         # A mapping knows no unions, so its name replaces one that came from a union.
         is_renamed = any(edit.fields.get("name", now["name"]) != now["name"] for edit in edits)
-        return (
-            now | {"broader_name": ""} if is_renamed and now["name"] == now["broader_name"] else now
-        )
+        if is_renamed and now["name"] == now["broader_name"]:
+            now["broader_name"] = ""
+        return now
 
     now = _without_union_name(now)
     is_fresh = stored["call"] == NO_CALL and not any(now.values())
@@ -183,6 +178,17 @@ def _wish(edit: Edit, now: Fields, edits: list[Edit]) -> Fields:
     }
 
 
+def _outdated(edit: Edit, now: Fields, applied: Collection[int]) -> set[str]:
+    """Return the changes that were applied before, and would overturn what was decided since."""
+    outdated = set()
+    for fields in (*DISPUTABLE, ("note",)):
+        changed = edit.changes.keys() & fields
+        was_applied = all(edit.mark(field) in applied for field in changed)
+        if was_applied and not all(edit.has_seen(field, now[field]) for field in fields):
+            outdated |= changed
+    return outdated
+
+
 def _is_corrected(edit: Edit, field: str, edits: list[Edit]) -> bool:
     return any(other.corrects(edit, field) and not edit.corrects(other, field) for other in edits)
 
@@ -190,7 +196,7 @@ def _is_corrected(edit: Edit, field: str, edits: list[Edit]) -> bool:
 def _wanted(
     fields: tuple[str, ...], now: Fields, edits: list[Edit], wishes: list[Fields]
 ) -> dict[str, Fields]:
-    """Return some fields as each writer wants them who has a say, even if they are so by now."""
+    """Return some fields as each writer who changed them wants them, even if they are so by now."""
     wanted = {}
     for edit, wish in zip(edits, wishes, strict=True):
         stands_by = [

@@ -130,24 +130,20 @@ def _evidence(params: dict[str, Any]) -> str:
 
 def _excluded_groups(shortlist: Shortlist) -> list[str]:
     """Name the groups that were not tested, or that could not be listed."""
-    table, is_tested = shortlist.table, shortlist.findings is not None
-    kinds = {
+    table = shortlist.table
+    exclusions = {
         "by the analyst": table["reason"] == DROPPED,
         f"for having fewer than {MIN_CELLS} cells": table["size"] < MIN_CELLS,
+        "from the shortlist as doublets or low-quality cells": table["verdict"].isin(ARTEFACTS),
     }
-    barred = {
-        "as doublets or low-quality cells": table["verdict"].isin(ARTEFACTS),
-        "for not replicating across samples": table["reason"].map(doubt_in).astype(bool)
-        & (not is_tested),
-    }
+    if shortlist.findings is None:  # beside a finding, a doubt is only told
+        is_doubted = table["reason"].map(doubt_in) != ""
+        exclusions["from the shortlist for not replicating across samples"] = is_doubted
     sentences = []
-    for what, reasons in {"the analysis": kinds, "the shortlist": barred}.items():
-        for why, is_excluded in reasons.items():
-            if labels := table["label"][is_excluded].tolist():
-                groups = f"{count(len(labels), 'group')} ({', '.join(labels)})"
-                sentences.append(
-                    f"From {what}, {groups} {'were' if labels[1:] else 'was'} excluded {why}."
-                )
+    for why, is_excluded in exclusions.items():
+        if labels := table["label"][is_excluded].tolist():
+            subject = "Groups {} were" if len(labels) > 1 else "Group {} was"
+            sentences.append(f"{subject.format(and_list(labels))} excluded {why}.")
     return sentences
 
 

@@ -354,7 +354,7 @@ def summarize(rows, planted):
             },
         },
         "probabilities": {
-            "joins": {f"up to {band.right:.0%}": len(own) for band, own in joins},
+            "merges": {f"up to {band.right:.0%}": len(own) for band, own in joins},
             "said": {
                 f"up to {band.right:.0%}": f"{own['probability'].mean():.0%}" for band, own in joins
             },

@@ -266,7 +266,7 @@ def clusters():
         merge, diagnose = (partial(tool, adata) for tool in (crank.tl.merge, crank.tl.diagnose))
         rows[n_clusters] = {
             "`merge`": f"{seconds(merge):.0f} s",
-            "joins": len(crank.get.merges(adata)),
+            "merges": len(crank.get.merges(adata)),
             "`diagnose`": f"{seconds(diagnose):.0f} s",
             "its extra memory": f"{extra_bytes(diagnose) / 1e9:.1f} GB",
         }

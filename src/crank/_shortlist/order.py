@@ -101,7 +101,7 @@ def what_happened(group: Any, findings: list[Any], design: Design) -> str:
     first, *others = findings
     sentences = [describe_finding("It", first, design)]
     for other in others:
-        is_large = np.isnan(other.p_value) and other.lower_bound > 0
+        is_large = np.isnan([first.p_value, other.p_value]).all() and other.lower_bound > 0
         if pd.notna(other.change) or is_large:
             sentences.append(describe_finding("It also", other, design))
     return " ".join([*sentences, *doubts_about(group)])

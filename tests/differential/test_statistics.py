@@ -16,6 +16,7 @@ from crank._differential.expression import (
 )
 from crank._differential.linear import combine_estimates, fit
 from crank._differential.moderation import moderated_t_test, squeeze_variances
+from crank._shortlist.responses import GroupSums, _test_counts
 
 DESIGNS = ["unpaired", "paired", "partly paired", "covariate"]
 
@@ -176,3 +177,16 @@ def test_a_group_that_few_samples_have_is_seldom_significant_by_chance():
     counts = np.column_stack([np.full(40, 10**5), patchy[:, patchy.sum(axis=0) >= 10]])
     p = abundance(comparison, counts).p[1:]
     assert np.mean(p < 0.005) < 0.005
+
+
+def test_sparse_genes_are_tested_without_changing_the_library_sizes():
+    rng, comparison = np.random.default_rng(0), comparison_of("unpaired", 6)
+    counts = np.hstack([rng.poisson(60, (12, 50)), rng.poisson(4, (12, 100))]).astype("f4")
+
+    def levels(sums):
+        n_genes = sums.shape[1]
+        group = GroupSums(comparison, sums, np.full(12, 100), np.full((2, n_genes), 0.5))
+        return _test_counts(group, comparison.strata(), np.full(n_genes, True)).levels
+
+    assert levels(counts).shape[1] > 140
+    np.testing.assert_allclose(levels(counts)[:, :50], levels(counts[:, :50]), rtol=1e-5)

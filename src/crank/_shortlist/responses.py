@@ -232,12 +232,14 @@ def _test_counts(group: GroupSums, strata: list[Stratum], is_measured: Array) ->
     """Filter, normalise and test the counts, as edgeR does."""
     is_treated = group.comparison.is_treated
     group_size = group.comparison.group_size
-    is_expressed = filter_by_expression(group.sums, group_size) | adds_up(group.sums, group_size)
-    genes = np.flatnonzero(is_measured & is_expressed)
+    is_expressed = filter_by_expression(group.sums, group_size)
+    genes = np.flatnonzero(is_measured & (is_expressed | adds_up(group.sums, group_size)))
     if len(genes) < N_RESPONDING_GENES:
         return None
     counts = group.sums.take(genes, axis=1)
-    sizes = effective_library_sizes(counts)
+    # The ratios of sparse genes are noisy, so TMM does without them unless they hold most counts.
+    expressed = counts.compress(is_expressed[genes], axis=1)
+    sizes = effective_library_sizes(expressed if expressed.sum() > counts.sum() / 2 else counts)
     least = _min_quasi_dispersion(counts, is_treated, group.second[:, genes], group.n_cells)
     tests = [
         quasi_likelihood_test(design, counts[rows], sizes[rows], least) for rows, design in strata

@@ -140,7 +140,7 @@ def test_a_slow_call_shows_its_steps(adata, monkeypatch, capsys):
 
     def show(line, text):
         print(text)
-        if "pieces" in text:
+        if "subclusters" in text:
             shown.set()
 
     monkeypatch.setattr(_messages, "SECONDS_BEFORE_PROGRESS", 0)
@@ -148,7 +148,7 @@ def test_a_slow_call_shows_its_steps(adata, monkeypatch, capsys):
     monkeypatch.setattr(analysis, "find_subclusters", slow_step)
     monkeypatch.setattr(tqdm.tqdm, "set_description_str", show)
     quietly(crank.tl.diagnose, adata)
-    assert "crank: step 3, cutting the clusters into pieces" in capsys.readouterr().out
+    assert "crank: step 3, finding subclusters" in capsys.readouterr().out
 
 
 def test_the_graphs_passes_are_counted_to_the_end(adata, monkeypatch):

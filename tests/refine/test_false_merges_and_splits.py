@@ -174,7 +174,7 @@ def test_mitochondrial_ribosomal_and_sex_genes_decide_nothing(names, shown):
 def test_a_split_names_its_genes_and_knows_the_cell_cycle(names, is_cycle):
     adata = halves_that_differ_in(names)
     reason = advised(adata, gene_symbols="symbol").loc["a", "reason"]
-    assert reason.startswith("Genes separate 2 parts: 120 cells with")
+    assert reason.startswith("Genes separate 2 subclusters: 120 cells with")
     assert sum(name in reason for pair in names for name in pair) == 4
     assert ("cell cycle" in reason) == is_cycle
     assert crank.get.splits(adata)["cell_cycle"].tolist() == [False, is_cycle]

@@ -53,7 +53,7 @@ def test_the_first_screen_says_what_to_do(tmp_path):
     assert snapshot(adata) == before
     assert report.path.read_text(encoding="utf-8") == report.html
     page = Page(report)
-    follow, join = page.between("The shortlist", "Join"), page.between("Join", "Distrust")
+    follow, join = page.between("The shortlist", "Merge"), page.between("Merge", "Distrust")
     assert {"whole", "rare", "platelets"} <= set(follow.split())
     assert not re.search(r"(damaged|doublets) \d+ cells", follow)
     assert re.search(r"platelets \d+ cells", follow)
@@ -69,7 +69,7 @@ def test_batch_effects_and_groups_of_one_donor_are_distrusted():
     distrust = page.between("Distrust", "Not replicated")
     assert set(re.findall(r"\d[ab]|only \w", distrust)) == {"0a", "0b", "1a", "1b", "2a", "2b"}
     assert "only a" in page.between("Not replicated", "Not checked")
-    assert "only" not in page.between("The shortlist", "Join").split()  # each is of one donor
+    assert "only" not in page.between("The shortlist", "Merge").split()  # each is of one donor
 
 
 @pytest.fixture
@@ -154,7 +154,7 @@ def test_the_joins_are_those_that_merge_makes(eagerness):
     merges = crank.get.merges(adata)
     unions = [row["label"] for row in data_of(report)["rows"] if row["level"] == "union"]
     assert sorted(unions) == sorted(merges["in_cluster"])
-    sure = re.findall(r"(\d+)% sure", Page(report).between("Join", "Distrust"))
+    sure = re.findall(r"(\d+)% sure", Page(report).between("Merge", "Distrust"))
     assert sorted(map(int, sure)) == sorted((100 * merges["probability"]).round().clip(upper=99))
 
 
@@ -163,7 +163,7 @@ def test_a_refined_column_says_where_its_clusters_came_from():
     crank.tl.refine(adata)
     text = Page(crank.report(adata)).between("Your decision", "The best genes")
     assert text.count("Split from cluster two of leiden.") == 2
-    assert re.search(r"Joined from left, right of leiden, (over )?\d+% sure", text)
+    assert re.search(r"Merged from left, right of leiden, (over )?\d+% sure", text)
 
 
 def test_the_map_holds_true_means_over_several_cells():

@@ -61,6 +61,15 @@ def test_wgcnas_table_of_nodes_gets_advice_that_works(capsys):
     assert pd.read_csv("out.csv")["size"].tolist() == [5, 5]
 
 
+def test_cytoscapes_table_of_edges_gets_advice_that_works(capsys):
+    names = [f"{u} (pp) {v}" for u, v in EDGES]
+    table = pd.DataFrame({"name": names, "shared interaction": "pp", "shared name": names})
+    table.rename_axis("SUID").to_csv("edges.csv")
+    assert "SIF" in refusal(capsys, "edges.csv")
+    Path("edges.sif").write_text("".join(f"{u}\tpp\t{v}\n" for u, v in EDGES))
+    assert modules("edges.sif") == MODULES
+
+
 @pytest.mark.filterwarnings("ignore:Several nodes")
 def test_two_nodes_of_one_name_leave_the_others_theirs():
     graph = nx.convert_node_labels_to_integers(nx.Graph(EDGES), label_attribute="name")

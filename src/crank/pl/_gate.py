@@ -67,7 +67,7 @@ def gate(
     >>> import scanpy as sc
     >>> import crank
     >>> adata = sc.datasets.pbmc68k_reduced()
-    >>> panels = crank.pl.gate(adata, "CD56+ NK", "bulk_labels", show=False)
+    >>> panels = crank.pl.gate(adata, "CD19+ B", "bulk_labels", show=False)
     """
     asked = Settings(
         groupby=groupby,
